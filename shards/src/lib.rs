@@ -1,1 +1,29 @@
-//! slabtier.
+//! One shard's engine: DRAM, flash, and the moves between them.
+//!
+//! Nothing here blocks, spawns or reads a wall clock. A [`Shard`] and a [`Flusher`] are state
+//! machines that are handed a device and a clock and are driven from outside, by pinned
+//! executors in production and by a seeded simulator in tests.
+
+#![deny(unsafe_code)]
+
+mod clock;
+mod config;
+mod dram;
+mod flash;
+mod key;
+mod ledger;
+#[allow(unsafe_code)]
+mod memory;
+mod record;
+mod shard;
+mod stats;
+
+pub use clock::{Clock, Expiry};
+pub use config::{DramConfig, FlashConfig, FlashRequest, PlanError, ShardConfig};
+pub use dram::Policy;
+pub use flash::{FORMAT_VERSION, Flusher, Job, Superblock, SuperblockError};
+pub use key::{Key, KeyHash, KeyHasher, MAX_KEY_BYTES};
+pub use ledger::{Event, Loss, Scope};
+pub use memory::{LocalValue, SharedValue, prefetch};
+pub use shard::{Answer, Blocked, InsertError, Lookup, Shard, Ticket};
+pub use stats::{Counters, Stats};

@@ -1,0 +1,82 @@
+//! One class's eviction queues: doubly linked lists through the items' headers. An item's header
+//! says which queue it is in, so it can leave without its policy's help.
+
+use crate::memory::{Arena, ChunkRef, QUEUES};
+
+#[derive(Clone, Copy, Default)]
+struct Queue {
+    newest: Option<ChunkRef>,
+    oldest: Option<ChunkRef>,
+    len: usize,
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Queues([Queue; QUEUES]);
+
+impl Queues {
+    #[inline]
+    pub fn len(&self, queue: usize) -> usize {
+        self.0[queue].len
+    }
+
+    #[inline]
+    pub fn oldest(&self, queue: usize) -> Option<ChunkRef> {
+        self.0[queue].oldest
+    }
+
+    /// The oldest item of each queue.
+    pub fn tails(&self) -> impl Iterator<Item = ChunkRef> {
+        self.0.iter().filter_map(|queue| queue.oldest)
+    }
+
+    /// Puts `chunk`, which is in no queue, at the head of `queue` at logical time `now`.
+    #[inline]
+    pub fn push(&mut self, arena: &Arena, queue: usize, chunk: ChunkRef, now: u32) {
+        let header = arena.header(chunk);
+        header.set_queue(queue);
+        let queue = &mut self.0[queue];
+        header.stamp.set(now);
+        header.newer.set(None);
+        header.older.set(queue.newest);
+        match queue.newest.replace(chunk) {
+            Some(older) => arena.header(older).newer.set(Some(chunk)),
+            None => queue.oldest = Some(chunk),
+        }
+        queue.len += 1;
+    }
+
+    #[inline]
+    pub fn remove(&mut self, arena: &Arena, chunk: ChunkRef) {
+        let header = arena.header(chunk);
+        let queue = &mut self.0[header.queue()];
+        let (newer, older) = (header.newer.get(), header.older.get());
+        match newer {
+            Some(newer) => arena.header(newer).older.set(older),
+            None => queue.newest = older,
+        }
+        match older {
+            Some(older) => arena.header(older).newer.set(newer),
+            None => queue.oldest = newer,
+        }
+        queue.len -= 1;
+    }
+
+    /// Checks the links, and returns the items of `queue`, oldest first.
+    pub fn validate(&self, arena: &Arena, queue: usize) -> Vec<ChunkRef> {
+        let Queue {
+            newest,
+            oldest,
+            len,
+        } = self.0[queue];
+        let walk = std::iter::successors(oldest, |&chunk| arena.header(chunk).newer.get());
+        let chunks: Vec<ChunkRef> = walk.take(len + 1).collect();
+        assert_eq!((chunks.len(), chunks.last().copied()), (len, newest));
+        let mut older = None;
+        for &chunk in &chunks {
+            let header = arena.header(chunk);
+            assert_eq!((header.older.get(), header.queue()), (older, queue));
+            older = Some(chunk);
+        }
+        chunks
+    }
+}

@@ -1,0 +1,124 @@
+//! The table from hash to place in the regions: 8 bytes an entry, and a fixed capacity.
+//!
+//! It keeps a tag and not the key, so two keys can pass for one. They then displace each other,
+//! which loses an item and never returns a wrong one, since reads compare the key on flash.
+
+use std::io;
+
+use zerocopy::{FromBytes, IntoBytes};
+
+use crate::KeyHash;
+use crate::key::{Salt, scale};
+use crate::memory::{Table, prefetch};
+
+const LINE_SLOTS: usize = 8;
+pub(super) const LINE_BYTES: usize = LINE_SLOTS * size_of::<Slot>();
+const TAG_SHIFT: u32 = 43;
+const GENERATION_SHIFT: u32 = 40;
+const GENERATION_MASK: u32 = 7;
+const SIZE_SHIFT: u32 = 32;
+
+/// From the top: tag (21 bits), the low bits of its region's generation (3), size (8), and
+/// offset in units (32). Zero is an empty slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes)]
+pub(super) struct Slot(u64);
+
+fn tag_of(hash: KeyHash) -> u64 {
+    (hash.mixed(Salt::RegionTag) >> TAG_SHIFT).max(1)
+}
+
+impl Slot {
+    pub const EMPTY: Self = Self(0);
+
+    /// `sectors` counts those of 512 bytes that the entry touches. It is kept exactly up to 128,
+    /// and above that rounded up by at most a sixteenth.
+    pub fn new(hash: KeyHash, unit: u32, sectors: usize, generation: u32) -> Self {
+        let size = if sectors <= 128 {
+            sectors
+        } else {
+            let exponent = sectors.ilog2() as usize - 7;
+            128 + exponent * 16 + (sectors.div_ceil(8 << exponent) - 16)
+        };
+        let size = u8::try_from(size).expect("an entry is at most a slab");
+        Self(
+            tag_of(hash) << TAG_SHIFT
+                | u64::from(generation & GENERATION_MASK) << GENERATION_SHIFT
+                | u64::from(size) << SIZE_SHIFT
+                | u64::from(unit),
+        )
+    }
+
+    #[inline]
+    pub fn unit(self) -> usize {
+        self.0 as u32 as usize
+    }
+
+    pub fn sectors(self) -> usize {
+        match usize::from((self.0 >> SIZE_SHIFT) as u8) {
+            exact @ ..128 => exact,
+            size => (16 + size % 16) * (8 << (size / 16 - 8)),
+        }
+    }
+
+    /// Whether this is an entry from `generation` of its region.
+    #[inline]
+    pub fn is_from(self, generation: u32) -> bool {
+        let own = (self.0 >> GENERATION_SHIFT) as u32;
+        self != Self::EMPTY && (own ^ generation) & GENERATION_MASK == 0
+    }
+}
+
+pub(super) struct RegionIndex {
+    slots: Table<Slot>,
+    swept_to: usize,
+}
+
+impl RegionIndex {
+    pub fn new(lines: usize) -> io::Result<Self> {
+        Ok(Self {
+            slots: Table::new(lines * LINE_SLOTS, false)?,
+            swept_to: 0,
+        })
+    }
+
+    pub fn slots(&self) -> &[Slot] {
+        &self.slots
+    }
+
+    pub fn replace(&mut self, at: usize, slot: Slot) -> Slot {
+        std::mem::replace(&mut self.slots[at], slot)
+    }
+
+    /// The two runs of slots in which `hash` may be.
+    #[inline]
+    pub fn choices(&self, hash: KeyHash) -> [std::ops::Range<usize>; 2] {
+        let mixed = hash.mixed(Salt::RegionSlot);
+        [mixed, mixed << 32].map(|bits| {
+            let first = scale(bits, self.slots.len() / LINE_SLOTS) * LINE_SLOTS;
+            prefetch(self.slots.as_ptr().wrapping_add(first));
+            first..first + LINE_SLOTS
+        })
+    }
+
+    /// The first slot with the tag of `hash` that `is_live` accepts.
+    #[inline]
+    pub fn find(&self, hash: KeyHash, is_live: impl Fn(Slot) -> bool) -> Option<usize> {
+        let tag = tag_of(hash);
+        let mut choices = self.choices(hash).into_iter().flatten();
+        choices.find(|&at| self.slots[at].0 >> TAG_SHIFT == tag && is_live(self.slots[at]))
+    }
+
+    /// Empties the dead ones among the next `count` slots.
+    pub fn sweep(&mut self, count: usize, is_live: impl Fn(Slot) -> bool) {
+        for _ in 0..count {
+            let slot = &mut self.slots[self.swept_to];
+            if *slot != Slot::EMPTY && !is_live(*slot) {
+                *slot = Slot::EMPTY;
+            }
+            self.swept_to += 1;
+            if self.swept_to == self.slots.len() {
+                self.swept_to = 0;
+            }
+        }
+    }
+}

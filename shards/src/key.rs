@@ -1,0 +1,88 @@
+//! Keys and their one hash, from which the shard and every table take independent bits.
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+/// The longest key, in bytes.
+pub const MAX_KEY_BYTES: usize = 4096;
+
+/// A key's hash. The DRAM index uses its low bits and routing its high bits; each flash
+/// structure mixes it again with a salt of its own.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct KeyHash(pub(crate) u64);
+
+/// What a hash is mixed for. The numbers are part of the flash format.
+#[derive(Clone, Copy)]
+pub(crate) enum Salt {
+    Bucket = 1,
+    Filter = 2,
+    RegionSlot = 3,
+    RegionTag = 4,
+    Ghost = 5,
+    Collision = 6,
+}
+
+impl KeyHash {
+    /// Which of `count` shards owns the key.
+    #[inline]
+    pub fn shard(self, count: usize) -> usize {
+        scale(self.0, count)
+    }
+
+    /// 64 bits that are independent of those under any other salt (SplitMix64's finalizer).
+    #[inline]
+    pub(crate) fn mixed(self, salt: Salt) -> u64 {
+        let step = (salt as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let mut bits = self.0.wrapping_add(step);
+        bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+        bits ^ (bits >> 31)
+    }
+}
+
+/// Maps the high bits of `bits` evenly onto `0..count`.
+#[inline]
+pub(crate) fn scale(bits: u64, count: usize) -> usize {
+    ((u128::from(bits) * count as u128) >> 64) as usize
+}
+
+/// The cache's seeded hash function.
+#[derive(Clone, Copy, Debug)]
+pub struct KeyHasher {
+    seed: u64,
+    /// Zero for all 64 bits.
+    distinct: u64,
+}
+
+impl KeyHasher {
+    /// The hash function for `seed`.
+    pub fn new(seed: u64) -> Self {
+        Self { seed, distinct: 0 }
+    }
+
+    /// A hash function with only `distinct` values, for testing what collisions do.
+    pub fn colliding(seed: u64, distinct: u64) -> Self {
+        Self { seed, distinct }
+    }
+
+    /// `bytes` with their hash.
+    #[inline]
+    pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
+        let mut hash = xxh3_64_with_seed(bytes, self.seed);
+        if self.distinct != 0 {
+            hash = KeyHash(hash % self.distinct).mixed(Salt::Collision);
+        }
+        Key {
+            hash: KeyHash(hash),
+            bytes,
+        }
+    }
+}
+
+/// A key of 1 to [`MAX_KEY_BYTES`] bytes, with its hash.
+#[derive(Clone, Copy, Debug)]
+pub struct Key<'a> {
+    /// The hash of `bytes`.
+    pub hash: KeyHash,
+    /// The key.
+    pub bytes: &'a [u8],
+}

@@ -1,0 +1,216 @@
+//! The memory that one shard's items live in, and the pins that keep them from being reused.
+//!
+//! References into the arena are sound because of two rules. The arena enforces the first: a
+//! pinned chunk is never written. The slab allocator keeps the second: a [`ChunkRef`] names the
+//! start of a chunk, chunks in use do not overlap, and a pinned chunk is never freed.
+
+use std::io;
+use std::ops::Range;
+use std::ptr::NonNull;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::header::Link;
+use super::lease::Lender;
+use super::mapping::Mapping;
+use super::{ChunkRef, Flag, HEADER_BYTES, HUGE_PAGE_BYTES, Header, LocalValue, Shape, prefetch};
+use crate::Expiry;
+use crate::record::Record;
+
+/// What handles share with the arena, so that they can be dropped without the shard.
+pub(super) struct Pins {
+    base: NonNull<u8>,
+    len: usize,
+    /// A chunk's offset is its reference shifted left by this.
+    ref_shift: u32,
+    /// A stack of detached chunks whose last handle has gone.
+    released: Link,
+    /// Keeps the mapping alive.
+    pub lender: Lender,
+}
+
+impl Pins {
+    #[inline]
+    fn address(&self, chunk: ChunkRef, range: &Range<usize>) -> NonNull<u8> {
+        let offset = (chunk.bits() as usize) << self.ref_shift;
+        assert!(offset + range.end <= self.len);
+        // SAFETY: the range ends inside the mapping, and `Shape` starts it no later.
+        unsafe { self.base.add(offset + range.start) }
+    }
+
+    #[inline]
+    fn header(&self, chunk: ChunkRef) -> &Header {
+        // SAFETY: chunks are 8-aligned and any bytes are a valid header. Its fields are cells,
+        // which only this thread uses, and no reference to a key or a value overlaps them.
+        unsafe { self.address(chunk, &(0..HEADER_BYTES)).cast().as_ref() }
+    }
+
+    /// Adds a pin, unless the count is at its limit.
+    #[inline]
+    pub fn pin(&self, chunk: ChunkRef) -> bool {
+        let pins = &self.header(chunk).pins;
+        pins.get()
+            .checked_add(1)
+            .map(|more| pins.set(more))
+            .is_some()
+    }
+
+    #[inline]
+    pub fn unpin(&self, chunk: ChunkRef) {
+        let header = self.header(chunk);
+        header.pins.set(header.pins.get() - 1);
+        if header.is(Flag::Detached) && !header.is_pinned() && !header.is(Flag::Released) {
+            header.set(Flag::Released, true);
+            header.older.set(self.released.get());
+            self.released.set(Some(chunk));
+        }
+    }
+}
+
+pub(crate) struct Arena {
+    pins: Rc<Pins>,
+    mapping: Arc<Mapping>,
+}
+
+impl Arena {
+    pub fn new(len: usize, huge: bool) -> io::Result<Self> {
+        let mapping = Arc::new(Mapping::new(len, huge)?);
+        let pins = Rc::new(Pins {
+            base: mapping.base(),
+            len,
+            ref_shift: Self::granule_bytes(len).ilog2(),
+            released: Link::default(),
+            lender: Lender::new(mapping.clone()),
+        });
+        Ok(Self { pins, mapping })
+    }
+
+    /// What chunk sizes must be a multiple of, for 32 bits to reach all of `len` bytes.
+    pub fn granule_bytes(len: usize) -> usize {
+        len.div_ceil(1 << 32).next_power_of_two().max(8)
+    }
+
+    #[inline]
+    pub fn offset_of(&self, chunk: ChunkRef) -> usize {
+        (chunk.bits() as usize) << self.pins.ref_shift
+    }
+
+    #[inline]
+    pub fn chunk_at(&self, offset: usize) -> ChunkRef {
+        ChunkRef::from_bits((offset >> self.pins.ref_shift) as u32).expect("offset 0 is not used")
+    }
+
+    #[inline]
+    pub fn header(&self, chunk: ChunkRef) -> &Header {
+        self.pins.header(chunk)
+    }
+
+    /// Starts loading the first `lines` cache lines that `chunk` touches.
+    #[inline]
+    pub fn prefetch(&self, chunk: ChunkRef, lines: usize) {
+        let start = self.pins.base.as_ptr().wrapping_add(self.offset_of(chunk));
+        for line in 0..lines {
+            prefetch(start.wrapping_add(line * 64));
+        }
+    }
+
+    #[inline]
+    fn bytes(&self, chunk: ChunkRef, range: Range<usize>) -> &[u8] {
+        let start = self.pins.address(chunk, &range);
+        // SAFETY: the range is mapped and past the header, and writing it takes `&mut self`.
+        unsafe { std::slice::from_raw_parts(start.as_ptr(), range.len()) }
+    }
+
+    #[inline]
+    fn bytes_mut(&mut self, chunk: ChunkRef, range: Range<usize>) -> &mut [u8] {
+        assert!(!self.header(chunk).is_pinned(), "a held item never changes");
+        let start = self.pins.address(chunk, &range);
+        // SAFETY: the range is mapped and past the header. No handle refers to it, and `&mut
+        // self` rules out references from `bytes`.
+        unsafe { std::slice::from_raw_parts_mut(start.as_ptr(), range.len()) }
+    }
+
+    #[inline]
+    pub fn key(&self, chunk: ChunkRef) -> &[u8] {
+        self.bytes(chunk, self.header(chunk).shape().key())
+    }
+
+    #[inline]
+    pub fn expiry(&self, chunk: ChunkRef) -> Option<Expiry> {
+        let shape = self.header(chunk).shape();
+        if !shape.has_expiry {
+            return None;
+        }
+        let millis = self.bytes(chunk, shape.expiry()).try_into().ok()?;
+        Some(Expiry::at(u64::from_le_bytes(millis)))
+    }
+
+    #[inline]
+    pub fn record(&self, chunk: ChunkRef) -> Record<'_> {
+        Record {
+            key: self.key(chunk),
+            value: self.bytes(chunk, self.header(chunk).shape().value()),
+            expiry: self.expiry(chunk),
+        }
+    }
+
+    /// Stores `record` in `chunk`, which is free and large enough.
+    #[inline]
+    pub fn write(&mut self, chunk: ChunkRef, record: &Record<'_>) {
+        let shape = Shape::of(record);
+        self.header(chunk).reset(shape);
+        self.bytes_mut(chunk, shape.key())
+            .copy_from_slice(record.key);
+        if let Some(expiry) = record.expiry {
+            self.bytes_mut(chunk, shape.expiry())
+                .copy_from_slice(&expiry.millis().to_le_bytes());
+        }
+        self.bytes_mut(chunk, shape.value())
+            .copy_from_slice(record.value);
+    }
+
+    /// A handle on the value in `chunk`. The 65,536th handle on one item is a copy.
+    #[inline]
+    pub fn pin(&self, chunk: ChunkRef) -> LocalValue {
+        let value = self.bytes(chunk, self.header(chunk).shape().value());
+        if !self.pins.pin(chunk) {
+            return LocalValue::copy_of(value);
+        }
+        // SAFETY: `value` is in `chunk`, which was just pinned for this handle.
+        unsafe { LocalValue::pinned(value.into(), self.pins.clone(), chunk) }
+    }
+
+    /// Unpins up to `limit` chunks whose handles other threads dropped. True if more are left.
+    pub fn collect_leases(&self, limit: usize) -> bool {
+        let pins = &self.pins;
+        pins.lender.collect(limit, |chunk| pins.unpin(chunk))
+    }
+
+    /// Takes one chunk that was reported as released. It may have been pinned again since.
+    #[inline]
+    pub fn next_released(&self) -> Option<ChunkRef> {
+        let chunk = self.pins.released.get()?;
+        let header = self.header(chunk);
+        self.pins.released.set(header.older.get());
+        header.set(Flag::Released, false);
+        Some(chunk)
+    }
+
+    /// Readies the slab at `range` for use.
+    pub fn commit(&mut self, range: Range<usize>) -> io::Result<()> {
+        if range.len() < HUGE_PAGE_BYTES {
+            self.mapping.use_huge_pages(range, true);
+        }
+        Ok(())
+    }
+
+    /// Gives the slab at `range`, in which no chunk is taken, back to the kernel.
+    pub fn release(&mut self, range: Range<usize>) -> io::Result<()> {
+        if range.len() < HUGE_PAGE_BYTES {
+            // Otherwise the kernel would fill the hole again to make a huge page.
+            self.mapping.use_huge_pages(range.clone(), false);
+        }
+        // SAFETY: no handle refers to a free chunk, and `&mut self` rules out other references.
+        unsafe { self.mapping.release(range) }
+    }
+}

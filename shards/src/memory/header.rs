@@ -1,0 +1,198 @@
+//! How an item lies in its chunk: `header | key | expiry? | padding | value`.
+//!
+//! Only the shard's thread touches a header. Other threads read values, and nothing else.
+
+#![forbid(unsafe_code)]
+
+use std::cell::Cell;
+use std::num::NonZeroU32;
+use std::ops::Range;
+
+use zerocopy::{FromBytes, KnownLayout};
+
+use crate::Expiry;
+use crate::record::Record;
+
+pub(crate) const HEADER_BYTES: usize = 20;
+const _: () = assert!(size_of::<Header>() == HEADER_BYTES);
+
+/// How many eviction queues a class may have.
+pub(crate) const QUEUES: usize = 4;
+/// Where an item's count of hits saturates.
+pub(crate) const MAX_HITS: u32 = 3;
+
+const VALUE_BYTES_MASK: u32 = (1 << 22) - 1;
+const QUEUE_SHIFT: u32 = 22;
+const HITS_SHIFT: u32 = 24;
+const KEY_BYTES_MASK: u16 = (1 << 13) - 1;
+const HAS_EXPIRY: u16 = 1 << 13;
+
+/// A chunk's place in its shard's arena. Not a pointer, so it survives a remap.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct ChunkRef(NonZeroU32);
+
+impl ChunkRef {
+    #[inline]
+    pub fn from_bits(bits: u32) -> Option<Self> {
+        NonZeroU32::new(bits).map(Self)
+    }
+
+    #[inline]
+    pub fn bits(self) -> u32 {
+        self.0.get()
+    }
+}
+
+/// A reference to another chunk, or to none.
+#[derive(Default, FromBytes, KnownLayout)]
+#[repr(transparent)]
+pub(crate) struct Link(Cell<u32>);
+
+impl Link {
+    #[inline]
+    pub fn get(&self) -> Option<ChunkRef> {
+        ChunkRef::from_bits(self.0.get())
+    }
+
+    #[inline]
+    pub fn set(&self, chunk: Option<ChunkRef>) {
+        self.0.set(chunk.map_or(0, ChunkRef::bits));
+    }
+}
+
+/// One fact about a chunk.
+#[derive(Clone, Copy)]
+#[repr(u32)]
+pub(crate) enum Flag {
+    /// The index leads here.
+    Live = 1 << 26,
+    /// The chunk is taken but in no eviction queue, because of a handle on it. The last handle
+    /// to go reports it as released.
+    Detached = 1 << 27,
+    /// It has been reported, and the shard has not looked yet.
+    Released = 1 << 28,
+    /// Flash may hold a copy of this item.
+    OnFlash = 1 << 29,
+    /// As far as we have heard, that copy is still there.
+    Clean = 1 << 30,
+}
+
+/// The sizes of an item's parts.
+#[derive(Clone, Copy)]
+pub(crate) struct Shape {
+    pub key_bytes: usize,
+    pub value_bytes: usize,
+    pub has_expiry: bool,
+}
+
+impl Shape {
+    #[inline]
+    pub fn of(record: &Record<'_>) -> Self {
+        Self {
+            key_bytes: record.key.len(),
+            value_bytes: record.value.len(),
+            has_expiry: record.expiry.is_some(),
+        }
+    }
+
+    #[inline]
+    pub fn key(self) -> Range<usize> {
+        HEADER_BYTES..HEADER_BYTES + self.key_bytes
+    }
+
+    #[inline]
+    pub fn expiry(self) -> Range<usize> {
+        self.key().end..self.key().end + usize::from(self.has_expiry) * Expiry::BYTES
+    }
+
+    /// A value ends on a multiple of 8, which aligns it for any type of its size, up to 8, and
+    /// costs nothing that the chunk's own rounding would not.
+    #[inline]
+    pub fn value(self) -> Range<usize> {
+        self.item_bytes() - self.value_bytes..self.item_bytes()
+    }
+
+    #[inline]
+    pub fn item_bytes(self) -> usize {
+        (self.expiry().end + self.value_bytes + 7) & !7
+    }
+}
+
+#[derive(FromBytes, KnownLayout)]
+#[repr(C)]
+pub(crate) struct Header {
+    /// The neighbour toward the head of the item's queue.
+    pub newer: Link,
+    /// The neighbour toward its tail, or the next chunk in a stack of free or released ones.
+    pub older: Link,
+    /// The shard's logical time when the item was last put at the head of a queue.
+    pub stamp: Cell<u32>,
+    /// The value's length, the queue, the hits and the flags.
+    state: Cell<u32>,
+    /// The key's length, and which optional fields follow it.
+    key: Cell<u16>,
+    pub(super) pins: Cell<u16>,
+}
+
+impl Header {
+    /// Starts the header of a new item: no flags, hits or pins.
+    #[inline]
+    pub(super) fn reset(&self, shape: Shape) {
+        assert!(shape.value_bytes <= VALUE_BYTES_MASK as usize);
+        assert!(shape.key_bytes <= usize::from(KEY_BYTES_MASK));
+        let optional = if shape.has_expiry { HAS_EXPIRY } else { 0 };
+        self.state.set(shape.value_bytes as u32);
+        self.key.set(shape.key_bytes as u16 | optional);
+        self.pins.set(0);
+    }
+
+    #[inline]
+    pub fn shape(&self) -> Shape {
+        Shape {
+            key_bytes: usize::from(self.key.get() & KEY_BYTES_MASK),
+            value_bytes: (self.state.get() & VALUE_BYTES_MASK) as usize,
+            has_expiry: self.key.get() & HAS_EXPIRY != 0,
+        }
+    }
+
+    #[inline]
+    pub fn is_pinned(&self) -> bool {
+        self.pins.get() != 0
+    }
+
+    #[inline]
+    pub fn is(&self, flag: Flag) -> bool {
+        self.state.get() & flag as u32 != 0
+    }
+
+    #[inline]
+    pub fn set(&self, flag: Flag, on: bool) {
+        self.set_bits(flag as u32, if on { flag as u32 } else { 0 });
+    }
+
+    #[inline]
+    pub fn queue(&self) -> usize {
+        (self.state.get() >> QUEUE_SHIFT) as usize % QUEUES
+    }
+
+    #[inline]
+    pub fn set_queue(&self, queue: usize) {
+        debug_assert!(queue < QUEUES);
+        self.set_bits(3 << QUEUE_SHIFT, (queue as u32) << QUEUE_SHIFT);
+    }
+
+    #[inline]
+    pub fn hits(&self) -> u32 {
+        (self.state.get() >> HITS_SHIFT) & MAX_HITS
+    }
+
+    #[inline]
+    pub fn set_hits(&self, hits: u32) {
+        self.set_bits(MAX_HITS << HITS_SHIFT, hits.min(MAX_HITS) << HITS_SHIFT);
+    }
+
+    #[inline]
+    fn set_bits(&self, mask: u32, bits: u32) {
+        self.state.set(self.state.get() & !mask | bits);
+    }
+}

@@ -1,0 +1,140 @@
+//! Handles on a value's bytes, which stay valid and unchanged for as long as the handle lives.
+
+use std::mem::ManuallyDrop;
+use std::ops::Deref;
+use std::ptr::NonNull;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::ChunkRef;
+use super::arena::Pins;
+use super::lease::Lease;
+
+enum LocalOwner {
+    Pin(Rc<Pins>, ChunkRef),
+    Shared(SharedOwner),
+}
+
+#[derive(Clone)]
+enum SharedOwner {
+    Lease(#[expect(dead_code, reason = "held for its drop")] Lease),
+    /// Whole words, so that a copy is as well aligned as a chunk.
+    Copy(#[expect(dead_code, reason = "held for its drop")] Arc<Vec<u64>>),
+}
+
+/// A value, for the thread that got it. One in that thread's own shard costs no atomics.
+pub struct LocalValue {
+    bytes: NonNull<[u8]>,
+    owner: LocalOwner,
+}
+
+impl LocalValue {
+    /// # Safety
+    /// `bytes` lie in `chunk`, and the caller hands over one pin on it.
+    #[inline]
+    pub(super) unsafe fn pinned(bytes: NonNull<[u8]>, pins: Rc<Pins>, chunk: ChunkRef) -> Self {
+        Self {
+            bytes,
+            owner: LocalOwner::Pin(pins, chunk),
+        }
+    }
+
+    #[cold]
+    pub(crate) fn copy_of(value: &[u8]) -> Self {
+        SharedValue::copy_of(value).into()
+    }
+
+    /// The same value, for any thread.
+    pub fn into_shared(self) -> SharedValue {
+        let this = ManuallyDrop::new(self);
+        // SAFETY: `this` is never dropped, so its owner is moved out once, with its pin.
+        let owner = match unsafe { std::ptr::read(&this.owner) } {
+            LocalOwner::Pin(pins, chunk) => SharedOwner::Lease(pins.lender.lend(chunk)),
+            LocalOwner::Shared(owner) => owner,
+        };
+        SharedValue {
+            bytes: this.bytes,
+            owner,
+        }
+    }
+}
+
+impl Clone for LocalValue {
+    fn clone(&self) -> Self {
+        let owner = match &self.owner {
+            LocalOwner::Pin(pins, chunk) if pins.pin(*chunk) => {
+                LocalOwner::Pin(pins.clone(), *chunk)
+            }
+            LocalOwner::Pin(..) => return Self::copy_of(self),
+            LocalOwner::Shared(owner) => LocalOwner::Shared(owner.clone()),
+        };
+        Self {
+            bytes: self.bytes,
+            owner,
+        }
+    }
+}
+
+impl From<SharedValue> for LocalValue {
+    fn from(value: SharedValue) -> Self {
+        Self {
+            bytes: value.bytes,
+            owner: LocalOwner::Shared(value.owner),
+        }
+    }
+}
+
+impl Deref for LocalValue {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        // SAFETY: the owner keeps the bytes alive and unchanged.
+        unsafe { self.bytes.as_ref() }
+    }
+}
+
+impl Drop for LocalValue {
+    #[inline]
+    fn drop(&mut self) {
+        if let LocalOwner::Pin(pins, chunk) = &self.owner {
+            pins.unpin(*chunk);
+        }
+    }
+}
+
+/// A value, for any thread.
+#[derive(Clone)]
+pub struct SharedValue {
+    bytes: NonNull<[u8]>,
+    owner: SharedOwner,
+}
+
+// SAFETY: the bytes are immutable, and both kinds of owner are `Send` and `Sync`.
+unsafe impl Send for SharedValue {}
+// SAFETY: as above.
+unsafe impl Sync for SharedValue {}
+
+impl SharedValue {
+    /// A copy of `value` on the heap.
+    pub fn copy_of(value: &[u8]) -> Self {
+        use zerocopy::IntoBytes;
+        let mut words = vec![0u64; value.len().div_ceil(8)];
+        words.as_mut_bytes()[..value.len()].copy_from_slice(value);
+        let words = Arc::new(words);
+        Self {
+            bytes: words.as_bytes()[..value.len()].into(),
+            owner: SharedOwner::Copy(words),
+        }
+    }
+}
+
+impl Deref for SharedValue {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        // SAFETY: the owner keeps the bytes alive and unchanged.
+        unsafe { self.bytes.as_ref() }
+    }
+}

@@ -1,0 +1,116 @@
+//! A shard's counters: written by the shard alone with plain stores, and read from any thread.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// A number with one writer.
+#[derive(Debug, Default)]
+pub(crate) struct Counter(AtomicU64);
+
+impl Counter {
+    #[inline]
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+
+    #[inline]
+    pub fn set(&self, value: u64) {
+        self.0.store(value, Relaxed);
+    }
+
+    #[inline]
+    pub fn add(&self, amount: usize) {
+        self.set(self.get() + amount as u64);
+    }
+
+    #[inline]
+    pub fn sub(&self, amount: usize) {
+        self.set(self.get() - amount as u64);
+    }
+}
+
+macro_rules! stats {
+    ($($(#[$doc:meta])+ $name:ident,)+) => {
+        /// The live counters of one shard.
+        #[derive(Debug, Default)]
+        #[repr(align(128))]
+        pub struct Counters {
+            $(pub(crate) $name: Counter,)+
+        }
+
+        /// What a cache, or one of its shards, holds now and has done since it was opened.
+        ///
+        /// Fields named `lost_…` count what left without being removed or replaced, by cause.
+        /// Those for flash count copies on flash, whether or not DRAM holds the item too.
+        #[derive(Clone, Debug, Default, PartialEq, Eq)]
+        #[non_exhaustive]
+        pub struct Stats {
+            /// Keys looked up: `hits + misses`.
+            pub gets: u64,
+            /// Keys found: `dram_hits + flash_hits`.
+            pub hits: u64,
+            $($(#[$doc])+ pub $name: u64,)+
+        }
+
+        impl Counters {
+            /// The sum of the counters of `shards`.
+            pub fn sum<'a>(shards: impl IntoIterator<Item = &'a Self>) -> Stats {
+                let mut stats = Stats::default();
+                for shard in shards {
+                    $(stats.$name += shard.$name.get();)+
+                }
+                stats.hits = stats.dram_hits + stats.flash_hits;
+                stats.gets = stats.hits + stats.misses;
+                stats
+            }
+        }
+    };
+}
+
+stats! {
+    /// Keys found in DRAM.
+    dram_hits,
+    /// Keys found on flash, or in a buffer on its way there.
+    flash_hits,
+    /// Keys not found.
+    misses,
+    /// Items stored.
+    inserts,
+    /// Inserts that failed, each of which removed its key.
+    failed_inserts,
+    /// Removes, of present and absent keys alike.
+    removes,
+    /// Items in DRAM now.
+    dram_items,
+    /// Bytes of their keys and values.
+    dram_item_bytes,
+    /// Items evicted from DRAM, whether to flash or for good.
+    dram_evictions,
+    /// Items on flash now, with outdated small ones whose bucket is yet to be rewritten.
+    flash_items,
+    /// Reads sent to the device, for gets and for rewriting buckets.
+    flash_reads,
+    /// Bytes of those reads.
+    flash_bytes_read,
+    /// Writes sent to the device.
+    flash_writes,
+    /// Bytes of those writes.
+    flash_bytes_written,
+    /// Transfers that failed, timed out or brought back damaged bytes.
+    flash_errors,
+    /// Shards that have switched flash off because the device kept failing.
+    flash_off,
+    /// Evicted from DRAM with no flash to go to.
+    lost_evicted,
+    /// Found to have outlived their TTL.
+    lost_expired,
+    /// Dropped because flash could not keep up.
+    lost_flash_busy,
+    /// Too large for this cache's flash.
+    lost_flash_too_large,
+    /// Pushed off flash by newer items.
+    lost_flash_reclaimed,
+    /// Displaced from the flash index, because it was full or by a key with the same hash.
+    lost_flash_index,
+    /// Lost to a failed, stalled or damaged transfer, or to flash being switched off.
+    lost_flash_error,
+}
