@@ -1,1 +1,52 @@
-//! slabtier.
+//! An embeddable DRAM + SSD cache on a thread-per-core, shared-nothing design.
+//!
+//! Each shard owns its slabs, its eviction queues and a slice of the flash file, and runs on a
+//! pinned executor. Keys reach their shard as messages, or in place from code on its core.
+//!
+//! ```
+//! use slabtier::{Cache, MIB};
+//!
+//! let cache = Cache::builder().dram(16 * MIB).open()?;
+//! let plain = cache.blocking();
+//! plain.insert("user:1", "Ada")?;
+//! assert_eq!(plain.get("user:1")?.as_deref(), Some(&b"Ada"[..]));
+//! # Ok::<(), slabtier::Error>(())
+//! ```
+//!
+//! The same calls are on three handles:
+//!
+//! | handle | for | from |
+//! |---|---|---|
+//! | [`Cache`] | async code on any runtime | [`Cache::builder`] |
+//! | [`Blocking`] | plain threads | [`Cache::blocking`] |
+//! | [`Local`] | tasks on a shard's own core | [`Cache::spawn_on`] |
+//!
+//! Operations on one key are linearizable, except that any item may vanish. Once an insert or a
+//! remove has returned, no older value of its key is seen again.
+
+#![deny(unsafe_code)]
+
+#[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
+compile_error!("slabtier needs 64-bit Linux");
+
+mod api;
+mod error;
+mod item;
+mod lanes;
+mod message;
+mod open;
+mod router;
+mod runtime;
+
+pub use api::{Blocking, Cache, Local, Task};
+pub use error::{Error, ErrorKind, Result};
+pub use item::{Item, LocalItem};
+pub use open::{Builder, Flash};
+pub use slabtier_shards::{MAX_KEY_BYTES, Policy, Stats};
+
+/// 1,024 bytes.
+pub const KIB: u64 = 1 << 10;
+/// 1,024 KiB.
+pub const MIB: u64 = 1 << 20;
+/// 1,024 MiB.
+pub const GIB: u64 = 1 << 30;

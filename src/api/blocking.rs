@@ -1,0 +1,78 @@
+//! The handle for plain threads.
+
+use std::future::Future;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
+use std::thread::{self, Thread};
+
+use super::Cache;
+use super::port::Remote;
+use crate::router::Router;
+use crate::runtime::{Patience, is_executor_thread};
+use crate::{Error, ErrorKind, Result};
+
+/// A [`Cache`] whose calls block the thread. It keeps the cache open, as a `Cache` does.
+///
+/// On a shard's thread its calls fail with [`ErrorKind::WouldDeadlock`].
+#[derive(Clone)]
+pub struct Blocking(Cache);
+
+struct Unparker(Thread);
+
+impl Wake for Unparker {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
+}
+
+fn new_waker() -> Waker {
+    Arc::new(Unparker(thread::current())).into()
+}
+
+thread_local! {
+    static WAKER: Waker = new_waker();
+}
+
+impl Blocking {
+    pub(super) fn new(cache: Cache) -> Self {
+        Self(cache)
+    }
+
+    #[inline]
+    pub(super) fn router(&self) -> &Router {
+        self.0.router()
+    }
+
+    #[inline]
+    pub(super) fn port(&self) -> Remote<'_> {
+        Remote(self.router(), Patience::Long)
+    }
+
+    /// Unlike the usual `block_on`, this works in the destructors of an exiting thread too.
+    #[inline]
+    pub(super) fn block_on<T>(call: impl Future<Output = Result<T>>) -> Result<T> {
+        if is_executor_thread() {
+            return Err(Error::new(
+                ErrorKind::WouldDeadlock,
+                "a blocking call on a shard's thread would deadlock; await the call on `Local` instead",
+            ));
+        }
+        let mut call = pin!(call);
+        let mut run = |waker: &Waker| loop {
+            match call.as_mut().poll(&mut Context::from_waker(waker)) {
+                Poll::Ready(result) => return result,
+                Poll::Pending => thread::park(),
+            }
+        };
+        match WAKER.try_with(&mut run) {
+            Ok(result) => result,
+            Err(_) => run(&new_waker()),
+        }
+    }
+
+    /// As [`Cache::close`].
+    pub fn close(&self) -> Result<()> {
+        Self::block_on(async { self.0.threads.close() })
+    }
+}

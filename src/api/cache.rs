@@ -1,0 +1,98 @@
+//! The handle for async code, which also starts tasks on the shards and closes the cache.
+
+use std::future::Future;
+use std::sync::Arc;
+
+use super::port::Remote;
+use super::{Blocking, Local, Task};
+use crate::lanes::Slot;
+use crate::router::Router;
+use crate::runtime::{Patience, Threads};
+use crate::{Builder, Error, ErrorKind, Result};
+
+/// A cache. Its calls work on any async runtime, and clones are handles on the same cache.
+///
+/// Dropping the last handle closes it, and waits for that unless the drop is on one of the
+/// cache's own threads.
+#[derive(Clone)]
+pub struct Cache {
+    pub(super) threads: Arc<Threads>,
+}
+
+impl Cache {
+    /// The settings of a new cache.
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
+    pub(crate) fn new(threads: Threads) -> Self {
+        Self {
+            threads: Arc::new(threads),
+        }
+    }
+
+    #[inline]
+    pub(super) fn router(&self) -> &Router {
+        &self.threads.router
+    }
+
+    #[inline]
+    pub(super) fn port(&self) -> Remote<'_> {
+        Remote(self.router(), Patience::Brief)
+    }
+
+    /// The same calls for plain threads.
+    pub fn blocking(&self) -> Blocking {
+        Blocking::new(self.clone())
+    }
+
+    /// Starts a task on the core of `shard`, where the keys of that core's shards are served in
+    /// place. The task runs whether or not the returned future is awaited, until the cache closes.
+    ///
+    /// The core serves its other callers only while the task awaits, so the task must not block.
+    /// Calls on its [`Local`] yield often enough by themselves.
+    ///
+    /// ```
+    /// # futures_lite::future::block_on(async {
+    /// let cache = slabtier::Cache::builder().dram(16 * slabtier::MIB).open()?;
+    /// let length = cache.spawn_on(cache.shard_of("k"), |local| async move {
+    ///     local.insert("k", "value").await?;
+    ///     local.get("k").await.map(|item| item.map(|value| value.len()))
+    /// });
+    /// assert_eq!(length.await??, Some(5));
+    /// # Ok::<(), slabtier::Error>(()) }).unwrap();
+    /// ```
+    pub fn spawn_on<T, F>(
+        &self,
+        shard: usize,
+        task: impl FnOnce(Local) -> F + Send + 'static,
+    ) -> Task<T>
+    where
+        F: Future<Output = T> + 'static,
+        T: Send + 'static,
+    {
+        Task::spawn(&self.threads.router, shard, task)
+    }
+
+    /// Closes the cache for all its handles: later calls fail, and tasks are dropped. When this
+    /// returns, its threads have ended and its file is unlocked. Items still held stay valid.
+    ///
+    /// It fails if that takes longer than [`Builder::close_deadline`].
+    pub async fn close(&self) -> Result<()> {
+        self.threads.start_closing();
+        let threads = self.threads.clone();
+        let (pending, mut responder) = Slot::new(Ok(())).split();
+        // Joining threads blocks, which the caller's runtime must not.
+        let closer = std::thread::Builder::new()
+            .name("slabtier-close".into())
+            .spawn(move || *responder = threads.close())
+            .map_err(|error| {
+                let message =
+                    format!("the cache is closing, but no thread could wait for it: {error}");
+                Error::new(ErrorKind::Host, message)
+            })?;
+        let outcome = pending.await.contents().clone();
+        let _ = closer.join();
+        outcome
+    }
+}

@@ -1,0 +1,174 @@
+//! How a handle reaches shards: through lanes, or in place for those on its own core. Also the
+//! one loop that sends a message until it has an answer.
+
+use std::mem;
+
+use futures_lite::future::yield_now;
+use slabtier_shards::{LocalValue, Shard};
+
+use crate::lanes::Pending;
+use crate::message::{Envelope, Message, Reply};
+use crate::router::{Request, Router};
+use crate::runtime::{Core, Patience, is_on_cpu};
+use crate::{Item, LocalItem, Result};
+
+pub(super) trait Port: Copy {
+    type Item;
+
+    fn router(&self) -> &Router;
+
+    /// The core that the caller runs on, if it is one of this cache's.
+    fn core(&self) -> Option<&Core>;
+
+    fn patience(&self) -> Patience;
+
+    /// The same port, for one of several calls that are made together.
+    fn without_patience(self) -> Self;
+
+    fn item_in_place(value: LocalValue) -> Self::Item;
+
+    fn item_from_reply(item: Item) -> Self::Item;
+
+    #[inline(always)]
+    fn in_place<T>(&self, shard: usize, call: impl FnOnce(&mut Shard) -> T) -> Option<T> {
+        self.core()?.with_shard(shard, call)
+    }
+
+    /// Whether the caller must yield before it makes `calls` more, so that its core can serve
+    /// others.
+    #[inline(always)]
+    fn must_yield(&self, calls: usize) -> bool {
+        self.core().is_some_and(|core| core.spend(calls))
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Remote<'a>(pub &'a Router, pub Patience);
+
+impl Port for Remote<'_> {
+    type Item = Item;
+
+    #[inline]
+    fn router(&self) -> &Router {
+        self.0
+    }
+
+    #[inline]
+    fn core(&self) -> Option<&Core> {
+        None
+    }
+
+    #[inline]
+    fn patience(&self) -> Patience {
+        self.1
+    }
+
+    fn without_patience(self) -> Self {
+        Self(self.0, Patience::None)
+    }
+
+    fn item_in_place(value: LocalValue) -> Item {
+        Item::new(value)
+    }
+
+    #[inline]
+    fn item_from_reply(item: Item) -> Item {
+        item
+    }
+}
+
+impl Port for &Core {
+    type Item = LocalItem;
+
+    #[inline]
+    fn router(&self) -> &Router {
+        &self.router
+    }
+
+    #[inline]
+    fn core(&self) -> Option<&Core> {
+        Some(self)
+    }
+
+    fn patience(&self) -> Patience {
+        Patience::None
+    }
+
+    fn without_patience(self) -> Self {
+        self
+    }
+
+    #[inline]
+    fn item_in_place(value: LocalValue) -> LocalItem {
+        LocalItem::in_place(value)
+    }
+
+    fn item_from_reply(item: Item) -> LocalItem {
+        LocalItem::routed(item)
+    }
+}
+
+/// A message that is on its way.
+pub(super) struct Sent {
+    pending: Pending<Message>,
+    is_to_neighbour: bool,
+}
+
+#[inline]
+fn try_send<P: Port>(port: P, shard: usize, request: Request) -> Result<(), Request> {
+    let post = port.router().core_of(shard);
+    match port.core().filter(|core| std::ptr::eq(&*core.post, post)) {
+        Some(core) => core.serve(request),
+        None => post.inbox.send(request)?,
+    }
+    Ok(())
+}
+
+/// Sends a message, waiting for room in the lane if it must.
+#[inline]
+pub(super) async fn send<P: Port>(port: P, mut envelope: Envelope) -> Sent {
+    let message = envelope.contents();
+    let shard = usize::from(message.shard);
+    let post = port.router().core_of(shard);
+    let is_to_neighbour = is_on_cpu(post.cpu);
+    message.is_from_neighbour = is_to_neighbour;
+    let (pending, mut request) = envelope.split();
+    while let Err(unsent) = try_send(port, shard, request) {
+        request = unsent;
+        post.wait_at(&post.lane_gate).await;
+    }
+    Sent {
+        pending,
+        is_to_neighbour,
+    }
+}
+
+/// Waits for the answer to a message, and sends it again for as long as it is blocked.
+#[inline]
+pub(super) async fn receive<P: Port>(port: P, mut sent: Sent) -> Result<(Reply, Envelope)> {
+    let router = port.router();
+    loop {
+        port.patience()
+            .wait(sent.is_to_neighbour, || sent.pending.is_done());
+        let mut envelope = sent.pending.await;
+        let message = envelope.contents();
+        let shard = usize::from(message.shard);
+        match mem::take(&mut message.reply) {
+            Reply::Stopped => return Err(router.stopped(shard)),
+            Reply::Blocked(blocked) => match router.shards[shard].gate(blocked) {
+                Some(gate) => router.core_of(shard).wait_at(gate).await,
+                None => yield_now().await,
+            },
+            reply => return Ok((reply, envelope)),
+        }
+        sent = send(port, envelope).await;
+    }
+}
+
+/// Sends a message and returns its answer.
+#[inline]
+pub(super) async fn call<P: Port>(port: P, envelope: Envelope) -> Result<Reply> {
+    let (reply, envelope) = receive(port, send(port, envelope).await).await?;
+    Message::recycle(envelope);
+    Ok(reply)
+}

@@ -1,0 +1,35 @@
+//! Where callers wait for room in something that a core owns. They wait outside the lanes, in
+//! their own memory, so that a full queue holds up nobody who does not need it.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use event_listener::{Event, EventListener};
+
+#[derive(Default)]
+pub(crate) struct Gate {
+    event: Event,
+    has_waiters: AtomicBool,
+}
+
+impl Gate {
+    /// Joins the line. The caller must then ring the core's doorbell.
+    pub fn join(&self) -> EventListener {
+        let listener = self.event.listen();
+        self.has_waiters.store(true, SeqCst);
+        listener
+    }
+
+    #[inline]
+    pub fn has_waiters(&self) -> bool {
+        self.has_waiters.load(Relaxed)
+    }
+
+    /// Lets up to `count` more callers try again.
+    pub fn admit(&self, count: usize) {
+        self.has_waiters.swap(false, SeqCst);
+        if self.event.notify_additional(count) == count {
+            self.has_waiters.store(true, Relaxed);
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! What a caller asks of a shard, and what it is told. A message owns a copy of its key and
+//! value, so its future can be dropped at any time. Each thread reuses its messages, so a hit
+//! allocates nothing.
+
+use std::cell::RefCell;
+use std::time::Duration;
+
+use slabtier_shards::{Blocked, InsertError, Key, KeyHash};
+use smallvec::SmallVec;
+
+use crate::Item;
+use crate::lanes::Slot;
+
+const INLINE_BYTES: usize = 152;
+/// What a thread keeps for reuse.
+const SPARE_MESSAGES: usize = 128;
+const SPARE_BYTES_EACH: usize = 16 << 10;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Verb {
+    Get,
+    /// Looks for each of the `probes` in DRAM.
+    GetMany,
+    Insert(Option<Duration>),
+    /// An insert that the caller has already found too large.
+    FailInsert,
+    Remove,
+    Flush,
+}
+
+#[derive(Default)]
+pub(crate) enum Reply {
+    /// The core stopped before it got to the message.
+    #[default]
+    Stopped,
+    Done,
+    Got(Option<Item>),
+    Blocked(Blocked),
+    Refused(InsertError),
+}
+
+/// One key of a batch.
+pub(crate) struct Probe {
+    pub hash: KeyHash,
+    /// Where the key ends in the message's bytes. It starts where the one before ends.
+    key_end: usize,
+    /// Its place among the caller's keys.
+    pub position: usize,
+}
+
+/// In the order in which a core reads it.
+#[repr(C)]
+pub(crate) struct Message {
+    pub hash: KeyHash,
+    pub shard: u16,
+    key_bytes: u16,
+    /// The caller runs on the core's own processor, and cannot go on while the core spins.
+    pub is_from_neighbour: bool,
+    pub verb: Verb,
+    /// The key and then the value; or the keys of a batch.
+    bytes: SmallVec<[u8; INLINE_BYTES]>,
+    pub reply: Reply,
+    probes: Vec<Probe>,
+    /// For each probe, its result, or `None` if that takes a look at flash.
+    found: Vec<Option<Option<Item>>>,
+}
+
+pub(crate) type Envelope = Box<Slot<Message>>;
+
+thread_local! {
+    static SPARE: RefCell<Vec<Envelope>> = const { RefCell::new(Vec::new()) };
+}
+
+impl Message {
+    /// A message without a key.
+    #[inline]
+    pub fn new(shard: usize, verb: Verb) -> Envelope {
+        let spare = SPARE.try_with(|spare| spare.borrow_mut().pop());
+        let mut envelope = spare.ok().flatten().unwrap_or_else(|| {
+            Slot::new(Self {
+                hash: KeyHash::default(),
+                shard: 0,
+                key_bytes: 0,
+                is_from_neighbour: false,
+                verb,
+                bytes: SmallVec::new(),
+                reply: Reply::Stopped,
+                probes: Vec::new(),
+                found: Vec::new(),
+            })
+        });
+        let message = envelope.contents();
+        (message.shard, message.verb, message.key_bytes) = (shard as u16, verb, 0);
+        envelope
+    }
+
+    #[inline]
+    pub fn keyed(shard: usize, verb: Verb, key: Key<'_>, value: &[u8]) -> Envelope {
+        let mut envelope = Self::new(shard, verb);
+        let message = envelope.contents();
+        (message.hash, message.key_bytes) = (key.hash, key.bytes.len() as u16);
+        message.bytes.reserve_exact(key.bytes.len() + value.len());
+        message.bytes.extend_from_slice(key.bytes);
+        message.bytes.extend_from_slice(value);
+        envelope
+    }
+
+    /// Keeps a message, whose reply has been taken, for this thread's next call.
+    #[inline]
+    pub fn recycle(mut envelope: Envelope) {
+        let message = envelope.contents();
+        if message.bytes.capacity() > SPARE_BYTES_EACH {
+            return;
+        }
+        message.bytes.clear();
+        if matches!(message.verb, Verb::GetMany) {
+            message.probes.clear();
+            message.found.clear();
+        }
+        let _ = SPARE.try_with(|spare| {
+            let mut spare = spare.borrow_mut();
+            if spare.len() < SPARE_MESSAGES {
+                spare.push(envelope);
+            }
+        });
+    }
+
+    #[inline]
+    pub fn key(&self) -> Key<'_> {
+        Key {
+            hash: self.hash,
+            bytes: &self.bytes[..usize::from(self.key_bytes)],
+        }
+    }
+
+    #[inline]
+    pub fn value(&self) -> &[u8] {
+        &self.bytes[usize::from(self.key_bytes)..]
+    }
+
+    /// Adds a key to a batch, and returns how many it has.
+    #[inline]
+    pub fn add_probe(&mut self, key: Key<'_>, position: usize) -> usize {
+        self.bytes.extend_from_slice(key.bytes);
+        self.probes.push(Probe {
+            hash: key.hash,
+            key_end: self.bytes.len(),
+            position,
+        });
+        self.probes.len()
+    }
+
+    /// Makes room for a batch's results, so that the core does not allocate.
+    pub fn reserve_results(&mut self) {
+        self.found.reserve(self.probes.len());
+    }
+
+    #[inline]
+    pub fn probes(&self) -> &[Probe] {
+        &self.probes
+    }
+
+    /// A batch's keys with their positions, and its results.
+    #[inline]
+    pub fn batch(
+        &mut self,
+    ) -> (
+        impl Iterator<Item = (Key<'_>, usize)>,
+        &mut Vec<Option<Option<Item>>>,
+    ) {
+        let (all, mut start) = (&self.bytes[..], 0);
+        let keys = self.probes.iter().map(move |probe| {
+            let bytes = &all[std::mem::replace(&mut start, probe.key_end)..probe.key_end];
+            let hash = probe.hash;
+            (Key { hash, bytes }, probe.position)
+        });
+        (keys, &mut self.found)
+    }
+}

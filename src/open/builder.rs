@@ -1,0 +1,150 @@
+//! The settings of a cache. Nothing is checked until it is opened.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use crate::{Cache, Policy, Result};
+
+/// The settings of a new cache, from [`Cache::builder`]. Only [`dram`](Self::dram) is required.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Builder {
+    pub(super) dram_bytes: Option<u64>,
+    pub(super) flash: Option<Flash>,
+    pub(super) cores: Option<Vec<usize>>,
+    pub(super) shards: Option<usize>,
+    pub(super) max_items: Option<u64>,
+    pub(super) policy: Policy,
+    pub(super) default_ttl: Option<Duration>,
+    pub(super) poll_mode: bool,
+    pub(super) close_deadline: Duration,
+}
+
+impl Default for Builder {
+    fn default() -> Self {
+        Self {
+            dram_bytes: None,
+            flash: None,
+            cores: None,
+            shards: None,
+            max_items: None,
+            policy: Policy::default(),
+            default_ttl: None,
+            poll_mode: false,
+            close_deadline: Duration::from_secs(10),
+        }
+    }
+}
+
+impl Builder {
+    /// The memory budget, from 1 MiB. It bounds all that the cache allocates: items, indexes,
+    /// filters, queues and I/O buffers. Memory becomes resident as the cache fills.
+    pub fn dram(mut self, bytes: u64) -> Self {
+        self.dram_bytes = Some(bytes);
+        self
+    }
+
+    /// Adds a flash tier, which takes what DRAM evicts.
+    pub fn flash(mut self, flash: Flash) -> Self {
+        self.flash = Some(flash);
+        self
+    }
+
+    /// The processors to run on, with one pinned executor each. By default the cache uses the
+    /// first of those that the process may run on, one for each 32 MiB of its budget.
+    pub fn cores(mut self, cores: impl IntoIterator<Item = usize>) -> Self {
+        self.cores = Some(cores.into_iter().collect());
+        self
+    }
+
+    /// The number of shards, if not one for each core. They are dealt out over the cores in
+    /// turn, and have equal shares of DRAM and flash.
+    pub fn shards(mut self, count: usize) -> Self {
+        self.shards = Some(count);
+        self
+    }
+
+    /// The most items in DRAM, as a second limit beside its bytes. Each shard has an equal share.
+    pub fn max_items(mut self, count: u64) -> Self {
+        self.max_items = Some(count);
+        self
+    }
+
+    /// How DRAM chooses what to evict.
+    pub fn policy(mut self, policy: Policy) -> Self {
+        self.policy = policy;
+        self
+    }
+
+    /// The TTL of items that are inserted without one. By default they do not expire.
+    pub fn default_ttl(mut self, ttl: Duration) -> Self {
+        self.default_ttl = (ttl != Duration::MAX).then_some(ttl);
+        self
+    }
+
+    /// Whether executors never park. That saves the wake-up after a quiet spell, and keeps each
+    /// of the cache's cores fully busy. By default they spin for 50 µs and then park.
+    pub fn poll_mode(mut self, on: bool) -> Self {
+        self.poll_mode = on;
+        self
+    }
+
+    /// The longest that closing may take, 10 seconds by default.
+    pub fn close_deadline(mut self, deadline: Duration) -> Self {
+        self.close_deadline = deadline;
+        self
+    }
+
+    /// Starts the cache, empty. This blocks while threads start and flash space is reserved. If
+    /// it fails, nothing is left running, open or created.
+    pub fn open(self) -> Result<Cache> {
+        super::open(&self)
+    }
+}
+
+/// The settings of a flash tier.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Flash {
+    pub(super) path: PathBuf,
+    pub(super) bytes: u64,
+    pub(super) wait_when_busy: bool,
+    pub(super) overwrite: bool,
+    pub(super) expected_item_bytes: Option<usize>,
+}
+
+impl Flash {
+    /// A file of `bytes` at `path`, in a folder that exists. It is created if need be, readable
+    /// by its owner only, and all its space is reserved when the cache opens.
+    pub fn file(path: impl AsRef<Path>, bytes: u64) -> Self {
+        Self {
+            path: path.as_ref().to_owned(),
+            bytes,
+            wait_when_busy: false,
+            overwrite: false,
+            expected_item_bytes: None,
+        }
+    }
+
+    /// Whether writes wait when the device cannot keep up, which suits a bulk load. By default
+    /// they do not: what they evict is dropped, and counted in
+    /// [`lost_flash_busy`](crate::Stats::lost_flash_busy).
+    pub fn wait_when_busy(mut self, wait: bool) -> Self {
+        self.wait_when_busy = wait;
+        self
+    }
+
+    /// Whether to destroy a file that holds something else, or a newer format. By default such
+    /// a file is refused and left as it is. One that is in use is always refused.
+    pub fn overwrite(mut self, overwrite: bool) -> Self {
+        self.overwrite = overwrite;
+        self
+    }
+
+    /// The usual size of a key and its value together, from which the DRAM that indexes flash
+    /// is sized. By default that is 124 bytes for items under 2 KiB, and 4 KiB for the rest.
+    pub fn expected_item_bytes(mut self, bytes: usize) -> Self {
+        self.expected_item_bytes = Some(bytes);
+        self
+    }
+}

@@ -1,0 +1,237 @@
+//! Checks the settings, and shares cores, DRAM and flash out among the shards.
+
+use slabtier_io::PAGE_BYTES;
+use slabtier_shards::{FlashRequest, PlanError, ShardConfig, Superblock};
+
+use super::{Builder, host};
+use crate::error::Size;
+use crate::lanes::Inbox;
+use crate::router::Request;
+use crate::runtime::Executor;
+use crate::{Error, ErrorKind, MIB, Result};
+
+const MIN_DRAM_BYTES: u64 = MIB;
+/// Below this, one more core costs more in routing and overhead than it brings.
+const DRAM_BYTES_PER_CORE: u64 = 32 * MIB;
+const FLASH_BYTES_PER_CORE: u64 = 16 * MIB;
+const ITEMS_PER_CORE: u64 = 10_000;
+const MAX_SHARDS: usize = 1024;
+
+pub(super) struct Plan {
+    pub allowed_cpus: Vec<usize>,
+    /// The processor of each core. Shard `n` is on core `n % cpus.len()`.
+    pub cpus: Vec<usize>,
+    pub shards: Vec<ShardConfig>,
+    pub lanes: usize,
+    pub lane_capacity: usize,
+    pub hash_seed: u64,
+    cache_id: u64,
+}
+
+fn invalid(message: impl std::fmt::Display) -> Error {
+    Error::new(ErrorKind::Config, message)
+}
+
+impl Plan {
+    pub fn new(builder: &Builder) -> Result<Self> {
+        let dram_bytes = builder
+            .dram_bytes
+            .ok_or_else(|| invalid("no memory budget is set; call `dram` on the builder"))?;
+        if dram_bytes < MIN_DRAM_BYTES {
+            let (given, least) = (Size(dram_bytes), Size(MIN_DRAM_BYTES));
+            return Err(invalid(format!(
+                "dram is {given}, and must be at least {least}"
+            )));
+        }
+        if builder
+            .flash
+            .as_ref()
+            .and_then(|flash| flash.expected_item_bytes)
+            == Some(0)
+        {
+            return Err(invalid("expected_item_bytes must be at least 1"));
+        }
+        let allowed_cpus = host::allowed_cpus()?;
+        let (cpus, shards) = choose_cores(builder, dram_bytes, &allowed_cpus)?;
+        let mut plan = Self {
+            // Threads beyond these share one lane, so have enough for a runtime or two per core.
+            lanes: (4 * allowed_cpus.len()).next_multiple_of(64).min(1024),
+            lane_capacity: if dram_bytes < 16 * MIB * cpus.len() as u64 {
+                16
+            } else {
+                128
+            },
+            allowed_cpus,
+            cpus,
+            shards: Vec::new(),
+            hash_seed: host::random()?,
+            cache_id: host::random()?,
+        };
+        plan.shards = (0..shards)
+            .map(|shard| plan.shard_config(builder, dram_bytes, shard, shards))
+            .collect::<Result<_, PlanError>>()
+            .map_err(|error| plan.explain(error, builder, dram_bytes, shards))?;
+        if dram_bytes > host::memory_bytes() {
+            let (dram, host) = (Size(dram_bytes), Size(host::memory_bytes()));
+            tracing::warn!("dram is {dram}, and this host has only {host} of memory");
+        }
+        Ok(plan)
+    }
+
+    fn shard_config(
+        &self,
+        builder: &Builder,
+        dram_bytes: u64,
+        shard: usize,
+        shards: usize,
+    ) -> Result<ShardConfig, PlanError> {
+        let core_bytes = Executor::BYTES + Inbox::<Request>::bytes(self.lanes, self.lane_capacity);
+        let flusher_bytes = builder.flash.as_ref().map_or(0, |_| Executor::BYTES);
+        let runtime_bytes = self.cpus.len() * core_bytes + flusher_bytes;
+        let budget_bytes = (dram_bytes as usize).saturating_sub(runtime_bytes) / shards;
+        let max_items = builder.max_items.map_or(usize::MAX, |items| {
+            items as usize / shards + usize::from(shard < items as usize % shards)
+        });
+        let flash = builder.flash.as_ref().map(|flash| {
+            let pages = flash.bytes.saturating_sub(Superblock::BYTES) / PAGE_BYTES as u64;
+            let bytes = pages / shards as u64 * PAGE_BYTES as u64;
+            FlashRequest {
+                offset: Superblock::BYTES + shard as u64 * bytes,
+                bytes,
+                sector_bytes: PAGE_BYTES,
+                expected_item_bytes: flash.expected_item_bytes,
+                wait_when_busy: flash.wait_when_busy,
+                cache_id: self.cache_id,
+            }
+        });
+        ShardConfig::plan(budget_bytes, max_items, builder.policy, flash)
+    }
+
+    fn explain(
+        &self,
+        error: PlanError,
+        builder: &Builder,
+        dram_bytes: u64,
+        shards: usize,
+    ) -> Error {
+        let flash = Size(builder.flash.as_ref().map_or(0, |flash| flash.bytes));
+        let (dram, count) = (Size(dram_bytes), shards as u64);
+        let over = if shards == 1 {
+            "1 shard".into()
+        } else {
+            format!("{shards} shards")
+        };
+        invalid(match error {
+            PlanError::DramTooSmall => {
+                let mut sizes = std::iter::successors(Some(dram_bytes), |bytes| {
+                    bytes
+                        .checked_add(bytes / 32 + 1)?
+                        .checked_next_multiple_of(MIB)
+                });
+                let fits = |&bytes: &u64| self.shard_config(builder, bytes, 0, shards).is_ok();
+                let least = Size(sizes.find(fits).unwrap_or(u64::MAX));
+                let with = match builder.flash {
+                    Some(_) => {
+                        format!(" and {flash} of flash, whose index and buffers it must hold")
+                    }
+                    None => String::new(),
+                };
+                format!("dram is {dram}, too little for {over}{with}; give it at least {least}")
+            }
+            PlanError::DramTooLarge { max_bytes } => {
+                let most = Size(max_bytes);
+                format!(
+                    "dram is {dram}, too much for {over} of at most {most}; use less, or more shards"
+                )
+            }
+            PlanError::FlashTooSmall { min_bytes } => {
+                let least = Size(min_bytes * count + MIB);
+                format!("flash is {flash}, too little for {over}; give it at least {least}")
+            }
+            PlanError::FlashTooLarge { max_bytes } => {
+                let most = Size(max_bytes);
+                format!(
+                    "flash is {flash}, too much for {over} of at most {most}; use less, or more shards"
+                )
+            }
+        })
+    }
+
+    /// Sets the alignment of reads, once the file is open.
+    pub fn set_sector_bytes(&mut self, sector_bytes: usize) {
+        for flash in self
+            .shards
+            .iter_mut()
+            .filter_map(|shard| shard.flash.as_mut())
+        {
+            flash.request.sector_bytes = sector_bytes;
+        }
+    }
+
+    pub fn superblock(&self) -> Option<Superblock> {
+        let flash = self.shards[0].flash.as_ref()?;
+        Some(Superblock {
+            shards: self.shards.len() as u32,
+            cache_id: self.cache_id,
+            hash_seed: self.hash_seed,
+            slice_bytes: flash.request.bytes,
+            region_bytes: flash.region_bytes as u32,
+            regions: flash.regions as u32,
+            buckets: flash.buckets as u32,
+        })
+    }
+}
+
+/// The processors to run on, and the number of shards.
+fn choose_cores(
+    builder: &Builder,
+    dram_bytes: u64,
+    allowed: &[usize],
+) -> Result<(Vec<usize>, usize)> {
+    let mut cpus = match &builder.cores {
+        Some(cores) => check_cores(cores, allowed).map(|()| cores.clone())?,
+        None => {
+            let flash_bytes = builder.flash.as_ref().map_or(u64::MAX, |flash| flash.bytes);
+            let worth = (dram_bytes / DRAM_BYTES_PER_CORE)
+                .min(flash_bytes / FLASH_BYTES_PER_CORE)
+                .min(builder.max_items.unwrap_or(u64::MAX) / ITEMS_PER_CORE);
+            let count = builder.shards.unwrap_or(worth.max(1) as usize);
+            allowed.iter().copied().take(count).collect()
+        }
+    };
+    let shards = builder.shards.unwrap_or(cpus.len());
+    if !(1..=MAX_SHARDS).contains(&shards) {
+        return Err(invalid(format!(
+            "shards is {shards}, and must be from 1 to {MAX_SHARDS}"
+        )));
+    }
+    if let Some(items) = builder.max_items.filter(|&items| items < shards as u64) {
+        let message =
+            format!("max_items is {items}, and must be at least the number of shards, {shards}");
+        return Err(invalid(message));
+    }
+    cpus.truncate(shards);
+    Ok((cpus, shards))
+}
+
+fn check_cores(cores: &[usize], allowed: &[usize]) -> Result<()> {
+    if cores.is_empty() {
+        return Err(invalid(
+            "cores is empty; name at least one, or leave it unset",
+        ));
+    }
+    for (at, core) in cores.iter().enumerate() {
+        if !allowed.contains(core) {
+            let message = format!(
+                "core {core} is not available to this process; choose from {allowed:?}, or widen its CPU affinity"
+            );
+            return Err(Error::new(ErrorKind::Host, message));
+        }
+        if cores[..at].contains(core) {
+            let message =
+                format!("core {core} is named twice; use `shards` for several shards on one core");
+            return Err(invalid(message));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,95 @@
+//! Builds the lanes and starts the executors of a plan.
+
+use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use slabtier_shards::KeyHasher;
+
+use super::plan::Plan;
+use super::{Builder, host};
+use crate::Result;
+use crate::lanes::{Doorbell, Gate, Inbox};
+use crate::router::{CorePost, FlusherPost, Mailbox, Router, ShardPost};
+use crate::runtime::{CoreSetup, DeviceMaker, Threads, run_core, run_flusher};
+
+pub(super) fn start(
+    builder: &Builder,
+    plan: &Plan,
+    device: Option<DeviceMaker>,
+) -> Result<Threads> {
+    try_start(builder, plan, device).map_err(|error| host::start_failed(&error))
+}
+
+fn try_start(builder: &Builder, plan: &Plan, device: Option<DeviceMaker>) -> io::Result<Threads> {
+    let (mut cores, mut core_fds) = (Vec::new(), Vec::new());
+    for &cpu in &plan.cpus {
+        let (doorbell, fd) = Doorbell::new()?;
+        core_fds.push(fd);
+        cores.push(Arc::new(CorePost {
+            cpu,
+            inbox: Arc::new(Inbox::new(plan.lanes, plan.lane_capacity, doorbell)),
+            lane_gate: Gate::default(),
+            mailbox: Mailbox::default(),
+            tasks: AtomicUsize::new(0),
+        }));
+    }
+    let shard_post = |shard: usize| ShardPost {
+        core: shard % plan.cpus.len(),
+        counters: Arc::default(),
+        waiters_gate: Gate::default(),
+        writes_gate: Gate::default(),
+    };
+    let (doorbell, flusher_fd) = device
+        .as_ref()
+        .map(|_| Doorbell::new())
+        .transpose()?
+        .unzip();
+    let router = Arc::new(Router {
+        hasher: KeyHasher::new(plan.hash_seed),
+        shards: (0..plan.shards.len()).map(shard_post).collect(),
+        cores: cores.into(),
+        flusher: doorbell.map(|doorbell| FlusherPost {
+            mailbox: Mailbox::default(),
+            doorbell,
+        }),
+        default_ttl: builder.default_ttl,
+        max_item_bytes: plan.shards[0].max_item_bytes(),
+        give_up_at: OnceLock::new(),
+        running_cores: AtomicUsize::new(0),
+    });
+
+    let mut threads = Threads::new(router.clone(), builder.close_deadline);
+    for (core, fd) in core_fds.into_iter().enumerate() {
+        let shards = plan.shards.iter().cloned().enumerate();
+        router.running_cores.fetch_add(1, Ordering::Relaxed);
+        let setup = CoreSetup {
+            router: router.clone(),
+            core,
+            shards: shards
+                .filter(|(shard, _)| router.shards[*shard].core == core)
+                .collect(),
+            device: device.clone(),
+            poll_mode: builder.poll_mode,
+        };
+        let cpu = plan.cpus[core];
+        threads.start(
+            format!("slabtier-{cpu}"),
+            &[cpu],
+            fd,
+            async |executor, ready| run_core(setup, executor, ready).await,
+        )?;
+    }
+    if let (Some(device), Some(fd)) = (device, flusher_fd) {
+        let layouts = plan.shards.iter().filter_map(|shard| shard.flash.as_ref());
+        let depth = layouts.map(|flash| flash.write_depth()).sum();
+        let name = "slabtier-flush".into();
+        threads.start(
+            name,
+            &plan.allowed_cpus,
+            fd,
+            async move |executor, ready| run_flusher(router, (device, depth), executor, ready),
+        )?;
+    }
+    Ok(threads)
+}

@@ -1,0 +1,184 @@
+//! What callers and executors share: the way from a key to its shard, and each core's post.
+//! Nothing here changes on the hit path but the lanes.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::{Duration, Instant};
+
+use slabtier_shards::{Blocked, Counters, Job, Key, KeyHasher, MAX_KEY_BYTES};
+
+use crate::lanes::{Doorbell, Gate, Inbox, Responder};
+use crate::message::Message;
+use crate::runtime::TaskStart;
+use crate::{Error, ErrorKind, Result};
+
+pub(crate) type Request = Responder<Message>;
+
+/// What reaches an executor outside the lanes, which is rare or large.
+pub(crate) struct Mailbox<T> {
+    queue: Mutex<VecDeque<T>>,
+    has_mail: AtomicBool,
+}
+
+impl<T> Default for Mailbox<T> {
+    fn default() -> Self {
+        Self {
+            queue: Mutex::default(),
+            has_mail: AtomicBool::new(false),
+        }
+    }
+}
+
+impl<T> Mailbox<T> {
+    fn queue(&self) -> MutexGuard<'_, VecDeque<T>> {
+        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn post(&self, mail: impl IntoIterator<Item = T>, doorbell: &Doorbell) {
+        self.queue().extend(mail);
+        self.has_mail.store(true, Ordering::Release);
+        doorbell.ring();
+    }
+
+    /// Swaps all the mail for the empty `tray`.
+    #[inline]
+    pub fn collect(&self, tray: &mut VecDeque<T>) {
+        if self.has_mail.load(Ordering::Relaxed) && self.has_mail.swap(false, Ordering::Acquire) {
+            self.collect_all(tray);
+        }
+    }
+
+    /// Drops the mail that `is_unwanted`.
+    pub fn discard(&self, is_unwanted: impl Fn(&T) -> bool) {
+        let mut queue = self.queue();
+        let (unwanted, kept): (VecDeque<T>, VecDeque<T>) = queue.drain(..).partition(is_unwanted);
+        *queue = kept;
+        // Dropping mail can run code that posts.
+        drop(queue);
+        drop(unwanted);
+    }
+
+    /// As `collect`, and includes mail whose sender has yet to say so.
+    pub fn collect_all(&self, tray: &mut VecDeque<T>) {
+        std::mem::swap(&mut *self.queue(), tray);
+    }
+}
+
+/// A core's mail. There is at most one for each task, and one for each job of its shards.
+pub(crate) enum Mail {
+    Start(TaskStart),
+    Wake(usize),
+    Done(Job),
+}
+
+/// The outside of one core's executor.
+pub(crate) struct CorePost {
+    pub cpu: usize,
+    pub inbox: Arc<Inbox<Request>>,
+    /// For callers whose lane is full.
+    pub lane_gate: Gate,
+    pub mailbox: Mailbox<Mail>,
+    /// Tasks that are queued or running.
+    pub tasks: AtomicUsize,
+}
+
+impl CorePost {
+    pub fn post(&self, mail: Mail) {
+        self.mailbox.post([mail], &self.inbox.doorbell);
+    }
+
+    /// Waits at `gate`, which this core opens.
+    pub async fn wait_at(&self, gate: &Gate) {
+        let turn = gate.join();
+        self.inbox.doorbell.ring();
+        // A core opens its gates for the last time after it has closed its inbox.
+        if !self.inbox.is_closed() {
+            turn.await;
+        }
+    }
+}
+
+/// The outside of one shard.
+pub(crate) struct ShardPost {
+    pub core: usize,
+    pub counters: Arc<Counters>,
+    pub waiters_gate: Gate,
+    pub writes_gate: Gate,
+}
+
+impl ShardPost {
+    pub fn gate(&self, blocked: Blocked) -> Option<&Gate> {
+        match blocked {
+            Blocked::Briefly => None,
+            Blocked::OnWaiters => Some(&self.waiters_gate),
+            Blocked::OnWrites => Some(&self.writes_gate),
+        }
+    }
+}
+
+/// The outside of the flush executor.
+pub(crate) struct FlusherPost {
+    pub mailbox: Mailbox<Job>,
+    pub doorbell: Doorbell,
+}
+
+pub(crate) struct Router {
+    pub hasher: KeyHasher,
+    pub shards: Box<[ShardPost]>,
+    pub cores: Box<[Arc<CorePost>]>,
+    pub flusher: Option<FlusherPost>,
+    pub default_ttl: Option<Duration>,
+    pub max_item_bytes: usize,
+    /// Set when closing starts, to the time at which executors stop waiting for the device.
+    pub give_up_at: OnceLock<Instant>,
+    /// Cores that have not stopped yet. The flush executor stops after them.
+    pub running_cores: AtomicUsize,
+}
+
+impl Router {
+    /// The shard of the key `bytes`, and the key with its hash.
+    #[inline]
+    pub fn route<'a>(&self, bytes: &'a [u8]) -> Result<(usize, Key<'a>)> {
+        if !(1..=MAX_KEY_BYTES).contains(&bytes.len()) {
+            return Err(invalid_key(bytes.len()));
+        }
+        let key = self.hasher.key(bytes);
+        Ok((key.hash.shard(self.shards.len()), key))
+    }
+
+    #[inline]
+    pub fn core_of(&self, shard: usize) -> &CorePost {
+        &self.cores[self.shards[shard].core]
+    }
+
+    /// Tells every executor to stop.
+    pub fn start_closing(&self, give_up_at: Instant) {
+        self.give_up_at.get_or_init(|| give_up_at);
+        self.cores
+            .iter()
+            .for_each(|core| core.inbox.doorbell.ring());
+        self.flusher
+            .iter()
+            .for_each(|flusher| flusher.doorbell.ring());
+    }
+
+    /// Why `shard` did not answer.
+    pub fn stopped(&self, shard: usize) -> Error {
+        match self.give_up_at.get() {
+            Some(_) => Error::new(ErrorKind::Closed, "the cache is closed"),
+            None => Error::new(
+                ErrorKind::ShardFailed,
+                format!(
+                    "shard {shard} has stopped after a panic; close the cache and open it again"
+                ),
+            ),
+        }
+    }
+}
+
+#[cold]
+fn invalid_key(len: usize) -> Error {
+    let message = format!("a key must have 1 to {MAX_KEY_BYTES} bytes, and this one has {len}");
+    Error::new(ErrorKind::InvalidInput, message)
+}

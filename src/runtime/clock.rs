@@ -1,0 +1,43 @@
+//! The real clock: the date when the cache was opened, carried on by monotonic time, so that
+//! setting the date neither expires items nor brings them back.
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use rustix::time::{ClockId, clock_gettime};
+use slabtier_shards::{Clock, Expiry};
+
+/// Far more than the coarse clock, which moves with the kernel's tick, ever lags.
+const COARSE_LAG_MILLIS: u64 = 1000;
+
+#[derive(Clone, Copy)]
+pub(super) struct SystemClock {
+    /// From monotonic time to time since the Unix epoch.
+    offset_millis: u64,
+}
+
+fn millis_on(clock: ClockId) -> u64 {
+    let time = clock_gettime(clock);
+    time.tv_sec as u64 * 1000 + time.tv_nsec as u64 / 1_000_000
+}
+
+impl SystemClock {
+    pub fn new() -> Self {
+        let date = SystemTime::now().duration_since(UNIX_EPOCH);
+        let date_millis = date.unwrap_or_default().as_millis() as u64;
+        Self {
+            offset_millis: date_millis.saturating_sub(millis_on(ClockId::Monotonic)),
+        }
+    }
+}
+
+impl Clock for SystemClock {
+    fn now_millis(&self) -> u64 {
+        self.offset_millis + millis_on(ClockId::Monotonic)
+    }
+
+    /// The precise clock stalls the pipeline, so it is read only when the expiry is near.
+    fn has_passed(&self, expiry: Expiry) -> bool {
+        let coarse_millis = self.offset_millis + millis_on(ClockId::MonotonicCoarse);
+        expiry.is_due(coarse_millis + COARSE_LAG_MILLIS) && expiry.is_due(self.now_millis())
+    }
+}

@@ -1,0 +1,162 @@
+//! All use of glommio: an executor on the current thread, its tasks, and parking.
+//!
+//! Shards poll their lanes and their own io_uring, so glommio's reactor has work only if tasks
+//! from users give it some. An executor without such tasks parks in `ppoll`, which wakes sooner
+//! and, unlike the reactor, does not interrupt the process's other threads on its way to sleep.
+
+use std::cell::Cell;
+use std::future::Future;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_lite::FutureExt;
+use glommio::io::PollableFd;
+use glommio::{LocalExecutorBuilder, Placement, timer};
+use rustix::event::{PollFd, PollFlags, Timespec};
+use slabtier_io::Device;
+
+use crate::lanes::Doorbell;
+
+/// The least that glommio takes. The cache's own I/O does not use it.
+const IO_MEMORY_BYTES: usize = 64 << 10;
+const RING_DEPTH: usize = 32;
+/// glommio 0.12 can park with runnable tasks, if its thread loses the processor for a whole
+/// preemption period at the wrong moment. One of these timers then wakes it; there are two
+/// because either may have just fired.
+const BACKSTOPS: [Duration; 2] = [Duration::from_millis(250), Duration::from_millis(610)];
+/// How long to sleep while I/O is in flight, so that timeouts are noticed; and the same for a
+/// device that has no descriptor to wake us.
+const SUPERVISE_EVERY: Duration = Duration::from_millis(50);
+const POLL_DEVICE_EVERY: Duration = Duration::from_millis(1);
+
+thread_local! {
+    static IS_EXECUTOR: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether this thread is an executor of any cache, and so must never block.
+#[inline]
+pub(crate) fn is_executor_thread() -> bool {
+    IS_EXECUTOR.get()
+}
+
+/// The executor on this thread, from the inside.
+pub(crate) struct Executor {
+    doorbell_fd: Arc<OwnedFd>,
+}
+
+impl Executor {
+    /// What an executor allocates: glommio's buffers and rings, and the stacks in use.
+    pub const BYTES: usize = IO_MEMORY_BYTES + (96 << 10);
+
+    /// Runs `main` on a new executor on this thread, and leaves no thread of glommio's behind.
+    pub fn run<T>(doorbell_fd: Arc<OwnedFd>, main: impl AsyncFnOnce(Self) -> T) -> io::Result<T> {
+        IS_EXECUTOR.set(true);
+        let executor = LocalExecutorBuilder::new(Placement::Unbound)
+            .io_memory(IO_MEMORY_BYTES)
+            .ring_depth(RING_DEPTH)
+            .make()?;
+        let (result, helper) = executor.run(async {
+            let backstops = BACKSTOPS.map(|period| {
+                glommio::spawn_local(async move {
+                    loop {
+                        timer::sleep(period).await;
+                    }
+                })
+            });
+            let helper = glommio::executor()
+                .spawn_blocking(rustix::thread::gettid)
+                .await;
+            let result = main(Self { doorbell_fd }).await;
+            for backstop in backstops {
+                backstop.cancel().await;
+            }
+            (result, helper)
+        });
+        drop(executor);
+        // glommio's helper thread ends by itself now, and cannot be joined.
+        let helper = PathBuf::from(format!("/proc/self/task/{}", helper.as_raw_nonzero()));
+        let give_up_at = Instant::now() + Duration::from_secs(1);
+        while helper.exists() && Instant::now() < give_up_at {
+            std::thread::sleep(Duration::from_micros(50));
+        }
+        Ok(result)
+    }
+
+    /// Starts a task, which must not panic, and polls it once.
+    pub fn spawn(&self, task: impl Future<Output = ()> + 'static) {
+        glommio::spawn_local(task).detach();
+    }
+
+    /// Lets the reactor see to the timers and sockets of users' tasks.
+    pub async fn turn_reactor(&self) {
+        timer::sleep(Duration::from_nanos(1)).await;
+    }
+
+    /// What a park should wake for, given the devices that have I/O in flight.
+    pub fn wakeups<'a>(&self, busy: impl IntoIterator<Item = &'a dyn Device>) -> Wakeups<'a> {
+        let mut wakeups = Wakeups {
+            fds: Vec::new(),
+            timeout: None,
+        };
+        for device in busy {
+            let fd = device.ready_fd();
+            let period = fd.map_or(POLL_DEVICE_EVERY, |_| SUPERVISE_EVERY);
+            wakeups.within(period);
+            wakeups.fds.extend(fd);
+        }
+        wakeups
+    }
+
+    /// Blocks the whole thread until the doorbell rings or one of `wakeups` comes.
+    pub fn park_thread(&self, wakeups: Wakeups<'_>) {
+        let fds = [self.doorbell_fd.as_fd()].into_iter().chain(wakeups.fds);
+        let mut fds: Vec<PollFd<'_>> = fds
+            .map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN))
+            .collect();
+        let timeout = wakeups.timeout.and_then(|t| Timespec::try_from(t).ok());
+        // An interruption is one more reason to look for work.
+        let _ = rustix::event::poll(&mut fds, timeout.as_ref());
+        if !fds[0].revents().is_empty() {
+            Doorbell::silence(&self.doorbell_fd);
+        }
+    }
+
+    /// The same, while the reactor runs. The devices must outlive the future.
+    pub fn park_task(&self, wakeups: Wakeups<'_>) -> impl Future<Output = ()> + use<> {
+        let doorbell_fd = self.doorbell_fd.clone();
+        let fds: Vec<RawFd> = wakeups.fds.iter().map(AsRawFd::as_raw_fd).collect();
+        let timeout = wakeups.timeout;
+        async move {
+            let mut woken = readable(doorbell_fd.as_raw_fd()).boxed_local();
+            for fd in fds {
+                woken = woken.or(readable(fd)).boxed_local();
+            }
+            if let Some(timeout) = timeout {
+                woken = woken.or(timer::sleep(timeout)).boxed_local();
+            }
+            woken.await;
+            Doorbell::silence(&doorbell_fd);
+        }
+    }
+}
+
+async fn readable(fd: RawFd) {
+    if let Ok(fd) = PollableFd::new(fd) {
+        let _ = fd.readable().await;
+    }
+}
+
+/// What ends a park, besides the doorbell.
+pub(crate) struct Wakeups<'a> {
+    fds: Vec<std::os::fd::BorrowedFd<'a>>,
+    timeout: Option<Duration>,
+}
+
+impl Wakeups<'_> {
+    pub fn within(&mut self, timeout: Duration) {
+        self.timeout = Some(self.timeout.map_or(timeout, |other| other.min(timeout)));
+    }
+}

@@ -1,0 +1,60 @@
+//! The flush executor's main loop: jobs in from every shard, results back to their cores.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Instant;
+
+use slabtier_shards::Flusher;
+
+use super::{DeviceMaker, Executor, Ready};
+use crate::router::{Mail, Router};
+
+/// Runs until every core has stopped. True if it left no I/O in flight.
+///
+/// It is not pinned and does not spin: nobody waits for one write, so it leaves the processors
+/// to the shards and takes its work in batches.
+pub(crate) fn run_flusher(
+    router: Arc<Router>,
+    (device, depth): (DeviceMaker, usize),
+    executor: Executor,
+    ready: Ready,
+) -> bool {
+    let (Some(device), Some(post)) = (ready.report(device(depth)), &router.flusher) else {
+        return true;
+    };
+    let mut flusher = Flusher::new(device, router.hasher);
+    let (mut jobs, mut done) = (VecDeque::new(), Vec::new());
+    loop {
+        post.doorbell.arm();
+        let is_last = router.running_cores.load(Ordering::Acquire) == 0;
+        post.mailbox.collect(&mut jobs);
+        let has_jobs = !jobs.is_empty();
+        if has_jobs {
+            post.doorbell.disarm();
+        }
+        jobs.drain(..).for_each(|job| flusher.accept(job));
+        let is_busy = flusher.poll() | has_jobs;
+
+        done.extend(std::iter::from_fn(|| flusher.next_done()));
+        while let Some(core) = done.first().map(|job| router.shards[job.shard].core) {
+            let mail = done.extract_if(.., |job| router.shards[job.shard].core == core);
+            let core = &router.cores[core];
+            core.mailbox
+                .post(mail.map(Mail::Done), &core.inbox.doorbell);
+        }
+
+        let give_up_at = router.give_up_at.get();
+        let left = give_up_at.map(|at| at.saturating_duration_since(Instant::now()));
+        if is_last && (flusher.is_idle() || left.is_some_and(|left| left.is_zero())) {
+            return flusher.is_idle();
+        }
+        if !is_busy {
+            let mut wakeups = executor.wakeups((!flusher.is_idle()).then(|| flusher.device()));
+            if let Some(left) = left.filter(|left| !left.is_zero()) {
+                wakeups.within(left);
+            }
+            executor.park_thread(wakeups);
+        }
+    }
+}

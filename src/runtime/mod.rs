@@ -1,0 +1,24 @@
+//! The threads: a pinned executor for each core, which drives its shards, and one more that
+//! writes to flash.
+
+mod clock;
+mod core;
+mod driver;
+mod executor;
+mod flusher;
+mod serve;
+mod spin;
+mod tasks;
+mod threads;
+
+pub(crate) use self::core::Core;
+pub(crate) use driver::{CoreSetup, run_core};
+pub(crate) use executor::{Executor, is_executor_thread};
+pub(crate) use flusher::run_flusher;
+pub(crate) use spin::{Patience, is_on_cpu};
+pub(crate) use tasks::TaskStart;
+pub(crate) use threads::{Ready, Threads};
+
+/// Makes one thread's queue to the flash device, given its depth.
+pub(crate) type DeviceMaker =
+    std::sync::Arc<dyn Fn(usize) -> std::io::Result<Box<dyn slabtier_io::Device>> + Send + Sync>;

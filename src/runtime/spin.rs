@@ -1,0 +1,86 @@
+//! Waiting without sleeping, for a short while, and in a way that lets a thread on the same
+//! processor get on with the work that is being waited for.
+
+use std::cell::Cell;
+use std::time::{Duration, Instant};
+
+/// Looks between readings of the clock.
+const LOOKS_PER_READING: u32 = 16;
+/// A thread that spins offers its processor this often, in case another needs it.
+const YIELD_EVERY: Duration = Duration::from_micros(10);
+/// A yield that takes this long went to a thread that uses whole time slices. Sleeping is then
+/// the quicker way to wait, since a thread that wakes is put ahead of such a one.
+const SLOW_YIELD: Duration = Duration::from_micros(800);
+const CROWDED_FOR: Duration = Duration::from_millis(20);
+
+thread_local! {
+    static CROWDED_UNTIL: Cell<Option<Instant>> = const { Cell::new(None) };
+}
+
+#[inline]
+pub(crate) fn is_on_cpu(cpu: usize) -> bool {
+    rustix::thread::sched_getcpu() == cpu
+}
+
+/// One stretch of spinning.
+#[derive(Default)]
+pub(super) struct Spin {
+    looks: u32,
+    /// When it began, and when it last yielded.
+    times: Option<(Instant, Instant)>,
+}
+
+impl Spin {
+    /// Lets a moment pass. False once `limit` is up, or it would be better to sleep.
+    #[inline]
+    pub fn pause(&mut self, limit: Duration, awaits_neighbour: bool) -> bool {
+        self.looks = self.looks.wrapping_add(1);
+        if !awaits_neighbour && !self.looks.is_multiple_of(LOOKS_PER_READING) {
+            std::hint::spin_loop();
+            return true;
+        }
+        let now = Instant::now();
+        let (began, yielded) = self.times.get_or_insert((now, now));
+        if now - *began >= limit {
+            return false;
+        }
+        if awaits_neighbour || now - *yielded >= YIELD_EVERY {
+            if CROWDED_UNTIL.get().is_some_and(|until| now < until) {
+                return !awaits_neighbour;
+            }
+            std::thread::yield_now();
+            *yielded = Instant::now();
+            if *yielded - now >= SLOW_YIELD {
+                CROWDED_UNTIL.set(Some(*yielded + CROWDED_FOR));
+            }
+        }
+        true
+    }
+}
+
+/// How long a caller watches for its reply before it leaves a waker, which costs both sides far
+/// more than a DRAM hit takes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Patience {
+    /// It has other requests to send, or a shard to run.
+    None,
+    /// An async task, whose thread has other work: about one round trip.
+    Brief,
+    /// A blocked thread.
+    Long,
+}
+
+impl Patience {
+    #[inline]
+    pub fn wait(self, is_neighbour: bool, is_done: impl Fn() -> bool) {
+        let limit = match self {
+            Self::Long => Duration::from_micros(50),
+            Self::Brief if !is_neighbour && !super::is_executor_thread() => {
+                Duration::from_micros(2)
+            }
+            Self::Brief | Self::None => return,
+        };
+        let mut spin = Spin::default();
+        while !is_done() && spin.pause(limit, is_neighbour) {}
+    }
+}

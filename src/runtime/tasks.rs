@@ -1,0 +1,110 @@
+//! Users' tasks on a core. A panic in one ends that task alone.
+//!
+//! Their wakers post to the core's mailbox, and the driver passes the wake on. glommio's own
+//! wake from another thread can wait 100 ms for a busy executor; and this way the lanes get a
+//! turn whenever a task yields.
+
+use std::cell::{Cell, RefCell};
+use std::future::{Future, poll_fn};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::Pin;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll, Wake, Waker};
+
+use slab::Slab;
+
+use super::{Core, Executor};
+use crate::router::{CorePost, Mail};
+
+type LocalFuture = Pin<Box<dyn Future<Output = ()>>>;
+
+/// Makes a task on its core. Neither it nor its future panics, except when dropped.
+pub(crate) type TaskStart = Box<dyn FnOnce(Rc<Core>) -> LocalFuture + Send>;
+
+struct TaskWaker {
+    post: Arc<CorePost>,
+    id: usize,
+    is_posted: AtomicBool,
+}
+
+impl Wake for TaskWaker {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        if !self.is_posted.swap(true, Ordering::AcqRel) {
+            self.post.post(Mail::Wake(self.id));
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Tasks {
+    /// glommio's waker for each task.
+    wakers: RefCell<Slab<Waker>>,
+    is_cancelling: Cell<bool>,
+}
+
+impl Tasks {
+    pub fn is_empty(&self) -> bool {
+        self.wakers.borrow().is_empty()
+    }
+
+    pub fn start(self: &Rc<Self>, start: TaskStart, core: &Rc<Core>, executor: &Executor) {
+        let id = self.wakers.borrow_mut().insert(Waker::noop().clone());
+        let state = Arc::new(TaskWaker {
+            post: core.post.clone(),
+            id,
+            is_posted: AtomicBool::new(false),
+        });
+        let (tasks, mut future) = (self.clone(), start(core.clone()));
+        executor.spawn(async move {
+            let own = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
+            tasks.wakers.borrow_mut()[id] = own;
+            let waker = Waker::from(state.clone());
+            poll_fn(|_| {
+                if tasks.is_cancelling.get() {
+                    return Poll::Ready(());
+                }
+                state.is_posted.swap(false, Ordering::AcqRel);
+                let poll = || future.as_mut().poll(&mut Context::from_waker(&waker));
+                catch_unwind(AssertUnwindSafe(poll)).unwrap_or(Poll::Ready(()))
+            })
+            .await;
+            state.is_posted.store(true, Ordering::Relaxed);
+            drop_quietly(future);
+            tasks.wakers.borrow_mut().remove(id);
+            state.post.tasks.fetch_sub(1, Ordering::Relaxed);
+        });
+    }
+
+    /// Schedules a task. A late wake may reach the next task with this id, which is harmless.
+    pub fn wake(&self, id: usize) {
+        if let Some(waker) = self.wakers.borrow().get(id) {
+            waker.wake_by_ref();
+        }
+    }
+
+    /// Drops every task.
+    pub async fn cancel_all(&self) {
+        self.is_cancelling.set(true);
+        let wakers: Vec<Waker> = self
+            .wakers
+            .borrow()
+            .iter()
+            .map(|(_, w)| w.clone())
+            .collect();
+        wakers.into_iter().for_each(Waker::wake);
+        while !self.is_empty() {
+            futures_lite::future::yield_now().await;
+        }
+    }
+}
+
+/// Drops something of a user's, whose destructor may panic.
+pub(super) fn drop_quietly<T>(value: T) {
+    let _ = catch_unwind(AssertUnwindSafe(|| drop(value)));
+}

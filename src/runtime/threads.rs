@@ -1,0 +1,138 @@
+//! Starting the executors' threads, and stopping them within a deadline.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use rustix::thread::{CpuSet, sched_setaffinity};
+
+use super::Executor;
+use crate::router::Router;
+use crate::{Error, ErrorKind, Result};
+
+/// How an executor says whether it has all that it needs.
+pub(crate) struct Ready(Sender<io::Result<()>>);
+
+impl Ready {
+    pub fn report<T>(self, made: io::Result<T>) -> Option<T> {
+        let (made, report) = match made {
+            Ok(made) => (Some(made), Ok(())),
+            Err(error) => (None, Err(error)),
+        };
+        let _ = self.0.send(report);
+        made
+    }
+}
+
+struct Running {
+    handle: JoinHandle<()>,
+    /// Whether it left no I/O in flight, sent as its last act.
+    ended: Receiver<bool>,
+}
+
+#[derive(Default)]
+struct State {
+    running: Vec<Running>,
+    outcome: Option<Result<()>>,
+}
+
+/// The executors of one cache. Dropping this stops them.
+pub(crate) struct Threads {
+    pub router: Arc<Router>,
+    deadline: Duration,
+    state: Mutex<State>,
+}
+
+impl Threads {
+    pub fn new(router: Arc<Router>, deadline: Duration) -> Self {
+        Self {
+            router,
+            // Long enough to be for ever, and short enough to add to the time.
+            deadline: deadline.min(Duration::from_secs(u32::MAX.into())),
+            state: Mutex::default(),
+        }
+    }
+
+    /// Runs `main` on an executor on a new thread, confined to `cpus`, and waits until it is ready.
+    pub fn start(
+        &mut self,
+        name: String,
+        cpus: &[usize],
+        doorbell_fd: Arc<OwnedFd>,
+        main: impl AsyncFnOnce(Executor, Ready) -> bool + Send + 'static,
+    ) -> io::Result<()> {
+        let ((ready, readiness), (end, ended)) = (mpsc::channel(), mpsc::channel());
+        let mut cpu_set = CpuSet::new();
+        cpus.iter().for_each(|&cpu| cpu_set.set(cpu));
+        let handle = thread::Builder::new().name(name).spawn(move || {
+            let inner = Ready(ready.clone());
+            let main = async |executor: Executor| main(executor, inner).await;
+            let pinned = sched_setaffinity(None, &cpu_set).map_err(io::Error::from);
+            let outcome = pinned.and_then(|()| Executor::run(doorbell_fd, main));
+            let _ = end.send(Ready(ready).report(outcome).unwrap_or(true));
+        })?;
+        let state = self.state.get_mut().unwrap_or_else(PoisonError::into_inner);
+        state.running.push(Running { handle, ended });
+        let panicked = |_| io::Error::other("an executor panicked as it started");
+        readiness.recv().map_err(panicked)?
+    }
+
+    /// Tells the executors to stop. They give up on the device a little before the deadline.
+    pub fn start_closing(&self) {
+        let margin = (self.deadline / 4).min(Duration::from_secs(1));
+        self.router
+            .start_closing(Instant::now() + self.deadline - margin);
+    }
+
+    /// Stops the executors and waits for them, up to the deadline. Later calls repeat the result.
+    pub fn close(&self) -> Result<()> {
+        let deadline = Instant::now() + self.deadline;
+        self.start_closing();
+        let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut is_clean = true;
+        for Running { handle, ended } in std::mem::take(&mut state.running) {
+            match ended.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+                Err(mpsc::RecvTimeoutError::Timeout) => is_clean = false,
+                ended => is_clean &= handle.join().is_err() || ended == Ok(true),
+            }
+        }
+        let outcome = state.outcome.get_or_insert_with(|| match is_clean {
+            true => Ok(()),
+            false => Err(self.timed_out()),
+        });
+        outcome.clone()
+    }
+
+    fn timed_out(&self) -> Error {
+        let message = format!(
+            "the cache did not close within {:?}: the flash device is stalled, or a task given \
+             to spawn_on does not yield",
+            self.deadline
+        );
+        tracing::warn!("{message}");
+        Error::new(ErrorKind::TimedOut, message)
+    }
+
+    fn is_own_thread(&mut self) -> bool {
+        let state = self.state.get_mut().unwrap_or_else(PoisonError::into_inner);
+        let mut threads = state
+            .running
+            .iter()
+            .map(|running| running.handle.thread().id());
+        threads.any(|id| id == thread::current().id())
+    }
+}
+
+impl Drop for Threads {
+    fn drop(&mut self) {
+        if self.is_own_thread() {
+            self.start_closing();
+        } else {
+            // A timeout has been traced, and there is nobody to return it to.
+            let _ = self.close();
+        }
+    }
+}
