@@ -1,0 +1,119 @@
+//! The `compare` command: decides which trials to run, and in what order.
+//! Caches take turns within each round, so that a slow spell of the machine hits them all.
+
+mod child;
+mod ours;
+#[cfg(feature = "peers")]
+mod peers;
+mod summary;
+mod trial;
+mod work;
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use clap::{Args, ValueEnum};
+
+pub use self::child::{CHILD_COMMAND, serve_child};
+use self::summary::Comparison;
+use self::trial::{CacheName, Row, Stage, Trial};
+use crate::output;
+use crate::units::{parse_count, parse_seconds};
+
+const MIN_ITEMS: u64 = 1000;
+const MAX_ITEMS: u64 = 1_000_000_000;
+const NO_PEERS: &str = "this build has no peer caches; to get them, run \
+    `cargo build --release -p slabtier-bench --features peers`";
+
+#[derive(Args)]
+pub struct CompareArgs {
+    /// Items in each cache
+    #[arg(long, value_name = "N", value_parser = parse_count, default_value = "2M")]
+    items: u64,
+
+    /// How many times each row is timed
+    #[arg(long, value_name = "N", value_parser = parse_count, default_value = "5")]
+    rounds: u64,
+
+    /// How long a row is timed in each round
+    #[arg(long, value_name = "S", value_parser = parse_seconds, default_value = "1")]
+    seconds: Duration,
+
+    /// Rows to measure, separated by commas [default: all]
+    #[arg(long, value_enum, value_delimiter = ',', ignore_case = true)]
+    rows: Vec<Row>,
+
+    /// Caches to measure, separated by commas [default: all]
+    #[arg(long, value_enum, value_delimiter = ',', ignore_case = true)]
+    caches: Vec<CacheName>,
+}
+
+pub fn compare(args: &CompareArgs) -> Result<Comparison> {
+    ensure!(
+        (MIN_ITEMS..=MAX_ITEMS).contains(&args.items),
+        "--items must be between {MIN_ITEMS} and {MAX_ITEMS}"
+    );
+    let rows = selected(&args.rows);
+    let mut caches = selected(&args.caches);
+    if !cfg!(feature = "peers") && caches != [CacheName::Slabtier] {
+        ensure!(args.caches.is_empty(), NO_PEERS);
+        output::note(format_args!("warning: {NO_PEERS}"));
+        caches = vec![CacheName::Slabtier];
+    }
+    if cfg!(debug_assertions) {
+        output::note("warning: this is a debug build; use --release for figures that count");
+    }
+
+    let mut trials = plan(args, &rows, &caches);
+    ensure!(
+        !trials.is_empty(),
+        "the flash rows need slabtier or foyer in --caches"
+    );
+    let mut results = Vec::new();
+    for round in 1..=args.rounds {
+        output::note(format_args!("round {round} of {}", args.rounds));
+        for trial in &trials {
+            results.push((trial.cache, child::run_in_child(trial)?));
+        }
+        // Memory does not depend on the machine's mood, so once is enough.
+        trials.retain(|trial| trial.stage != Stage::Memory);
+        if trials.is_empty() {
+            break;
+        }
+        for turns in trials.chunk_by_mut(|a, b| a.stage == b.stage) {
+            turns.rotate_left(1);
+        }
+    }
+    Ok(Comparison::new(args.items, &rows, &caches, &results))
+}
+
+/// The chosen values once each and in their declared order, or all if none was chosen.
+fn selected<T: ValueEnum + PartialEq>(chosen: &[T]) -> Vec<T> {
+    let all = T::value_variants().iter();
+    all.filter(|value| chosen.is_empty() || chosen.contains(value))
+        .cloned()
+        .collect()
+}
+
+/// One round's trials, with those of a stage next to each other.
+fn plan(args: &CompareArgs, rows: &[Row], caches: &[CacheName]) -> Vec<Trial> {
+    let mut trials: Vec<Trial> = Vec::new();
+    for &cache in caches {
+        let mut own_rows: Vec<Row> = rows.iter().filter_map(|row| row.as_run_by(cache)).collect();
+        own_rows.sort_by_key(|row| (row.stage(), *row));
+        own_rows.dedup();
+        trials.extend(
+            own_rows
+                .chunk_by(|a, b| a.stage() == b.stage())
+                .map(|rows| Trial {
+                    cache,
+                    stage: rows[0].stage(),
+                    rows: rows.to_vec(),
+                    items: args.items,
+                    duration: args.seconds,
+                }),
+        );
+    }
+    trials.sort_by_key(|trial| trial.stage);
+    trials
+}

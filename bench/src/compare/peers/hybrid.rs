@@ -1,0 +1,116 @@
+//! foyer with flash: its block engine on io_uring with direct I/O. Its I/O thread polls,
+//! so it gets a core of its own beside the one that makes the calls.
+
+use std::cell::Cell;
+use std::fs::File;
+
+use anyhow::{Context, Result};
+use foldhash::fast::RandomState;
+use foyer::{
+    BlockEngineConfig, DeviceBuilder, FileDeviceBuilder, HybridCache, HybridCacheBuilder,
+    HybridCachePolicy, IoEngineConfig, RecoverMode, S3FifoConfig, Source, UringIoEngineConfig,
+};
+use rustix::fs::{FallocateFlags, fallocate};
+
+use super::load_and_measure;
+use crate::compare::trial::{Cores, FlashCounts, Sample, Trial};
+use crate::compare::work::{Checker, Subject, Work};
+use crate::scratch::ScratchFile;
+use crate::synthetic::Key;
+
+/// More than the gets in flight, so that the ring is never the limit.
+const IO_DEPTH: usize = 128;
+
+struct Hybrid {
+    cache: HybridCache<Vec<u8>, Vec<u8>, RandomState>,
+    flash_hits: Cell<u64>,
+}
+
+pub fn run(trial: &Trial, cores: Cores, value_bytes: usize) -> Result<Vec<Sample>> {
+    let work = Work::new(trial)?;
+    let scratch = ScratchFile::create()?;
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?
+        .block_on(async {
+            let hybrid = open(trial, cores, value_bytes, &scratch)
+                .await
+                .with_context(|| format!("cannot open foyer on {}", scratch.describe()))?;
+            let samples = load_and_measure(trial, work, &hybrid).await?;
+            hybrid.cache.close().await?;
+            Ok(samples)
+        })
+}
+
+async fn open(
+    trial: &Trial,
+    cores: Cores,
+    value_bytes: usize,
+    scratch: &ScratchFile,
+) -> Result<Hybrid> {
+    // Reserved as slabtier reserves its own: a sparse file would be slower to write and to read.
+    let flash_bytes = trial.flash_bytes(value_bytes);
+    let file = File::options().write(true).open(scratch.path())?;
+    fallocate(file, FallocateFlags::empty(), 0, flash_bytes)?;
+    let device = FileDeviceBuilder::new(scratch.path())
+        .with_capacity(flash_bytes as usize)
+        .with_direct(true)
+        .build()?;
+    let io: Box<dyn IoEngineConfig> = Box::new(
+        UringIoEngineConfig::new()
+            .with_io_depth(IO_DEPTH)
+            .with_cpus(vec![cores.other as u32]),
+    );
+    let cache = HybridCacheBuilder::new()
+        // Items are written once, while loading, so that no write competes with the timed reads.
+        .with_policy(HybridCachePolicy::WriteOnInsertion)
+        .with_flush_on_close(false)
+        .memory(trial.flash_stage_capacity() as usize)
+        .with_eviction_config(S3FifoConfig::default())
+        .with_hash_builder(RandomState::default())
+        .storage()
+        .with_io_engine_config(io)
+        .with_engine_config(BlockEngineConfig::new(device))
+        .with_recover_mode(RecoverMode::None)
+        .build()
+        .await?;
+    Ok(Hybrid {
+        cache,
+        flash_hits: Cell::new(0),
+    })
+}
+
+impl Subject for Hybrid {
+    async fn get(&self, key: &Key, checker: &mut Checker) -> Result<()> {
+        let entry = self.cache.get(&key[..]).await?;
+        let from_flash = entry
+            .as_ref()
+            .is_some_and(|entry| entry.source() == Source::Disk);
+        self.flash_hits.update(|hits| hits + u64::from(from_flash));
+        checker.check(key, entry.as_ref().map(|entry| &entry.value()[..]));
+        Ok(())
+    }
+
+    async fn insert(&self, key: &Key, value: &[u8]) -> Result<()> {
+        self.cache.insert(key.to_vec(), value.to_vec());
+        Ok(())
+    }
+
+    async fn settle(&self) -> Result<()> {
+        self.cache.storage().wait().await;
+        Ok(())
+    }
+
+    fn dram_items(&self) -> u64 {
+        self.cache.memory().entries() as u64
+    }
+
+    fn flash_counts(&self) -> FlashCounts {
+        let statistics = self.cache.statistics();
+        FlashCounts {
+            hits: self.flash_hits.get(),
+            reads: statistics.disk_read_ios() as u64,
+            bytes_written: statistics.disk_write_bytes() as u64,
+        }
+    }
+}

@@ -1,0 +1,223 @@
+//! The report of `compare`: each row's samples reduced to a median, a range and a ratio.
+//! Its serialized field names are promised to users.
+
+use std::fmt;
+use std::time::Duration;
+
+use clap::ValueEnum;
+use serde::Serialize;
+
+use super::trial::{CacheName, Row, Sample, Stage, VALUE_BYTES, name_of};
+use crate::output::{Report, Totals};
+use crate::synthetic::{KEY_BYTES, ZIPF_EXPONENT};
+use crate::units::{count, percent, rate, share};
+use crate::value::Tally;
+
+#[derive(Serialize)]
+pub struct Comparison {
+    /// slabtier's alone.
+    #[serde(flatten)]
+    totals: Totals,
+    items: u64,
+    results: Vec<Figure>,
+}
+
+/// One cache in one row.
+#[derive(Serialize)]
+struct Figure {
+    row: Row,
+    cache: CacheName,
+    rounds: usize,
+    median: f64,
+    min: f64,
+    max: f64,
+    /// slabtier's median divided by this peer's.
+    slabtier_ratio: Option<f64>,
+    hit_ratio: Option<f64>,
+    flash_share: Option<f64>,
+    wrong_values: u64,
+}
+
+impl Comparison {
+    /// `trials` holds the samples of each trial that was run.
+    pub fn new(
+        items: u64,
+        rows: &[Row],
+        caches: &[CacheName],
+        trials: &[(CacheName, Vec<Sample>)],
+    ) -> Self {
+        let samples_of = |cache: CacheName| {
+            trials
+                .iter()
+                .filter(move |trial| trial.0 == cache)
+                .flat_map(|trial| &trial.1)
+        };
+        let mut results = Vec::new();
+        for &row in rows {
+            let mut our_median = None;
+            for &cache in caches {
+                let Some(run_as) = row.as_run_by(cache) else {
+                    continue;
+                };
+                let samples: Vec<&Sample> = samples_of(cache).filter(|s| s.row == run_as).collect();
+                let mut figure = Figure::new(row, cache, &samples);
+                // slabtier is declared first, so its median is known when the peers come.
+                match cache {
+                    CacheName::Slabtier => our_median = Some(figure.median),
+                    _ => figure.slabtier_ratio = our_median.map(|ours| ours / figure.median),
+                }
+                results.push(figure);
+            }
+        }
+        Self {
+            totals: total(samples_of(CacheName::Slabtier)),
+            items,
+            results,
+        }
+    }
+}
+
+fn total<'a>(samples: impl Iterator<Item = &'a Sample>) -> Totals {
+    let (mut tally, mut elapsed) = (Tally::default(), Duration::ZERO);
+    let (mut flash_hits, mut flash_bytes_written) = (0, 0);
+    for sample in samples {
+        tally.add(sample.tally);
+        elapsed += sample.elapsed;
+        flash_hits += sample.flash.hits;
+        flash_bytes_written += sample.flash.bytes_written;
+    }
+    Totals {
+        gets: tally.gets,
+        hits: tally.hits,
+        dram_hits: tally.hits.saturating_sub(flash_hits),
+        flash_hits,
+        wrong_values: tally.wrong_values,
+        ops_per_sec: rate(tally.ops(), elapsed),
+        flash_bytes_written,
+    }
+}
+
+impl Figure {
+    /// There must be at least one sample.
+    fn new(row: Row, cache: CacheName, samples: &[&Sample]) -> Self {
+        let mut figures: Vec<f64> = samples.iter().map(|sample| sample.figure).collect();
+        figures.sort_by(f64::total_cmp);
+        let rounds = figures.len();
+        let totals = total(samples.iter().copied());
+        // A flash hit that was served from a write buffer or from another get's read cost no I/O.
+        let from_device = samples
+            .iter()
+            .map(|s| s.flash.hits.min(s.flash.reads))
+            .sum();
+        let has_flash = matches!(row.stage(), Stage::Flash { .. });
+        Self {
+            row,
+            cache,
+            rounds,
+            median: figures[(rounds - 1) / 2].midpoint(figures[rounds / 2]),
+            min: figures[0],
+            max: figures[rounds - 1],
+            slabtier_ratio: None,
+            hit_ratio: (totals.gets > 0).then(|| share(totals.hits, totals.gets)),
+            flash_share: has_flash.then(|| share(from_device, totals.gets)),
+            wrong_values: totals.wrong_values,
+        }
+    }
+}
+
+impl Report for Comparison {
+    /// A peer's too: its figures would mean nothing.
+    fn wrong_values(&self) -> u64 {
+        self.results.iter().map(|figure| figure.wrong_values).sum()
+    }
+}
+
+impl fmt::Display for Comparison {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(
+            f,
+            "{} items of {KEY_BYTES} + {VALUE_BYTES} bytes, Zipf {ZIPF_EXPONENT}. \
+             Medians, with the range over the rounds.",
+            count(self.items)
+        )?;
+        for figures in self.results.chunk_by(|a, b| a.row == b.row) {
+            let row = figures[0].row;
+            let help = row
+                .to_possible_value()
+                .and_then(|value| value.get_help().cloned());
+            writeln!(f, "\n{}: {}", name_of(row), help.unwrap_or_default())?;
+            for figure in figures {
+                writeln!(f, "  {figure}")?;
+            }
+        }
+        writeln!(f, "\nwrong values: {}", count(self.wrong_values()))
+    }
+}
+
+impl fmt::Display for Figure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut line = format!("{:<12}", name_of(self.cache));
+        if self.row == Row::Memory {
+            line += &format!("{:>11.1} B ", self.median);
+        } else {
+            let [median, min, max] = [self.median, self.min, self.max].map(|n| count(n as u64));
+            line += &format!("{median:>11} /s  {:<26}", format!("({min} to {max})"));
+        }
+        if let Some(ratio) = self.hit_ratio {
+            line += &format!("  hits {:>7}", percent(ratio));
+        }
+        if let Some(share) = self.flash_share {
+            line += &format!("  read from flash {:>7}", percent(share));
+        }
+        if let Some(ratio) = self.slabtier_ratio {
+            line += &format!("  slabtier is {ratio:.2}x");
+        }
+        f.write_str(line.trim_end())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::compare::trial::FlashCounts;
+
+    fn trial(cache: CacheName, row: Row, figure: f64, wrong: u64) -> (CacheName, Vec<Sample>) {
+        let tally = Tally {
+            gets: 10,
+            hits: 8,
+            wrong_values: wrong,
+            ..Tally::default()
+        };
+        let (elapsed, flash) = (Duration::from_secs(1), FlashCounts::default());
+        (
+            cache,
+            vec![Sample {
+                row,
+                figure,
+                tally,
+                elapsed,
+                flash,
+            }],
+        )
+    }
+
+    #[test]
+    fn a_routed_row_is_set_against_the_peers_plain_gets() {
+        let caches = [CacheName::Slabtier, CacheName::Moka];
+        let ours = [90.0, 10.0, 30.0].map(|n| trial(caches[0], Row::RoutedGet, n, 0));
+        let theirs = [10.0, 20.0].map(|n| trial(caches[1], Row::Get, n, 1));
+        let trials: Vec<_> = ours.into_iter().chain(theirs).collect();
+
+        let comparison = Comparison::new(1000, &[Row::RoutedGet], &caches, &trials);
+        let [ours, theirs] = &comparison.results[..] else {
+            panic!("expected two figures")
+        };
+        assert_eq!((ours.min, ours.median, ours.max), (10.0, 30.0, 90.0));
+        assert_eq!((theirs.median, theirs.slabtier_ratio), (15.0, Some(2.0)));
+        assert_eq!(
+            (comparison.totals.gets, comparison.totals.wrong_values),
+            (30, 0)
+        );
+        assert_eq!(comparison.wrong_values(), 2);
+    }
+}

@@ -1,0 +1,49 @@
+//! The temporary flash file. It has no name in any folder, so the kernel frees it
+//! however the process ends: normally, by an error, by Ctrl-C or by being killed.
+
+use std::env;
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+
+const TMPFS_MAGIC: u32 = 0x0102_1994;
+const RAMFS_MAGIC: u32 = 0x8584_58f6;
+
+pub struct ScratchFile {
+    file: File,
+    folder: PathBuf,
+}
+
+impl ScratchFile {
+    /// Creates an empty file in the first temporary folder that is on a disk and writable.
+    pub fn create() -> Result<Self> {
+        [env::temp_dir(), "/var/tmp".into(), ".".into()]
+            .into_iter()
+            .filter(|folder| is_on_disk(folder))
+            .find_map(|folder| {
+                Some(Self {
+                    file: tempfile::tempfile_in(&folder).ok()?,
+                    folder,
+                })
+            })
+            .context("no writable folder on a disk for the flash file: point TMPDIR at one")
+    }
+
+    /// Opens the file for as long as `self` lives.
+    pub fn path(&self) -> PathBuf {
+        format!("/proc/self/fd/{}", self.file.as_raw_fd()).into()
+    }
+
+    /// Says where the file is, for reports and errors.
+    pub fn describe(&self) -> String {
+        format!("a temporary file in {}", self.folder.display())
+    }
+}
+
+/// A file in memory would turn every flash figure into a DRAM figure.
+fn is_on_disk(folder: &Path) -> bool {
+    rustix::fs::statfs(folder)
+        .is_ok_and(|stat| ![TMPFS_MAGIC, RAMFS_MAGIC].contains(&(stat.f_type as u32)))
+}

@@ -1,0 +1,7 @@
+//! Drives the `slabtier-bench` binary as a user would, on traces that the tests generate.
+
+mod compare;
+mod formats;
+mod replay;
+mod run;
+mod support;
