@@ -44,6 +44,10 @@ pub use item::{Item, LocalItem};
 pub use open::{Builder, Flash};
 pub use slabtier_shards::{MAX_KEY_BYTES, Policy, Stats};
 
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;
+
 /// 1,024 bytes.
 pub const KIB: u64 = 1 << 10;
 /// 1,024 KiB.

@@ -41,7 +41,7 @@ impl<T> Mailbox<T> {
         doorbell.ring();
     }
 
-    /// Swaps all the mail for the empty `tray`.
+    /// Moves the mail to `tray`.
     #[inline]
     pub fn collect(&self, tray: &mut VecDeque<T>) {
         if self.has_mail.load(Ordering::Relaxed) && self.has_mail.swap(false, Ordering::Acquire) {
@@ -61,7 +61,7 @@ impl<T> Mailbox<T> {
 
     /// As `collect`, and includes mail whose sender has yet to say so.
     pub fn collect_all(&self, tray: &mut VecDeque<T>) {
-        std::mem::swap(&mut *self.queue(), tray);
+        tray.append(&mut self.queue());
     }
 }
 

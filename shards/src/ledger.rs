@@ -37,6 +37,8 @@ pub enum Scope {
 pub enum Event {
     /// The item with this hash was given this flash address.
     Placed(KeyHash, u64),
+    /// The clean item with this hash was not written, on the word of the entry at this address.
+    Kept(KeyHash, u64),
     /// This flash copy was taken to be outdated by a write to a key with this hash.
     Outdated(Scope, KeyHash),
     /// These items were lost.

@@ -17,6 +17,8 @@ mod memory;
 mod record;
 mod shard;
 mod stats;
+#[cfg(test)]
+mod testing;
 
 pub use clock::{Clock, Expiry};
 pub use config::{DramConfig, FlashConfig, FlashRequest, PlanError, ShardConfig};

@@ -1,20 +1,17 @@
 //! How messages cross threads: a lane from each caller thread to each core, a slot that carries
 //! one request there and its reply back, and a doorbell for a core that has parked.
 //!
-//! All of this crate's `unsafe` is here, and is model-checked in `model.rs`.
+//! All of this crate's `unsafe` is here, and is model-checked by `tests/loom`.
 
 mod doorbell;
 mod gate;
 #[allow(unsafe_code)]
 mod inbox;
-#[cfg(all(test, slabtier_loom))]
-mod model;
 #[allow(unsafe_code)]
 mod ring;
 mod seat;
 #[allow(unsafe_code)]
 mod slot;
-#[allow(unsafe_code)]
 mod sync;
 
 pub(crate) use doorbell::Doorbell;

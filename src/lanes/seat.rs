@@ -5,56 +5,35 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
-use std::sync::PoisonError;
-
-use super::sync::{Mutex, thread_local};
+use std::sync::{Mutex, PoisonError};
 
 struct Seats {
     issued: usize,
+    /// The lowest seats have lanes to themselves, so they go out first.
     returned: BinaryHeap<Reverse<usize>>,
 }
 
-const NO_SEATS: Seats = Seats {
+/// The lock also orders a seat's last use by one thread before its first by the next.
+static SEATS: Mutex<Seats> = Mutex::new(Seats {
     issued: 0,
     returned: BinaryHeap::new(),
-};
+});
 
-// The lock also orders a seat's last use by one thread before its first by the next.
-#[cfg(not(all(test, slabtier_loom)))]
-static SEATS: Mutex<Seats> = Mutex::new(NO_SEATS);
-#[cfg(all(test, slabtier_loom))]
-loom::lazy_static! {
-    static ref SEATS: std::sync::Arc<Mutex<Seats>> = Mutex::new(NO_SEATS).into();
-}
-
-struct Seat {
-    number: usize,
-    #[cfg(not(all(test, slabtier_loom)))]
-    seats: &'static Mutex<Seats>,
-    /// Loom's statics can be gone by the time that a thread exits.
-    #[cfg(all(test, slabtier_loom))]
-    seats: std::sync::Arc<Mutex<Seats>>,
-}
+struct Seat(usize);
 
 impl Seat {
     fn take() -> Self {
         let mut seats = SEATS.lock().unwrap_or_else(PoisonError::into_inner);
         let number = seats.returned.pop().map_or(seats.issued, |seat| seat.0);
         seats.issued = seats.issued.max(number + 1);
-        Self {
-            number,
-            #[cfg(not(all(test, slabtier_loom)))]
-            seats: &SEATS,
-            #[cfg(all(test, slabtier_loom))]
-            seats: SEATS.clone(),
-        }
+        Self(number)
     }
 }
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        let mut seats = self.seats.lock().unwrap_or_else(PoisonError::into_inner);
-        seats.returned.push(Reverse(self.number));
+        let mut seats = SEATS.lock().unwrap_or_else(PoisonError::into_inner);
+        seats.returned.push(Reverse(self.0));
     }
 }
 
@@ -65,5 +44,13 @@ thread_local! {
 /// This thread's seat, unless it is exiting and has given it back.
 #[inline]
 pub(super) fn current() -> Option<usize> {
-    SEAT.try_with(|seat| seat.number).ok()
+    SEAT.try_with(|seat| seat.0).ok()
+}
+
+#[cfg(test)]
+#[test]
+fn seats_are_reused() {
+    let seats = (0..3000).map(|_| std::thread::spawn(current).join().unwrap().unwrap());
+    // Other tests' threads hold a few.
+    assert!(seats.max().unwrap() < 60);
 }

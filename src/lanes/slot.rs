@@ -11,7 +11,7 @@ use std::ptr::NonNull;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::task::{Context, Poll, Waker};
 
-use super::sync::{AtomicU32, UnsafeCell};
+use super::sync::{AtomicU32, UnsafeCell, yield_now};
 
 /// The waker is set, and the caller leaves it alone until it has cleared this again.
 const HAS_WAKER: u32 = 1;
@@ -106,6 +106,7 @@ impl<T> Future for Pending<T> {
         }
         if !self.is_done() {
             // The responder is waking an earlier waker, which may not be this task's.
+            yield_now();
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }

@@ -1,25 +1,13 @@
-//! The primitives under the lanes: the standard ones, or loom's when model-checking.
+//! The primitives under the lanes. The model checker compiles the lanes with its own in their place.
 
-#[cfg(all(test, slabtier_loom))]
-pub(super) use loom::{
-    cell::UnsafeCell,
-    sync::Mutex,
-    sync::atomic::{AtomicBool, AtomicU32, AtomicU64, fence},
-    thread_local,
-};
-#[cfg(not(all(test, slabtier_loom)))]
-pub(super) use std::{
-    sync::Mutex,
-    sync::atomic::{AtomicBool, AtomicU32, AtomicU64, fence},
-    thread_local,
-};
+pub(super) use std::sync::Mutex;
+pub(super) use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, fence};
+pub(super) use std::thread::yield_now;
 
 /// The standard cell, with loom's interface.
-#[cfg(not(all(test, slabtier_loom)))]
 #[repr(transparent)]
 pub(super) struct UnsafeCell<T>(std::cell::UnsafeCell<T>);
 
-#[cfg(not(all(test, slabtier_loom)))]
 impl<T> UnsafeCell<T> {
     pub fn new(value: T) -> Self {
         Self(std::cell::UnsafeCell::new(value))

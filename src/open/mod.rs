@@ -6,6 +6,8 @@ mod file;
 mod host;
 mod plan;
 mod start;
+#[cfg(test)]
+mod tests;
 
 pub use builder::{Builder, Flash};
 

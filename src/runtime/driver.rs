@@ -281,7 +281,7 @@ impl Driver {
             post.writes_gate.admit(usize::MAX);
         }
         self.tasks.cancel_all().await;
-        drop_quietly(std::mem::take(&mut self.mail));
+
         self.core.post.mailbox.collect_all(&mut self.mail);
         self.read_mail();
     }

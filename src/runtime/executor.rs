@@ -23,6 +23,7 @@ use crate::lanes::Doorbell;
 /// The least that glommio takes. The cache's own I/O does not use it.
 const IO_MEMORY_BYTES: usize = 64 << 10;
 const RING_DEPTH: usize = 32;
+const EXECUTOR_FDS: usize = 4;
 /// glommio 0.12 can park with runnable tasks, if its thread loses the processor for a whole
 /// preemption period at the wrong moment. One of these timers then wakes it; there are two
 /// because either may have just fired.
@@ -54,6 +55,11 @@ impl Executor {
     /// Runs `main` on a new executor on this thread, and leaves no thread of glommio's behind.
     pub fn run<T>(doorbell_fd: Arc<OwnedFd>, main: impl AsyncFnOnce(Self) -> T) -> io::Result<T> {
         IS_EXECUTOR.set(true);
+        // glommio probes io_uring once, and remembers a failure for good, even a passing lack of
+        // descriptors. So make sure of those first.
+        let spare_fds: io::Result<Vec<OwnedFd>> =
+            (0..EXECUTOR_FDS).map(|_| doorbell_fd.try_clone()).collect();
+        drop(spare_fds?);
         let executor = LocalExecutorBuilder::new(Placement::Unbound)
             .io_memory(IO_MEMORY_BYTES)
             .ring_depth(RING_DEPTH)

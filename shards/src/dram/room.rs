@@ -27,6 +27,13 @@ pub(crate) enum NoRoom {
     TooLarge,
 }
 
+/// What an eviction is for. Evicting a pinned item frees its place in the index, but no memory.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Need {
+    Memory,
+    Place,
+}
+
 /// An item about to leave DRAM.
 pub(crate) struct Victim<'a> {
     pub hash: KeyHash,
@@ -120,7 +127,7 @@ impl Dram {
             if let Some(chunk) = self.take_chunk(class) {
                 return Ok(chunk);
             }
-            self.evict_from(class, spill)?;
+            self.evict_from(class, Need::Memory, spill)?;
         }
         Err(NoRoom::Yet)
     }
@@ -163,12 +170,17 @@ impl Dram {
             .unwrap_or(Err(NoRoom::Pinned))
     }
 
-    /// Evicts the item that the policy of `class` names, or parks it if it is pinned.
+    /// Evicts the item that the policy of `class` names, or parks it if that would not help.
     #[inline]
-    fn evict_from(&mut self, class: ClassId, spill: &mut impl Spill) -> Result<(), NoRoom> {
+    fn evict_from(
+        &mut self,
+        class: ClassId,
+        need: Need,
+        spill: &mut impl Spill,
+    ) -> Result<(), NoRoom> {
         let (order, mut cx) = self.order(class);
         let chunk = order.victim(&mut cx).ok_or(NoRoom::Pinned)?;
-        if cx.arena.header(chunk).is_pinned() {
+        if need == Need::Memory && cx.arena.header(chunk).is_pinned() {
             self.park(chunk);
             return Ok(());
         }
@@ -230,22 +242,13 @@ impl Dram {
 
     /// Evicts one item, from the class whose tail is oldest.
     fn evict_oldest(&mut self, spill: &mut impl Spill) -> Result<(), NoRoom> {
-        let items = self.index.len();
-        for _ in 0..EVICTIONS_PER_STEP {
-            let Some(tail) = self.oldest_tail() else {
-                let is_worth_retrying = self.collect_released() || self.oldest_tail().is_some();
-                return Err(if is_worth_retrying {
-                    NoRoom::Yet
-                } else {
-                    NoRoom::Pinned
-                });
-            };
-            self.evict_from(self.slabs.class_of(&self.arena, tail), spill)?;
-            if self.index.len() < items {
-                return Ok(());
-            }
+        if let Some(tail) = self.oldest_tail() {
+            return self.evict_from(self.slabs.class_of(&self.arena, tail), Need::Place, spill);
         }
-        Err(NoRoom::Yet)
+        match self.collect_released() || self.oldest_tail().is_some() {
+            true => Err(NoRoom::Yet),
+            false => Err(NoRoom::Pinned),
+        }
     }
 
     /// Goes on emptying a slab. When this succeeds, there is a spare one.

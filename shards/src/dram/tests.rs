@@ -1,1 +1,277 @@
+//! Properties of the allocator, the queues and the index, each against a plain model, and of
+//! the three together.
 
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::rc::Rc;
+
+use proptest::collection::vec;
+use proptest::prelude::*;
+
+use super::classes::{ClassId, Classes};
+use super::index::{Index, SEGMENT_LINES};
+use super::queues::Queues;
+use super::slabs::Slabs;
+use super::{Dram, NoRoom, Policy, Spill, Victim};
+use crate::ledger::Ledger;
+use crate::memory::{Arena, ChunkRef, QUEUES};
+use crate::record::Record;
+use crate::testing::seeded;
+use crate::{DramConfig, KeyHash, KeyHasher};
+
+const SLAB_BYTES: usize = 4096;
+
+/// Notes the keys that it is given.
+#[derive(Default)]
+struct Evicted(Vec<Vec<u8>>);
+
+impl Spill for Evicted {
+    fn spill(&mut self, victim: &Victim<'_>) -> bool {
+        self.0.push(victim.record.key.to_vec());
+        true
+    }
+}
+
+fn new_dram(bytes: usize, slab_bytes: usize, policy: Policy) -> Dram {
+    let config = DramConfig {
+        bytes,
+        slab_bytes,
+        max_items: usize::MAX,
+        policy,
+    };
+    let ledger = Rc::new(Ledger::new(Default::default(), false));
+    Dram::new(&config, KeyHasher::new(1), ledger).unwrap()
+}
+
+fn try_insert(
+    dram: &mut Dram,
+    key: &[u8],
+    value: &[u8],
+    evicted: &mut Evicted,
+) -> Result<(), NoRoom> {
+    let (hash, expiry) = (dram.hasher.key(key).hash, None);
+    dram.insert(hash, &Record { key, value, expiry }, evicted)
+        .map(drop)
+}
+
+fn insert(dram: &mut Dram, key: &[u8], value: &[u8], evicted: &mut Evicted) -> Result<(), NoRoom> {
+    let mut attempts = (0..1000).map(|_| try_insert(dram, key, value, evicted));
+    attempts
+        .find(|result| *result != Err(NoRoom::Yet))
+        .expect("room is made in the end")
+}
+
+proptest! {
+    #![proptest_config(seeded(128))]
+
+    #[test]
+    fn every_size_has_the_smallest_class_that_holds_it(
+        slab_shift in 14..=22u32,
+        slabs in 1..5000usize,
+        granule_shift in 3..=9u32,
+        share in 0.0..=1.0f64,
+    ) {
+        let slab_bytes = 1usize << slab_shift;
+        let classes = Classes::new(slab_bytes, slabs, 1 << granule_shift);
+        let bytes = ((slab_bytes as f64).powf(share) as usize).next_multiple_of(8);
+        let class = classes.fitting(bytes).unwrap();
+        let chunk_bytes = classes.chunk_bytes(class);
+        prop_assert!(bytes <= chunk_bytes && chunk_bytes.is_multiple_of(1 << granule_shift));
+        prop_assert!(class.0 == 0 || classes.chunk_bytes(ClassId(class.0 - 1)) < bytes);
+        // Rounding costs at most a quarter, apart from the slab's tail, which nothing could use.
+        let most_bytes = (bytes.max(24) * 5 / 4 + (1 << granule_shift)).min(slab_bytes);
+        prop_assert!(slab_bytes / chunk_bytes >= slab_bytes / most_bytes);
+        prop_assert_eq!(classes.fitting(slab_bytes + 8), None);
+    }
+
+    #[test]
+    fn chunks_never_overlap_and_empty_slabs_change_class(ops in vec((0..3u8, any::<usize>()), 0..400)) {
+        let mut arena = Arena::new(Slabs::arena_bytes(SLAB_BYTES, 6), false).unwrap();
+        let mut slabs = Slabs::new(SLAB_BYTES, 6);
+        let mut taken: BTreeMap<usize, (ChunkRef, usize)> = BTreeMap::new();
+        for (op, number) in ops {
+            if op == 0 && !taken.is_empty() {
+                let offset = *taken.keys().nth(number % taken.len()).unwrap();
+                slabs.free(&arena, taken.remove(&offset).unwrap().0);
+                if number % 4 == 0 {
+                    slabs.release_spare(&mut arena);
+                }
+                continue;
+            }
+            let class = slabs.classes.fitting([24, 200, 1000, 4096][number % 4]).unwrap();
+            let chunk = slabs.take(&arena, class);
+            let Some(chunk) = chunk.or_else(|| slabs.take_from_new_slab(&mut arena, class, true)) else {
+                let in_use: BTreeSet<usize> = taken.keys().map(|offset| offset / SLAB_BYTES).collect();
+                prop_assert_eq!(in_use.len(), 6, "it refused with a slab to spare");
+                continue;
+            };
+            let start = arena.offset_of(chunk);
+            let end = start + slabs.classes.chunk_bytes(class);
+            prop_assert_eq!(start / SLAB_BYTES, (end - 1) / SLAB_BYTES);
+            prop_assert!(taken.range(..end).next_back().is_none_or(|(_, other)| other.1 <= start));
+            arena.write(chunk, &Record { key: b"k", value: b"", expiry: None });
+            taken.insert(start, (chunk, end));
+        }
+        prop_assert!(slabs.validate(&arena).0.into_iter().eq(taken.values().map(|chunk| chunk.0)));
+    }
+
+    #[test]
+    fn queues_keep_the_order_of_a_deque(ops in vec((1..30usize, 0..QUEUES), 0..300)) {
+        let arena = Arena::new(SLAB_BYTES, false).unwrap();
+        let mut queues = Queues::default();
+        let mut model: [VecDeque<ChunkRef>; QUEUES] = Default::default();
+        for (chunk, queue) in ops {
+            let chunk = arena.chunk_at(chunk * 24);
+            match model.iter_mut().find(|queue| queue.contains(&chunk)) {
+                Some(expected) => {
+                    expected.retain(|&other| other != chunk);
+                    queues.remove(&arena, chunk);
+                }
+                None => {
+                    model[queue].push_back(chunk);
+                    queues.push(&arena, queue, chunk, 0);
+                }
+            }
+            for (queue, expected) in model.iter().enumerate() {
+                prop_assert_eq!(expected, &queues.validate(&arena, queue));
+            }
+        }
+    }
+
+    #[test]
+    fn the_index_finds_what_a_set_holds_while_it_grows(
+        seed in any::<u64>(),
+        distinct in prop_oneof![Just(0u64), 1..300u64],
+        toggles in 0..8000u32,
+    ) {
+        let hasher = KeyHasher::colliding(seed, distinct);
+        let hash_of = |chunk: ChunkRef| hasher.key(&chunk.bits().to_le_bytes()).hash;
+        let mut index = Index::new(8 * SEGMENT_LINES, false).unwrap();
+        let mut model = BTreeSet::new();
+        for toggle in 0..toggles {
+            let bits = KeyHasher::new(seed).key(&toggle.to_le_bytes()).hash.0 % 12_000 + 1;
+            let chunk = ChunkRef::from_bits(bits as u32).unwrap();
+            let found = index.find(hash_of(chunk), |other| other == chunk);
+            prop_assert_eq!(found.is_some(), model.remove(&chunk));
+            if found.is_some() {
+                index.remove(hash_of(chunk), chunk);
+            } else if index.obstacle(hash_of(chunk)).is_none() {
+                index.insert(hash_of(chunk), chunk);
+                model.insert(chunk);
+            } else {
+                prop_assert!(distinct != 0, "only collisions fill a segment");
+            }
+            if index.wants_split() {
+                index.split(|_| (), hash_of);
+            }
+        }
+        prop_assert_eq!(index.validate(hash_of).into_iter().collect::<BTreeSet<_>>(), model);
+    }
+
+    #[test]
+    fn dram_holds_all_that_was_not_evicted_and_held_values_never_change(
+        is_lru in any::<bool>(),
+        ops in vec((0..8u8, 0..60u8, prop_oneof![0..100usize, 0..4000usize]), 0..400),
+    ) {
+        let mut dram = new_dram(40 << 10, SLAB_BYTES, if is_lru { Policy::Lru } else { Policy::S3Fifo });
+        let (mut model, mut held) = (BTreeMap::new(), Vec::new());
+        for (nth, (op, key, len)) in ops.into_iter().enumerate() {
+            let (key, mut evicted) = (vec![key], Evicted::default());
+            let routed = dram.hasher.key(&key);
+            let found = dram.find(routed);
+            prop_assert_eq!(found.map(|chunk| dram.arena.record(chunk).value), model.get(&key).map(Vec::as_slice));
+            match (op, found) {
+                (0, Some(chunk)) => {
+                    dram.remove(chunk, routed.hash);
+                    model.remove(&key);
+                }
+                (1 | 2, Some(chunk)) => held.push((dram.read(chunk).into_shared(), model[&key].clone())),
+                (3, _) if !held.is_empty() => drop(held.swap_remove(len % held.len())),
+                _ => {
+                    let value = vec![nth as u8; len];
+                    let result = insert(&mut dram, &key, &value, &mut evicted);
+                    prop_assert!(evicted.0.iter().all(|key| model.remove(key).is_some()));
+                    match result {
+                        Ok(()) => drop(model.insert(key, value)),
+                        Err(error) => prop_assert!(error == NoRoom::Pinned && !held.is_empty()),
+                    }
+                }
+            }
+            dram.validate();
+            prop_assert!(held.iter().all(|(value, expected)| **value == **expected));
+        }
+    }
+}
+
+#[test]
+fn moving_a_slab_to_another_class_takes_many_small_steps() {
+    let mut dram = new_dram(4 << 20, 256 << 10, Policy::S3Fifo);
+    let mut evicted = Evicted::default();
+    for key in 0..200_000u32 {
+        insert(&mut dram, &key.to_le_bytes(), b"", &mut evicted).unwrap();
+    }
+    let mut steps = Vec::new();
+    while dram.find(dram.hasher.key(b"big")).is_none() {
+        let mut evicted = Evicted::default();
+        let _ = try_insert(&mut dram, b"big", &[0; 100_000], &mut evicted);
+        steps.push(evicted.0.len());
+    }
+    assert!(steps.iter().all(|&evictions| evictions <= 257), "{steps:?}");
+    assert!(
+        (10_000..12_000).contains(&steps.iter().sum::<usize>()),
+        "one slab's items went"
+    );
+    dram.validate();
+}
+
+#[test]
+fn the_index_takes_memory_from_slabs_when_items_shrink() {
+    let mut dram = new_dram(4 << 20, 32 << 10, Policy::Lru);
+    let mut evicted = Evicted::default();
+    for key in 0..400_000u32 {
+        let value = &[0; 8000][..if key < 1000 { 8000 } else { 0 }];
+        insert(&mut dram, &key.to_le_bytes(), value, &mut evicted).unwrap();
+        assert!(dram.is_within_budget());
+    }
+    assert!(dram.index.used_lines() > SEGMENT_LINES);
+    dram.validate();
+}
+
+#[test]
+fn a_small_item_takes_a_larger_chunk_when_handles_keep_every_slab() {
+    let mut dram = new_dram(40 << 10, SLAB_BYTES, Policy::Lru);
+    let mut evicted = Evicted::default();
+    let mut held = Vec::new();
+    for key in 0u8.. {
+        insert(&mut dram, &[key], &[0; 900], &mut evicted).unwrap();
+        if !evicted.0.is_empty() {
+            break;
+        }
+        if key % 4 == 0 {
+            held.push(dram.read(dram.find(dram.hasher.key(&[key])).unwrap()));
+        }
+    }
+    assert_eq!(
+        insert(&mut dram, b"large", &[0; 2000], &mut evicted),
+        Err(NoRoom::Pinned)
+    );
+    assert_eq!(
+        evicted.0.len(),
+        1,
+        "nothing is evicted for an insert that fails"
+    );
+    assert_eq!(insert(&mut dram, b"small", b"", &mut evicted), Ok(()));
+    dram.validate();
+}
+
+#[test]
+fn hashes_spread_evenly_over_shards() {
+    let mut counts = [0; 7];
+    for key in 0..70_000u32 {
+        let hash: KeyHash = KeyHasher::new(1).key(&key.to_le_bytes()).hash;
+        counts[hash.shard(counts.len())] += 1;
+    }
+    assert!(
+        counts.iter().all(|count| (9600..10_400).contains(count)),
+        "{counts:?}"
+    );
+}

@@ -196,7 +196,7 @@ impl Flash {
             Loss::FlashTooLarge
         } else {
             let is_stored = if is_large {
-                (victim.is_clean && self.regions.may_hold(hash))
+                (victim.is_clean && self.regions.still_holds(hash))
                     || self.regions.append(hash, record, &mut self.sequence)
             } else {
                 (victim.is_clean && self.buckets.may_hold(hash))

@@ -115,6 +115,16 @@ impl Regions {
         self.find(hash).is_some()
     }
 
+    /// Whether an item that was read from here is still here, as far as the index can tell.
+    pub fn still_holds(&self, hash: KeyHash) -> bool {
+        let address = self
+            .find(hash)
+            .map(|at| self.address_of(self.index.slots()[at]));
+        address
+            .inspect(|&address| self.ledger.note(Event::Kept(hash, address)))
+            .is_some()
+    }
+
     /// Drops the live entry in slot `at`, and returns its address.
     fn forget(&mut self, at: usize) -> u64 {
         let slot = self.index.replace(at, Slot::EMPTY);
@@ -164,11 +174,13 @@ impl Regions {
         format::entry_bytes(record) <= self.buffer_bytes
     }
 
-    /// Whether [`append`](Self::append) would take any record that fits.
+    /// Whether [`append`](Self::append) would take any record that fits, or no write is left to
+    /// wait for.
     pub fn has_room(&self) -> bool {
         let is_head_nearly_full =
             self.offset + 2 * self.buffer_bytes > self.offsets_of(self.head).end;
-        !self.free.is_empty() && (!is_head_nearly_full || self.next_region().is_some())
+        self.writing.is_empty()
+            || !self.free.is_empty() && (!is_head_nearly_full || self.next_region().is_some())
     }
 
     /// The region after the head, unless a write to it is in flight, which could land after ours.

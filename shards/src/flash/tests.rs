@@ -1,1 +1,151 @@
+//! Properties of the stored forms. The decoders return borrowed bytes, so a length on flash can
+//! cause no allocation; these show that none causes a panic, even under a valid checksum.
 
+use proptest::collection::vec;
+use proptest::prelude::*;
+use slabtier_io::PAGE_BYTES;
+
+use super::filter;
+use super::format::{self, BUCKET_ROOM_BYTES, Seal, Superblock, SuperblockError};
+use super::job::{Merge, Outcome, Scratch};
+use super::region_index::Slot;
+use crate::record::Record;
+use crate::testing::seeded;
+use crate::{Expiry, KeyHasher};
+
+const SEAL: Seal = Seal {
+    cache_id: 1,
+    address: 4096,
+    generation: 3,
+};
+
+/// Bytes with many small numbers among them, which pass for lengths and versions.
+fn plausible_bytes(len: std::ops::Range<usize>) -> impl Strategy<Value = Vec<u8>> {
+    vec(
+        prop_oneof![4 => Just(0u8), 2 => 0..4u8, 1 => any::<u8>()],
+        len,
+    )
+}
+
+fn entry_of(record: &Record<'_>) -> Vec<u8> {
+    let mut entry = vec![0; format::entry_bytes(record)];
+    format::encode_entry(&mut entry, record);
+    SEAL.apply(&mut entry);
+    entry
+}
+
+proptest! {
+    #![proptest_config(seeded(512))]
+
+    #[test]
+    fn no_bytes_make_a_decoder_panic(mut bytes in plausible_bytes(0..300), is_sealed in any::<bool>()) {
+        if is_sealed && bytes.len() >= 4 {
+            SEAL.apply(&mut bytes);
+        }
+        let records = [
+            Record::decode(&bytes),
+            format::decode_entry(&bytes, SEAL),
+            format::decode_unsealed_entry(&bytes),
+        ];
+        prop_assert!(records.iter().flatten().all(|record| record.encoded_bytes() <= bytes.len()));
+        prop_assert!(format::decode_bucket(&bytes, SEAL).is_none_or(|records| records.len() < bytes.len()));
+        prop_assert!(Superblock::decode(&[b"slabtier", &bytes[..]].concat()).is_err());
+    }
+
+    #[test]
+    fn a_sealed_bucket_of_any_bytes_merges_into_a_valid_one(
+        records in prop_oneof![
+            plausible_bytes(0..BUCKET_ROOM_BYTES),
+            // More records than a count can hold.
+            Just([1, 0, 0, 0, 0, 0, b'k'].repeat(500)),
+        ],
+    ) {
+        let (hasher, mut merge) = (KeyHasher::new(1), Merge::new(24));
+        merge.reset(0, SEAL, true, 0);
+        format::encode_bucket(&mut merge.page, &records, SEAL);
+        prop_assert!(merge.add_change(hasher.key(b"new").hash, &[3, 0, 0, 0, 0, 0, b'n', b'e', b'w']));
+        prop_assert!(merge.apply(true, &hasher, &mut Scratch::default(), &mut Outcome::default()));
+        let merged = format::decode_bucket(&merge.page, merge.next_seal()).unwrap();
+        let keys: Vec<&[u8]> = format::records(merged).map(|(record, _)| record.key).collect();
+        prop_assert_eq!((keys.len(), keys.last()), (merge.items.into(), Some(&&b"new"[..])));
+        prop_assert!(keys.iter().all(|key| filter::may_hold(&merge.filter, hasher.key(key).hash)));
+    }
+
+    #[test]
+    fn an_entry_decodes_to_its_record_and_not_after_any_change(
+        key in vec(any::<u8>(), 1..50),
+        value in vec(any::<u8>(), 0..200),
+        expiry in any::<Option<u64>>(),
+        place in any::<usize>(),
+    ) {
+        let record = Record { key: &key, value: &value, expiry: expiry.map(Expiry::at) };
+        let mut entry = entry_of(&record);
+        prop_assert_eq!(format::decode_entry(&entry, SEAL), Some(record));
+        let others = [Seal { cache_id: 2, ..SEAL }, Seal { address: 0, ..SEAL }, Seal { generation: 2, ..SEAL }];
+        prop_assert!(others.iter().all(|&seal| format::decode_entry(&entry, seal).is_none()));
+        prop_assert_eq!(format::decode_entry(&entry[..place % entry.len()], SEAL), None);
+        let bit = place % (entry.len() * 8);
+        entry[bit / 8] ^= 1 << (bit % 8);
+        prop_assert_eq!(format::decode_entry(&entry, SEAL), None);
+    }
+
+    #[test]
+    fn a_superblock_decodes_to_itself_and_not_after_a_flipped_bit(
+        (shards, region_bytes, regions, buckets) in any::<(u32, u32, u32, u32)>(),
+        (cache_id, hash_seed, slice_bytes) in any::<(u64, u64, u64)>(),
+        place in any::<usize>(),
+    ) {
+        let superblock = Superblock { shards, cache_id, hash_seed, slice_bytes, region_bytes, regions, buckets };
+        let mut stored = superblock.encode();
+        prop_assert_eq!(Superblock::decode(&stored), Ok(superblock));
+        let bit = place % (stored.len() * 8);
+        stored[bit / 8] ^= 1 << (bit % 8);
+        let error = Superblock::decode(&stored).unwrap_err();
+        prop_assert_eq!(error == SuperblockError::Damaged, bit / 8 >= 12);
+    }
+
+    #[test]
+    fn a_slot_never_understates_its_entry(sectors in prop_oneof![1..300usize, 1..=8193usize], unit in any::<u32>()) {
+        let slot = Slot::new(KeyHasher::new(1).key(b"k").hash, unit, sectors, 5);
+        prop_assert!((sectors..=sectors + sectors / 16).contains(&slot.sectors()));
+        prop_assert!(slot.unit() == unit as usize && slot.is_from(5) && !slot.is_from(6));
+    }
+}
+
+#[test]
+fn stored_forms_are_the_documented_bytes() {
+    let record = Record {
+        key: b"k",
+        value: b"vv",
+        expiry: Some(Expiry::at(0x0102)),
+    };
+    let encoded = [
+        1, 0x20, 2, 0, 0, 0, 2, 1, 0, 0, 0, 0, 0, 0, b'k', b'v', b'v',
+    ];
+    let seed = [1u64, 4096, 3].map(u64::to_le_bytes).concat();
+    let sealed = |body: &[u8]| {
+        let checksum = crc32c::crc32c(&[&seed[..], body].concat());
+        [&checksum.to_le_bytes()[..], body].concat()
+    };
+    assert_eq!(entry_of(&record), sealed(&[&[1, 0], &encoded[..]].concat()));
+
+    let mut page = vec![0xff; PAGE_BYTES];
+    format::encode_bucket(&mut page, &encoded, SEAL);
+    let mut expected = sealed(&[&[1, 0, 3, 0, 17, 0], &encoded[..]].concat());
+    expected.resize(PAGE_BYTES, 0);
+    assert_eq!(page, expected);
+}
+
+#[test]
+fn a_full_filter_errs_on_few_absent_keys() {
+    let hash_of = |key: u32| KeyHasher::new(1).key(&key.to_le_bytes()).hash;
+    let mut errors = 0;
+    for bucket in 0..200 {
+        let mut filter = [0; 24];
+        (0..31).for_each(|key| filter::add(&mut filter, hash_of(bucket * 1000 + key)));
+        errors += (100..600)
+            .filter(|key| filter::may_hold(&filter, hash_of(bucket * 1000 + key)))
+            .count();
+    }
+    assert!(errors < 100_000 * 6 / 100, "{errors} in 100,000");
+}

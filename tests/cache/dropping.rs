@@ -1,0 +1,137 @@
+//! Futures that are dropped or moved, and threads that leave, with requests in flight.
+
+use std::future::Future;
+use std::pin::Pin;
+use std::sync::mpsc;
+use std::task::{Context, Waker};
+
+use slabtier::Cache;
+
+use crate::support::*;
+
+/// Polls `future` up to `polls` times, giving the cache time in between. True if it finished.
+fn poll_times<F: Future + ?Sized>(cache: &Cache, mut future: Pin<&mut F>, polls: usize) -> bool {
+    (0..polls).any(|nth| {
+        if nth > 0 {
+            cache.blocking().get("a round trip").unwrap();
+        }
+        future
+            .as_mut()
+            .poll(&mut Context::from_waker(Waker::noop()))
+            .is_ready()
+    })
+}
+
+/// Keeps the core of shard 0 from serving anything until the result is dropped.
+fn stall(cache: &Cache) -> mpsc::Sender<()> {
+    let ((release, wait), (started, has_started)) = (mpsc::channel(), mpsc::channel());
+    cache.spawn_on(0, move |_| async move {
+        started.send(()).unwrap();
+        let _ = wait.recv();
+    });
+    has_started.recv().unwrap();
+    release
+}
+
+#[test]
+fn a_future_can_be_dropped_at_each_of_its_await_points() {
+    let scratch = Scratch::new();
+    let cache = scratch.hybrid().open().unwrap();
+    let plain = cache.blocking();
+    let keys: Vec<String> = (0..400).map(key).collect();
+    for len in SIZES {
+        (0..400).for_each(|id| plain.insert(key(id), value(id, len)).unwrap());
+        push_to_flash(&cache);
+        for call in 0..5 {
+            // One more poll each time, until the call gets to finish.
+            for polls in 0.. {
+                let id = call * 80 + polls % 80;
+                let (cache, keys) = (&cache, &keys);
+                let mut future: Pin<Box<dyn Future<Output = bool>>> = match call {
+                    0 => Box::pin(async move { cache.get(key(id)).await.is_ok() }),
+                    1 => Box::pin(async move { cache.get_many(&keys[80..160]).await.is_ok() }),
+                    2 => Box::pin(async move { cache.insert(key(id), "new").await.is_ok() }),
+                    3 => Box::pin(async move { cache.remove(key(id)).await.is_ok() }),
+                    _ => Box::pin(async move { cache.flush().await.is_ok() }),
+                };
+                let is_finished = poll_times(cache, future.as_mut(), polls);
+                drop(future);
+                let found = plain.get(key(id)).unwrap().map(|item| item.to_vec());
+                let written = [(2, Some(b"new".to_vec())), (3, None)];
+                let is_untouched = found == Some(value(id, len));
+                assert!(is_untouched || written.contains(&(call, found.clone())));
+                plain.flush().unwrap();
+                assert_eq!(plain.get(key(id)).unwrap().as_deref(), found.as_deref());
+                if is_finished {
+                    assert_eq!(is_untouched, !(2..4).contains(&call));
+                    break;
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn a_dropped_write_never_lands_after_what_follows_the_drop() {
+    let cache = dram_only().shards(1).open().unwrap();
+    // Lanes are served in an order of their own, so try it from both sides.
+    for drops_on_this_thread in [false, true] {
+        let release = stall(&cache);
+        let drop_a_write = || {
+            // The lane overflows, so some of these are queued and some are waiting for room.
+            let mut writes: Vec<_> = (0..200)
+                .map(|_| Box::pin(cache.insert("k", "dropped")))
+                .collect();
+            assert!(
+                !writes
+                    .iter_mut()
+                    .any(|write| poll_times(&cache, write.as_mut(), 1))
+            );
+        };
+        let start_a_write = || {
+            let mut write = Box::pin(cache.insert("k", "kept"));
+            assert!(!poll_times(&cache, write.as_mut(), 1));
+            write
+        };
+        let write = std::thread::scope(|scope| match drops_on_this_thread {
+            true => {
+                drop_a_write();
+                scope.spawn(start_a_write).join().unwrap()
+            }
+            false => {
+                scope.spawn(drop_a_write).join().unwrap();
+                start_a_write()
+            }
+        });
+        drop(release);
+        block_on(write).unwrap();
+        for _ in 0..10 {
+            assert_eq!(&*cache.blocking().get("k").unwrap().unwrap(), b"kept");
+        }
+    }
+    assert_eq!(cache.stats().inserts, 2);
+}
+
+#[test]
+fn a_thread_can_exit_with_requests_in_flight() {
+    without_hanging(|| {
+        let cache = dram_only().shards(1).open().unwrap();
+        cache.blocking().insert("k", value(1, 500)).unwrap();
+        let release = stall(&cache);
+        let start_gets = || {
+            let mut gets: Vec<_> = (0..300).map(|_| Box::pin(cache.get("k"))).collect();
+            assert!(
+                !gets
+                    .iter_mut()
+                    .any(|get| poll_times(&cache, get.as_mut(), 1))
+            );
+            gets.into_iter().step_by(2).collect::<Vec<_>>()
+        };
+        let gets = std::thread::scope(|scope| scope.spawn(start_gets).join().unwrap());
+        drop(release);
+        // The last first: those that nobody polls must not hold it up.
+        for get in gets.into_iter().rev() {
+            assert_eq!(*block_on(get).unwrap().unwrap(), value(1, 500));
+        }
+    });
+}

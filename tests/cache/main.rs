@@ -1,0 +1,12 @@
+//! The cache as its users see it: the public API, real threads and real files.
+
+mod basics;
+mod damage;
+mod dropping;
+mod history;
+mod opening;
+mod process;
+mod runtime;
+mod stress;
+mod support;
+mod tiers;

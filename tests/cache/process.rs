@@ -1,0 +1,190 @@
+//! What the cache takes from its process and gives back, and what it does on a host that
+//! withholds something. Each test has a process to itself.
+
+use std::collections::BTreeMap;
+use std::fs;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use slabtier::{Cache, ErrorKind, Flash, GIB, KIB, MIB};
+
+use crate::support::*;
+
+fn status_bytes(field: &str) -> u64 {
+    let status = fs::read_to_string("/proc/self/status").unwrap();
+    let line = status
+        .lines()
+        .find_map(|line| line.strip_prefix(field))
+        .unwrap();
+    line.trim_end_matches("kB").trim().parse::<u64>().unwrap() * KIB
+}
+
+fn open_files() -> usize {
+    fs::read_dir("/proc/self/fd").unwrap().count()
+}
+
+fn threads() -> usize {
+    fs::read_dir("/proc/self/task").unwrap().count()
+}
+
+fn limit(resource: Resource, current: u64) {
+    let (current, maximum) = (Some(current), getrlimit(resource).maximum);
+    setrlimit(resource, Rlimit { current, maximum }).unwrap();
+}
+
+#[test]
+fn close_and_drop_leave_nothing_running_open_or_mapped() {
+    in_own_process(|| {
+        let scratch = Scratch::new();
+        let before = (open_files(), threads());
+        for round in 0..12 {
+            let cache = scratch.hybrid().dram(100 * GIB).open().unwrap();
+            let plain = cache.blocking();
+            (0..500).for_each(|id| plain.insert(key(id), value(id, SIZES[id % 2])).unwrap());
+            cache.spawn_on(0, |_| std::future::pending::<()>());
+            match round % 3 {
+                0 => plain.close().unwrap(),
+                1 => block_on(cache.close()).unwrap(),
+                _ => drop((cache, plain)),
+            }
+            assert_eq!(open_files(), before.0);
+            assert!(status_bytes("VmSize:") < 20 * GIB);
+            // The kernel lists a thread for a moment after it has been joined.
+            eventually(|| threads() == before.1);
+        }
+    });
+}
+
+#[test]
+fn an_open_that_fails_at_any_step_leaves_nothing_behind() {
+    in_own_process(|| {
+        let scratch = Scratch::new();
+        let before = (open_files(), threads());
+        // One more descriptor each time takes `open` one step further.
+        for spare in 0.. {
+            limit(Resource::Nofile, before.0 as u64 + spare);
+            let opened = scratch.hybrid().open();
+            limit(Resource::Nofile, 1024);
+            if opened.is_ok() {
+                assert!(spare > 5);
+                break;
+            }
+            assert!(!scratch.file().exists());
+            eventually(|| (open_files(), threads()) == before);
+        }
+    });
+}
+
+#[test]
+fn a_low_memlock_limit_is_refused_with_the_cure() {
+    in_own_process(|| {
+        limit(Resource::Memlock, 64 * KIB);
+        assert_fails(
+            dram_only().open(),
+            ErrorKind::Host,
+            &["memlock limit is 64 KiB", "ulimit -l"],
+        );
+    });
+}
+
+#[test]
+fn a_limit_on_file_size_or_address_space_is_refused_with_the_cure() {
+    in_own_process(|| {
+        let scratch = Scratch::new();
+        limit(Resource::Fsize, MIB);
+        assert_fails(scratch.hybrid().open(), ErrorKind::NoSpace, &["ulimit -f"]);
+        assert!(!scratch.file().exists());
+        limit(Resource::As, 8 * GIB);
+        assert_fails(
+            dram_only().dram(100 * GIB).open(),
+            ErrorKind::Host,
+            &["lower `dram`"],
+        );
+    });
+}
+
+#[test]
+fn blocked_io_uring_is_refused_with_the_cure() {
+    use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
+    const IO_URING_SETUP: i64 = 425;
+    const EPERM: u32 = 1;
+    in_own_process(|| {
+        let rules = BTreeMap::from([(IO_URING_SETUP, Vec::new())]);
+        let arch = std::env::consts::ARCH.try_into().unwrap();
+        let filter = SeccompFilter::new(
+            rules,
+            SeccompAction::Allow,
+            SeccompAction::Errno(EPERM),
+            arch,
+        );
+        seccompiler::apply_filter(&BpfProgram::try_from(filter.unwrap()).unwrap()).unwrap();
+        let scratch = Scratch::new();
+        assert_fails(
+            scratch.hybrid().open(),
+            ErrorKind::Host,
+            &["io_uring is blocked", "seccomp"],
+        );
+        assert!(!scratch.file().exists());
+    });
+}
+
+#[test]
+fn threads_come_and_go_by_the_thousand_without_leaking() {
+    in_own_process(|| {
+        let plain = dram_only().max_items(100).open().unwrap().blocking();
+        let visit = |count: usize| {
+            for id in 0..count {
+                let plain = plain.clone();
+                let calls = move || {
+                    plain
+                        .insert(key(id), "v")
+                        .and(plain.get_many((0..40).map(key)))
+                };
+                std::thread::spawn(calls).join().unwrap().unwrap();
+            }
+            (status_bytes("VmRSS:"), open_files())
+        };
+        let (before, after) = (visit(500), visit(5000));
+        assert!(
+            after.0 < before.0 + MIB && after.1 == before.1,
+            "{before:?} grew to {after:?}"
+        );
+    });
+}
+
+#[test]
+fn resident_memory_keeps_to_the_budget_as_sizes_shift() {
+    in_own_process(|| {
+        const BUDGET: u64 = 48 * MIB;
+        let scratch = Scratch::new();
+        // The first cache brings the code into memory.
+        push_to_flash(&scratch.hybrid().open().unwrap());
+        let before = status_bytes("VmRSS:");
+        let builder = Cache::builder().dram(BUDGET).shards(1);
+        let cache = builder
+            .flash(Flash::file(scratch.file(), GIB))
+            .open()
+            .unwrap();
+        let load = cache.spawn_on(0, |local| async move {
+            let (bytes, mut id) = (value(0, 200_000), 0u64);
+            // Tiny items last, so that the index has to grow in a cache that is full.
+            for (len, budgets) in [(100_000, 3), (3000, 3), (200, 3), (8, 1)] {
+                for _ in 0..budgets * BUDGET / (len + 8) {
+                    id += 1;
+                    local
+                        .insert(id.to_le_bytes(), &bytes[..len as usize])
+                        .await
+                        .unwrap();
+                    if id % 64 == 0 {
+                        local.get((id / 2).to_le_bytes()).await.unwrap();
+                    }
+                }
+            }
+        });
+        block_on(load).unwrap();
+        let grown = status_bytes("VmHWM:") - before;
+        assert!(
+            BUDGET * 3 / 4 < grown && grown <= BUDGET,
+            "{grown} bytes of {BUDGET}"
+        );
+    });
+}

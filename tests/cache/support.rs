@@ -1,0 +1,151 @@
+//! What the tests share: caches to try things on, values that say whose they are, and a way to
+//! have a process to oneself.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+
+use rustix::thread::{CpuSet, sched_getaffinity};
+use slabtier::{Builder, Cache, ErrorKind, Flash, MIB, Result};
+use tempfile::TempDir;
+
+pub use futures_lite::future::block_on;
+
+/// One size for each flash engine.
+pub const SIZES: [usize; 2] = [300, 5000];
+
+/// A folder on the disk that holds the build, since the system's own may be in memory.
+pub struct Scratch(TempDir);
+
+impl Scratch {
+    pub fn new() -> Self {
+        Self(tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap())
+    }
+
+    pub fn folder(&self) -> &Path {
+        self.0.path()
+    }
+
+    pub fn file(&self) -> PathBuf {
+        self.folder().join("cache.bin")
+    }
+
+    pub fn flash(&self) -> Flash {
+        Flash::file(self.file(), 64 * MIB)
+    }
+
+    /// Two shards with flash that drops nothing, and DRAM for a hundred items.
+    pub fn hybrid(&self) -> Builder {
+        dram_only()
+            .max_items(100)
+            .flash(self.flash().wait_when_busy(true))
+    }
+}
+
+pub fn dram_only() -> Builder {
+    Cache::builder().dram(16 * MIB).shards(2)
+}
+
+pub fn cpus() -> Vec<usize> {
+    let set = sched_getaffinity(None).unwrap();
+    (0..CpuSet::MAX_CPU)
+        .filter(|&cpu| set.is_set(cpu))
+        .collect()
+}
+
+pub fn key(id: usize) -> String {
+    format!("key:{id}")
+}
+
+/// The keys of `shard`.
+pub fn keys_on(cache: &Cache, shard: usize) -> impl Iterator<Item = String> {
+    (0..)
+        .map(key)
+        .filter(move |key| cache.shard_of(key) == shard)
+}
+
+/// `len` bytes that depend on `seed` throughout.
+pub fn value(seed: usize, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed as u64).fill(&mut bytes);
+    bytes
+}
+
+/// Pushes all that DRAM holds of a [`Scratch::hybrid`] cache onto the device.
+pub fn push_to_flash(cache: &Cache) {
+    let plain = cache.blocking();
+    for round in 0..8 {
+        // Each is read, or S3-FIFO would evict only the newcomers.
+        for id in 0..200 {
+            let key = format!("filler:{round}:{id}");
+            plain.insert(&key, "").unwrap();
+            plain.get(&key).unwrap();
+        }
+    }
+    plain.flush().unwrap();
+}
+
+#[track_caller]
+pub fn assert_fails<T>(result: Result<T>, kind: ErrorKind, mentions: &[&str]) {
+    let Err(error) = result else {
+        panic!("it succeeded, and should have failed with {kind:?}");
+    };
+    assert_eq!(error.kind(), kind, "{error}");
+    for words in mentions {
+        assert!(
+            error.to_string().contains(words),
+            "{error:?} does not say {words:?}"
+        );
+    }
+}
+
+/// Far longer than anything takes that does not hang.
+const HANG: Duration = Duration::from_secs(120);
+
+/// Runs `test`, and fails rather than hangs.
+pub fn without_hanging(test: impl FnOnce() + Send + 'static) {
+    let (alive, ended) = mpsc::channel::<()>();
+    let thread = std::thread::spawn(move || {
+        let _alive = alive;
+        test();
+    });
+    assert_ne!(
+        ended.recv_timeout(HANG),
+        Err(mpsc::RecvTimeoutError::Timeout),
+        "it hangs"
+    );
+    thread
+        .join()
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+}
+
+/// Waits for what another thread is about to do.
+#[track_caller]
+pub fn eventually(mut is_so: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while !is_so() {
+        assert!(started.elapsed() < HANG, "it never happened");
+        std::thread::sleep(Duration::from_millis(1));
+    }
+}
+
+/// Runs `test` in a new process that runs nothing else.
+pub fn in_own_process(test: impl FnOnce()) {
+    const CHOSEN: &str = "SLABTIER_TEST_IN_OWN_PROCESS";
+    if std::env::var_os(CHOSEN).is_some() {
+        return test();
+    }
+    let name = std::thread::current().name().unwrap().to_owned();
+    let output = Command::new(std::env::current_exe().unwrap())
+        .args([&name, "--exact", "--nocapture"])
+        .env(CHOSEN, "1")
+        .output()
+        .unwrap();
+    let text = [output.stdout, output.stderr].concat();
+    let text = String::from_utf8_lossy(&text);
+    assert!(
+        output.status.success() && text.contains(" 1 passed"),
+        "{text}"
+    );
+}

@@ -1,0 +1,147 @@
+//! Items moving between DRAM and a real flash file.
+
+use slabtier::{Cache, ErrorKind, Flash, MIB};
+
+use crate::support::*;
+
+#[test]
+fn evicted_items_come_back_from_both_engines_on_every_handle() {
+    for len in SIZES {
+        let scratch = Scratch::new();
+        let cache = scratch.hybrid().open().unwrap();
+        let plain = cache.blocking();
+        let keys: Vec<String> = (0..2000).map(key).collect();
+        (0..2000).for_each(|id| plain.insert(key(id), value(id, len)).unwrap());
+        push_to_flash(&cache);
+        let written = cache.stats().flash_bytes_written;
+
+        (0..2000).for_each(|id| assert_eq!(*plain.get(key(id)).unwrap().unwrap(), value(id, len)));
+        let right = block_on(cache.spawn_on(0, move |local| async move {
+            let items = local.get_many(&keys).await.unwrap();
+            let items = items.into_iter().flatten().enumerate();
+            items.filter(|(id, item)| **item == value(*id, len)).count()
+        }));
+        assert_eq!(right.unwrap(), 2000);
+
+        plain.flush().unwrap();
+        let stats = cache.stats();
+        assert!(
+            stats.flash_hits > 3800 && stats.flash_reads > 3800,
+            "{stats:?}"
+        );
+        assert_eq!(
+            (stats.misses, stats.flash_errors, stats.lost_flash_busy),
+            (0, 0, 0)
+        );
+        // Only the hundred fillers that DRAM still held were written since.
+        assert!(
+            stats.flash_bytes_written - written <= 100 * 4096,
+            "clean items are not rewritten"
+        );
+    }
+}
+
+#[test]
+fn more_gets_at_once_than_flash_can_queue_all_hit() {
+    let scratch = Scratch::new();
+    let cache = scratch.hybrid().open().unwrap();
+    (0..3000).for_each(|id| cache.blocking().insert(key(id), value(id, 5000)).unwrap());
+    push_to_flash(&cache);
+    without_hanging(move || {
+        let gets = (0..3000).map(|id| {
+            let get = cache.clone();
+            async move {
+                get.get(key(id))
+                    .await
+                    .unwrap()
+                    .is_some_and(|item| *item == value(id, 5000))
+            }
+        });
+        assert!(
+            block_on(futures_util::future::join_all(gets))
+                .into_iter()
+                .all(|is_right| is_right)
+        );
+    });
+}
+
+#[test]
+fn removed_overwritten_and_failed_keys_do_not_return_from_flash() {
+    for (old_len, new_len) in [(300, 300), (300, 5000), (5000, 300), (5000, 5000)] {
+        let scratch = Scratch::new();
+        let cache = scratch.hybrid().open().unwrap();
+        let plain = cache.blocking();
+        (0..300).for_each(|id| plain.insert(key(id), value(id, old_len)).unwrap());
+        push_to_flash(&cache);
+        let too_large = vec![0; cache.max_item_bytes()];
+        for id in 0..100 {
+            plain.remove(key(id)).unwrap();
+            plain.insert(key(100 + id), value(id, new_len)).unwrap();
+            assert_fails(
+                plain.insert(key(200 + id), &too_large),
+                ErrorKind::TooLarge,
+                &[],
+            );
+        }
+        push_to_flash(&cache);
+        for (id, item) in plain
+            .get_many((0..300).map(key))
+            .unwrap()
+            .into_iter()
+            .enumerate()
+        {
+            let expected = (100..200).contains(&id).then(|| value(id - 100, new_len));
+            assert_eq!(item.as_deref(), expected.as_deref());
+        }
+    }
+}
+
+#[test]
+fn full_flash_reclaims_its_oldest_items() {
+    let scratch = Scratch::new();
+    let flash = Flash::file(scratch.file(), 8 * MIB).wait_when_busy(true);
+    let plain = dram_only()
+        .max_items(10)
+        .flash(flash)
+        .open()
+        .unwrap()
+        .blocking();
+    (0..4000).for_each(|id| plain.insert(key(id), value(id, 5000)).unwrap());
+    let items = plain.get_many((0..4000).map(key)).unwrap();
+    assert!(items[..2000].iter().filter(|item| item.is_some()).count() <= 10);
+    assert!((3700..4000).all(|id| items[id].as_deref() == Some(&value(id, 5000)[..])));
+    assert!(plain.stats().lost_flash_reclaimed > 2000);
+    assert_eq!(std::fs::metadata(scratch.file()).unwrap().len(), 8 * MIB);
+}
+
+#[test]
+fn a_flood_is_dropped_and_counted_and_never_leaves_an_older_value() {
+    let scratch = Scratch::new();
+    let builder = Cache::builder()
+        .dram(4 * MIB)
+        .max_items(10)
+        .flash(scratch.flash());
+    let cache = builder.open().unwrap();
+    let flood = cache.spawn_on(0, |local| async move {
+        for round in 0..3 {
+            for id in 0..5000 {
+                local.insert(key(id), value(id + round, 100)).await.unwrap();
+            }
+            local.flush().await.unwrap();
+        }
+    });
+    block_on(flood).unwrap();
+    let items = cache.blocking().get_many((0..5000).map(key)).unwrap();
+    let found = items
+        .iter()
+        .enumerate()
+        .filter_map(|(id, item)| Some((id, item.as_ref()?)));
+    let found = found
+        .inspect(|(id, item)| assert_eq!(***item, value(id + 2, 100)))
+        .count();
+    let lost = cache.stats().lost_flash_busy as usize;
+    assert!(
+        10 < found && found < 5000 && lost >= 5000 - found,
+        "{found} found, {lost} lost"
+    );
+}

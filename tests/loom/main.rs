@@ -1,0 +1,190 @@
+//! The ring, the reply slot and the park/wake handshake under loom, which tries every
+//! interleaving and every weak-memory outcome that it can tell apart.
+//!
+//! The library's own source files are compiled here, on loom's primitives.
+
+#[expect(dead_code, reason = "the model drives only the handshake")]
+#[path = "../../src/lanes/doorbell.rs"]
+mod doorbell;
+#[expect(dead_code, reason = "the model has no budget")]
+#[path = "../../src/lanes/inbox.rs"]
+mod inbox;
+#[path = "../../src/lanes/ring.rs"]
+mod ring;
+#[expect(dead_code, reason = "the model has no caches to prefetch into")]
+#[path = "../../src/lanes/slot.rs"]
+mod slot;
+
+mod sync {
+    pub use loom::cell::UnsafeCell;
+    pub use loom::sync::Mutex;
+    pub use loom::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, fence};
+    pub use loom::thread::yield_now;
+}
+
+/// Every thread has seat 0: its own lane if the inbox has two, and the shared one if it has one.
+mod seat {
+    pub fn current() -> Option<usize> {
+        Some(0)
+    }
+}
+
+use std::future::Future;
+use std::os::fd::OwnedFd;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Waker};
+
+use loom::future::block_on;
+use loom::sync::Arc as Tracked;
+use loom::thread;
+
+use doorbell::Doorbell;
+use inbox::{Inbox, Receiver};
+use slot::Slot;
+
+fn check(model: impl Fn() + Send + Sync + 'static) {
+    let mut builder = loom::model::Builder::new();
+    builder.preemption_bound = Some(3);
+    builder.check(model);
+}
+
+fn new_inbox<T>(lanes: usize, capacity: usize) -> (Arc<Inbox<T>>, Receiver<T>, Arc<OwnedFd>) {
+    let (doorbell, fd) = Doorbell::new().unwrap();
+    let inbox = Arc::new(Inbox::new(lanes, capacity, doorbell));
+    (inbox.clone(), Receiver::new(inbox), fd)
+}
+
+fn take_all<T>(receiver: &mut Receiver<T>) -> Vec<T> {
+    let mut values = Vec::new();
+    receiver.receive(usize::MAX, |value| values.push(value));
+    values
+}
+
+#[test]
+fn a_lane_that_wraps_delivers_each_value_once_and_in_order() {
+    check(|| {
+        let (inbox, mut receiver, _fd) = new_inbox(2, 2);
+        let sender = thread::spawn(move || {
+            (0..4)
+                .filter(|&value| inbox.send(value).is_ok())
+                .collect::<Vec<u8>>()
+        });
+        let mut received = take_all(&mut receiver);
+        received.extend(take_all(&mut receiver));
+        let sent = sender.join().unwrap();
+        received.extend(take_all(&mut receiver));
+        assert!(sent.len() >= 2);
+        assert_eq!(received, sent);
+    });
+}
+
+#[test]
+fn threads_that_share_a_lane_lose_nothing() {
+    check(|| {
+        let (inbox, mut receiver, _fd) = new_inbox(1, 2);
+        let senders = [1u8, 2].map(|value| {
+            let inbox = inbox.clone();
+            thread::spawn(move || inbox.send(value).unwrap())
+        });
+        let mut received = take_all(&mut receiver);
+        senders
+            .into_iter()
+            .for_each(|sender| sender.join().unwrap());
+        received.extend(take_all(&mut receiver));
+        assert_eq!(received.iter().sum::<u8>(), 3);
+    });
+}
+
+#[test]
+fn a_core_that_parks_either_sees_the_request_or_is_rung() {
+    for lane_is_active in [false, true] {
+        check(move || {
+            let (inbox, mut receiver, fd) = new_inbox(1, 2);
+            if lane_is_active {
+                inbox.send(0).unwrap();
+                take_all(&mut receiver);
+            }
+            let theirs = inbox.clone();
+            let sender = thread::spawn(move || theirs.send(1).unwrap());
+            receiver.retire_lanes();
+            inbox.doorbell.arm();
+            let would_sleep = take_all(&mut receiver).is_empty();
+            sender.join().unwrap();
+            if would_sleep {
+                assert!(Doorbell::silence(&fd), "the core sleeps on a request");
+                assert_eq!(take_all(&mut receiver), [1]);
+            }
+        });
+    }
+}
+
+#[test]
+fn a_request_that_races_with_closing_is_dropped_at_once() {
+    check(|| {
+        let (inbox, receiver, _fd) = new_inbox(1, 2);
+        let (request, theirs) = (Tracked::new(()), inbox.clone());
+        let sent = request.clone();
+        let sender = thread::spawn(move || theirs.send(sent).unwrap());
+        drop(receiver);
+        sender.join().unwrap();
+        assert_eq!(
+            Tracked::strong_count(&request),
+            1,
+            "it is stuck in the lane"
+        );
+    });
+}
+
+#[test]
+fn a_reply_wakes_the_waker_that_was_left_last() {
+    check(|| {
+        let (pending, mut responder) = Slot::new(0).split();
+        let core = thread::spawn(move || *responder = 7);
+        let mut pending = pin!(pending);
+        // The future is polled in one place, and then moves to another.
+        let mut slot = match pending
+            .as_mut()
+            .poll(&mut Context::from_waker(Waker::noop()))
+        {
+            std::task::Poll::Ready(slot) => slot,
+            std::task::Poll::Pending => block_on(pending),
+        };
+        assert_eq!(*slot.contents(), 7);
+        core.join().unwrap();
+    });
+}
+
+#[test]
+fn a_slot_is_freed_once_whichever_end_goes_first() {
+    for has_waker in [false, true] {
+        check(move || {
+            let contents = Tracked::new(());
+            let (mut pending, responder) = Slot::new(contents.clone()).split();
+            let core = thread::spawn(move || drop(responder));
+            if has_waker {
+                let _ =
+                    std::pin::Pin::new(&mut pending).poll(&mut Context::from_waker(Waker::noop()));
+            }
+            drop(pending);
+            core.join().unwrap();
+            assert_eq!(Tracked::strong_count(&contents), 1);
+        });
+    }
+}
+
+#[test]
+fn a_request_sent_after_a_drop_finds_the_dropped_one_abandoned() {
+    check(|| {
+        let (inbox, mut receiver, _fd) = new_inbox(1, 2);
+        let (pending, responder) = Slot::new(()).split();
+        let caller = thread::spawn(move || {
+            drop(pending);
+            inbox.send(()).unwrap();
+        });
+        if !take_all(&mut receiver).is_empty() {
+            assert!(responder.is_abandoned());
+        }
+        caller.join().unwrap();
+    });
+}

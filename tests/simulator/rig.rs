@@ -1,0 +1,141 @@
+//! Shards and a flusher wired to a simulated disk. Nothing moves unless it is told to.
+
+use std::cell::Cell;
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use slabtier_io::PAGE_BYTES;
+use slabtier_io::sim::{SECTOR_BYTES, SimDisk};
+use slabtier_shards::{
+    Clock, Counters, DramConfig, FlashConfig, FlashRequest, Flusher, Job, Key, KeyHasher, Policy,
+    Shard, ShardConfig, Stats,
+};
+
+pub struct FakeClock(pub Cell<u64>);
+
+impl FakeClock {
+    pub fn advance(&self, millis: u64) {
+        self.0.set(self.0.get() + millis);
+    }
+}
+
+impl Clock for FakeClock {
+    fn now_millis(&self) -> u64 {
+        self.0.get()
+    }
+}
+
+/// A shard so small that a few dozen items fill both its tiers.
+pub fn tiny_config() -> ShardConfig {
+    ShardConfig {
+        dram: DramConfig {
+            bytes: 160 << 10,
+            slab_bytes: 16 << 10,
+            max_items: usize::MAX,
+            policy: Policy::Lru,
+        },
+        flash: Some(FlashConfig {
+            request: FlashRequest {
+                offset: 0,
+                bytes: 0,
+                sector_bytes: SECTOR_BYTES,
+                expected_item_bytes: None,
+                wait_when_busy: false,
+                cache_id: 7,
+            },
+            regions: 3,
+            region_bytes: 16 << 10,
+            index_lines: 8,
+            buffers: 2,
+            buffer_bytes: 8 << 10,
+            buckets: 1,
+            filter_bytes: 24,
+            staged_changes: 64,
+            merges: 2,
+            reads: 4,
+        }),
+        journal: true,
+    }
+}
+
+pub struct Rig {
+    pub shards: Vec<Shard>,
+    pub flusher: Flusher,
+    pub disk: SimDisk,
+    pub clock: Rc<FakeClock>,
+    pub hasher: KeyHasher,
+    counters: Vec<Arc<Counters>>,
+    /// Jobs on their way to the flusher, and on their way back.
+    pub outbound: VecDeque<Job>,
+    pub inbound: VecDeque<Job>,
+}
+
+impl Rig {
+    pub fn new(config: &ShardConfig, shards: usize, hasher: KeyHasher, seed: u64) -> Self {
+        let flash = config.flash.as_ref();
+        let slice_bytes = flash.map_or(0, |f| f.regions * f.region_bytes + f.buckets * PAGE_BYTES);
+        let disk = SimDisk::new(PAGE_BYTES + shards * slice_bytes, seed);
+        let clock = Rc::new(FakeClock(Cell::new(1_700_000_000_000)));
+        let counters: Vec<Arc<Counters>> = (0..shards).map(|_| Arc::default()).collect();
+        let new_shard = |number: usize| {
+            let mut config = config.clone();
+            let device = config.flash.as_mut().map(|flash| {
+                flash.request.offset = (PAGE_BYTES + number * slice_bytes) as u64;
+                Box::new(disk.device(flash.reads)) as _
+            });
+            Shard::new(
+                &config,
+                hasher,
+                clock.clone(),
+                counters[number].clone(),
+                device,
+            )
+            .unwrap()
+        };
+        let write_depth = shards * flash.map_or(0, FlashConfig::write_depth);
+        Self {
+            shards: (0..shards).map(new_shard).collect(),
+            flusher: Flusher::new(Box::new(disk.device(write_depth)), hasher),
+            disk,
+            clock,
+            hasher,
+            counters,
+            outbound: VecDeque::new(),
+            inbound: VecDeque::new(),
+        }
+    }
+
+    pub fn route<'a>(&self, bytes: &'a [u8]) -> (usize, Key<'a>) {
+        let key = self.hasher.key(bytes);
+        (key.hash.shard(self.shards.len()), key)
+    }
+
+    pub fn stats(&self) -> Stats {
+        Counters::sum(self.counters.iter().map(|counters| &**counters))
+    }
+
+    pub fn poll_shard(&mut self, number: usize) {
+        let shard = &mut self.shards[number];
+        shard.poll();
+        self.outbound
+            .extend(std::iter::from_fn(|| shard.next_job(number)));
+    }
+
+    pub fn poll_flusher(&mut self) {
+        self.outbound
+            .drain(..)
+            .for_each(|job| self.flusher.accept(job));
+        self.flusher.poll();
+        self.inbound
+            .extend(std::iter::from_fn(|| self.flusher.next_done()));
+    }
+
+    /// Returns the oldest finished job to its shard, and says which that was.
+    pub fn return_job(&mut self) -> Option<usize> {
+        let job = self.inbound.pop_front()?;
+        let number = job.shard;
+        self.shards[number].finish_job(job);
+        Some(number)
+    }
+}

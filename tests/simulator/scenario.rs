@@ -1,0 +1,119 @@
+//! What one seed stands for: the sizes of the cache, the workload and the faults.
+
+use fastrand::Rng;
+use slabtier_io::sim::Faults;
+use slabtier_shards::{Policy, ShardConfig};
+
+use crate::rig::tiny_config;
+
+#[derive(Clone, Debug)]
+pub struct Scenario {
+    pub config: ShardConfig,
+    pub shards: usize,
+    pub clients: usize,
+    pub keys: usize,
+    /// How many values the hash function has, or 0 for all.
+    pub distinct_hashes: u64,
+    pub large_percent: u32,
+    pub max_small_bytes: usize,
+    pub ttl_percent: u32,
+    /// How many items the clients may hold on to.
+    pub max_held: usize,
+    /// How often, out of 100 steps, I/O gets a turn rather than a client.
+    pub io_percent: u32,
+    pub faults: Faults,
+    pub has_faults: bool,
+    /// Whether the disk also fills up, stalls, goes away or is scribbled on.
+    pub has_outages: bool,
+}
+
+fn pick<T: Copy, const N: usize>(rng: &mut Rng, choices: [T; N]) -> T {
+    choices[rng.usize(..N)]
+}
+
+impl Scenario {
+    /// Changes a run in which flash never gets to fill: its device is too slow or too faulty, or
+    /// its items are too small.
+    pub fn ease(&mut self) {
+        (self.io_percent, self.max_small_bytes, self.large_percent) = (90, 2000, 30);
+        self.faults = Faults {
+            delay: 0.2,
+            flipped: if self.has_faults { 0.002 } else { 0.0 },
+            ..Faults::default()
+        };
+    }
+
+    pub fn new(rng: &mut Rng) -> Self {
+        // A few runs have enough tiny items to make the index grow.
+        let is_crowd = rng.u8(..16) == 0;
+        let shards = if is_crowd { 1 } else { rng.usize(1..=3) };
+        let keys = if is_crowd {
+            4000
+        } else {
+            shards * rng.usize(100..250)
+        };
+
+        let mut config = tiny_config();
+        config.dram.slab_bytes = pick(rng, [8 << 10, 16 << 10]);
+        config.dram.bytes = (16 << 10) + rng.usize(3..8) * config.dram.slab_bytes;
+        config.dram.max_items = pick(rng, [usize::MAX, usize::MAX, 40, 6]);
+        config.dram.policy = pick(rng, [Policy::Lru, Policy::S3Fifo]);
+        if is_crowd {
+            (config.dram.bytes, config.dram.max_items) = (200 << 10, usize::MAX);
+        }
+        let flash = config.flash.as_mut().unwrap();
+        flash.request.sector_bytes = pick(rng, [512, 4096]);
+        flash.request.wait_when_busy = rng.u8(..3) == 0;
+        flash.regions = rng.usize(2..=4);
+        flash.region_bytes = pick(rng, [16 << 10, 32 << 10]);
+        flash.buffer_bytes = pick(rng, [8 << 10, 16 << 10]);
+        flash.buffers = rng.usize(1..=3);
+        flash.index_lines = pick(rng, [2, 4, 16]);
+        flash.buckets = rng.usize(1..=4);
+        flash.filter_bytes = pick(rng, [2, 8, 24]);
+        flash.staged_changes = pick(rng, [8, 32, 128]);
+        flash.merges = rng.usize(1..=3);
+        flash.reads = pick(rng, [1, 4, 16]);
+
+        let has_faults = rng.u8(..4) != 0;
+        let mut rate = || {
+            if has_faults {
+                pick(rng, [0.0, 0.002, 0.02])
+            } else {
+                0.0
+            }
+        };
+        let faults = Faults {
+            delay: 0.0,
+            read_error: rate(),
+            write_error: rate(),
+            short: rate(),
+            torn: rate(),
+            lost: rate(),
+            misdirected: rate(),
+            flipped: rate(),
+        };
+        Self {
+            config,
+            shards,
+            clients: rng.usize(1..=24),
+            keys,
+            distinct_hashes: if rng.u8(..4) == 0 {
+                keys as u64 * 2 / 3
+            } else {
+                0
+            },
+            large_percent: if is_crowd { 5 } else { rng.u32(20..50) },
+            max_small_bytes: if is_crowd { 8 } else { pick(rng, [700, 2100]) },
+            ttl_percent: pick(rng, [0, 10, 30]),
+            max_held: pick(rng, [0, 2, 30]),
+            io_percent: pick(rng, [25, 50, 75]),
+            faults: Faults {
+                delay: pick(rng, [0.0, 0.2, 0.6]),
+                ..faults
+            },
+            has_faults,
+            has_outages: has_faults && rng.bool(),
+        }
+    }
+}
