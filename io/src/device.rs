@@ -58,7 +58,7 @@ pub trait Device {
     /// Queues a transfer. The caller keeps to the depth that the device was made with.
     fn submit(&mut self, io: Io);
 
-    /// Starts all that is queued, as one batch.
+    /// Starts all that is queued. Completions may not show until this is called again.
     fn start(&mut self);
 
     /// Takes one finished transfer, if there is any.

@@ -10,6 +10,10 @@ use io_uring::{IoUring, opcode, types};
 
 use crate::{Completion, Device, Direction, FlashFile, Io};
 
+/// Transfers start as soon as this many are queued. In larger batches the device and the thread
+/// take turns at being idle.
+const START_BATCH: usize = 4;
+
 /// Checks that this process may create an io_uring.
 pub fn probe_uring() -> io::Result<()> {
     IoUring::new(1).map(drop)
@@ -28,8 +32,15 @@ impl UringDevice {
     /// A queue for up to `depth` transfers at once.
     pub fn new(file: Arc<FlashFile>, depth: usize) -> io::Result<Self> {
         let entries = u32::try_from(depth.next_power_of_two()).map_err(io::Error::other)?;
+        let mut builder = IoUring::builder();
+        builder.setup_clamp();
+        let plain = builder.clone();
+        // From Linux 5.19, a completion can wait for our next call rather than interrupt us.
+        let cooperative = builder.setup_coop_taskrun().setup_taskrun_flag();
         Ok(Self {
-            ring: IoUring::builder().setup_clamp().build(entries)?,
+            ring: cooperative
+                .build(entries)
+                .or_else(|_| plain.build(entries))?,
             file,
             slots: (0..depth).map(|_| None).collect(),
             free: (0..depth).collect(),
@@ -50,17 +61,19 @@ impl Device for UringDevice {
                 .build(),
         };
         self.slots[slot] = Some(io);
-        if self.ring.submission().is_full() {
-            self.start();
-        }
+
         // SAFETY: the buffer is on the heap and stays untouched in `slots` until its completion
         // is reaped, or is leaked by `drop`. `self.file` keeps the descriptor open.
         unsafe { self.ring.submission().push(&entry.user_data(slot as u64)) }
             .expect("the ring has an entry for each slot");
+        if self.ring.submission().len() >= START_BATCH {
+            self.start();
+        }
     }
 
     fn start(&mut self) {
-        if !self.ring.submission().is_empty() {
+        let has_completions = self.ring.submission().taskrun();
+        if has_completions || !self.ring.submission().is_empty() {
             // Entries that the kernel did not take stay queued for the next call. If it never
             // takes them, the owner sees a stalled device.
             let _ = self.ring.submit();

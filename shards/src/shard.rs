@@ -18,7 +18,7 @@ use crate::record::Record;
 use crate::{Clock, Counters, Expiry, Job, Key, KeyHash, KeyHasher, LocalValue, ShardConfig};
 
 /// How many finished reads one poll takes in.
-const READS_PER_POLL: usize = 32;
+const READS_PER_POLL: usize = 8;
 
 /// The caller's name for an operation that waits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
