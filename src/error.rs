@@ -3,6 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
+use slabtier_shards::structured::{Invalid, tree};
+
 /// The result of a fallible call.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -23,8 +25,12 @@ pub enum ErrorKind {
     NoSpace,
     /// The flash file could not be opened or prepared.
     Io,
-    /// A key is empty or too long, or there is no such shard.
+    /// An argument is out of range: a key is empty or too long, say, or there is no such shard.
     InvalidInput,
+    /// A value is not of the type or the structure that was asked for.
+    WrongType,
+    /// The loader given to `get_or_load` failed. Its error is the source of this one.
+    Loader,
     /// An item is larger than the cache takes. Its key was removed.
     TooLarge,
     /// Items that are still held keep all the memory that an insert could use. Its key was
@@ -51,13 +57,57 @@ pub struct Error(Arc<Details>);
 struct Details {
     kind: ErrorKind,
     message: String,
+    source: Option<BoxError>,
 }
+
+pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 impl Error {
     #[cold]
     pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
         let message = message.to_string();
-        Self(Arc::new(Details { kind, message }))
+        Self(Arc::new(Details {
+            kind,
+            message,
+            source: None,
+        }))
+    }
+
+    pub(crate) fn from_loader(error: BoxError) -> Self {
+        Self(Arc::new(Details {
+            kind: ErrorKind::Loader,
+            message: format!("the loader failed: {error}"),
+            source: Some(error),
+        }))
+    }
+
+    pub(crate) fn from_invalid(invalid: Invalid) -> Self {
+        let (kind, message) = match invalid {
+            Invalid::NotThisStructure => (
+                ErrorKind::WrongType,
+                "the value is not this kind of structure".into(),
+            ),
+            Invalid::NewerFormat => (
+                ErrorKind::WrongType,
+                "the value is a structure from a newer release".into(),
+            ),
+            Invalid::KeyTooLong => (
+                ErrorKind::InvalidInput,
+                format!("a key in a map has at most {} bytes", tree::MAX_KEY_BYTES),
+            ),
+            Invalid::ValueTooLong => (
+                ErrorKind::InvalidInput,
+                "the value is too long for its structure".to_owned(),
+            ),
+        };
+        Self::new(kind, message)
+    }
+
+    pub(crate) fn wrong_size(len: usize) -> Self {
+        let message = format!(
+            "the value has {len} bytes, which does not fit the size of the type that was asked for"
+        );
+        Self::new(ErrorKind::WrongType, message)
     }
 
     pub(crate) fn from_panic(what: &str, payload: &(dyn std::any::Any + Send)) -> Self {
@@ -85,7 +135,11 @@ impl fmt::Debug for Error {
     }
 }
 
-impl std::error::Error for Error {}
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        self.0.source.as_deref().map(|source| source as _)
+    }
+}
 
 /// Shows a size the way that people write them.
 pub(crate) struct Size(pub u64);

@@ -38,15 +38,19 @@ mod open;
 mod router;
 mod runtime;
 
-pub use api::{Blocking, Cache, Local, Task};
+pub use api::{Blocking, Cache, Compact, Cursor, Local, PendingGet, Task, Update};
 pub use error::{Error, ErrorKind, Result};
-pub use item::{Item, LocalItem};
+pub use item::{Draft, Item, LocalItem, Map, OrderedMap, Records};
 pub use open::{Builder, Flash};
-pub use slabtier_shards::{MAX_KEY_BYTES, Policy, Stats};
+pub use slabtier_shards::{Cause, MAX_KEY_BYTES, Policy, Removal, Stats, Version};
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 struct Readme;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/guide.md")]
+struct Guide;
 
 /// 1,024 bytes.
 pub const KIB: u64 = 1 << 10;

@@ -2,10 +2,11 @@
 //! value, so its future can be dropped at any time. Each thread reuses its messages, so a hit
 //! allocates nothing.
 
+use std::any::Any;
 use std::cell::RefCell;
 use std::time::Duration;
 
-use slabtier_shards::{Blocked, InsertError, Key, KeyHash};
+use slabtier_shards::{Blocked, Failure, Key, KeyHash, Session, Shard, Stop};
 use smallvec::SmallVec;
 
 use crate::Item;
@@ -22,10 +23,18 @@ pub(crate) enum Verb {
     /// Looks for each of the `probes` in DRAM.
     GetMany,
     Insert(Option<Duration>),
-    /// An insert that the caller has already found too large.
-    FailInsert,
+
     Remove,
     Flush,
+    /// Anything else: the message's `call`.
+    Call,
+}
+
+/// Code of ours to run on a shard, as often as it takes. It keeps its own result.
+pub(crate) trait Call: Any + Send {
+    fn session(&mut self) -> &mut Session;
+
+    fn attempt(&mut self, shard: &mut Shard, key: Key<'_>, name: usize) -> Result<(), Stop>;
 }
 
 #[derive(Default)]
@@ -35,8 +44,10 @@ pub(crate) enum Reply {
     Stopped,
     Done,
     Got(Option<Item>),
+    /// The item of a get is a chain.
+    Chain,
     Blocked(Blocked),
-    Refused(InsertError),
+    Failed(Failure),
 }
 
 /// One key of a batch.
@@ -60,6 +71,7 @@ pub(crate) struct Message {
     /// The key and then the value; or the keys of a batch.
     bytes: SmallVec<[u8; INLINE_BYTES]>,
     pub reply: Reply,
+    pub call: Option<Box<dyn Call>>,
     probes: Vec<Probe>,
     /// For each probe, its result, or `None` if that takes a look at flash.
     found: Vec<Option<Option<Item>>>,
@@ -85,6 +97,7 @@ impl Message {
                 verb,
                 bytes: SmallVec::new(),
                 reply: Reply::Stopped,
+                call: None,
                 probes: Vec::new(),
                 found: Vec::new(),
             })
@@ -105,7 +118,7 @@ impl Message {
         envelope
     }
 
-    /// Keeps a message, whose reply has been taken, for this thread's next call.
+    /// Keeps a message, whose reply and call have been taken, for this thread's next call.
     #[inline]
     pub fn recycle(mut envelope: Envelope) {
         let message = envelope.contents();

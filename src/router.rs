@@ -4,9 +4,9 @@
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use slabtier_shards::{Blocked, Counters, Job, Key, KeyHasher, MAX_KEY_BYTES};
+use slabtier_shards::{Blocked, Counters, Failure, Job, Key, KeyHasher, MAX_KEY_BYTES};
 
 use crate::lanes::{Doorbell, Gate, Inbox, Responder};
 use crate::message::Message;
@@ -123,13 +123,33 @@ pub(crate) struct FlusherPost {
     pub doorbell: Doorbell,
 }
 
+/// What callers need to know of the shards' configuration.
+pub(crate) struct Settings {
+    pub max_item_bytes: usize,
+    pub max_whole_bytes: usize,
+    pub max_edit_bytes: usize,
+    pub has_versions: bool,
+    pub has_listener: bool,
+    pub compact: Vec<CompactSpec>,
+}
+
+/// One compact cache, as the builder was given it.
+#[derive(Clone, Debug)]
+pub(crate) struct CompactSpec {
+    pub name: String,
+    pub key_bytes: usize,
+    pub value_bytes: usize,
+    pub bytes: u64,
+}
+
 pub(crate) struct Router {
     pub hasher: KeyHasher,
     pub shards: Box<[ShardPost]>,
     pub cores: Box<[Arc<CorePost>]>,
     pub flusher: Option<FlusherPost>,
-    pub default_ttl: Option<Duration>,
-    pub max_item_bytes: usize,
+    /// Tells this cache's drafts and compact caches from another's.
+    pub id: u64,
+    pub settings: Settings,
     /// Set when closing starts, to the time at which executors stop waiting for the device.
     pub give_up_at: OnceLock<Instant>,
     /// Cores that have not stopped yet. The flush executor stops after them.
@@ -161,6 +181,36 @@ impl Router {
         self.flusher
             .iter()
             .for_each(|flusher| flusher.doorbell.ring());
+    }
+
+    /// Explains a shard's refusal.
+    #[cold]
+    pub fn failed(&self, failure: Failure) -> Error {
+        let Settings {
+            max_item_bytes,
+            max_edit_bytes,
+            ..
+        } = self.settings;
+        match failure {
+            Failure::TooLarge => Error::new(
+                ErrorKind::TooLarge,
+                format!(
+                    "the item is too large: this cache takes {max_item_bytes} bytes of key and value, \
+                     and {max_edit_bytes} in one entry of a map; give each shard more DRAM"
+                ),
+            ),
+            Failure::Pinned => Error::new(
+                ErrorKind::Pinned,
+                "all the memory that could hold this item is pinned by items that are still held; \
+                 drop some of them",
+            ),
+            Failure::Invalid(invalid) => Error::from_invalid(invalid),
+            Failure::OutOfBounds(len) => Error::new(
+                ErrorKind::InvalidInput,
+                format!("that place is past the end of the value, which has {len} bytes"),
+            ),
+            Failure::Ragged(len) => Error::wrong_size(len),
+        }
     }
 
     /// Why `shard` did not answer.

@@ -19,7 +19,8 @@ pub trait Clock {
 pub struct Expiry(NonZeroU64);
 
 impl Expiry {
-    pub(crate) const BYTES: usize = 8;
+    /// For an item that had an expiry and no longer has.
+    pub(crate) const NEVER: Self = Self(NonZeroU64::MAX);
 
     /// The expiry at `millis` since the Unix epoch.
     pub fn at(millis: u64) -> Self {

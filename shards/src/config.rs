@@ -4,7 +4,8 @@
 use slabtier_io::PAGE_BYTES;
 
 use crate::memory::HEADER_BYTES;
-use crate::{Expiry, Policy, flash};
+use crate::record::FIELD_BYTES;
+use crate::{CompactConfig, Listener, Policy, flash};
 
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
@@ -25,6 +26,12 @@ pub struct ShardConfig {
     pub flash: Option<FlashConfig>,
     /// Whether to keep a journal of [`Event`](crate::Event)s, which grows until it is taken.
     pub journal: bool,
+    /// Whether every item has a version.
+    pub versions: bool,
+    /// Who is told when an item leaves.
+    pub listener: Option<Listener>,
+    /// This shard's part of each compact cache.
+    pub compact: Vec<CompactConfig>,
 }
 
 /// The sizes of a shard's DRAM tier.
@@ -53,6 +60,8 @@ pub struct FlashRequest {
     pub expected_item_bytes: Option<usize>,
     /// Whether writers wait for a busy device rather than lose what they evict.
     pub wait_when_busy: bool,
+    /// Whether the shard has a listener, for which flash needs more memory.
+    pub has_listener: bool,
     /// Seeds every checksum. It is new each time the flash starts empty.
     pub cache_id: u64,
 }
@@ -129,12 +138,32 @@ impl ShardConfig {
             },
             flash,
             journal: false,
+            versions: false,
+            listener: None,
+            compact: Vec::new(),
         })
     }
 
     /// The most bytes that a key and its value may have together.
     pub fn max_item_bytes(&self) -> usize {
-        self.dram.slab_bytes - HEADER_BYTES - Expiry::BYTES
+        // Some slabs go to the item's manifest, the index, and the pieces' headers.
+        (self.dram.bytes / self.dram.slab_bytes * 3 / 4 * self.dram.slab_bytes)
+            .max(self.max_whole_bytes())
+    }
+
+    /// The most that they may have and be in one chunk.
+    pub fn max_whole_bytes(&self) -> usize {
+        self.dram.slab_bytes - HEADER_BYTES - 2 * FIELD_BYTES
+    }
+
+    /// The value's bytes in each piece of a chain. With its key, a piece fills a power of two.
+    pub fn piece_bytes(&self) -> usize {
+        (self.dram.slab_bytes / 4).min(64 * KIB) - 64
+    }
+
+    /// The most bytes that one edit may write.
+    pub fn max_edit_bytes(&self) -> usize {
+        (64 * self.piece_bytes()).min(self.max_item_bytes() / 4)
     }
 }
 
@@ -159,7 +188,13 @@ impl FlashConfig {
 
         let expected = request.expected_item_bytes;
         let is_large = |bytes: &usize| *bytes >= flash::LARGE_ITEM_BYTES;
-        let large_bytes = expected.filter(is_large).unwrap_or(4 * KIB);
+        // The key of what a full index displaces is not known, so for a listener it must not fill.
+        let usual_bytes = if request.has_listener {
+            3 * KIB / 2
+        } else {
+            4 * KIB
+        };
+        let large_bytes = expected.filter(is_large).unwrap_or(usual_bytes);
         let small_bytes = expected.filter(|bytes| !is_large(bytes)).unwrap_or(124);
         let buffer_bytes = slab_bytes.max(64 * KIB).min(region_bytes);
         let bucket_items = (PAGE_BYTES / (small_bytes + 6)).min(flash::MAX_BUCKET_ITEMS);
@@ -184,7 +219,7 @@ impl FlashConfig {
 
     /// How many transfers this shard's jobs can have on the flush executor's device.
     pub fn write_depth(&self) -> usize {
-        self.buffers + self.merges
+        self.buffers + self.merges + 1
     }
 
     pub(crate) fn buckets_offset(&self) -> u64 {

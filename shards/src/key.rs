@@ -5,20 +5,18 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 /// The longest key, in bytes.
 pub const MAX_KEY_BYTES: usize = 4096;
 
-/// A key's hash. The DRAM index uses its low bits and routing its high bits; each flash
-/// structure mixes it again with a salt of its own.
+/// A key's hash. Routing uses its high bits, every table its [position](Self::position), and
+/// tags and filters mix it again with a salt of their own.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct KeyHash(pub(crate) u64);
 
-/// What a hash is mixed for. The numbers are part of the flash format.
+/// What a hash is mixed for.
 #[derive(Clone, Copy)]
 pub(crate) enum Salt {
-    Bucket = 1,
-    Filter = 2,
-    RegionSlot = 3,
-    RegionTag = 4,
-    Ghost = 5,
-    Collision = 6,
+    Filter = 1,
+    RegionTag,
+    Ghost,
+    Collision,
 }
 
 impl KeyHash {
@@ -26,6 +24,13 @@ impl KeyHash {
     #[inline]
     pub fn shard(self, count: usize) -> usize {
         scale(self.0, count)
+    }
+
+    /// Where the key is in the order that all tables share, so that a walk can take one range of
+    /// keys from all of them at once. The DRAM index grows by low bits, hence the reversal.
+    #[inline]
+    pub(crate) fn position(self) -> u64 {
+        (self.0 >> 8).reverse_bits()
     }
 
     /// 64 bits that are independent of those under any other salt (SplitMix64's finalizer).
@@ -62,6 +67,11 @@ impl KeyHasher {
     /// A hash function with only `distinct` values, for testing what collisions do.
     pub fn colliding(seed: u64, distinct: u64) -> Self {
         Self { seed, distinct }
+    }
+
+    /// A number that nobody outside can guess.
+    pub(crate) fn secret(&self) -> u64 {
+        xxh3_64_with_seed(b"", self.seed)
     }
 
     /// `bytes` with their hash.

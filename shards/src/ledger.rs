@@ -1,9 +1,11 @@
-//! Where every loss is booked under its cause. Production keeps counts; a test can also keep a
-//! journal that says which items each loss took.
+//! Where every loss is booked under its cause. It keeps counts, tells the user's listener if there
+//! is one, and for a test keeps a journal that says which items each loss took.
 
 use std::cell::RefCell;
 use std::sync::Arc;
 
+use crate::record::{Kind, Record};
+use crate::removal::{Cause, Listener, Removal};
 use crate::{Counters, KeyHash};
 
 /// Why items left without being removed or replaced. [`Stats`](crate::Stats) describes each.
@@ -17,6 +19,8 @@ pub enum Loss {
     FlashReclaimed,
     FlashIndex,
     FlashError,
+    /// Not a loss at all, but what a `clear` took.
+    Cleared,
 }
 
 /// Which items an event is about.
@@ -48,12 +52,14 @@ pub enum Event {
 pub(crate) struct Ledger {
     pub counters: Arc<Counters>,
     journal: Option<RefCell<Vec<Event>>>,
+    listener: Option<Listener>,
 }
 
 impl Ledger {
-    pub fn new(counters: Arc<Counters>, journal: bool) -> Self {
+    pub fn new(counters: Arc<Counters>, journal: bool, listener: Option<Listener>) -> Self {
         Self {
             counters,
+            listener,
             journal: journal.then(RefCell::default),
         }
     }
@@ -66,7 +72,37 @@ impl Ledger {
     }
 
     #[inline]
+    pub fn has_listener(&self) -> bool {
+        self.listener.is_some()
+    }
+
+    /// Tells the listener that the item with `key` has left the cache.
+    #[inline]
+    pub fn tell(&self, key: &[u8], cause: Cause) {
+        if let Some(listener) = &self.listener {
+            listener.tell(&Removal::of(Some(key), cause));
+        }
+    }
+
+    /// Tells the listener that `record` has left the cache, unless it is only a piece.
+    #[inline]
+    pub fn tell_of(&self, record: &Record<'_>, loss: Loss) {
+        if record.meta.kind != Kind::Piece {
+            self.tell(record.key, loss.into());
+        }
+    }
+
+    /// Books the loss of items whose keys are not known.
     pub fn lose(&self, scope: Scope, loss: Loss, items: usize) {
+        self.count(scope, loss, items);
+        if let Some(listener) = self.listener.as_ref().filter(|_| items > 0) {
+            listener.tell(&Removal::of(None, loss.into()));
+        }
+    }
+
+    /// Books a loss, of which the caller tells the listener if need be.
+    #[inline]
+    pub fn count(&self, scope: Scope, loss: Loss, items: usize) {
         let counters = &self.counters;
         let counter = match loss {
             Loss::Evicted => &counters.lost_evicted,
@@ -76,6 +112,7 @@ impl Ledger {
             Loss::FlashReclaimed => &counters.lost_flash_reclaimed,
             Loss::FlashIndex => &counters.lost_flash_index,
             Loss::FlashError => &counters.lost_flash_error,
+            Loss::Cleared => return,
         };
         counter.add(items);
         self.note(Event::Lost(scope, loss));

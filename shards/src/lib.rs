@@ -7,6 +7,7 @@
 #![deny(unsafe_code)]
 
 mod clock;
+mod compact;
 mod config;
 mod dram;
 mod flash;
@@ -15,17 +16,25 @@ mod ledger;
 #[allow(unsafe_code)]
 mod memory;
 mod record;
+mod removal;
 mod shard;
 mod stats;
+pub mod structured;
 #[cfg(test)]
 mod testing;
 
 pub use clock::{Clock, Expiry};
+pub use compact::{CompactConfig, CompactSets};
 pub use config::{DramConfig, FlashConfig, FlashRequest, PlanError, ShardConfig};
 pub use dram::Policy;
 pub use flash::{FORMAT_VERSION, Flusher, Job, Superblock, SuperblockError};
 pub use key::{Key, KeyHash, KeyHasher, MAX_KEY_BYTES};
 pub use ledger::{Event, Loss, Scope};
 pub use memory::{LocalValue, SharedValue, prefetch};
-pub use shard::{Answer, Blocked, InsertError, Lookup, Shard, Ticket};
+pub use record::Version;
+pub use removal::{Cause, Listener, Removal};
+pub use shard::{
+    Access, Answer, Blocked, Condition, Draft, Editor, Failure, Found, Load, Lookup, Payload,
+    Pieces, Session, Shard, Stop, Ticket, Ttl, Txn, Value,
+};
 pub use stats::{Counters, Stats};

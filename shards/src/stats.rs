@@ -73,7 +73,7 @@ stats! {
     flash_hits,
     /// Keys not found.
     misses,
-    /// Items stored.
+    /// Items stored or changed.
     inserts,
     /// Inserts that failed, each of which removed its key.
     failed_inserts,
@@ -85,7 +85,8 @@ stats! {
     dram_item_bytes,
     /// Items evicted from DRAM, whether to flash or for good.
     dram_evictions,
-    /// Items on flash now, with outdated small ones whose bucket is yet to be rewritten.
+    /// Items on flash now, with outdated small ones whose bucket is yet to be rewritten. Here and
+    /// among losses, each piece of a chain counts as one.
     flash_items,
     /// Reads sent to the device, for gets and for rewriting buckets.
     flash_reads,

@@ -5,6 +5,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
+use std::time::Duration;
 
 use super::Cache;
 use super::port::Remote;
@@ -40,13 +41,17 @@ impl Blocking {
     }
 
     #[inline]
-    pub(super) fn router(&self) -> &Router {
+    pub(super) fn router(&self) -> &Arc<Router> {
         self.0.router()
     }
 
     #[inline]
     pub(super) fn port(&self) -> Remote<'_> {
-        Remote(self.router(), Patience::Long)
+        Remote(&self.0, Patience::Long)
+    }
+
+    pub(super) fn ttl_mut(&mut self) -> &mut Option<Duration> {
+        &mut self.0.ttl
     }
 
     /// Unlike the usual `block_on`, this works in the destructors of an exiting thread too.

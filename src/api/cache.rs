@@ -2,6 +2,7 @@
 
 use std::future::Future;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::port::Remote;
 use super::{Blocking, Local, Task};
@@ -17,6 +18,7 @@ use crate::{Builder, Error, ErrorKind, Result};
 #[derive(Clone)]
 pub struct Cache {
     pub(super) threads: Arc<Threads>,
+    pub(super) ttl: Option<Duration>,
 }
 
 impl Cache {
@@ -25,20 +27,25 @@ impl Cache {
         Builder::default()
     }
 
-    pub(crate) fn new(threads: Threads) -> Self {
+    pub(crate) fn new(threads: Threads, ttl: Option<Duration>) -> Self {
         Self {
+            ttl,
             threads: Arc::new(threads),
         }
     }
 
     #[inline]
-    pub(super) fn router(&self) -> &Router {
+    pub(super) fn router(&self) -> &Arc<Router> {
         &self.threads.router
     }
 
     #[inline]
     pub(super) fn port(&self) -> Remote<'_> {
-        Remote(self.router(), Patience::Brief)
+        Remote(self, Patience::Brief)
+    }
+
+    pub(super) fn ttl_mut(&mut self) -> &mut Option<Duration> {
+        &mut self.ttl
     }
 
     /// The same calls for plain threads.
@@ -71,7 +78,7 @@ impl Cache {
         F: Future<Output = T> + 'static,
         T: Send + 'static,
     {
-        Task::spawn(&self.threads.router, shard, task)
+        Task::spawn(self.router(), shard, self.ttl, task)
     }
 
     /// Closes the cache for all its handles: later calls fail, and tasks are dropped. When this

@@ -1,12 +1,16 @@
 //! The calls that every handle has, each declared and documented once.
 
 use std::future::Future;
+use std::ops::RangeBounds;
 use std::time::Duration;
 
-use slabtier_shards::Counters;
+use bytemuck::Pod;
 
-use super::{Blocking, Cache, Local, batch, ops};
-use crate::{Item, LocalItem, Result, Stats};
+use super::{
+    Blocking, Cache, Compact, Cursor, Local, Update, batch, compact, conditional, edits, iterate,
+    ops, write_batch,
+};
+use crate::{Draft, Item, LocalItem, Result, Version};
 
 /// Gives each handle a method for each call. In a return type, `Held` stands for the handle's
 /// kind of item.
@@ -57,7 +61,7 @@ calls! {
     /// faster than one `get` after another. Each key is read at its own moment.
     fn get_many(keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Vec<Option<Held>> = batch::get_many;
 
-    /// Stores `value` under `key`, with the cache's default TTL if it has one.
+    /// Stores `value` under `key`, with the handle's TTL if it has one.
     ///
     /// If this fails, the key is removed, so that its older value is not served. If the future
     /// is dropped, the insert either comes before all that follows the drop, or never happens.
@@ -67,54 +71,121 @@ calls! {
     /// [`Duration::MAX`] stores it without a TTL.
     fn insert_with_ttl(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>, ttl: Duration) -> () = ops::insert_with_ttl;
 
-    /// Removes `key` from both tiers, if it is there. It does not wait for flash.
+    /// Removes `key` from both tiers, if it is there. Without a listener, it does not wait for flash.
     fn remove(key: impl AsRef<[u8]>) -> () = ops::remove;
 
     /// Waits until all that is queued for flash now has reached the device, or been given up
     /// because the device failed. Items in DRAM stay there and are not written.
     fn flush() -> () = ops::flush;
+
+    /// Inserts several items, in order, with one message for many. If any fails, the others are
+    /// still inserted, and the first error is returned.
+    fn insert_many(items: impl IntoIterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)>) -> () = write_batch::insert_many;
+
+    /// Removes several keys, with one message for many.
+    fn remove_many(keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> () = write_batch::remove_many;
+
+    /// Removes every item from both tiers and from the compact caches. What is written meanwhile
+    /// may stay or go. With a listener, who is told each key, it reads all of flash.
+    fn clear() -> () = iterate::clear;
+
+    /// The next key and item of a walk over both tiers, or `None` at its end.
+    ///
+    /// Each key that is present throughout appears once, with the value that it has at that call.
+    /// The order is arbitrary. Walking counts as no use of the items, and holds nothing between calls.
+    fn next_item(cursor: &mut Cursor) -> Option<(Vec<u8>, Held)> = iterate::next_item;
+
+    /// As `get`, but it counts as no use: it leaves the item in its tier and its place in line,
+    /// and does not show in the stats of gets.
+    fn peek(key: impl AsRef<[u8]>) -> Option<Held> = conditional::peek;
+
+    /// False if `key` is certainly absent. It does no I/O, and so may be true of an absent key.
+    fn could_exist(key: impl AsRef<[u8]>) -> bool = conditional::could_exist;
+
+    /// How long the item of `key` has left, which is [`Duration::MAX`] if it has no TTL.
+    fn ttl(key: impl AsRef<[u8]>) -> Option<Duration> = conditional::ttl;
+
+    /// Gives the item of `key` a new TTL, from now. False if there is no item.
+    fn set_ttl(key: impl AsRef<[u8]>, ttl: Duration) -> bool = conditional::set_ttl;
+
+    /// Inserts `value` if `key` has no item, and says whether it did.
+    fn insert_if_absent(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> bool = conditional::insert_if_absent;
+
+    /// Inserts `value` if `key` has an item, and says whether it did.
+    fn replace(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> bool = conditional::replace;
+
+    /// As `get`, with the item's version. It needs [`Builder::versions`](crate::Builder::versions).
+    fn get_with_version(key: impl AsRef<[u8]>) -> Option<(Held, Version)> = conditional::get_with_version;
+
+    /// Inserts `value` if the item of `key` still has `version`, and says whether it did.
+    fn compare_and_swap(key: impl AsRef<[u8]>, version: Version, value: impl AsRef<[u8]>) -> bool = conditional::compare_and_swap;
+
+    /// Reads the value of `key`, and atomically does what `change` makes of it. The item keeps its
+    /// TTL. `change` runs on the calling thread, and again if the value changed in the meantime.
+    fn update(key: impl AsRef<[u8]>, change: impl FnMut(Option<&[u8]>) -> Update) -> () = conditional::update;
+
+    /// Takes `len` zeroed bytes of the cache's memory, to be filled and then published as the
+    /// value of `key`, with the handle's TTL. If this fails, the key is removed, as by `insert`.
+    fn allocate(key: impl AsRef<[u8]>, len: usize) -> Draft = conditional::allocate;
+
+    /// Makes `draft` the item of its key, without a copy.
+    fn publish(draft: Draft) -> () = conditional::publish;
+
+    /// Writes `bytes` into the value of `key` at `offset`, which is at most its length. False if
+    /// there is no item.
+    ///
+    /// This and the calls below change an item in place, atomically, and keep its TTL. A chunk
+    /// that someone holds is copied first, so no reader sees a change.
+    fn write_at(key: impl AsRef<[u8]>, offset: usize, bytes: impl AsRef<[u8]>) -> bool = edits::write_at;
+
+    /// Adds `bytes` to the end of the value of `key`. False if there is no item.
+    fn append(key: impl AsRef<[u8]>, bytes: impl AsRef<[u8]>) -> bool = edits::append;
+
+    /// Inserts the bytes of `value`. [`Item::typed`] reads them back.
+    fn insert_typed<T: Pod>(key: impl AsRef<[u8]>, value: &T) -> () = edits::insert_typed;
+
+    /// Adds `elements` to the array at `key`, which is created if absent, and returns its new
+    /// length. An array is its elements' bytes and nothing else; [`Item::array`] reads all of it.
+    fn array_extend<T: Pod>(key: impl AsRef<[u8]>, elements: &[T]) -> usize = edits::array_extend;
+
+    /// One element of the array at `key`, if it has that many.
+    fn array_get<T: Pod>(key: impl AsRef<[u8]>, index: usize) -> Option<T> = edits::array_get;
+
+    /// Changes one element of the array at `key`. False if it does not have that many.
+    fn array_set<T: Pod>(key: impl AsRef<[u8]>, index: usize, element: &T) -> bool = edits::array_set;
+
+    /// Adds a record to the buffer at `key`, which is created if absent. [`Item::records`] reads them.
+    fn records_push(key: impl AsRef<[u8]>, record: impl AsRef<[u8]>) -> () = edits::records_push;
+
+    /// Sets `field`, of up to 255 bytes, in the map at `key`, which is created if absent. True if
+    /// the field is new. [`Item::map`] reads the whole map.
+    fn map_insert(key: impl AsRef<[u8]>, field: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> bool = edits::map_insert;
+
+    /// The value of `field` in the map at `key`. Only the pieces on the way to it are read.
+    fn map_get(key: impl AsRef<[u8]>, field: impl AsRef<[u8]>) -> Option<Vec<u8>> = edits::map_get;
+
+    /// Removes `field` from the map at `key`, and says whether it was there.
+    fn map_remove(key: impl AsRef<[u8]>, field: impl AsRef<[u8]>) -> bool = edits::map_remove;
+
+    /// As `map_insert`, for a map that keeps its fields in the order of their bytes.
+    /// [`Item::ordered_map`] reads the whole of it.
+    fn ordered_insert(key: impl AsRef<[u8]>, field: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> bool = edits::ordered_insert;
+
+    /// As `map_get`, for an ordered map.
+    fn ordered_get(key: impl AsRef<[u8]>, field: impl AsRef<[u8]>) -> Option<Vec<u8>> = edits::ordered_get;
+
+    /// As `map_remove`, for an ordered map.
+    fn ordered_remove(key: impl AsRef<[u8]>, field: impl AsRef<[u8]>) -> bool = edits::ordered_remove;
+
+    /// The first `limit` fields in `range` of the ordered map at `key`, with their values.
+    fn ordered_range<B: AsRef<[u8]>>(key: impl AsRef<[u8]>, range: impl RangeBounds<B>, limit: usize) -> Vec<(Vec<u8>, Vec<u8>)> = edits::ordered_range;
+
+    /// The value of `key` in a compact cache.
+    fn compact_get<K: Pod, V: Pod>(cache: &Compact<K, V>, key: &K) -> Option<V> = compact::get;
+
+    /// Stores `value` under `key` in a compact cache.
+    fn compact_insert<K: Pod, V: Pod>(cache: &Compact<K, V>, key: &K, value: &V) -> () = compact::insert;
+
+    /// Removes `key` from a compact cache, if it is there.
+    fn compact_remove<K: Pod, V: Pod>(cache: &Compact<K, V>, key: &K) -> () = compact::remove;
 }
-
-macro_rules! facts {
-    ($($handle:ident),+) => {$(
-        impl $handle {
-            /// The number of the shard that owns `key`. It differs from one cache to the next.
-            #[inline]
-            pub fn shard_of(&self, key: impl AsRef<[u8]>) -> usize {
-                let router = self.router();
-                router.hasher.key(key.as_ref()).hash.shard(router.shards.len())
-            }
-
-            /// How many shards there are. They are numbered from 0.
-            pub fn shard_count(&self) -> usize {
-                self.router().shards.len()
-            }
-
-            /// The most bytes that a key and its value may have together.
-            pub fn max_item_bytes(&self) -> usize {
-                self.router().max_item_bytes
-            }
-
-            /// The counters of all shards together. They include every call that has returned.
-            /// Reading them waits for nothing, and works after `close` too.
-            pub fn stats(&self) -> Stats {
-                Counters::sum(self.router().shards.iter().map(|shard| &*shard.counters))
-            }
-
-            /// The counters of each shard, by its number.
-            pub fn shard_stats(&self) -> Vec<Stats> {
-                let shards = self.router().shards.iter();
-                shards.map(|shard| Counters::sum([&*shard.counters])).collect()
-            }
-        }
-
-        impl std::fmt::Debug for $handle {
-            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                let mut fields = f.debug_struct(stringify!($handle));
-                fields.field("shards", &self.shard_count()).finish_non_exhaustive()
-            }
-        }
-    )+};
-}
-
-facts!(Cache, Blocking, Local);

@@ -1,6 +1,8 @@
 //! The handle for tasks on a shard's core.
 
 use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
 
 use crate::router::Router;
 use crate::runtime::Core;
@@ -10,23 +12,28 @@ use crate::runtime::Core;
 /// routed to their cores.
 #[derive(Clone)]
 pub struct Local {
-    core: Rc<Core>,
+    pub(super) core: Rc<Core>,
     shard: usize,
+    pub(super) ttl: Option<Duration>,
 }
 
 impl Local {
-    pub(super) fn new(core: Rc<Core>, shard: usize) -> Self {
-        Self { core, shard }
+    pub(super) fn new(core: Rc<Core>, shard: usize, ttl: Option<Duration>) -> Self {
+        Self { core, shard, ttl }
     }
 
     #[inline]
-    pub(super) fn router(&self) -> &Router {
+    pub(super) fn router(&self) -> &Arc<Router> {
         &self.core.router
     }
 
     #[inline]
-    pub(super) fn port(&self) -> &Core {
-        &self.core
+    pub(super) fn port(&self) -> &Self {
+        self
+    }
+
+    pub(super) fn ttl_mut(&mut self) -> &mut Option<Duration> {
+        &mut self.ttl
     }
 
     /// The shard that the task was started on.

@@ -1,14 +1,16 @@
-//! The calls on one key, and `flush`. Each tries its shard in place, and otherwise sends a
+//! The plain calls on one key, and `flush`. Each tries its shard in place, and otherwise sends a
 //! message; so does one that its own shard cannot finish at once.
 
 use std::time::Duration;
 
 use futures_lite::future::yield_now;
-use slabtier_shards::{InsertError, Key};
+use slabtier_shards::{Access, Condition, Key, Stop, Ttl};
 
+use super::conditional::put;
 use super::port::{Port, call, receive, send};
+use super::transact::transact;
+use crate::Result;
 use crate::message::{Message, Reply, Verb};
-use crate::{Error, ErrorKind, Result};
 
 #[inline(always)]
 pub(super) async fn get<P: Port>(port: P, key: impl AsRef<[u8]>) -> Result<Option<P::Item>> {
@@ -31,7 +33,11 @@ pub(super) async fn get_by_message<P: Port>(
 ) -> Result<Option<P::Item>> {
     match call(port, Message::keyed(shard, Verb::Get, key, &[])).await? {
         Reply::Got(item) => Ok(item.map(P::item_from_reply)),
-        _ => unreachable!("a get is answered with what it got"),
+        // The rarer paths are boxed, to keep the futures of the common ones small.
+        _ => {
+            let chain = Box::pin(transact(port, key.bytes, Access::Use, |txn| txn.get())).await?;
+            Ok(chain.map(|(value, _)| P::item_from_value(value)))
+        }
     }
 }
 
@@ -41,13 +47,7 @@ pub(super) async fn insert<P: Port>(
     key: impl AsRef<[u8]>,
     value: impl AsRef<[u8]>,
 ) -> Result<()> {
-    store(
-        port,
-        key.as_ref(),
-        value.as_ref(),
-        port.router().default_ttl,
-    )
-    .await
+    store(port, key.as_ref(), value.as_ref(), port.ttl()).await
 }
 
 #[inline]
@@ -57,58 +57,55 @@ pub(super) async fn insert_with_ttl<P: Port>(
     value: impl AsRef<[u8]>,
     ttl: Duration,
 ) -> Result<()> {
-    let ttl = (ttl != Duration::MAX).then_some(ttl);
-    store(port, key.as_ref(), value.as_ref(), ttl).await
+    store(port, key.as_ref(), value.as_ref(), finite(ttl)).await
+}
+
+/// `Duration::MAX` stands for no TTL.
+pub(crate) fn finite(ttl: Duration) -> Option<Duration> {
+    (ttl != Duration::MAX).then_some(ttl)
 }
 
 #[inline]
 async fn store<P: Port>(port: P, key: &[u8], value: &[u8], ttl: Option<Duration>) -> Result<()> {
-    // A copy counts by its size, so that a task which stores large values yields as often in time.
-    if port.must_yield(1 + value.len() / 1024) {
+    if !is_plain_write(port, key, value) {
+        return Box::pin(put(port, key, value, Condition::Always, Ttl::Set(ttl)))
+            .await
+            .map(drop);
+    }
+    if port.must_yield_to_copy(value.len()) {
         yield_now().await;
     }
     let (shard, key) = port.router().route(key)?;
-    let (bytes, max_bytes) = (key.bytes.len() + value.len(), port.router().max_item_bytes);
-    let envelope = if bytes > max_bytes {
-        Message::keyed(shard, Verb::FailInsert, key, &[])
-    } else {
-        match port.in_place(shard, |shard| shard.insert(key, value, ttl)) {
-            Some(Ok(())) => return Ok(()),
-            None | Some(Err(InsertError::Blocked(_))) => {}
-            Some(Err(error)) => return Err(refusal(error, bytes, max_bytes)),
-        }
-        Message::keyed(shard, Verb::Insert(ttl), key, value)
-    };
-    match call(port, envelope).await? {
-        Reply::Refused(error) => Err(refusal(error, bytes, max_bytes)),
-        _ => Ok(()),
+    match port.in_place(shard, |shard| shard.insert(key, value, ttl)) {
+        Some(Ok(())) => Ok(()),
+        Some(Err(Stop::Failed(failure))) => Err(port.router().failed(failure)),
+        _ => call(port, Message::keyed(shard, Verb::Insert(ttl), key, value))
+            .await
+            .map(drop),
     }
 }
 
-#[cold]
-fn refusal(error: InsertError, bytes: usize, max_bytes: usize) -> Error {
-    match error {
-        InsertError::Pinned => Error::new(
-            ErrorKind::Pinned,
-            "all the memory that could hold this item is pinned by items that are still held; \
-             drop some of them",
-        ),
-        _ => Error::new(
-            ErrorKind::TooLarge,
-            format!(
-                "the key and value have {bytes} bytes, and this cache takes at most {max_bytes}; \
-                 the limit grows with the DRAM of each shard"
-            ),
-        ),
-    }
+/// Whether a write can do without a transaction.
+#[inline]
+pub(super) fn is_plain_write<P: Port>(port: P, key: &[u8], value: &[u8]) -> bool {
+    let settings = &port.router().settings;
+    !settings.has_listener && key.len() + value.len() <= settings.max_whole_bytes
 }
 
 #[inline]
 pub(super) async fn remove<P: Port>(port: P, key: impl AsRef<[u8]>) -> Result<()> {
+    let key = key.as_ref();
+    if !is_plain_write(port, key, &[]) {
+        return Box::pin(transact(port, key, Access::Peek, |txn| {
+            txn.remove(&Condition::Always)
+        }))
+        .await
+        .map(drop);
+    }
     if port.must_yield(1) {
         yield_now().await;
     }
-    let (shard, key) = port.router().route(key.as_ref())?;
+    let (shard, key) = port.router().route(key)?;
     if port.in_place(shard, |shard| shard.remove(key)) != Some(Ok(())) {
         call(port, Message::keyed(shard, Verb::Remove, key, &[])).await?;
     }

@@ -2,15 +2,16 @@
 //! one loop that sends a message until it has an answer.
 
 use std::mem;
+use std::time::Duration;
 
 use futures_lite::future::yield_now;
-use slabtier_shards::{LocalValue, Shard};
+use slabtier_shards::{LocalValue, Shard, Value};
 
 use crate::lanes::Pending;
 use crate::message::{Envelope, Message, Reply};
 use crate::router::{Request, Router};
 use crate::runtime::{Core, Patience, is_on_cpu};
-use crate::{Item, LocalItem, Result};
+use crate::{Cache, Item, Local, LocalItem, Result};
 
 pub(super) trait Port: Copy {
     type Item;
@@ -22,12 +23,19 @@ pub(super) trait Port: Copy {
 
     fn patience(&self) -> Patience;
 
+    /// The TTL of what is written without one.
+    fn ttl(&self) -> Option<Duration>;
+
     /// The same port, for one of several calls that are made together.
     fn without_patience(self) -> Self;
 
     fn item_in_place(value: LocalValue) -> Self::Item;
 
     fn item_from_reply(item: Item) -> Self::Item;
+
+    fn item_from_value(value: Value) -> Self::Item {
+        Self::item_from_reply(Item::from_value(value))
+    }
 
     #[inline(always)]
     fn in_place<T>(&self, shard: usize, call: impl FnOnce(&mut Shard) -> T) -> Option<T> {
@@ -40,17 +48,28 @@ pub(super) trait Port: Copy {
     fn must_yield(&self, calls: usize) -> bool {
         self.core().is_some_and(|core| core.spend(calls))
     }
+
+    /// The same, for a call that copies `bytes`.
+    #[inline(always)]
+    fn must_yield_to_copy(&self, bytes: usize) -> bool {
+        self.must_yield(1 + bytes / 1024)
+    }
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Remote<'a>(pub &'a Router, pub Patience);
+pub(super) struct Remote<'a>(pub &'a Cache, pub Patience);
 
 impl Port for Remote<'_> {
     type Item = Item;
 
     #[inline]
     fn router(&self) -> &Router {
-        self.0
+        self.0.router()
+    }
+
+    #[inline]
+    fn ttl(&self) -> Option<Duration> {
+        self.0.ttl
     }
 
     #[inline]
@@ -77,17 +96,22 @@ impl Port for Remote<'_> {
     }
 }
 
-impl Port for &Core {
+impl Port for &Local {
     type Item = LocalItem;
 
     #[inline]
     fn router(&self) -> &Router {
-        &self.router
+        &self.core.router
+    }
+
+    #[inline]
+    fn ttl(&self) -> Option<Duration> {
+        self.ttl
     }
 
     #[inline]
     fn core(&self) -> Option<&Core> {
-        Some(self)
+        Some(&self.core)
     }
 
     fn patience(&self) -> Patience {
@@ -159,6 +183,7 @@ pub(super) async fn receive<P: Port>(port: P, mut sent: Sent) -> Result<(Reply, 
                 Some(gate) => router.core_of(shard).wait_at(gate).await,
                 None => yield_now().await,
             },
+            Reply::Failed(failure) => return Err(router.failed(failure)),
             reply => return Ok((reply, envelope)),
         }
         sent = send(port, envelope).await;

@@ -7,6 +7,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use futures_lite::FutureExt;
 
@@ -22,14 +23,22 @@ const MAX_TASKS_PER_CORE: usize = 1 << 16;
 /// running.
 pub struct Task<T> {
     result: Pending<Option<Result<T>>>,
-    router: Arc<Router>,
-    shard: usize,
+    pub(super) router: Arc<Router>,
+    pub(super) shard: usize,
+}
+
+impl<T> Task<T> {
+    /// Whether awaiting it would return at once.
+    pub fn is_finished(&self) -> bool {
+        self.result.is_done()
+    }
 }
 
 impl<T: Send + 'static> Task<T> {
     pub(super) fn spawn<F: Future<Output = T> + 'static>(
         router: &Arc<Router>,
         shard: usize,
+        ttl: Option<Duration>,
         task: impl FnOnce(Local) -> F + Send + 'static,
     ) -> Self {
         let (result, mut responder) = Slot::new(None).split();
@@ -39,7 +48,7 @@ impl<T: Send + 'static> Task<T> {
                 let post = router.core_of(shard);
                 post.post(Mail::Start(Box::new(move |core| {
                     Box::pin(async move {
-                        let run = async { task(Local::new(core, shard)).await };
+                        let run = async { task(Local::new(core, shard, ttl)).await };
                         let outcome = AssertUnwindSafe(run).catch_unwind().await;
                         *responder = Some(outcome.map_err(|p| Error::from_panic("the task", &*p)));
                         drop(responder);

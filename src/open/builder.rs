@@ -1,9 +1,14 @@
 //! The settings of a cache. Nothing is checked until it is opened.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
-use crate::{Cache, Policy, Result};
+use bytemuck::Pod;
+use slabtier_shards::Listener;
+
+use crate::router::CompactSpec;
+use crate::{Cache, Policy, Removal, Result};
 
 /// The settings of a new cache, from [`Cache::builder`]. Only [`dram`](Self::dram) is required.
 #[derive(Clone, Debug)]
@@ -16,6 +21,9 @@ pub struct Builder {
     pub(super) max_items: Option<u64>,
     pub(super) policy: Policy,
     pub(super) default_ttl: Option<Duration>,
+    pub(super) versions: bool,
+    pub(super) listener: Option<Listener>,
+    pub(super) compact: Vec<CompactSpec>,
     pub(super) poll_mode: bool,
     pub(super) close_deadline: Duration,
 }
@@ -30,6 +38,9 @@ impl Default for Builder {
             max_items: None,
             policy: Policy::default(),
             default_ttl: None,
+            versions: false,
+            listener: None,
+            compact: Vec::new(),
             poll_mode: false,
             close_deadline: Duration::from_secs(10),
         }
@@ -78,7 +89,36 @@ impl Builder {
 
     /// The TTL of items that are inserted without one. By default they do not expire.
     pub fn default_ttl(mut self, ttl: Duration) -> Self {
-        self.default_ttl = (ttl != Duration::MAX).then_some(ttl);
+        self.default_ttl = crate::api::finite(ttl);
+        self
+    }
+
+    /// Whether every item has a [`Version`](crate::Version), for `compare_and_swap`. That costs
+    /// 8 bytes an item in both tiers.
+    pub fn versions(mut self, on: bool) -> Self {
+        self.versions = on;
+        self
+    }
+
+    /// Has `listener` told, once, when an item leaves the cache as a whole. Moving between tiers
+    /// is not leaving, and nor is closing.
+    ///
+    /// It runs on the item's shard, before any call can see that the item has gone, so it must be
+    /// quick and must not block. A panic in it is caught. To learn keys, a cache with a listener
+    /// reads flash before it overwrites or removes what may be there, and before it reuses a region.
+    pub fn on_removal(mut self, listener: impl Fn(&Removal<'_>) + Send + Sync + 'static) -> Self {
+        self.listener = Some(Listener(Arc::new(listener)));
+        self
+    }
+
+    /// Sets `bytes` of the budget aside for a [`Compact`](crate::Compact) cache called `name`.
+    pub fn compact<K: Pod, V: Pod>(mut self, name: impl Into<String>, bytes: u64) -> Self {
+        self.compact.push(CompactSpec {
+            name: name.into(),
+            key_bytes: size_of::<K>(),
+            value_bytes: size_of::<V>(),
+            bytes,
+        });
         self
     }
 

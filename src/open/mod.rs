@@ -23,7 +23,10 @@ fn open(builder: &Builder) -> Result<Cache> {
     let mut plan = Plan::new(builder)?;
     host::check_io_uring()?;
     let Some(flash) = &builder.flash else {
-        return start::start(builder, &plan, None).map(Cache::new);
+        return Ok(Cache::new(
+            start::start(builder, &plan, None)?,
+            builder.default_ttl,
+        ));
     };
     let file = Arc::new(file::claim(flash)?);
     plan.set_sector_bytes(file.sector_bytes());
@@ -33,5 +36,5 @@ fn open(builder: &Builder) -> Result<Cache> {
     });
     let threads = start::start(builder, &plan, Some(device))?;
     file::format(flash, &file, &plan)?;
-    Ok(Cache::new(threads))
+    Ok(Cache::new(threads, builder.default_ttl))
 }

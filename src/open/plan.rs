@@ -1,12 +1,12 @@
 //! Checks the settings, and shares cores, DRAM and flash out among the shards.
 
 use slabtier_io::PAGE_BYTES;
-use slabtier_shards::{FlashRequest, PlanError, ShardConfig, Superblock};
+use slabtier_shards::{CompactConfig, FlashRequest, PlanError, ShardConfig, Superblock};
 
 use super::{Builder, host};
 use crate::error::Size;
 use crate::lanes::Inbox;
-use crate::router::Request;
+use crate::router::{CompactSpec, Request};
 use crate::runtime::Executor;
 use crate::{Error, ErrorKind, MIB, Result};
 
@@ -16,6 +16,7 @@ const DRAM_BYTES_PER_CORE: u64 = 32 * MIB;
 const FLASH_BYTES_PER_CORE: u64 = 16 * MIB;
 const ITEMS_PER_CORE: u64 = 10_000;
 const MAX_SHARDS: usize = 1024;
+const MAX_COMPACT_ENTRY_BYTES: usize = 1024;
 
 pub(super) struct Plan {
     pub allowed_cpus: Vec<usize>,
@@ -25,7 +26,7 @@ pub(super) struct Plan {
     pub lanes: usize,
     pub lane_capacity: usize,
     pub hash_seed: u64,
-    cache_id: u64,
+    pub cache_id: u64,
 }
 
 fn invalid(message: impl std::fmt::Display) -> Error {
@@ -53,6 +54,7 @@ impl Plan {
         }
         let allowed_cpus = host::allowed_cpus()?;
         let (cpus, shards) = choose_cores(builder, dram_bytes, &allowed_cpus)?;
+        check_compact(builder, dram_bytes, shards)?;
         let mut plan = Self {
             // Threads beyond these share one lane, so have enough for a runtime or two per core.
             lanes: (4 * allowed_cpus.len()).next_multiple_of(64).min(1024),
@@ -88,7 +90,14 @@ impl Plan {
         let core_bytes = Executor::BYTES + Inbox::<Request>::bytes(self.lanes, self.lane_capacity);
         let flusher_bytes = builder.flash.as_ref().map_or(0, |_| Executor::BYTES);
         let runtime_bytes = self.cpus.len() * core_bytes + flusher_bytes;
-        let budget_bytes = (dram_bytes as usize).saturating_sub(runtime_bytes) / shards;
+        let compact: Vec<CompactConfig> = builder
+            .compact
+            .iter()
+            .map(|spec| compact_share(spec, shards))
+            .collect();
+        let compact_bytes = compact.iter().map(|part| part.bytes).sum();
+        let budget_bytes = ((dram_bytes as usize).saturating_sub(runtime_bytes) / shards)
+            .saturating_sub(compact_bytes);
         let max_items = builder.max_items.map_or(usize::MAX, |items| {
             items as usize / shards + usize::from(shard < items as usize % shards)
         });
@@ -101,10 +110,16 @@ impl Plan {
                 sector_bytes: PAGE_BYTES,
                 expected_item_bytes: flash.expected_item_bytes,
                 wait_when_busy: flash.wait_when_busy,
+                has_listener: builder.listener.is_some(),
                 cache_id: self.cache_id,
             }
         });
-        ShardConfig::plan(budget_bytes, max_items, builder.policy, flash)
+        Ok(ShardConfig {
+            versions: builder.versions,
+            listener: builder.listener.clone(),
+            compact,
+            ..ShardConfig::plan(budget_bytes, max_items, builder.policy, flash)?
+        })
     }
 
     fn explain(
@@ -232,6 +247,44 @@ fn check_cores(cores: &[usize], allowed: &[usize]) -> Result<()> {
                 format!("core {core} is named twice; use `shards` for several shards on one core");
             return Err(invalid(message));
         }
+    }
+    Ok(())
+}
+
+fn compact_share(spec: &CompactSpec, shards: usize) -> CompactConfig {
+    CompactConfig {
+        key_bytes: spec.key_bytes,
+        value_bytes: spec.value_bytes,
+        bytes: spec.bytes as usize / shards,
+    }
+}
+
+fn check_compact(builder: &Builder, dram_bytes: u64, shards: usize) -> Result<()> {
+    let mut left_bytes = dram_bytes;
+    for (at, spec) in builder.compact.iter().enumerate() {
+        let share = compact_share(spec, shards);
+        let problem = if builder.compact[..at]
+            .iter()
+            .any(|other| other.name == spec.name)
+        {
+            "is named twice".into()
+        } else if spec.key_bytes == 0 || spec.key_bytes + spec.value_bytes > MAX_COMPACT_ENTRY_BYTES
+        {
+            format!(
+                "needs a key of at least 1 byte, and at most {MAX_COMPACT_ENTRY_BYTES} with its value"
+            )
+        } else if share.bytes < share.set_bytes() {
+            format!(
+                "needs at least {}",
+                Size((share.set_bytes() * shards) as u64)
+            )
+        } else if spec.bytes >= left_bytes {
+            "leaves nothing of `dram`, which it is paid from; raise that".into()
+        } else {
+            left_bytes -= spec.bytes;
+            continue;
+        };
+        return Err(invalid(format!("compact cache {:?} {problem}", spec.name)));
     }
     Ok(())
 }

@@ -10,7 +10,7 @@ use super::plan::Plan;
 use super::{Builder, host};
 use crate::Result;
 use crate::lanes::{Doorbell, Gate, Inbox};
-use crate::router::{CorePost, FlusherPost, Mailbox, Router, ShardPost};
+use crate::router::{CorePost, FlusherPost, Mailbox, Router, Settings, ShardPost};
 use crate::runtime::{CoreSetup, DeviceMaker, Threads, run_core, run_flusher};
 
 pub(super) fn start(
@@ -53,8 +53,15 @@ fn try_start(builder: &Builder, plan: &Plan, device: Option<DeviceMaker>) -> io:
             mailbox: Mailbox::default(),
             doorbell,
         }),
-        default_ttl: builder.default_ttl,
-        max_item_bytes: plan.shards[0].max_item_bytes(),
+        id: plan.cache_id,
+        settings: Settings {
+            max_item_bytes: plan.shards[0].max_item_bytes(),
+            max_whole_bytes: plan.shards[0].max_whole_bytes(),
+            max_edit_bytes: plan.shards[0].max_edit_bytes(),
+            has_versions: builder.versions,
+            has_listener: builder.listener.is_some(),
+            compact: builder.compact.clone(),
+        },
         give_up_at: OnceLock::new(),
         running_cores: AtomicUsize::new(0),
     });

@@ -1,6 +1,6 @@
 //! From a request to a call on its shard, and from the shard's result to a reply.
 
-use slabtier_shards::{Answer, Blocked, InsertError, Lookup, Shard, Ticket};
+use slabtier_shards::{Answer, Lookup, Shard, Stop, Ticket};
 
 use super::Core;
 use crate::Item;
@@ -26,7 +26,7 @@ impl Core {
         if request.is_abandoned() {
             return;
         }
-        let ticket = Ticket(self.waiting.borrow().vacant_key());
+        let ticket = Ticket::new(self.waiting.borrow().vacant_key());
         let number = usize::from(request.shard);
         if self.with_shard(number, |shard| execute(shard, &mut request, ticket)) == Some(false) {
             self.waiting.borrow_mut().insert(request);
@@ -37,13 +37,24 @@ impl Core {
     pub(super) fn deliver_answers(&self, shard: usize) -> usize {
         let mut count = 0;
         while let Some((ticket, answer)) = self.with_shard(shard, Shard::next_answer).flatten() {
-            let mut request = self.waiting.borrow_mut().remove(ticket.0);
-            match answer {
-                Answer::Got(value) => request.reply = Reply::Got(value.map(Item::new)),
-                Answer::Flushed => request.reply = Reply::Done,
-                Answer::Retry => self.serve(request),
-            }
             count += 1;
+            let mut waiting = self.waiting.borrow_mut();
+            let reply = match (&mut waiting[ticket.call].call, answer) {
+                (Some(call), answer) => match call.session().accept(ticket, answer) {
+                    true => None,
+                    false => continue,
+                },
+                (None, Answer::Got(value)) => Some(Reply::Got(value.map(Item::new))),
+                (None, Answer::Chain) => Some(Reply::Chain),
+                (None, Answer::Flushed) => Some(Reply::Done),
+                (None, _) => None,
+            };
+            let mut request = waiting.remove(ticket.call);
+            drop(waiting);
+            match reply {
+                Some(reply) => request.reply = reply,
+                None => self.serve(request),
+            }
         }
         count
     }
@@ -52,12 +63,13 @@ impl Core {
 /// Sets the reply of `message`; or returns false, and `ticket` will be answered.
 #[inline]
 fn execute(shard: &mut Shard, message: &mut Message, ticket: Ticket) -> bool {
-    let done = |result: Result<(), Blocked>| result.map_or_else(Reply::Blocked, |()| Reply::Done);
-    message.reply = match message.verb {
+    let done = |result: Result<(), Stop>| result.map(|()| Reply::Done);
+    let result = match message.verb {
         Verb::Get => match shard.get(message.key(), ticket) {
-            Lookup::Done(value) => Reply::Got(value.map(Item::new)),
-            Lookup::Blocked(blocked) => Reply::Blocked(blocked),
-            Lookup::Waiting => return false,
+            Lookup::Done(value) => Ok(Reply::Got(value.map(Item::new))),
+            Lookup::Chain => Ok(Reply::Chain),
+            Lookup::Blocked(blocked) => Err(blocked.into()),
+            Lookup::Waiting => Err(Stop::Waiting),
         },
         Verb::GetMany => {
             for prefetch in [Shard::prefetch_line, Shard::prefetch_item] {
@@ -66,22 +78,26 @@ fn execute(shard: &mut Shard, message: &mut Message, ticket: Ticket) -> bool {
             }
             let (keys, found) = message.batch();
             found.extend(keys.map(|(key, _)| Some(shard.get_resident(key)?.map(Item::new))));
-            Reply::Done
+            Ok(Reply::Done)
         }
-        Verb::Insert(ttl) => match shard.insert(message.key(), message.value(), ttl) {
-            Ok(()) => Reply::Done,
-            Err(InsertError::Blocked(blocked)) => Reply::Blocked(blocked),
-            Err(error) => Reply::Refused(error),
-        },
-        Verb::FailInsert => {
-            shard.fail_insert(message.key());
-            Reply::Refused(InsertError::TooLarge)
-        }
-        Verb::Remove => done(shard.remove(message.key())),
+        Verb::Insert(ttl) => done(shard.insert(message.key(), message.value(), ttl)),
+        Verb::Remove => done(shard.remove(message.key()).map_err(Stop::from)),
         Verb::Flush => match shard.flush(ticket) {
-            Ok(true) => return false,
-            result => done(result.map(drop)),
+            Ok(true) => Err(Stop::Waiting),
+            result => done(result.map(drop).map_err(Stop::from)),
         },
+        Verb::Call => {
+            let mut call = message.call.take().expect("the message has a call");
+            let result = call.attempt(shard, message.key(), ticket.call);
+            message.call = Some(call);
+            done(result)
+        }
+    };
+    message.reply = match result {
+        Ok(reply) => reply,
+        Err(Stop::Blocked(blocked)) => Reply::Blocked(blocked),
+        Err(Stop::Failed(failure)) => Reply::Failed(failure),
+        Err(Stop::Waiting) => return false,
     };
     true
 }

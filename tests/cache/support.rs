@@ -149,3 +149,22 @@ pub fn in_own_process(test: impl FnOnce()) {
         "{text}"
     );
 }
+
+/// Runs `test` twice: with a step that does nothing, and with one that sends everything to flash.
+pub fn in_both_tiers(builder: impl Fn(Builder) -> Builder, test: impl Fn(&Cache, &dyn Fn())) {
+    for uses_flash in [false, true] {
+        let scratch = Scratch::new();
+        let cache = builder(scratch.hybrid().policy(slabtier::Policy::Lru).max_items(20))
+            .open()
+            .unwrap();
+        test(&cache, &|| {
+            if uses_flash {
+                let fillers = (0..2).flat_map(|shard| keys_on(&cache, shard).skip(10_000).take(10));
+                let expired = cache.blocking().with_ttl(Duration::ZERO);
+                fillers.for_each(|key| expired.insert(key, "").unwrap());
+                expired.flush().unwrap();
+            }
+        });
+        assert_eq!(cache.stats().flash_reads > 0, uses_flash);
+    }
+}

@@ -110,7 +110,7 @@ impl Bench {
             self.rig.poll_flusher();
             while self.rig.return_job().is_some() {}
             while let Some((ticket, answer)) = self.rig.shards[0].next_answer() {
-                match (answer, self.calls.remove(&ticket.0)) {
+                match (answer, self.calls.remove(&ticket.call)) {
                     (Answer::Retry, Some(Call::Waiting(key))) => self.look_up(&key, ticket),
                     (Answer::Got(value), _) => self.finish(ticket, value.as_deref()),
                     _ => self.finish(ticket, None),
@@ -130,20 +130,21 @@ impl Bench {
 
     fn finish(&mut self, ticket: Ticket, value: Option<&[u8]>) {
         self.calls
-            .insert(ticket.0, Call::Done(value.map(<[u8]>::to_vec)));
+            .insert(ticket.call, Call::Done(value.map(<[u8]>::to_vec)));
     }
 
     fn new_ticket(&mut self, key: &str) -> Ticket {
         let ticket = self.calls.last_key_value().map_or(0, |(last, _)| last + 1);
         self.calls.insert(ticket, Call::Waiting(key.into()));
-        Ticket(ticket)
+        Ticket::new(ticket)
     }
 
     fn look_up(&mut self, key: &str, ticket: Ticket) {
-        self.calls.insert(ticket.0, Call::Waiting(key.into()));
+        self.calls.insert(ticket.call, Call::Waiting(key.into()));
         match self.rig.shards[0].get(self.rig.hasher.key(key.as_bytes()), ticket) {
             Lookup::Done(value) => self.finish(ticket, value.as_deref()),
             Lookup::Waiting => {}
+            Lookup::Chain => unreachable!("these values are small"),
             Lookup::Blocked(blocked) => panic!("the get is blocked: {blocked:?}"),
         }
     }
@@ -163,12 +164,12 @@ impl Bench {
     }
 
     pub fn is_waiting(&self, ticket: Ticket) -> bool {
-        matches!(self.calls[&ticket.0], Call::Waiting(_))
+        matches!(self.calls[&ticket.call], Call::Waiting(_))
     }
 
     pub fn result(&mut self, ticket: Ticket) -> Option<Vec<u8>> {
         self.run();
-        match self.calls.remove(&ticket.0) {
+        match self.calls.remove(&ticket.call) {
             Some(Call::Done(value)) => value,
             _ => panic!("the call is still waiting"),
         }

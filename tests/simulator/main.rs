@@ -1,11 +1,14 @@
 //! The real shard and flush code on a simulated disk and clock, driven from one seed.
 //!
-//! `SEED=n cargo test --test simulator replay -- --ignored` runs one seed again, exactly.
+//! `SEED=n cargo test --test simulator replay -- --ignored` runs one seed again, exactly, and
+//! prints each step.
 
 mod bench;
 mod faults;
 mod model;
+mod ops;
 mod races;
+mod report;
 mod rig;
 mod scenario;
 mod world;
@@ -14,7 +17,8 @@ use std::num::NonZero;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
-use world::{Report, World};
+use report::Report;
+use world::World;
 
 fn setting(name: &str) -> Option<u64> {
     let text = std::env::var(name).ok().filter(|text| !text.is_empty())?;
@@ -82,7 +86,7 @@ fn a_cache_that_always_misses_fails() {
 #[ignore = "run by `make simulate`"]
 fn replay() {
     let seed = setting("SEED").expect("SEED says which seed to replay");
-    println!("{:#?}\n{}", World::new(seed).scenario(), run(seed));
+    println!("{}", World::new(seed).traced().run());
 }
 
 #[test]

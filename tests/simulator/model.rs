@@ -2,15 +2,24 @@
 //! stored key must follow a loss that the shard recorded for that very item, and is final.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
+use std::rc::Rc;
 
-use slabtier_shards::{Event, KeyHash, Loss, Scope};
+use slabtier_shards::{Cause, Event, KeyHash, Loss, Scope, Version};
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Stored {
-    /// Where the value is in the pool of random bytes.
-    pub value: Range<usize>,
+    pub value: Rc<[u8]>,
     pub expires_at: Option<u64>,
+    /// If it may be a chain, the step at which its first piece may have been stored.
+    pub chain_since: Option<u64>,
+    /// Once it has been seen.
+    pub version: Option<Version>,
+}
+
+impl Stored {
+    fn is_expired(&self, now_millis: u64) -> bool {
+        self.expires_at.is_some_and(|at| now_millis >= at)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,7 +31,6 @@ enum Excuse {
     Hidden,
 }
 
-#[derive(Debug)]
 struct KeyState {
     shard: usize,
     /// Another key has the same hash.
@@ -30,16 +38,35 @@ struct KeyState {
     stored: Option<Stored>,
     address: Option<u64>,
     excuse: Excuse,
+    written_at: u64,
+    /// A clear has been under way since it was written.
+    may_be_cleared: bool,
+    newest_version: u64,
+}
+
+#[derive(Default)]
+struct ShardState {
+    /// The last step at which a piece may have been lost.
+    piece_lost_at: u64,
+    clears: usize,
+    clear_started_at: u64,
 }
 
 pub struct Model {
     keys: Vec<KeyState>,
     by_hash: BTreeMap<KeyHash, Vec<usize>>,
+    shards: [ShardState; 3],
+    /// Counts attempts.
+    pub step: u64,
+    has_listener: bool,
+    has_pieces: bool,
+    /// The last step at which the listener was told of a loss without keys.
+    unknown_loss_at: u64,
 }
 
 impl Model {
     /// `keys` gives the shard and the hash of each.
-    pub fn new(keys: &[(usize, KeyHash)]) -> Self {
+    pub fn new(keys: &[(usize, KeyHash)], has_listener: bool, has_pieces: bool) -> Self {
         let mut by_hash: BTreeMap<KeyHash, Vec<usize>> = BTreeMap::new();
         for (key, (_, hash)) in keys.iter().enumerate() {
             by_hash.entry(*hash).or_default().push(key);
@@ -50,49 +77,151 @@ impl Model {
             stored: None,
             address: None,
             excuse: Excuse::None,
+            written_at: 0,
+            may_be_cleared: false,
+            newest_version: 0,
         };
         Self {
             keys: keys.iter().map(new_state).collect(),
             by_hash,
+            shards: Default::default(),
+            step: 1,
+            has_listener,
+            has_pieces,
+            unknown_loss_at: 0,
         }
     }
 
-    pub fn write(&mut self, key: usize, stored: Option<Stored>) {
-        let state = &mut self.keys[key];
-        (state.stored, state.address, state.excuse) = (stored, None, Excuse::None);
+    pub fn stored(&self, key: usize) -> Option<Stored> {
+        self.keys[key].stored.clone()
     }
 
-    /// Checks that `key` may be found now, and returns what its value must be.
+    /// A write that ends the key's item, if it has one.
+    pub fn write(&mut self, key: usize, stored: Option<Stored>) {
+        self.check_told(key);
+        self.change(key, stored);
+    }
+
+    /// A write after which the key's item is still the same one.
+    pub fn change(&mut self, key: usize, stored: Option<Stored>) {
+        let state = &mut self.keys[key];
+        (state.stored, state.address, state.excuse) = (stored, None, Excuse::None);
+        (state.written_at, state.may_be_cleared) = (self.step, self.shards[state.shard].clears > 0);
+    }
+
+    /// Whether the key has been written, or its shard cleared, since `step`.
+    pub fn is_written_since(&self, key: usize, step: u64) -> bool {
+        let state = &self.keys[key];
+        state
+            .written_at
+            .max(self.shards[state.shard].clear_started_at)
+            > step
+    }
+
+    /// Checks that `key` may be found now, and returns what it must hold.
     pub fn hit(&mut self, key: usize, now_millis: u64, is_in_dram: bool) -> Stored {
         let state = &mut self.keys[key];
         let stored = state.stored.clone();
-        let stored =
-            stored.unwrap_or_else(|| panic!("key {key} came back after a remove or a miss"));
-        assert!(
-            stored.expires_at.is_none_or(|at| now_millis < at),
-            "key {key} outlived its TTL"
-        );
+        let stored = stored.unwrap_or_else(|| panic!("key {key} came back after it had gone"));
+        assert!(!stored.is_expired(now_millis), "key {key} outlived its TTL");
         if is_in_dram && state.excuse == Excuse::Lost {
             state.excuse = Excuse::None;
         }
         stored
     }
 
-    pub fn miss(&mut self, key: usize, now_millis: u64) {
+    /// Checks the version that a hit has: the same as before, or for a new value a new one.
+    pub fn saw_version(&mut self, key: usize, version: Version) {
         let state = &mut self.keys[key];
-        if let Some(stored) = state.stored.take() {
-            let is_expired = stored.expires_at.is_some_and(|at| now_millis >= at);
-            let is_excused = is_expired || state.excuse != Excuse::None;
-            assert!(
-                is_excused,
-                "key {key} missed with no recorded cause: {stored:?}, {state:?}"
-            );
+        match state.stored.as_mut().unwrap().version.replace(version) {
+            Some(before) => assert_eq!(version, before, "key {key} changed its version"),
+            None => assert!(
+                u64::from(version) > state.newest_version,
+                "key {key} reused a version"
+            ),
         }
+        state.newest_version = version.into();
+    }
+
+    /// Checks that `key` may be missing now.
+    pub fn check_absent(&self, key: usize, now_millis: u64) {
+        let state = &self.keys[key];
+        if let Some(stored) = &state.stored {
+            let piece_lost_at = self.shards[state.shard].piece_lost_at;
+            let is_excused = stored.is_expired(now_millis)
+                || state.excuse != Excuse::None
+                || state.may_be_cleared
+                || stored
+                    .chain_since
+                    .is_some_and(|since| piece_lost_at >= since);
+            assert!(is_excused, "key {key} missed with no recorded cause");
+        }
+    }
+
+    pub fn miss(&mut self, key: usize, now_millis: u64) {
+        self.check_absent(key, now_millis);
+        self.check_told(key);
+        self.keys[key].stored = None;
+    }
+
+    /// Checks that the listener knows that the key's item has gone.
+    fn check_told(&self, key: usize) {
+        let state = &self.keys[key];
+        let may_be_unknown =
+            self.unknown_loss_at >= state.written_at || state.excuse == Excuse::Hidden;
+        assert!(
+            !self.has_listener || state.stored.is_none() || may_be_unknown,
+            "nobody was told that key {key} left"
+        );
+    }
+
+    /// Takes in what the listener was told. An item that it hears of is gone, and is so only once.
+    pub fn told(&mut self, key: Option<usize>, cause: Cause, now_millis: u64) {
+        let Some(key) = key else {
+            self.unknown_loss_at = self.step;
+            return;
+        };
+        let stored = self.keys[key].stored.take();
+        let stored = stored
+            .unwrap_or_else(|| panic!("told that key {key} left ({cause:?}), which was not there"));
+        assert!(cause != Cause::Expired || stored.is_expired(now_millis));
+    }
+
+    fn keys_of(&mut self, shard: usize) -> impl Iterator<Item = &mut KeyState> {
+        self.keys
+            .iter_mut()
+            .filter(move |state| state.shard == shard)
+    }
+
+    /// A clear that takes items by itself has started; or, with a listener, one that does not.
+    pub fn start_clear(&mut self, shard: usize) {
+        self.shards[shard].clear_started_at = self.step;
+        if !self.has_listener {
+            self.shards[shard].clears += 1;
+            self.keys_of(shard)
+                .for_each(|state| state.may_be_cleared = true);
+        }
+    }
+
+    pub fn end_clear(&mut self, shard: usize, started_at: u64) {
+        self.shards[shard].clears -= 1;
+        let older = self
+            .keys_of(shard)
+            .filter(|state| state.written_at < started_at);
+        older.for_each(|state| state.stored = None);
+    }
+
+    /// The keys of `shard` that have not been written since `step`.
+    pub fn settled_keys(&self, shard: usize, step: u64) -> impl Iterator<Item = usize> {
+        (0..self.keys.len())
+            .filter(move |&key| self.keys[key].shard == shard && self.keys[key].written_at < step)
     }
 
     fn keys_in(&self, shard: usize, scope: Scope) -> Vec<usize> {
         let addresses = match scope {
-            Scope::Item(hash) | Scope::Copy(hash) => return self.by_hash[&hash].clone(),
+            Scope::Item(hash) | Scope::Copy(hash) => {
+                return self.by_hash.get(&hash).cloned().unwrap_or_default();
+            }
             Scope::Entry(address) => address..address + 1,
             Scope::Range(start, end) => start..end,
         };
@@ -104,13 +233,28 @@ impl Model {
 
     /// Takes in one event of `shard`.
     pub fn note(&mut self, shard: usize, event: Event, is_in_dram: impl Fn(usize) -> bool) {
+        // Pieces have keys of the shard's own, so the model follows them only as a whole.
+        let is_piece = |hash: KeyHash| !self.by_hash.contains_key(&hash);
+        let collides = self.by_hash.len() < self.keys.len();
+        let may_cost_a_piece = match event {
+            Event::Lost(Scope::Item(hash) | Scope::Copy(hash), _) => collides || is_piece(hash),
+            Event::Lost(..) | Event::Outdated(Scope::Entry(_), _) => true,
+            Event::Placed(..) | Event::Kept(..) | Event::Outdated(..) => collides,
+        };
+        if may_cost_a_piece {
+            self.shards[shard].piece_lost_at = self.step;
+        }
+        // So a key can also share its hash with a piece.
+        let has_pieces = self.has_pieces;
+        let is_shared = |state: &KeyState| state.is_shared || (collides && has_pieces);
         let (scope, excuse) = match event {
+            Event::Placed(hash, _) | Event::Kept(hash, _) if is_piece(hash) => return,
             Event::Placed(hash, address) => {
                 for &key in &self.by_hash[&hash] {
                     let state = &mut self.keys[key];
                     state.address = Some(address);
                     // Flash holds one item for a hash, so this one may have displaced another.
-                    state.excuse = if state.is_shared {
+                    state.excuse = if is_shared(state) {
                         Excuse::Hidden
                     } else {
                         Excuse::None
@@ -128,7 +272,9 @@ impl Model {
             Event::Outdated(scope, hash) => {
                 // A write excuses the loss of other keys that pass for its own, and no more.
                 for key in self.keys_in(shard, scope) {
-                    if self.keys[key].is_shared || self.by_hash[&hash] != [key] {
+                    if is_shared(&self.keys[key])
+                        || self.by_hash.get(&hash).is_none_or(|keys| *keys != [key])
+                    {
                         self.keys[key].excuse = Excuse::Hidden;
                     }
                 }
@@ -143,7 +289,7 @@ impl Model {
         };
         for key in self.keys_in(shard, scope) {
             // An item in DRAM must outlive its flash copy.
-            if excuse == Excuse::Hidden || !is_in_dram(key) {
+            if excuse == Excuse::Hidden || matches!(scope, Scope::Item(_)) || !is_in_dram(key) {
                 self.keys[key].excuse = self.keys[key].excuse.max(excuse);
             }
         }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use slabtier_io::Direction;
 use slabtier_io::sim::{Condition, HoldAt};
-use slabtier_shards::{Blocked, InsertError, KeyHasher, Lookup, Ticket};
+use slabtier_shards::{Blocked, Failure, KeyHasher, Lookup, Stop, Ticket};
 
 use crate::bench::{Bench, Size};
 
@@ -192,7 +192,7 @@ fn overwrite_that_expires_first_hides_the_old_value() {
 fn insert_that_is_too_large_removes_the_key_from_both_tiers() {
     over_an_old_value(|bench, _| {
         let result = bench.rig.shards[0].insert(bench.rig.hasher.key(b"k"), &[2; 20_000], None);
-        assert_eq!(result, Err(InsertError::TooLarge));
+        assert_eq!(result, Err(Stop::Failed(Failure::TooLarge)));
         bench.assert_settles_on("k", None);
     });
 }
@@ -210,7 +210,7 @@ fn insert_that_finds_all_memory_pinned_removes_the_key_from_both_tiers() {
         }
         let mut attempts = (0..9).map(|_| shard.insert(hasher.key(b"k"), &[2; 6000], None));
         assert!(
-            attempts.any(|result| result == Err(InsertError::Pinned)),
+            attempts.any(|result| result == Err(Stop::Failed(Failure::Pinned))),
             "{size:?}"
         );
         drop(held);
@@ -377,8 +377,8 @@ fn writers_that_wait_lose_nothing_and_readers_are_bounded() {
     let (shard, hasher) = (&mut bench.rig.shards[0], bench.rig.hasher);
     let blocked =
         (0..100u8).find_map(|key| shard.insert(hasher.key(&[key]), &[0; 3000], None).err());
-    assert_eq!(blocked, Some(InsertError::Blocked(Blocked::OnWrites)));
-    let mut gets = (0..1000).map(|ticket| shard.get(hasher.key(b"k"), Ticket(ticket)));
+    assert_eq!(blocked, Some(Stop::Blocked(Blocked::OnWrites)));
+    let mut gets = (0..1000).map(|ticket| shard.get(hasher.key(b"k"), Ticket::new(ticket)));
     assert!(gets.any(|get| matches!(get, Lookup::Blocked(Blocked::OnWaiters))));
     assert_eq!(bench.stats().lost_flash_busy, 0);
 }

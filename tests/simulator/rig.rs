@@ -42,6 +42,7 @@ pub fn tiny_config() -> ShardConfig {
                 sector_bytes: SECTOR_BYTES,
                 expected_item_bytes: None,
                 wait_when_busy: false,
+                has_listener: false,
                 cache_id: 7,
             },
             regions: 3,
@@ -56,6 +57,9 @@ pub fn tiny_config() -> ShardConfig {
             reads: 4,
         }),
         journal: true,
+        versions: false,
+        listener: None,
+        compact: Vec::new(),
     }
 }
 

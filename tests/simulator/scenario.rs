@@ -17,6 +17,9 @@ pub struct Scenario {
     pub large_percent: u32,
     pub max_small_bytes: usize,
     pub ttl_percent: u32,
+    /// Whether clients also use transactions, chains, walks, loads and clears.
+    pub is_rich: bool,
+    pub has_listener: bool,
     /// How many items the clients may hold on to.
     pub max_held: usize,
     /// How often, out of 100 steps, I/O gets a turn rather than a client.
@@ -75,6 +78,12 @@ impl Scenario {
         flash.merges = rng.usize(1..=3);
         flash.reads = pick(rng, [1, 4, 16]);
 
+        let collides = rng.u8(..4) == 0;
+        // A listener is not told of a key that another with the same hash displaces.
+        let has_listener = !collides && rng.u8(..3) == 0;
+        flash.request.has_listener = has_listener;
+        config.versions = rng.bool();
+
         let has_faults = rng.u8(..4) != 0;
         let mut rate = || {
             if has_faults {
@@ -98,11 +107,9 @@ impl Scenario {
             shards,
             clients: rng.usize(1..=24),
             keys,
-            distinct_hashes: if rng.u8(..4) == 0 {
-                keys as u64 * 2 / 3
-            } else {
-                0
-            },
+            is_rich: rng.u8(..3) != 0,
+            has_listener,
+            distinct_hashes: if collides { keys as u64 * 2 / 3 } else { 0 },
             large_percent: if is_crowd { 5 } else { rng.u32(20..50) },
             max_small_bytes: if is_crowd { 8 } else { pick(rng, [700, 2100]) },
             ttl_percent: pick(rng, [0, 10, 30]),

@@ -1,144 +1,79 @@
 //! One run: clients and I/O take turns at random, and every result is checked as it comes.
 
-use std::fmt;
-use std::ops::{Deref, Range};
-use std::sync::LazyLock;
-use std::time::Duration;
+use std::ops::Deref;
+use std::rc::Rc;
+use std::sync::{Arc, Mutex};
 
 use fastrand::Rng;
 use slabtier_io::sim::{Condition, Faults};
-use slabtier_shards::{
-    Answer, Blocked, Clock, Event, InsertError, KeyHasher, LocalValue, Lookup, Loss, Scope, Ticket,
-};
+use slabtier_shards::{Answer, Blocked, Cause, Clock, Event, KeyHasher, Listener, Loss, Scope};
 
-use crate::model::{Model, Stored};
+use crate::model::Model;
+use crate::ops::{Call, Op};
+use crate::report::{Path, Report};
 use crate::rig::Rig;
 use crate::scenario::Scenario;
 
 const OPS_PER_RUN: u64 = 10_000;
 /// A run goes on until it has taken every path that a run must, but no further than this.
 const MAX_STEPS: u64 = 5_000_000;
-const LARGE_BYTES: usize = 2048;
 
-/// Values are slices of this.
-static POOL: LazyLock<Vec<u8>> = LazyLock::new(|| {
-    let mut pool = vec![0; 1 << 20];
-    Rng::with_seed(0).fill(&mut pool);
-    pool
-});
-
-/// Things that a run counts. Each run must reach the first four, and the fixed seeds all.
-#[derive(Clone, Copy)]
-enum Path {
-    BucketHit,
-    RegionHit,
-    BucketOverflow,
-    RegionReclaim,
-    Retry,
-    Blocked,
-    Pinned,
-    Expiry,
-    Dropped,
-    Displaced,
-    Error,
-    SwitchedOff,
-}
-
-const PATHS: [&str; 12] = [
-    "bucket hits",
-    "region hits",
-    "bucket overflows",
-    "region reclaims",
-    "retried reads",
-    "blocked calls",
-    "inserts refused as pinned",
-    "expiries",
-    "drops",
-    "displacements",
-    "losses to errors",
-    "shards switched off",
-];
-
-#[derive(Debug, Default, PartialEq, Eq)]
-pub struct Report {
-    seeds: u64,
-    seeds_with_faults: u64,
-    ops: u64,
-    ops_with_faults: u64,
-    paths: [u64; PATHS.len()],
-    /// Of every result, in order.
-    pub digest: u64,
-}
-
-impl Report {
-    pub fn add(&mut self, other: &Self) {
-        self.seeds += other.seeds;
-        self.seeds_with_faults += other.seeds_with_faults;
-        self.ops += other.ops;
-        self.ops_with_faults += other.ops_with_faults;
-        (0..PATHS.len()).for_each(|path| self.paths[path] += other.paths[path]);
-    }
-
-    fn count(&mut self, path: Path) {
-        self.paths[path as usize] += 1;
-    }
-
-    fn has_reached_flash(&self) -> bool {
-        self.paths[..4].iter().all(|&count| count > 0)
-    }
-
-    pub fn assert_all_paths_were_taken(&self) {
-        assert!(self.paths.iter().all(|&count| count > 0), "{self}");
-    }
-}
-
-impl fmt::Display for Report {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (name, count) in PATHS.iter().zip(self.paths) {
-            writeln!(f, "{count:>12} {name}")?;
-        }
-        let (ops, seeds) = (self.ops_with_faults, self.seeds_with_faults);
-        write!(
-            f,
-            "{} operations over {} seeds ({ops} over {seeds} with faults)",
-            self.ops, self.seeds
-        )
-    }
-}
-
-#[derive(Clone, Debug)]
-enum Op {
-    Get,
-    Insert(Range<usize>, Option<u64>),
-    Remove,
-    Flush,
-}
-
-#[derive(Clone, Debug)]
-enum Client {
+pub enum Client {
     Idle,
-    Waiting(usize, Op),
-    Blocked(usize, Op, Blocked),
+    Waiting(Call),
+    Blocked(Call, Blocked),
 }
 
-type Held = (Box<dyn Deref<Target = [u8]>>, Range<usize>);
+impl Client {
+    pub fn call(&self) -> Option<&Call> {
+        match self {
+            Self::Idle => None,
+            Self::Waiting(call) | Self::Blocked(call, _) => Some(call),
+        }
+    }
+}
+
+pub type Held = (Box<dyn Deref<Target = [u8]>>, Rc<[u8]>);
+type Told = Vec<(Option<Vec<u8>>, Cause)>;
 
 pub struct World {
-    rng: Rng,
-    scenario: Scenario,
-    rig: Rig,
-    model: Model,
-    keys: Vec<Vec<u8>>,
-    clients: Vec<Client>,
-    held: Vec<Held>,
-    report: Report,
-    hides_hits: bool,
+    pub rng: Rng,
+    pub scenario: Scenario,
+    pub rig: Rig,
+    pub model: Model,
+    pub keys: Vec<Vec<u8>>,
+    pub clients: Vec<Client>,
+    pub held: Vec<Held>,
+    /// What the listener has been told since the last look.
+    told: Arc<Mutex<Told>>,
+    pub report: Report,
+    pub hides_hits: bool,
+    is_traced: bool,
+}
+
+/// The number of the key with these bytes.
+pub fn key_number(bytes: &[u8]) -> usize {
+    let digits = bytes.split(|&byte| byte == b'.').next().unwrap();
+    let number = std::str::from_utf8(digits)
+        .ok()
+        .and_then(|digits| digits.parse().ok());
+    number.unwrap_or_else(|| panic!("{bytes:?} is no client's key"))
 }
 
 impl World {
     pub fn new(seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let scenario = Scenario::new(&mut rng);
+        let mut scenario = Scenario::new(&mut rng);
+        let told: Arc<Mutex<Told>> = Arc::default();
+        let theirs = told.clone();
+        scenario.config.listener = scenario.has_listener.then(|| {
+            Listener(Arc::new(move |removal| {
+                theirs
+                    .lock()
+                    .unwrap()
+                    .push((removal.key().map(<[u8]>::to_vec), removal.cause()));
+            }))
+        });
         let hasher = KeyHasher::colliding(rng.u64(..), scenario.distinct_hashes);
         let rig = Rig::new(&scenario.config, scenario.shards, hasher, rng.u64(..));
         rig.disk.set_faults(scenario.faults);
@@ -153,8 +88,11 @@ impl World {
                 &routes
                     .map(|(shard, key)| (shard, key.hash))
                     .collect::<Vec<_>>(),
+                scenario.has_listener,
+                scenario.is_rich,
             ),
-            clients: vec![Client::Idle; scenario.clients],
+            clients: (0..scenario.clients).map(|_| Client::Idle).collect(),
+            told,
             rng,
             scenario,
             rig,
@@ -162,6 +100,7 @@ impl World {
             held: Vec::new(),
             report: Report::default(),
             hides_hits: false,
+            is_traced: false,
         }
     }
 
@@ -171,8 +110,17 @@ impl World {
         self
     }
 
-    pub fn scenario(&self) -> &Scenario {
-        &self.scenario
+    /// The same world, printing its scenario and every step.
+    pub fn traced(mut self) -> Self {
+        println!("{:#?}", self.scenario);
+        self.is_traced = true;
+        self
+    }
+
+    pub fn trace(&self, what: std::fmt::Arguments<'_>) {
+        if self.is_traced {
+            println!("step {}: {what}", self.model.step);
+        }
     }
 
     pub fn run(mut self) -> Report {
@@ -198,7 +146,7 @@ impl World {
         self.rig.disk.set_faults(Faults::default());
         self.settle();
         for key in 0..self.keys.len() {
-            self.attempt(0, key, Op::Get);
+            self.attempt(0, self.new_call(key, Op::Get));
             self.settle();
         }
         self.check_the_books();
@@ -217,7 +165,13 @@ impl World {
             }
             self.step(false);
         }
-        panic!("clients hang on a healthy disk: {:?}", self.clients);
+        let calls: Vec<String> = self
+            .clients
+            .iter()
+            .filter_map(Client::call)
+            .map(Call::to_string)
+            .collect();
+        panic!("clients hang on a healthy disk: {calls:?}");
     }
 
     fn check_the_books(&mut self) {
@@ -239,6 +193,7 @@ impl World {
         if flash.request.wait_when_busy
             && !self.scenario.has_faults
             && self.scenario.ttl_percent == 0
+            && !self.scenario.is_rich
         {
             assert_eq!(
                 stats.lost_flash_busy, 0,
@@ -291,20 +246,18 @@ impl World {
             self.drop_a_held_item();
         }
         let client = self.rng.usize(..self.clients.len());
-        match self.clients[client].clone() {
+        match std::mem::replace(&mut self.clients[client], Client::Idle) {
             Client::Idle if starts_ops => {
-                let (key, op) = self.choose_op();
+                let call = self.choose_call();
                 self.report.ops += 1;
-                self.attempt(client, key, op);
+                self.attempt(client, call);
             }
-            Client::Blocked(key, op, blocked) => {
-                let (shard, _) = self.rig.route(&self.keys[key]);
-                if self.rig.shards[shard].is_unblocked(blocked) {
-                    self.attempt(client, key, op);
-                }
+            Client::Blocked(call, blocked) if self.rig.shards[call.shard].is_unblocked(blocked) => {
+                self.attempt(client, call)
             }
-            Client::Idle | Client::Waiting(..) => {}
+            other => self.clients[client] = other,
         }
+        (0..self.rig.shards.len()).for_each(|shard| self.take_answers(shard));
     }
 
     fn step_io(&mut self) {
@@ -318,159 +271,62 @@ impl World {
             }
         };
         if let Some(shard) = shard {
-            self.read_journal(shard);
+            self.read_journal(shard, None);
             self.take_answers(shard);
         }
     }
 
-    fn choose_op(&mut self) -> (usize, Op) {
-        let (rng, scenario) = (&mut self.rng, &self.scenario);
-        // Often a key that somebody is waiting for, since that is where the races are.
-        let key = match &self.clients[rng.usize(..self.clients.len())] {
-            Client::Waiting(key, _) if rng.u8(..4) == 0 => *key,
-            _ if rng.u8(..4) == 0 => rng.usize(..20),
-            _ => rng.usize(..scenario.keys),
-        };
-        let op = match rng.u32(..200) {
-            0 => Op::Flush,
-            1..16 => Op::Remove,
-            16..100 => {
-                let len = match rng.u32(..100) {
-                    0 if scenario.keys < 1000 => rng.usize(7000..17_000),
-                    roll if roll < scenario.large_percent => rng.usize(LARGE_BYTES..5000),
-                    _ => rng.usize(..scenario.max_small_bytes),
-                };
-                let start = rng.usize(..POOL.len() - len);
-                let ttl = (rng.u32(..100) < scenario.ttl_percent).then(|| rng.u64(..600));
-                Op::Insert(start..start + len, ttl)
-            }
-            _ => Op::Get,
-        };
-        (key, op)
-    }
-
-    fn attempt(&mut self, client: usize, key: usize, op: Op) {
-        let (number, routed) = self.rig.route(&self.keys[key]);
-        let (shard, now_millis) = (&mut self.rig.shards[number], self.rig.clock.now_millis());
-        let (mut got, mut written) = (None, None);
-        let waits = match &op {
-            Op::Get => match shard.get(routed, Ticket(client)) {
-                Lookup::Done(value) => Ok(got.replace(value).is_some()),
-                Lookup::Waiting => Ok(true),
-                Lookup::Blocked(blocked) => Err(blocked),
-            },
-            Op::Insert(value, ttl) => {
-                let stored = Stored {
-                    value: value.clone(),
-                    expires_at: ttl.map(|ttl| now_millis + ttl),
-                };
-                match shard.insert(routed, &POOL[value.clone()], ttl.map(Duration::from_millis)) {
-                    Err(InsertError::Blocked(blocked)) => Err(blocked),
-                    result => {
-                        self.check_insert(result, routed.bytes.len() + value.len());
-                        Ok(written.replace(result.ok().map(|()| stored)).is_some())
-                    }
-                }
-            }
-            Op::Remove => shard
-                .remove(routed)
-                .map(|()| written.replace(None).is_some()),
-            Op::Flush => shard.flush(Ticket(client)),
-        };
-        self.clients[client] = match waits {
-            Ok(false) => Client::Idle,
-            Ok(true) => Client::Waiting(key, op),
-            Err(blocked) => {
-                self.report.count(Path::Blocked);
-                Client::Blocked(key, op, blocked)
-            }
-        };
-        self.read_journal(number);
-        written
-            .into_iter()
-            .for_each(|stored| self.model.write(key, stored));
-        got.into_iter().for_each(|value| self.check_get(key, value));
-        self.take_answers(number);
-    }
-
-    fn check_insert(&mut self, result: Result<(), InsertError>, bytes: usize) {
-        match result {
-            Err(InsertError::TooLarge) => assert!(bytes > self.scenario.config.max_item_bytes()),
-            Err(_) => {
-                assert!(
-                    !self.held.is_empty(),
-                    "an insert failed though nothing is pinned"
-                );
-                self.report.count(Path::Pinned);
-            }
-            Ok(()) => {}
-        }
-    }
-
     fn take_answers(&mut self, shard: usize) {
-        let answers: Vec<_> = std::iter::from_fn(|| self.rig.shards[shard].next_answer()).collect();
-        for (Ticket(client), answer) in answers {
-            let Client::Waiting(key, op) =
+        while let Some((ticket, answer)) = self.rig.shards[shard].next_answer() {
+            let client = ticket.call;
+            let Client::Waiting(mut call) =
                 std::mem::replace(&mut self.clients[client], Client::Idle)
             else {
                 panic!("client {client} was answered twice");
             };
-            match (answer, op) {
-                (Answer::Got(value), Op::Get) => {
-                    if let Some(value) = &value {
-                        let is_large = self.keys[key].len() + value.len() >= LARGE_BYTES;
-                        self.report.count(if is_large {
-                            Path::RegionHit
-                        } else {
-                            Path::BucketHit
-                        });
-                    }
-                    self.check_get(key, value);
-                }
-                (Answer::Retry, op) => {
-                    self.report.count(Path::Retry);
-                    self.clients[client] = Client::Blocked(key, op, Blocked::Briefly);
-                }
-                (Answer::Flushed, Op::Flush) => {}
-                (_, op) => panic!("{op:?} got the answer to something else"),
+            if matches!(answer, Answer::Retry) {
+                self.report.count(Path::Retry);
             }
-        }
-    }
-
-    fn check_get(&mut self, key: usize, value: Option<LocalValue>) {
-        let now_millis = self.rig.clock.now_millis();
-        let outcome = value.as_ref().map_or(0, |value| value.len() as u64 + 1);
-        self.report.digest = (self.report.digest ^ outcome).wrapping_mul(0x0100_0000_01b3);
-        let Some(value) = value.filter(|_| !self.hides_hits) else {
-            return self.model.miss(key, now_millis);
-        };
-        let (shard, routed) = self.rig.route(&self.keys[key]);
-        let stored = self
-            .model
-            .hit(key, now_millis, self.rig.shards[shard].is_in_dram(routed));
-        assert!(
-            *value == POOL[stored.value.clone()],
-            "key {key} has a stale or wrong value"
-        );
-        if self.held.len() < self.scenario.max_held && self.rng.bool() {
-            let held: Box<dyn Deref<Target = [u8]>> = match self.rng.bool() {
-                true => Box::new(value),
-                false => Box::new(value.into_shared()),
-            };
-            self.held.push((held, stored.value));
+            match (&call.op, answer) {
+                (Op::Get, Answer::Got(value)) => self.check_flash_get(call.key, value),
+                (Op::Get, Answer::Chain) => self.attempt(client, self.new_call(call.key, Op::Read)),
+                (Op::Get, Answer::Retry) => {
+                    self.clients[client] = Client::Blocked(call, Blocked::Briefly)
+                }
+                (Op::Flush, Answer::Flushed) => {}
+                (Op::Get | Op::Flush, _) => panic!("{call} got the answer to something else"),
+                (_, answer) => match call.session.accept(ticket, answer) {
+                    true => self.attempt(client, call),
+                    false => self.clients[client] = Client::Waiting(call),
+                },
+            }
         }
     }
 
     fn drop_a_held_item(&mut self) {
         if !self.held.is_empty() {
             let (held, value) = self.held.swap_remove(self.rng.usize(..self.held.len()));
-            assert!(**held == POOL[value], "a held item changed");
+            assert!(**held == *value, "a held item changed");
         }
     }
 
-    fn read_journal(&mut self, number: usize) {
+    /// Takes in what a shard has recorded and told, during a write to the key `written` if any.
+    pub fn read_journal(&mut self, number: usize, written: Option<usize>) {
+        for (key, cause) in std::mem::take(&mut *self.told.lock().unwrap()) {
+            let key = key.as_deref().map(key_number);
+            self.trace(format_args!("told of key {key:?}: {cause:?}"));
+            let is_asked_for = matches!(cause, Cause::Removed | Cause::Replaced);
+            assert!(
+                !is_asked_for || key == written,
+                "key {key:?} was {cause:?} by nobody"
+            );
+            assert!(cause != Cause::Failed || self.scenario.has_faults);
+            self.model.told(key, cause, self.rig.clock.now_millis());
+            self.report.count(Path::Told);
+        }
         let shard = &self.rig.shards[number];
         for event in shard.take_journal() {
+            self.trace(format_args!("shard {number}: {event:?}"));
             let is_in_dram = |key: usize| shard.is_in_dram(self.rig.hasher.key(&self.keys[key]));
             self.model.note(number, event, is_in_dram);
             let path = match event {

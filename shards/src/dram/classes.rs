@@ -35,11 +35,8 @@ impl Classes {
                 _ => bytes / 8,
             };
             let next = bytes + (step / granule_bytes).max(1) * granule_bytes;
-            bytes = if bytes < slab_bytes {
-                next.min(slab_bytes)
-            } else {
-                next
-            };
+            // Every large power of two is a class, for slabs and for the pieces of chains.
+            bytes = next.min((bytes + 1).next_power_of_two().max(2048));
         }
         let mut classes = Self {
             chunk_bytes,

@@ -194,6 +194,22 @@ impl Index {
         }
     }
 
+    /// The entries whose home is among the lines that positions with the first `bits` bits of
+    /// `start` lead to, and some others.
+    pub fn entries_near(&self, start: u64, bits: u32) -> impl Iterator<Item = ChunkRef> {
+        let first = start.reverse_bits() as usize & self.mask;
+        let lines = (first..=self.mask).step_by(1 << bits);
+        lines.flat_map(|line| {
+            let home = self.home(KeyHash((line as u64) << 8));
+            let count = probe(home)
+                .take_while(|&at| self.lines[at].passed() != 0)
+                .count();
+            probe(home)
+                .take(count + 1)
+                .flat_map(|at| self.lines[at].entries())
+        })
+    }
+
     /// The lines that this round of splits started with.
     #[inline]
     fn base_lines(&self) -> usize {

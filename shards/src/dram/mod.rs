@@ -1,8 +1,8 @@
 //! The DRAM tier: items in slabs, found through the index and ordered by a policy.
 //!
 //! A taken chunk is in one of three states. *Queued*: live, and in an eviction queue, pinned or
-//! not. *Parked*: live, but taken out of its queue because eviction found it pinned. *Dead*: no
-//! longer in the index, and waiting for its handles to go. The last two are marked detached.
+//! not. *Parked*: live, but taken out of its queue because eviction found it pinned. *Dead*: not
+//! in the index, and waiting for its handles to go; a draft is such a chunk until it is published. The last two are marked detached.
 
 mod classes;
 mod ghosts;
@@ -14,18 +14,20 @@ mod slabs;
 #[cfg(test)]
 mod tests;
 mod validate;
+mod walk;
+mod write;
 
 use std::io;
 use std::rc::Rc;
 
 pub use policy::Policy;
 pub(crate) use room::{NoRoom, Spill, Victim};
+pub(crate) use walk::Sweep;
+pub(crate) use write::Old;
 
 use crate::ledger::Ledger;
-use crate::memory::{
-    Arena, ChunkRef, Flag, HEADER_BYTES, HUGE_PAGE_BYTES, LocalValue, MAX_HITS, Shape,
-};
-use crate::record::Record;
+use crate::memory::{Arena, ChunkRef, Flag, HEADER_BYTES, HUGE_PAGE_BYTES, LocalValue, MAX_HITS};
+use crate::record::Kind;
 use crate::{DramConfig, Key, KeyHash, KeyHasher};
 use classes::ClassId;
 use ghosts::Ghosts;
@@ -63,6 +65,8 @@ pub(crate) struct Dram {
     /// not taken back before the index has grown.
     reserved_lines: usize,
     max_items: usize,
+    /// The pieces of chains in the index, which do not count as items.
+    pieces: usize,
     hasher: KeyHasher,
     ledger: Rc<Ledger>,
 }
@@ -95,6 +99,7 @@ impl Dram {
             budget_bytes: config.bytes - rounding_bytes - max_slabs * Slabs::BYTES_PER_SLAB,
             reserved_lines: index::SEGMENT_LINES,
             max_items: config.max_items,
+            pieces: 0,
             hasher,
             ledger,
         })
@@ -131,15 +136,15 @@ impl Dram {
     /// Counts a use of `chunk` and returns a handle on its value.
     #[inline(always)]
     pub fn read(&mut self, chunk: ChunkRef) -> LocalValue {
-        if self.arena.header(chunk).hits() < MAX_HITS {
-            self.touch(chunk);
-        }
+        self.touch(chunk);
         self.arena.pin(chunk)
     }
 
-    #[inline]
-    fn touch(&mut self, chunk: ChunkRef) {
-        if !self.arena.header(chunk).is(Flag::Detached) {
+    /// Counts a use of `chunk`.
+    #[inline(always)]
+    pub fn touch(&mut self, chunk: ChunkRef) {
+        let header = self.arena.header(chunk);
+        if header.hits() < MAX_HITS && !header.is(Flag::Detached) {
             let (order, mut cx) = self.order(self.slabs.class_of(&self.arena, chunk));
             order.hit(&mut cx, chunk);
         }
@@ -163,67 +168,6 @@ impl Dram {
         self.hasher.key(self.arena.key(chunk)).hash
     }
 
-    /// Stores `record`, in place of any item with its key. Returns its chunk, and whether flash
-    /// may hold an older value. On an error, the older item stays unless it was evicted.
-    pub fn insert(
-        &mut self,
-        hash: KeyHash,
-        record: &Record<'_>,
-        spill: &mut impl Spill,
-    ) -> Result<(ChunkRef, bool), NoRoom> {
-        self.ghosts.prefetch(self.index.home(hash));
-        let class = self.slabs.classes.fitting(Shape::of(record).item_bytes());
-        let class = class.ok_or(NoRoom::TooLarge)?;
-        let key = Key {
-            hash,
-            bytes: record.key,
-        };
-        let mut old = self.find(key);
-        if old.is_none() {
-            self.make_index_room(hash, spill)?;
-        }
-        // An old item that nobody holds gives its chunk to the new one, and nothing is evicted.
-        let reusable = |old: &ChunkRef| {
-            let header = self.arena.header(*old);
-            let is_held = header.is_pinned() || header.is(Flag::Detached);
-            !is_held && self.slabs.class_of(&self.arena, *old) == class
-        };
-        let chunk = match old.filter(reusable) {
-            Some(chunk) => chunk,
-            None => {
-                let chunk = self.allocate(class, spill)?;
-                old = old.and_then(|_| self.find(key));
-                chunk
-            }
-        };
-        let standing = old.map(|old| {
-            let header = self.arena.header(old);
-            let standing = (header.queue(), header.hits(), header.is(Flag::OnFlash));
-            if old == chunk {
-                self.unlink(old, hash);
-            } else {
-                self.remove(old, hash);
-            }
-            standing
-        });
-        self.arena.write(chunk, record);
-        self.index.insert(hash, chunk);
-        self.ledger.counters.dram_items.add(1);
-        let item_bytes = &self.ledger.counters.dram_item_bytes;
-        item_bytes.add(record.payload_bytes());
-        let (order, mut cx) = self.order(self.slabs.class_of(&self.arena, chunk));
-        let header = cx.arena.header(chunk);
-        header.set(Flag::Live, true);
-        match standing {
-            Some((queue, hits, _)) => {
-                header.set_hits(hits);
-                cx.push(queue, chunk);
-            }
-            None => order.admit(&mut cx, chunk, hash),
-        }
-        Ok((chunk, standing.is_none_or(|(.., on_flash)| on_flash)))
-    }
-
     /// Takes a live item out of the index and its queue. Its chunk stays taken.
     #[inline]
     fn unlink(&mut self, chunk: ChunkRef, hash: KeyHash) {
@@ -235,7 +179,10 @@ impl Dram {
             self.classes[class.at()].queues.remove(&self.arena, chunk);
         }
         let (shape, counters) = (header.shape(), &self.ledger.counters);
-        counters.dram_items.sub(1);
+        match shape.kind {
+            Kind::Piece => self.pieces -= 1,
+            Kind::Whole | Kind::Chain => counters.dram_items.sub(1),
+        }
         counters
             .dram_item_bytes
             .sub(shape.key_bytes + shape.value_bytes);
@@ -289,13 +236,17 @@ impl Dram {
         true
     }
 
-    /// Clears the clean mark of the items with `hash`, whose flash copy has gone.
-    pub fn mark_dirty(&self, hash: KeyHash) {
+    /// Clears the clean mark of the items with `hash`, whose flash copy has gone. True if there
+    /// were any.
+    pub fn mark_dirty(&self, hash: KeyHash) -> bool {
+        let mut is_here = false;
         self.index.find(hash, |chunk| {
             if self.hash_of(chunk) == hash {
                 self.arena.header(chunk).set(Flag::Clean, false);
+                is_here = true;
             }
             false
         });
+        is_here
     }
 }

@@ -7,7 +7,7 @@ use super::index::SEGMENT_LINES;
 use super::slabs::SlabId;
 use crate::KeyHash;
 use crate::memory::{ChunkRef, Flag};
-use crate::record::Record;
+use crate::record::{Kind, Record};
 
 /// How many items one step may evict or park, and how many it may merely look at.
 const EVICTIONS_PER_STEP: usize = 256;
@@ -69,16 +69,22 @@ impl Dram {
 
     /// Makes sure that the index can take one more item, with `hash`.
     #[inline]
-    pub(super) fn make_index_room(
+    pub fn make_index_room(
         &mut self,
         hash: KeyHash,
+        kind: Kind,
         spill: &mut impl Spill,
     ) -> Result<(), NoRoom> {
         if self.index.wants_split() {
             self.grow_index(spill);
         }
-        if self.index.len() >= self.max_items || self.index.is_full() {
+        let is_at_limit =
+            |dram: &Self| kind != Kind::Piece && dram.index.len() - dram.pieces >= dram.max_items;
+        if is_at_limit(self) || self.index.is_full() {
             self.evict_oldest(spill)?;
+            if is_at_limit(self) {
+                return Err(NoRoom::Yet);
+            }
         }
         match self.index.obstacle(hash) {
             Some(chunk) => self.evict(chunk, self.hash_of(chunk), spill),

@@ -117,6 +117,11 @@ impl Slabs {
         (nth < slab.cut).then(|| arena.chunk_at(offset))
     }
 
+    /// The slab with this number, if there are that many.
+    pub fn nth_slab(&self, nth: u32) -> Option<SlabId> {
+        ((nth as usize) < self.slabs.len()).then_some(SlabId(nth))
+    }
+
     /// A chunk from a slab that `class` already has.
     #[inline]
     pub fn take(&mut self, arena: &Arena, class: ClassId) -> Option<ChunkRef> {

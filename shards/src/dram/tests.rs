@@ -14,7 +14,7 @@ use super::slabs::Slabs;
 use super::{Dram, NoRoom, Policy, Spill, Victim};
 use crate::ledger::Ledger;
 use crate::memory::{Arena, ChunkRef, QUEUES};
-use crate::record::Record;
+use crate::record::{Meta, Record};
 use crate::testing::seeded;
 use crate::{DramConfig, KeyHash, KeyHasher};
 
@@ -38,7 +38,7 @@ fn new_dram(bytes: usize, slab_bytes: usize, policy: Policy) -> Dram {
         max_items: usize::MAX,
         policy,
     };
-    let ledger = Rc::new(Ledger::new(Default::default(), false));
+    let ledger = Rc::new(Ledger::new(Default::default(), false, None));
     Dram::new(&config, KeyHasher::new(1), ledger).unwrap()
 }
 
@@ -48,8 +48,8 @@ fn try_insert(
     value: &[u8],
     evicted: &mut Evicted,
 ) -> Result<(), NoRoom> {
-    let (hash, expiry) = (dram.hasher.key(key).hash, None);
-    dram.insert(hash, &Record { key, value, expiry }, evicted)
+    let (hash, meta) = (dram.hasher.key(key).hash, Meta::default());
+    dram.insert(hash, &Record { key, value, meta }, evicted)
         .map(drop)
 }
 
@@ -108,7 +108,7 @@ proptest! {
             let end = start + slabs.classes.chunk_bytes(class);
             prop_assert_eq!(start / SLAB_BYTES, (end - 1) / SLAB_BYTES);
             prop_assert!(taken.range(..end).next_back().is_none_or(|(_, other)| other.1 <= start));
-            arena.write(chunk, &Record { key: b"k", value: b"", expiry: None });
+            arena.write(chunk, &Record { key: b"k", value: b"", meta: Meta::default() });
             taken.insert(start, (chunk, end));
         }
         prop_assert!(slabs.validate(&arena).0.into_iter().eq(taken.values().map(|chunk| chunk.0)));

@@ -3,6 +3,7 @@
 use super::Dram;
 use super::classes::ClassId;
 use crate::memory::{ChunkRef, Flag, QUEUES};
+use crate::record::Kind;
 
 fn sorted(mut chunks: Vec<ChunkRef>) -> Vec<ChunkRef> {
     chunks.sort_unstable();
@@ -22,7 +23,10 @@ impl Dram {
 
         let indexed = sorted(self.index.validate(|chunk| self.hash_of(chunk)));
         assert_eq!(indexed, taken_with(Flag::Live, true));
-        assert!(indexed.len() <= self.max_items);
+        let is_piece = |&&chunk: &&ChunkRef| arena.meta(chunk).kind == Kind::Piece;
+        assert_eq!(indexed.iter().filter(is_piece).count(), self.pieces);
+        let items = indexed.len() - self.pieces;
+        assert!(items <= self.max_items);
         assert!(self.is_within_budget());
 
         let mut queued = Vec::new();
@@ -46,7 +50,7 @@ impl Dram {
 
         let payloads = indexed.iter().map(|&c| arena.record(c).payload_bytes());
         let counters = &self.ledger.counters;
-        assert_eq!(counters.dram_items.get(), indexed.len() as u64);
+        assert_eq!(counters.dram_items.get(), items as u64);
         assert_eq!(
             counters.dram_item_bytes.get(),
             payloads.sum::<usize>() as u64

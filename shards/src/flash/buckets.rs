@@ -5,7 +5,7 @@
 //! A bucket whose count is zero is never read, so forgetting all that it holds needs no I/O.
 
 use std::io;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::rc::Rc;
 
 use slabtier_io::PAGE_BYTES;
@@ -13,8 +13,8 @@ use slabtier_io::PAGE_BYTES;
 use super::format::{self, Seal};
 use super::job::{Merge, Outcome, Work};
 use super::staging::Staging;
-use super::{LARGE_ITEM_BYTES, Location, ReadPlan, Sequence, filter};
-use crate::key::{Salt, scale};
+use super::{Engine, LARGE_ITEM_BYTES, Location, ReadPlan, Sequence, filter};
+use crate::key::scale;
 use crate::ledger::{Event, Ledger, Loss, Scope};
 use crate::memory::Table;
 use crate::record::Record;
@@ -47,7 +47,7 @@ pub(super) struct Buckets {
 
 impl Buckets {
     pub fn new(config: &FlashConfig, ledger: Rc<Ledger>) -> io::Result<Self> {
-        let new_merge = |_| Box::new(Merge::new(config.filter_bytes));
+        let new_merge = |_| Box::new(Merge::new(config.filter_bytes, ledger.has_listener()));
         Ok(Self {
             states: Table::new(config.buckets * (STATE_BYTES + config.filter_bytes), false)?,
             count: config.buckets,
@@ -63,7 +63,7 @@ impl Buckets {
 
     #[inline]
     fn bucket_of(&self, hash: KeyHash) -> u32 {
-        scale(hash.mixed(Salt::Bucket), self.count) as u32
+        scale(hash.position(), self.count) as u32
     }
 
     #[inline]
@@ -100,7 +100,7 @@ impl Buckets {
         filter::may_hold(&self.state(bucket)[STATE_BYTES..], hash)
     }
 
-    fn is_merging(&self, bucket: u32) -> bool {
+    pub fn is_merging(&self, bucket: u32) -> bool {
         self.merging.iter().any(|merging| merging.bucket == bucket)
     }
 
@@ -117,12 +117,56 @@ impl Buckets {
         let bucket = self.bucket_of(hash);
         match self.staging.get(bucket, hash) {
             Some(record) => Record::decode(record).map_or(Location::Absent, Location::Memory),
-            None if self.passes_filter(bucket, hash) => Location::Device(ReadPlan {
-                offset: self.seal(bucket).address,
-                len: PAGE_BYTES,
-                seal: self.seal(bucket),
-            }),
+            None if self.passes_filter(bucket, hash) => self.on_device(bucket),
             None => Location::Absent,
+        }
+    }
+
+    fn on_device(&self, bucket: u32) -> Location<'static> {
+        Location::Device(ReadPlan {
+            engine: Engine::Buckets { bucket },
+            offset: self.seal(bucket).address,
+            len: PAGE_BYTES,
+            seal: self.seal(bucket),
+        })
+    }
+
+    /// Into how many ranges a walk should cut the keys, to find a bucket or two in each.
+    pub fn walk_steps(&self) -> usize {
+        self.count / 2
+    }
+
+    /// The staged records and the buckets that may have keys with `positions`.
+    pub fn locate_near(
+        &self,
+        positions: &RangeInclusive<u64>,
+    ) -> impl Iterator<Item = Location<'_>> {
+        let [first, last] =
+            [positions.start(), positions.end()].map(|&at| scale(at, self.count) as u32);
+        (first..=last).flat_map(|bucket| {
+            let staged = self.staging.records_of(bucket).filter_map(Record::decode);
+            staged
+                .map(Location::Memory)
+                .chain((self.items(bucket) > 0).then(|| self.on_device(bucket)))
+        })
+    }
+
+    /// How many [`clear_part`](Self::clear_part)s it takes to forget everything.
+    pub fn parts(&self) -> usize {
+        self.staging.capacity() + self.count
+    }
+
+    /// What is staged goes first, so that no merge can bring it into a bucket that was cleared.
+    pub fn clear_part(&mut self, part: usize) {
+        match part
+            .checked_sub(self.staging.capacity())
+            .map(|bucket| bucket as u32)
+        {
+            None => self.staging.erase(part),
+            Some(bucket) if self.items(bucket) > 0 || self.is_merging(bucket) => {
+                self.forget(bucket, Loss::Cleared)
+            }
+            Some(_) => {}
         }
     }
 
@@ -148,9 +192,8 @@ impl Buckets {
         {
             self.ledger.lose(Scope::Copy(hash), Loss::FlashIndex, 1);
         }
-        let mut encoded = vec![0; record.encoded_bytes()].into_boxed_slice();
-        record.encode(&mut encoded);
-        self.staging.set(bucket, hash, encoded, sequence.next());
+        self.staging
+            .set(bucket, hash, record.to_encoded().into(), sequence.next());
         self.ledger
             .note(Event::Placed(hash, self.seal(bucket).address));
         true
@@ -172,7 +215,7 @@ impl Buckets {
     }
 
     /// Gives up all that the device holds of `bucket`.
-    fn forget(&mut self, bucket: u32, loss: Loss) {
+    pub fn forget(&mut self, bucket: u32, loss: Loss) {
         let (address, items) = (self.seal(bucket).address, self.items(bucket));
         let scope = Scope::Range(address, address + PAGE_BYTES as u64);
         self.ledger.lose(scope, loss, items);
@@ -183,25 +226,9 @@ impl Buckets {
         }
     }
 
-    /// Gives up the bucket of `hash`, which could not be read.
-    pub fn drop_unreadable(&mut self, hash: KeyHash) {
-        self.forget(self.bucket_of(hash), Loss::FlashError);
-    }
-
-    pub fn is_being_written(&self, hash: KeyHash) -> bool {
-        self.is_merging(self.bucket_of(hash))
-    }
-
-    /// Whether the bucket of `hash` has been written since `seal` was its seal, or is being.
-    pub fn has_moved_on(&self, hash: KeyHash, seal: Seal) -> bool {
-        let bucket = self.bucket_of(hash);
+    /// Whether `bucket` has been written since `seal` was its seal, or is being.
+    pub fn has_moved_on(&self, bucket: u32, seal: Seal) -> bool {
         self.is_merging(bucket) || self.seal(bucket).generation != seal.generation
-    }
-
-    /// The record with `key` in `page`, or `Err` if the page is not the bucket expected.
-    pub fn search<'a>(page: &'a [u8], key: &[u8], seal: Seal) -> Result<Option<Record<'a>>, ()> {
-        let mut records = format::records(format::decode_bucket(page, seal).ok_or(())?);
-        Ok(records.find_map(|(record, _)| (record.key == key).then_some(record)))
     }
 
     /// The next merge. Changes go in order, so one whose bucket is busy holds up those behind it.
@@ -227,12 +254,13 @@ impl Buckets {
         Some(Work::Merge(merge))
     }
 
-    /// Takes in the result of a merge, and tells `copy_lost` of each item that it pushed out.
+    /// Takes in the result of a merge, and tells `copy_lost` of each item that it cost, with its
+    /// record if a listener is yet to be told of it.
     pub fn finish(
         &mut self,
         merge: Box<Merge>,
         outcome: &Outcome,
-        mut copy_lost: impl FnMut(KeyHash),
+        mut copy_lost: impl FnMut(KeyHash, Option<(Record<'_>, Loss)>),
     ) {
         let bucket = merge.bucket;
         let at = self.merging.iter().position(|m| m.bucket == bucket);
@@ -262,15 +290,17 @@ impl Buckets {
                     Loss::FlashError
                 };
                 ledger.lose(Scope::Copy(hash), loss, 1);
-                copy_lost(hash);
+                copy_lost(hash, None);
             }
         });
         if !is_lost {
+            let mut records = format::records(&merge.dropped_records).map(|(record, _)| record);
             for &(hash, loss) in &merge.dropped {
+                let record = records.next();
                 // A change that is staged again has outdated what was dropped.
                 if self.staging.get(bucket, hash).is_none() {
-                    self.ledger.lose(Scope::Copy(hash), loss, 1);
-                    copy_lost(hash);
+                    self.ledger.count(Scope::Copy(hash), loss, 1);
+                    copy_lost(hash, record.map(|record| (record, loss)));
                 }
             }
             let flash_items = &self.ledger.counters.flash_items;

@@ -1,5 +1,5 @@
-//! The flush executor's state machine. It checksums and writes region buffers, and reads, merges
-//! and rewrites buckets. It owns no index: results go back to the shards inside their jobs.
+//! The flush executor's state machine. It checksums and writes region buffers, rewrites buckets,
+//! and reads regions that are to be reclaimed. It owns no index: results go back to the shards inside their jobs.
 
 use std::collections::VecDeque;
 use std::mem;
@@ -53,15 +53,17 @@ impl Flusher {
             Work::Merge(merge) if merge.has_items => {
                 self.transfer(job, Direction::Read, PAGE_BYTES);
             }
-            Work::Merge(_) => self.merge(job),
+            Work::Merge(_) => self.after_read(job),
+            Work::Scan(scan) => {
+                let len = scan.buf.len();
+                self.transfer(job, Direction::Read, len);
+            }
         }
     }
 
     fn transfer(&mut self, mut job: Job, direction: Direction, len: usize) {
-        let (buf, offset) = match &mut job.work {
-            Work::Append(append) => (mem::take(&mut append.buf), append.seal.address),
-            Work::Merge(merge) => (mem::take(&mut merge.page), merge.seal.address),
-        };
+        let (buf, offset) = job.work.buffer();
+        let buf = mem::take(buf);
         let tag = self.free_tags.pop().unwrap_or_else(|| {
             self.active.push(None);
             self.active.len() - 1
@@ -76,12 +78,18 @@ impl Flusher {
         });
     }
 
-    fn merge(&mut self, mut job: Job) {
+    fn after_read(&mut self, mut job: Job) {
         let outcome = &mut job.outcome;
         let was_read = outcome.read_bytes > 0 && outcome.read_error.is_none();
-        if let Work::Merge(merge) = &mut job.work
-            && merge.apply(was_read, &self.hasher, &mut self.scratch, outcome)
-        {
+        let needs_write = match &mut job.work {
+            Work::Merge(merge) => merge.apply(was_read, &self.hasher, &mut self.scratch, outcome),
+            Work::Scan(scan) if was_read => {
+                scan.parse();
+                false
+            }
+            Work::Scan(_) | Work::Append(_) => false,
+        };
+        if needs_write {
             self.transfer(job, Direction::Write, PAGE_BYTES);
         } else {
             self.done.push_back(job);
@@ -95,14 +103,11 @@ impl Flusher {
             has_progressed = true;
             let mut job = self.active[io.tag].take().expect("the transfer is ours");
             self.free_tags.push(io.tag);
-            match &mut job.work {
-                Work::Append(append) => append.buf = io.buf,
-                Work::Merge(merge) => merge.page = io.buf,
-            }
+            *job.work.buffer().0 = io.buf;
             match io.direction {
                 Direction::Read => {
                     (job.outcome.read_bytes, job.outcome.read_error) = (io.len, result.err());
-                    self.merge(job);
+                    self.after_read(job);
                 }
                 Direction::Write => {
                     (job.outcome.written_bytes, job.outcome.write_error) = (io.len, result.err());

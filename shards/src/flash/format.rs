@@ -201,6 +201,13 @@ pub(super) fn encode_entry(out: &mut [u8], record: &Record<'_>) {
     padding.fill(0);
 }
 
+/// How long the entry at the start of `bytes` says that it is.
+pub(super) fn claimed_entry_bytes(bytes: &[u8]) -> Option<usize> {
+    let (header, rest) = EntryHeader::ref_from_prefix(bytes).ok()?;
+    let record_bytes = Record::claimed_bytes(rest).filter(|_| header.version == FORMAT_VERSION)?;
+    Some(size_of::<EntryHeader>() + record_bytes)
+}
+
 /// The entry at the start of `bytes`, which have not left memory.
 pub(super) fn decode_unsealed_entry(bytes: &[u8]) -> Option<Record<'_>> {
     let (header, rest) = EntryHeader::ref_from_prefix(bytes).ok()?;
@@ -210,4 +217,9 @@ pub(super) fn decode_unsealed_entry(bytes: &[u8]) -> Option<Record<'_>> {
 /// The entry at the start of `bytes`, if it is whole and is what `seal` expects.
 pub(super) fn decode_entry(bytes: &[u8], seal: Seal) -> Option<Record<'_>> {
     decode_unsealed_entry(bytes).filter(|record| seal.verifies(&bytes[..entry_bytes(record)]))
+}
+
+/// The same entry's record, still encoded.
+pub(super) fn entry_record(bytes: &[u8], seal: Seal) -> Option<&[u8]> {
+    decode_entry(bytes, seal).map(|record| &bytes[size_of::<EntryHeader>()..entry_bytes(&record)])
 }

@@ -8,6 +8,7 @@ use slabtier_io::{IoBuf, PAGE_BYTES};
 use super::MAX_BUCKET_ITEMS;
 use super::filter;
 use super::format::{self, BUCKET_ROOM_BYTES, Seal};
+use super::scan::Scan;
 use crate::ledger::Loss;
 use crate::{KeyHash, KeyHasher};
 
@@ -15,7 +16,7 @@ const MAX_CHANGES: usize = 64;
 /// A merge's page, records, changes and dropped hashes, with the page's alignment.
 pub(super) const MERGE_BYTES: usize = 4 * PAGE_BYTES + (MAX_CHANGES + MAX_BUCKET_ITEMS) * 8;
 
-/// A write for the flush executor to do, and afterwards its result.
+/// Work for the flush executor to do, and afterwards its result.
 pub struct Job {
     /// The shard that it must return to.
     pub shard: usize,
@@ -27,6 +28,21 @@ pub struct Job {
 pub(super) enum Work {
     Append(Append),
     Merge(Box<Merge>),
+    Scan(Scan),
+}
+
+impl Work {
+    /// Its buffer, and where on the device that belongs.
+    pub fn buffer(&mut self) -> (&mut IoBuf, u64) {
+        match self {
+            Self::Append(append) => (&mut append.buf, append.seal.address),
+            Self::Merge(merge) => (&mut merge.page, merge.seal.address),
+            Self::Scan(scan) => (
+                &mut scan.buf,
+                scan.seal.address / PAGE_BYTES as u64 * PAGE_BYTES as u64,
+            ),
+        }
+    }
 }
 
 /// What the device made of a job.
@@ -84,6 +100,9 @@ pub(super) struct Merge {
     pub items: u8,
     pub filter: Vec<u8>,
     pub dropped: Vec<(KeyHash, Loss)>,
+    /// The records of `dropped`, if they are wanted.
+    pub dropped_records: Vec<u8>,
+    wants_records: bool,
 }
 
 /// The flush executor's working memory for a merge.
@@ -95,7 +114,7 @@ pub(super) struct Scratch {
 }
 
 impl Merge {
-    pub fn new(filter_bytes: usize) -> Self {
+    pub fn new(filter_bytes: usize, wants_records: bool) -> Self {
         Self {
             bucket: 0,
             seal: Seal {
@@ -111,6 +130,8 @@ impl Merge {
             items: 0,
             filter: vec![0; filter_bytes],
             dropped: Vec::new(),
+            dropped_records: Vec::new(),
+            wants_records,
         }
     }
 
@@ -120,6 +141,7 @@ impl Merge {
         self.changed.clear();
         self.added.clear();
         self.dropped.clear();
+        self.dropped_records.clear();
     }
 
     /// Takes a change along, if there is room. `record` is empty for a tombstone.
@@ -164,10 +186,14 @@ impl Merge {
                 continue;
             }
             if record
+                .meta
                 .expiry
                 .is_some_and(|expiry| expiry.is_due(self.now_millis))
             {
                 self.dropped.push((hash, Loss::Expired));
+                if self.wants_records {
+                    self.dropped_records.extend_from_slice(encoded);
+                }
                 continue;
             }
             records.extend_from_slice(encoded);
@@ -179,6 +205,9 @@ impl Merge {
             && (records.len() > BUCKET_ROOM_BYTES || parts.len() > MAX_BUCKET_ITEMS)
         {
             self.dropped.push((*hash, Loss::FlashReclaimed));
+            if self.wants_records {
+                self.dropped_records.extend_from_slice(&records[..*bytes]);
+            }
             (records, parts) = (&records[*bytes..], later);
         }
         self.items = parts.len() as u8;

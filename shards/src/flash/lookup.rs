@@ -5,14 +5,14 @@
 
 use slabtier_io::{Completion, Direction, Io};
 
-use super::buckets::Buckets;
 use super::format::{self, Seal};
 use super::health::Check;
 use super::reads::{ReadId, Stage};
-use super::{Engine, Flash, Location, READ_TIMEOUT_TICKS};
+use super::{Engine, Flash, Location, READ_TIMEOUT_TICKS, ReadPlan};
 use crate::ledger::{Loss, Scope};
-use crate::record::Record;
-use crate::{Answer, Key, KeyHash, LocalValue, Ticket};
+use crate::record::{Kind, Record};
+use crate::shard::{Found, Part};
+use crate::{Answer, Key, KeyHash, Ticket};
 
 /// How a look-up began.
 pub(crate) enum Fetch {
@@ -29,6 +29,8 @@ pub(crate) struct Loaded<'a> {
     pub record: Record<'a>,
     /// Flash is known to have it still.
     pub is_clean: bool,
+    /// It is to stay out of DRAM.
+    pub is_peek: bool,
 }
 
 impl Flash {
@@ -50,33 +52,35 @@ impl Flash {
         {
             self.regions.displace_impostors(key.hash);
         }
-        let (engine, location) = match self.regions.locate(key.hash) {
-            Location::Absent => (Engine::Buckets, self.buckets.locate(key.hash)),
-            location => (Engine::Regions, location),
+        let location = match self.regions.locate(key.hash) {
+            Location::Absent => self.buckets.locate(key.hash),
+            location => location,
         };
         let plan = match location {
             Location::Memory(record) if record.key == key.bytes => {
-                let mut encoded = vec![0; record.encoded_bytes()];
-                record.encode(&mut encoded);
-                return Fetch::Copied(encoded);
+                return Fetch::Copied(record.to_encoded());
             }
             Location::Memory(_) | Location::Absent => return Fetch::Absent,
             Location::BeingWritten => None,
             Location::Device(plan) => Some(plan),
         };
         if self.is_stalled {
-            self.give_up(key.hash, Loss::FlashError);
+            self.give_up(key.hash);
             return Fetch::Absent;
         }
         if !self.reads.can_start() {
             return Fetch::Busy;
         }
         let id = self.reads.start(key, ticket);
-        let Some(plan) = plan else {
-            self.parked.push(id);
-            return Fetch::Waiting;
-        };
-        self.reads.get(id).stage = Stage::OnDevice(engine, plan.seal);
+        match plan {
+            Some(plan) => self.submit(id, plan),
+            None => self.parked.push(id),
+        }
+        Fetch::Waiting
+    }
+
+    pub(super) fn submit(&mut self, id: ReadId, plan: ReadPlan) {
+        self.reads.get(id).stage = Stage::OnDevice(plan.engine, plan.seal);
         self.ledger.counters.flash_reads.add(1);
         self.ledger.counters.flash_bytes_read.add(plan.len);
         self.device.submit(Io {
@@ -86,20 +90,20 @@ impl Flash {
             buf: self.reads.lend_buffer(id, plan.len),
             tag: id,
         });
-        Fetch::Waiting
     }
 
-    /// Books the loss of the copy with `hash`, and makes the loss final.
-    pub fn give_up(&mut self, hash: KeyHash, loss: Loss) {
-        self.ledger.lose(Scope::Item(hash), loss, 1);
+    /// Books the loss of the copy with `hash` to a stalled device, and makes the loss final.
+    fn give_up(&mut self, hash: KeyHash) {
+        self.ledger.lose(Scope::Item(hash), Loss::FlashError, 1);
         self.invalidate(hash);
     }
 
     /// Tells the waiters of a read, if it has any, to look again.
     pub(super) fn retry(&mut self, id: ReadId) {
         let answers = &mut self.answers;
-        self.reads
-            .dismiss(id, |ticket| answers.push_back((ticket, Answer::Retry)));
+        self.reads.dismiss(id, |ticket| {
+            answers.push_back((ticket, KeyHash::default(), Answer::Retry))
+        });
         if let Some(at) = self.parked.iter().rposition(|&other| other == id) {
             self.parked.swap_remove(at);
             self.reads.free(id);
@@ -110,7 +114,7 @@ impl Flash {
     /// which returns a handle for the waiters, or `None` if it gave the item up.
     pub fn finish_read(
         &mut self,
-        promote: impl FnOnce(&mut Self, Loaded<'_>) -> Option<LocalValue>,
+        promote: impl FnOnce(&mut Self, Loaded<'_>) -> Option<Found>,
     ) -> bool {
         let Some(Completion { io, result }) = self.device.poll() else {
             return false;
@@ -119,34 +123,22 @@ impl Flash {
         let Stage::OnDevice(engine, seal) = self.reads.get(id).stage else {
             unreachable!("the read was on the device");
         };
-        let hash = self.reads.get(id).hash;
         let is_read = self.note_transfer(Check::Read, result.as_ref().err());
         let mut parks = false;
         // A read that a write overtook has no waiters, and nothing is made of its result.
         if self.reads.is_wanted(id) {
-            let bytes = is_read.then(|| &io.buf[..io.len]);
-            let has_moved_on = match engine {
-                Engine::Regions => self.regions.has_moved_on(seal),
-                Engine::Buckets => self.buckets.has_moved_on(hash, seal),
+            let (has_moved_on, is_being_written) = match engine {
+                Engine::Regions { .. } => (self.regions.has_moved_on(seal), false),
+                Engine::Buckets { bucket } => (
+                    self.buckets.has_moved_on(bucket, seal),
+                    self.buckets.is_merging(bucket),
+                ),
             };
-            match bytes.map(|bytes| self.search(id, engine, bytes, seal)) {
-                Some(Ok(Some(record))) => {
-                    let is_clean = !has_moved_on;
-                    let value = promote(
-                        self,
-                        Loaded {
-                            hash,
-                            record,
-                            is_clean,
-                        },
-                    );
-                    self.answer(id, value);
-                }
-                Some(Ok(None)) if engine == Engine::Buckets => self.answer(id, None),
-                Some(Ok(None)) => self.regions.displace_impostors(hash),
+            match is_read.then(|| self.verify(engine, &io.buf[..io.len], seal)) {
+                Some(Some(records)) => self.answer(id, engine, records, !has_moved_on, promote),
                 // A write may have changed the bytes under the read, which is no fault.
-                Some(Err(())) if has_moved_on => parks = self.buckets.is_being_written(hash),
-                _ => self.drop_unreadable(hash, engine, seal, is_read),
+                Some(None) if has_moved_on => parks = is_being_written,
+                _ => self.drop_unreadable(engine, seal, is_read),
             }
         }
         self.reads.return_buffer(id, io.buf);
@@ -158,43 +150,65 @@ impl Flash {
         true
     }
 
-    /// The wanted record in `bytes`, or `Err` if they are not what was written.
-    fn search<'a>(
-        &mut self,
-        id: ReadId,
-        engine: Engine,
-        bytes: &'a [u8],
-        seal: Seal,
-    ) -> Result<Option<Record<'a>>, ()> {
-        let key = &self.reads.get(id).key[..];
-        let found = match engine {
-            Engine::Buckets => Buckets::search(bytes, key, seal)?,
-            Engine::Regions => {
-                let entry = &bytes[self.regions.offset_in_read(seal)..];
-                Some(format::decode_entry(entry, seal).ok_or(())?).filter(|found| found.key == key)
+    /// The encoded records in `bytes`, if they are what was written.
+    fn verify<'a>(&mut self, engine: Engine, bytes: &'a [u8], seal: Seal) -> Option<&'a [u8]> {
+        let records = match engine {
+            Engine::Buckets { .. } => format::decode_bucket(bytes, seal)?,
+            Engine::Regions { .. } => {
+                format::entry_record(&bytes[self.regions.offset_in_read(seal)..], seal)?
             }
         };
         self.note_checksum(true);
-        Ok(found)
+        Some(records)
     }
 
-    fn answer(&mut self, id: ReadId, value: Option<LocalValue>) {
-        let (answers, counters) = (&mut self.answers, &self.ledger.counters);
+    /// Answers the waiters of a read that brought `records`, unless it has to be tried again.
+    fn answer(
+        &mut self,
+        id: ReadId,
+        engine: Engine,
+        records: &[u8],
+        is_clean: bool,
+        promote: impl FnOnce(&mut Self, Loaded<'_>) -> Option<Found>,
+    ) {
+        let is_peek = self.reads.is_peek(id);
+        let read = self.reads.get(id);
+        let (hash, mut records) = (
+            read.hash,
+            format::records(records).map(|(record, _)| record),
+        );
+        if read.key.is_empty() {
+            return self.answer_walk(id, records);
+        }
+        let found = match (records.find(|record| record.key == read.key), engine) {
+            (Some(record), _) => promote(
+                self,
+                Loaded {
+                    hash,
+                    record,
+                    is_clean,
+                    is_peek,
+                },
+            ),
+            (None, Engine::Buckets { .. }) => None,
+            (None, Engine::Regions { .. }) => return self.regions.displace_impostors(hash),
+        };
+        let answers = &mut self.answers;
         self.reads.dismiss(id, |ticket| {
-            let counter = match value {
-                Some(_) => &counters.flash_hits,
-                None => &counters.misses,
+            let answer = match &found {
+                _ if ticket.part != Part::Get => Answer::Part(found.clone()),
+                Some(found) if found.meta.kind == Kind::Chain => Answer::Chain,
+                found => Answer::Got(found.as_ref().map(|found| found.value.clone())),
             };
-            counter.add(1);
-            answers.push_back((ticket, Answer::Got(value.clone())));
+            answers.push_back((ticket, hash, answer));
         });
     }
 
-    fn drop_unreadable(&mut self, hash: KeyHash, engine: Engine, seal: Seal, is_damage: bool) {
+    fn drop_unreadable(&mut self, engine: Engine, seal: Seal, is_damage: bool) {
         let is_news = match engine {
-            Engine::Regions => self.regions.drop_unreadable(hash, seal),
-            Engine::Buckets => {
-                self.buckets.drop_unreadable(hash);
+            Engine::Regions { slot } => self.regions.drop_unreadable(slot, seal),
+            Engine::Buckets { bucket } => {
+                self.buckets.forget(bucket, Loss::FlashError);
                 true
             }
         };
@@ -220,7 +234,7 @@ impl Flash {
             }
             if age >= READ_TIMEOUT_TICKS && self.reads.is_wanted(id) {
                 self.ledger.counters.flash_errors.add(1);
-                self.give_up(hash, Loss::FlashError);
+                self.give_up(hash);
             }
         }
         let was_stalled = std::mem::replace(&mut self.is_stalled, oldest >= READ_TIMEOUT_TICKS);

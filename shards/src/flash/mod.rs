@@ -14,9 +14,11 @@ mod lookup;
 mod reads;
 mod region_index;
 mod regions;
+mod scan;
 mod staging;
 #[cfg(test)]
 mod tests;
+mod walk;
 
 use std::collections::VecDeque;
 use std::io;
@@ -28,11 +30,12 @@ pub use flusher::Flusher;
 pub use format::{FORMAT_VERSION, Superblock, SuperblockError};
 pub use job::Job;
 pub(crate) use lookup::{Fetch, Loaded};
+pub(crate) use walk::Place;
 
 use crate::dram::Victim;
 use crate::ledger::{Ledger, Loss, Scope};
-use crate::record::Record;
-use crate::{Answer, Clock, FlashConfig, KeyHash, Ticket};
+use crate::record::{Kind, Record};
+use crate::{Answer, Clock, FlashConfig, KeyHash, KeyHasher, Ticket};
 use buckets::Buckets;
 use format::Seal;
 use health::{Check, Health};
@@ -51,6 +54,7 @@ const TICK_MILLIS: u64 = 100;
 const READ_TIMEOUT_TICKS: u32 = 20;
 const STALL_TICKS: u32 = 300;
 const MAX_FLUSH_WAITERS: usize = 64;
+const CLEAR_PARTS_PER_STEP: usize = 1024;
 
 /// All the memory that a flash tier with `config` can come to hold.
 pub(crate) fn memory_bytes(config: &FlashConfig) -> usize {
@@ -61,13 +65,17 @@ pub(crate) fn memory_bytes(config: &FlashConfig) -> usize {
         + config.staged_changes * staging::BYTES_PER_CHANGE
         + config.merges * job::MERGE_BYTES;
     // One more buffer for the largest read, and one for a copy out of the open buffer.
-    regions + buckets + config.reads * reads::BYTES_PER_READ + 2 * config.buffer_bytes
+    let reads = config.reads * reads::BYTES_PER_READ + 2 * config.buffer_bytes;
+    // A listener is told of what regions and buckets drop, which takes a read and a copy.
+    let listener = config.buffer_bytes + (2 + 2 * config.merges) * PAGE_BYTES;
+    regions + buckets + reads + usize::from(config.request.has_listener) * listener
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// What a read is of.
+#[derive(Clone, Copy)]
 enum Engine {
-    Regions,
-    Buckets,
+    Regions { slot: usize },
+    Buckets { bucket: u32 },
 }
 
 /// Where an engine has what may be a key's item.
@@ -78,7 +86,9 @@ enum Location<'a> {
     Device(ReadPlan),
 }
 
+#[derive(Clone, Copy)]
 struct ReadPlan {
+    engine: Engine,
     offset: u64,
     len: usize,
     seal: Seal,
@@ -106,13 +116,17 @@ pub(crate) struct Flash {
     jobs: VecDeque<(u64, u32)>,
     sequence: Sequence,
     flushes: VecDeque<(u64, Ticket)>,
-    pub answers: VecDeque<(Ticket, Answer)>,
+    /// With the hash of the key that each is about.
+    pub answers: VecDeque<(Ticket, KeyHash, Answer)>,
     health: Health,
     next_tick_millis: u64,
     /// A read is overdue, so gets miss rather than queue up behind it.
     is_stalled: bool,
     is_off: bool,
+    /// How far a clear has come. Until it is done, flash seems empty and takes nothing.
+    clearing: Option<usize>,
     wait_when_busy: bool,
+    hasher: KeyHasher,
     clock: Rc<dyn Clock>,
     ledger: Rc<Ledger>,
 }
@@ -121,6 +135,7 @@ impl Flash {
     pub fn new(
         config: &FlashConfig,
         device: Box<dyn Device>,
+        hasher: KeyHasher,
         clock: Rc<dyn Clock>,
         ledger: Rc<Ledger>,
     ) -> io::Result<Self> {
@@ -138,6 +153,8 @@ impl Flash {
             next_tick_millis: 0,
             is_stalled: false,
             is_off: false,
+            clearing: None,
+            hasher,
             wait_when_busy: config.request.wait_when_busy,
             clock,
             ledger,
@@ -153,10 +170,15 @@ impl Flash {
         self.reads.is_idle() && self.jobs.is_empty()
     }
 
+    #[inline]
+    fn is_serving(&self) -> bool {
+        !self.is_off && self.clearing.is_none()
+    }
+
     /// False if a get of a key with `hash` would certainly miss.
     #[inline]
     pub fn may_hold(&self, hash: KeyHash) -> bool {
-        !self.is_off
+        self.is_serving()
             && (self.regions.may_hold(hash)
                 | self.buckets.may_hold(hash)
                 | self.reads.find_hash(hash).is_some())
@@ -166,13 +188,53 @@ impl Flash {
     #[inline]
     pub fn invalidate(&mut self, hash: KeyHash) {
         if self.is_off {
-            return;
+            return self.outdate_reads(hash);
         }
         self.regions.invalidate(hash);
         self.buckets.invalidate(hash, &mut self.sequence);
+        self.outdate_reads(hash);
+    }
+
+    /// Throws away what has been or is being read for keys with `hash`.
+    #[inline]
+    fn outdate_reads(&mut self, hash: KeyHash) {
         while let Some(id) = self.reads.find_hash(hash) {
             self.retry(id);
         }
+        self.outdate_answers(|other| other == hash);
+    }
+
+    /// Delivering one answer can run a write, and those that wait behind it must stay current.
+    #[inline]
+    fn outdate_answers(&mut self, is_outdated: impl Fn(KeyHash) -> bool) {
+        for (_, hash, answer) in &mut self.answers {
+            if matches!(answer, Answer::Got(_) | Answer::Part(_)) && is_outdated(*hash) {
+                *answer = Answer::Retry;
+            }
+        }
+    }
+
+    /// Starts forgetting everything, or starts over.
+    pub fn start_clearing(&mut self) {
+        if !self.is_off {
+            self.clearing = Some(0);
+            self.regions.drop_all();
+            (0..self.reads.depth()).for_each(|id| self.retry(id));
+        }
+        self.outdate_answers(|_| true);
+    }
+
+    /// Goes on forgetting. True when all is forgotten, and flash serves again.
+    pub fn clear_step(&mut self) -> bool {
+        let Some(first) = self.clearing.filter(|_| !self.is_off) else {
+            return true;
+        };
+        let next = first + CLEAR_PARTS_PER_STEP;
+        (first..next.min(self.buckets.parts())).for_each(|part| self.buckets.clear_part(part));
+        self.regions.sweep_slots(CLEAR_PARTS_PER_STEP);
+        self.clearing =
+            (next < self.buckets.parts().max(self.regions.slot_count())).then_some(next);
+        self.clearing.is_none()
     }
 
     /// Whether a write should wait before it invalidates anything.
@@ -183,32 +245,41 @@ impl Flash {
 
     /// Whether a writer that had to wait would get further now.
     pub fn has_write_room(&self) -> bool {
-        self.is_off || (self.regions.has_room() && self.buckets.has_room())
+        match self.wait_when_busy {
+            true => self.is_off || (self.regions.has_room() && self.buckets.has_room()),
+            false => self.is_off || self.regions.has_room() || self.has_overdue_job(),
+        }
     }
 
-    /// Takes or drops an item that DRAM evicts; or returns false if it must wait.
-    pub fn spill(&mut self, victim: &Victim<'_>) -> bool {
+    fn has_overdue_job(&self) -> bool {
+        self.jobs
+            .front()
+            .is_some_and(|&(_, age)| age >= READ_TIMEOUT_TICKS)
+    }
+
+    /// Takes an item that DRAM evicts, or says why not: it is to be lost, or with `None` to wait.
+    pub fn spill(&mut self, victim: &Victim<'_>) -> Result<(), Option<Loss>> {
         let (hash, record) = (victim.hash, &victim.record);
-        let is_large = record.payload_bytes() >= LARGE_ITEM_BYTES;
-        let loss = if self.is_off {
-            Loss::Evicted
-        } else if is_large && !self.regions.fits(record) {
-            Loss::FlashTooLarge
+        let is_stored = if self.is_off {
+            return Err(Some(Loss::Evicted));
+        } else if self.clearing.is_some() {
+            return Err(Some(Loss::Cleared));
+        } else if record.payload_bytes() < LARGE_ITEM_BYTES {
+            (victim.is_clean && self.buckets.may_hold(hash))
+                || self.buckets.put(hash, record, &mut self.sequence)
+        } else if self.regions.fits(record) {
+            (victim.is_clean && self.regions.still_holds(hash))
+                || self.regions.append(hash, record, &mut self.sequence)
         } else {
-            let is_stored = if is_large {
-                (victim.is_clean && self.regions.still_holds(hash))
-                    || self.regions.append(hash, record, &mut self.sequence)
-            } else {
-                (victim.is_clean && self.buckets.may_hold(hash))
-                    || self.buckets.put(hash, record, &mut self.sequence)
-            };
-            if is_stored || self.wait_when_busy {
-                return is_stored;
-            }
-            Loss::FlashBusy
+            return Err(Some(Loss::FlashTooLarge));
         };
-        self.ledger.lose(Scope::Item(hash), loss, 1);
-        true
+        if is_stored {
+            return Ok(());
+        }
+        // One piece would cost its whole item, so it waits for any device that is still answering.
+        let waits =
+            self.wait_when_busy || (record.meta.kind == Kind::Piece && !self.has_overdue_job());
+        Err((!waits).then_some(Loss::FlashBusy))
     }
 
     /// The next job for the flush executor, on behalf of `shard`.
@@ -228,8 +299,9 @@ impl Flash {
         })
     }
 
-    /// Takes in a job's result, and tells `copy_lost` of each small item that it cost.
-    pub fn finish_job(&mut self, job: Job, copy_lost: impl FnMut(KeyHash)) {
+    /// Takes in a job's result. `mark_dirty` is told of the copies that it cost, and says whether
+    /// DRAM has the item.
+    pub fn finish_job(&mut self, job: Job, mark_dirty: impl Fn(KeyHash) -> bool) {
         let Job {
             id, work, outcome, ..
         } = job;
@@ -248,10 +320,26 @@ impl Flash {
         if outcome.written_bytes > 0 {
             self.note_transfer(Check::Write, outcome.write_error.as_ref());
         }
+        let (ledger, clock, mut departed) = (&self.ledger, &self.clock, Vec::new());
+        let copy_lost = |hash: KeyHash, untold: Option<(Record<'_>, Loss)>| {
+            if let (false, Some((record, loss))) = (mark_dirty(hash), untold) {
+                let is_expired = record
+                    .meta
+                    .expiry
+                    .is_some_and(|expiry| clock.has_passed(expiry));
+                ledger.tell_of(&record, if is_expired { Loss::Expired } else { loss });
+                departed.push(hash);
+            }
+        };
         match work {
             Work::Append(append) => self.regions.finish(append, outcome.write_error.is_none()),
             Work::Merge(merge) => self.buckets.finish(merge, &outcome, copy_lost),
+            Work::Scan(scan) => self.regions.finish_scan(&scan, &self.hasher, copy_lost),
         }
+        // An item that the listener has been told of must not come back by a read in flight.
+        departed
+            .into_iter()
+            .for_each(|hash| self.outdate_reads(hash));
         while let Some(&id) = self.parked.last() {
             self.retry(id);
         }
@@ -300,7 +388,8 @@ impl Flash {
             && oldest.is_none_or(|oldest| oldest > sequence)
         {
             self.flushes.pop_front();
-            self.answers.push_back((ticket, Answer::Flushed));
+            self.answers
+                .push_back((ticket, KeyHash::default(), Answer::Flushed));
         }
     }
 

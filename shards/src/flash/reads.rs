@@ -30,6 +30,7 @@ pub(super) enum Stage {
 pub(super) struct Read {
     pub stage: Stage,
     pub hash: KeyHash,
+    /// Empty for a walk, which wants every key in what is read.
     pub key: Vec<u8>,
     /// Empty once nobody wants the result.
     waiters: Vec<Ticket>,
@@ -91,6 +92,11 @@ impl Reads {
         !self.reads[id].waiters.is_empty()
     }
 
+    /// Whether all who wait for the read are only peeking.
+    pub fn is_peek(&self, id: ReadId) -> bool {
+        self.reads[id].waiters.iter().all(|ticket| ticket.is_peek)
+    }
+
     fn limit_bytes(&self) -> usize {
         self.reads.len() * BUSY_BYTES_PER_READ
     }
@@ -116,6 +122,13 @@ impl Reads {
     pub fn find(&self, key: Key<'_>) -> Option<ReadId> {
         let is_match = |&id: &ReadId| self.reads[id].key == key.bytes;
         self.wanted.find(table_hash(key.hash), is_match).copied()
+    }
+
+    pub fn wanted_keys(&self) -> impl Iterator<Item = &[u8]> {
+        self.wanted
+            .iter()
+            .map(|&id| &self.reads[id].key[..])
+            .filter(|key| !key.is_empty())
     }
 
     pub fn join(&mut self, id: ReadId, ticket: Ticket) {

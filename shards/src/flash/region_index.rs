@@ -4,6 +4,7 @@
 //! which loses an item and never returns a wrong one, since reads compare the key on flash.
 
 use std::io;
+use std::ops::{Range, RangeInclusive};
 
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -13,6 +14,8 @@ use crate::memory::{Table, prefetch};
 
 const LINE_SLOTS: usize = 8;
 pub(super) const LINE_BYTES: usize = LINE_SLOTS * size_of::<Slot>();
+/// A key's two lines are near each other, so that a walk finds a range of keys in one stretch.
+const MAX_DISTANCE: usize = 64;
 const TAG_SHIFT: u32 = 43;
 const GENERATION_SHIFT: u32 = 40;
 const GENERATION_MASK: u32 = 7;
@@ -91,12 +94,47 @@ impl RegionIndex {
 
     /// The two runs of slots in which `hash` may be.
     #[inline]
-    pub fn choices(&self, hash: KeyHash) -> [std::ops::Range<usize>; 2] {
-        let mixed = hash.mixed(Salt::RegionSlot);
-        [mixed, mixed << 32].map(|bits| {
-            let first = scale(bits, self.slots.len() / LINE_SLOTS) * LINE_SLOTS;
-            prefetch(self.slots.as_ptr().wrapping_add(first));
-            first..first + LINE_SLOTS
+    pub fn choices(&self, hash: KeyHash) -> [Range<usize>; 2] {
+        let lines = self.lines();
+        let first = scale(hash.position(), lines);
+        let second = first + self.distance(tag_of(hash));
+        [
+            first,
+            if second < lines {
+                second
+            } else {
+                second - lines
+            },
+        ]
+        .map(|line| {
+            prefetch(self.slots.as_ptr().wrapping_add(line * LINE_SLOTS));
+            line * LINE_SLOTS..(line + 1) * LINE_SLOTS
+        })
+    }
+
+    pub fn lines(&self) -> usize {
+        self.slots.len() / LINE_SLOTS
+    }
+
+    /// How far a key's second line is after its first.
+    #[inline]
+    fn distance(&self, tag: u64) -> usize {
+        1 + scale(tag << TAG_SHIFT, MAX_DISTANCE.min(self.lines() - 1))
+    }
+
+    /// The slots that may be those of keys with `positions`.
+    pub fn slots_near(&self, positions: &RangeInclusive<u64>) -> impl Iterator<Item = usize> {
+        let lines = self.lines();
+        let homes = scale(*positions.start(), lines)..=scale(*positions.end(), lines);
+        let reach = (*homes.start()..=homes.end() + MAX_DISTANCE).take(lines);
+        let slots =
+            reach.flat_map(move |line| line % lines * LINE_SLOTS..(line % lines + 1) * LINE_SLOTS);
+        slots.filter(move |&at| {
+            let (line, distance) = (
+                at / LINE_SLOTS,
+                self.distance(self.slots[at].0 >> TAG_SHIFT),
+            );
+            homes.contains(&line) || homes.contains(&((line + lines - distance) % lines))
         })
     }
 

@@ -194,6 +194,27 @@ impl Staging {
         }
     }
 
+    /// The records that are staged for `bucket`.
+    pub fn records_of(&self, bucket: u32) -> impl Iterator<Item = &[u8]> {
+        let at = |id: ChangeId| (id != 0).then(|| &self.changes[id as usize]);
+        let chain =
+            std::iter::successors(at(self.chains[self.chain_of(bucket)]), move |c| at(c.next));
+        chain
+            .filter(move |change| change.bucket == bucket)
+            .map(|change| &change.record[..])
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.capacity
+    }
+
+    /// Turns the `nth` change, if there is one, into a tombstone.
+    pub fn erase(&mut self, nth: usize) {
+        if nth + 1 < self.changes.len() {
+            self.set_record(nth as ChangeId + 1, Box::default());
+        }
+    }
+
     /// How many records are staged.
     pub fn count_records(&self) -> usize {
         let changes = self.changes.iter();

@@ -9,7 +9,8 @@ use super::filter;
 use super::format::{self, BUCKET_ROOM_BYTES, Seal, Superblock, SuperblockError};
 use super::job::{Merge, Outcome, Scratch};
 use super::region_index::Slot;
-use crate::record::Record;
+use super::scan::Scan;
+use crate::record::{Kind, Meta, Record};
 use crate::testing::seeded;
 use crate::{Expiry, KeyHasher};
 
@@ -49,6 +50,10 @@ proptest! {
         ];
         prop_assert!(records.iter().flatten().all(|record| record.encoded_bytes() <= bytes.len()));
         prop_assert!(format::decode_bucket(&bytes, SEAL).is_none_or(|records| records.len() < bytes.len()));
+        let mut scan = Scan::new(SEAL, bytes.len().next_multiple_of(PAGE_BYTES), 64);
+        scan.buf[..bytes.len()].copy_from_slice(&bytes);
+        scan.parse();
+        prop_assert!(scan.entries().count() <= 1);
         prop_assert!(Superblock::decode(&[b"slabtier", &bytes[..]].concat()).is_err());
     }
 
@@ -60,7 +65,7 @@ proptest! {
             Just([1, 0, 0, 0, 0, 0, b'k'].repeat(500)),
         ],
     ) {
-        let (hasher, mut merge) = (KeyHasher::new(1), Merge::new(24));
+        let (hasher, mut merge) = (KeyHasher::new(1), Merge::new(24, true));
         merge.reset(0, SEAL, true, 0);
         format::encode_bucket(&mut merge.page, &records, SEAL);
         prop_assert!(merge.add_change(hasher.key(b"new").hash, &[3, 0, 0, 0, 0, 0, b'n', b'e', b'w']));
@@ -75,10 +80,12 @@ proptest! {
     fn an_entry_decodes_to_its_record_and_not_after_any_change(
         key in vec(any::<u8>(), 1..50),
         value in vec(any::<u8>(), 0..200),
-        expiry in any::<Option<u64>>(),
+        (expiry, version) in any::<(Option<u64>, Option<u64>)>(),
+        kind in prop_oneof![Just(Kind::Whole), Just(Kind::Chain), Just(Kind::Piece)],
         place in any::<usize>(),
     ) {
-        let record = Record { key: &key, value: &value, expiry: expiry.map(Expiry::at) };
+        let meta = Meta { kind, expiry: expiry.map(Expiry::at), version: version.map(Into::into) };
+        let record = Record { key: &key, value: &value, meta };
         let mut entry = entry_of(&record);
         prop_assert_eq!(format::decode_entry(&entry, SEAL), Some(record));
         let others = [Seal { cache_id: 2, ..SEAL }, Seal { address: 0, ..SEAL }, Seal { generation: 2, ..SEAL }];
@@ -117,11 +124,19 @@ fn stored_forms_are_the_documented_bytes() {
     let record = Record {
         key: b"k",
         value: b"vv",
-        expiry: Some(Expiry::at(0x0102)),
+        meta: Meta {
+            kind: Kind::Chain,
+            expiry: Some(Expiry::at(0x0102)),
+            version: Some(9.into()),
+        },
     };
     let encoded = [
-        1, 0x20, 2, 0, 0, 0, 2, 1, 0, 0, 0, 0, 0, 0, b'k', b'v', b'v',
-    ];
+        &[1, 0x60, 2, 0, 0, 1][..],
+        &0x0102u64.to_le_bytes(),
+        &9u64.to_le_bytes(),
+        b"kvv",
+    ]
+    .concat();
     let seed = [1u64, 4096, 3].map(u64::to_le_bytes).concat();
     let sealed = |body: &[u8]| {
         let checksum = crc32c::crc32c(&[&seed[..], body].concat());
@@ -131,7 +146,7 @@ fn stored_forms_are_the_documented_bytes() {
 
     let mut page = vec![0xff; PAGE_BYTES];
     format::encode_bucket(&mut page, &encoded, SEAL);
-    let mut expected = sealed(&[&[1, 0, 3, 0, 17, 0], &encoded[..]].concat());
+    let mut expected = sealed(&[&[1, 0, 3, 0, 25, 0], &encoded[..]].concat());
     expected.resize(PAGE_BYTES, 0);
     assert_eq!(page, expected);
 }

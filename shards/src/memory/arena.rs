@@ -1,7 +1,7 @@
 //! The memory that one shard's items live in, and the pins that keep them from being reused.
 //!
-//! References into the arena are sound because of two rules. The arena enforces the first: a
-//! pinned chunk is never written. The slab allocator keeps the second: a [`ChunkRef`] names the
+//! References into the arena are sound because of two rules. The arena enforces the first: the
+//! value in a pinned chunk is never written, except through a draft, which is its only handle. The slab allocator keeps the second: a [`ChunkRef`] names the
 //! start of a chunk, chunks in use do not overlap, and a pinned chunk is never freed.
 
 use std::io;
@@ -10,12 +10,12 @@ use std::ptr::NonNull;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use super::DraftChunk;
 use super::header::Link;
 use super::lease::Lender;
 use super::mapping::Mapping;
 use super::{ChunkRef, Flag, HEADER_BYTES, HUGE_PAGE_BYTES, Header, LocalValue, Shape, prefetch};
-use crate::Expiry;
-use crate::record::Record;
+use crate::record::{FIELD_BYTES, Meta, Record};
 
 /// What handles share with the arena, so that they can be dropped without the shard.
 pub(super) struct Pins {
@@ -123,7 +123,12 @@ impl Arena {
 
     #[inline]
     fn bytes_mut(&mut self, chunk: ChunkRef, range: Range<usize>) -> &mut [u8] {
-        assert!(!self.header(chunk).is_pinned(), "a held item never changes");
+        let header = self.header(chunk);
+        let is_in_value = range.end > header.shape().value().start;
+        assert!(
+            !(is_in_value && header.is_pinned()),
+            "a held value never changes"
+        );
         let start = self.pins.address(chunk, &range);
         // SAFETY: the range is mapped and past the header. No handle refers to it, and `&mut
         // self` rules out references from `bytes`.
@@ -136,43 +141,88 @@ impl Arena {
     }
 
     #[inline]
-    pub fn expiry(&self, chunk: ChunkRef) -> Option<Expiry> {
+    pub fn meta(&self, chunk: ChunkRef) -> Meta {
         let shape = self.header(chunk).shape();
-        if !shape.has_expiry {
-            return None;
-        }
-        let millis = self.bytes(chunk, shape.expiry()).try_into().ok()?;
-        Some(Expiry::at(u64::from_le_bytes(millis)))
+        let mut fields = self.bytes(chunk, shape.optional());
+        Meta::read(shape.kind, shape.fields, &mut fields).expect("the shape has the fields")
+    }
+
+    #[inline]
+    pub fn value(&self, chunk: ChunkRef) -> &[u8] {
+        self.bytes(chunk, self.header(chunk).shape().value())
     }
 
     #[inline]
     pub fn record(&self, chunk: ChunkRef) -> Record<'_> {
         Record {
             key: self.key(chunk),
-            value: self.bytes(chunk, self.header(chunk).shape().value()),
-            expiry: self.expiry(chunk),
+            value: self.value(chunk),
+            meta: self.meta(chunk),
         }
+    }
+
+    /// The value in `chunk`, which nobody holds.
+    #[inline]
+    pub fn value_mut(&mut self, chunk: ChunkRef) -> &mut [u8] {
+        self.bytes_mut(chunk, self.header(chunk).shape().value())
+    }
+
+    /// Changes the optional fields, of which `meta` has the same ones as the chunk.
+    #[inline]
+    pub fn set_meta(&mut self, chunk: ChunkRef, meta: Meta) {
+        let shape = self.header(chunk).shape();
+        debug_assert_eq!(shape.fields, Shape::new(&[], 0, meta).fields);
+        let slots = self
+            .bytes_mut(chunk, shape.optional())
+            .as_chunks_mut::<FIELD_BYTES>()
+            .0;
+        slots
+            .iter_mut()
+            .zip(meta.fields())
+            .for_each(|(slot, field)| *slot = field);
+    }
+
+    /// Lays out an item in `chunk`, which is free and large enough, and leaves its value unwritten.
+    #[inline]
+    pub fn start(&mut self, chunk: ChunkRef, key: &[u8], value_bytes: usize, meta: Meta) {
+        let shape = Shape::new(key, value_bytes, meta);
+        self.header(chunk).reset(shape);
+        self.bytes_mut(chunk, shape.key()).copy_from_slice(key);
+        self.set_meta(chunk, meta);
     }
 
     /// Stores `record` in `chunk`, which is free and large enough.
     #[inline]
     pub fn write(&mut self, chunk: ChunkRef, record: &Record<'_>) {
-        let shape = Shape::of(record);
-        self.header(chunk).reset(shape);
-        self.bytes_mut(chunk, shape.key())
-            .copy_from_slice(record.key);
-        if let Some(expiry) = record.expiry {
-            self.bytes_mut(chunk, shape.expiry())
-                .copy_from_slice(&expiry.millis().to_le_bytes());
-        }
-        self.bytes_mut(chunk, shape.value())
-            .copy_from_slice(record.value);
+        self.start(chunk, record.key, record.value.len(), record.meta);
+        self.value_mut(chunk).copy_from_slice(record.value);
+    }
+
+    /// Lends out the value in `chunk` for writing. Until that comes back, nothing here reads it:
+    /// the index does not lead to the chunk.
+    pub fn draft(&mut self, chunk: ChunkRef) -> DraftChunk {
+        let value = NonNull::from(self.value_mut(chunk));
+        assert!(self.pins.pin(chunk));
+        // SAFETY: nobody held the chunk, and this lease is now its one pin.
+        unsafe { DraftChunk::new(value, self.pins.lender.lend(chunk)) }
+    }
+
+    /// The chunk of a draft that this arena lent out.
+    pub fn chunk_of(&self, draft: &DraftChunk) -> ChunkRef {
+        self.pins.lender.chunk_of(draft.lease())
+    }
+
+    /// Ends a draft, and returns its chunk, unpinned.
+    pub fn end_draft(&mut self, draft: DraftChunk) -> ChunkRef {
+        let chunk = self.pins.lender.take_back(draft.into_lease());
+        self.header(chunk).pins.set(0);
+        chunk
     }
 
     /// A handle on the value in `chunk`. The 65,536th handle on one item is a copy.
     #[inline]
     pub fn pin(&self, chunk: ChunkRef) -> LocalValue {
-        let value = self.bytes(chunk, self.header(chunk).shape().value());
+        let value = self.value(chunk);
         if !self.pins.pin(chunk) {
             return LocalValue::copy_of(value);
         }

@@ -1,4 +1,4 @@
-//! How an item lies in its chunk: `header | key | expiry? | padding | value`.
+//! How an item lies in its chunk: `header | key | expiry? | version? | padding | value`.
 //!
 //! Only the shard's thread touches a header. Other threads read values, and nothing else.
 
@@ -10,8 +10,7 @@ use std::ops::Range;
 
 use zerocopy::{FromBytes, KnownLayout};
 
-use crate::Expiry;
-use crate::record::Record;
+use crate::record::{FIELD_BYTES, Kind, Meta};
 
 pub(crate) const HEADER_BYTES: usize = 20;
 const _: () = assert!(size_of::<Header>() == HEADER_BYTES);
@@ -26,6 +25,9 @@ const QUEUE_SHIFT: u32 = 22;
 const HITS_SHIFT: u32 = 24;
 const KEY_BYTES_MASK: u16 = (1 << 13) - 1;
 const HAS_EXPIRY: u16 = 1 << 13;
+const HAS_VERSION: u16 = 1 << 14;
+const IS_CHAIN: u16 = 1 << 15;
+const IS_PIECE: u32 = 1 << 31;
 
 /// A chunk's place in its shard's arena. Not a pointer, so it survives a remap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -78,20 +80,23 @@ pub(crate) enum Flag {
 }
 
 /// The sizes of an item's parts.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Shape {
     pub key_bytes: usize,
     pub value_bytes: usize,
-    pub has_expiry: bool,
+    /// Whether it has an expiry, and a version.
+    pub fields: [bool; 2],
+    pub kind: Kind,
 }
 
 impl Shape {
     #[inline]
-    pub fn of(record: &Record<'_>) -> Self {
+    pub fn new(key: &[u8], value_bytes: usize, meta: Meta) -> Self {
         Self {
-            key_bytes: record.key.len(),
-            value_bytes: record.value.len(),
-            has_expiry: record.expiry.is_some(),
+            key_bytes: key.len(),
+            value_bytes,
+            fields: [meta.expiry.is_some(), meta.version.is_some()],
+            kind: meta.kind,
         }
     }
 
@@ -101,8 +106,9 @@ impl Shape {
     }
 
     #[inline]
-    pub fn expiry(self) -> Range<usize> {
-        self.key().end..self.key().end + usize::from(self.has_expiry) * Expiry::BYTES
+    pub fn optional(self) -> Range<usize> {
+        let count = usize::from(self.fields[0]) + usize::from(self.fields[1]);
+        self.key().end..self.key().end + count * FIELD_BYTES
     }
 
     /// A value ends on a multiple of 8, which aligns it for any type of its size, up to 8, and
@@ -114,7 +120,7 @@ impl Shape {
 
     #[inline]
     pub fn item_bytes(self) -> usize {
-        (self.expiry().end + self.value_bytes + 7) & !7
+        (self.optional().end + self.value_bytes + 7) & !7
     }
 }
 
@@ -129,7 +135,7 @@ pub(crate) struct Header {
     pub stamp: Cell<u32>,
     /// The value's length, the queue, the hits and the flags.
     state: Cell<u32>,
-    /// The key's length, and which optional fields follow it.
+    /// The key's length, which optional fields follow it, and whether the item is a chain.
     key: Cell<u16>,
     pub(super) pins: Cell<u16>,
 }
@@ -140,9 +146,16 @@ impl Header {
     pub(super) fn reset(&self, shape: Shape) {
         assert!(shape.value_bytes <= VALUE_BYTES_MASK as usize);
         assert!(shape.key_bytes <= usize::from(KEY_BYTES_MASK));
-        let optional = if shape.has_expiry { HAS_EXPIRY } else { 0 };
-        self.state.set(shape.value_bytes as u32);
-        self.key.set(shape.key_bytes as u16 | optional);
+        let bit = |is_set: bool, bit: u16| if is_set { bit } else { 0 };
+        let optional = bit(shape.fields[0], HAS_EXPIRY) | bit(shape.fields[1], HAS_VERSION);
+        let piece = if shape.kind == Kind::Piece {
+            IS_PIECE
+        } else {
+            0
+        };
+        self.state.set(shape.value_bytes as u32 | piece);
+        self.key
+            .set(shape.key_bytes as u16 | optional | bit(shape.kind == Kind::Chain, IS_CHAIN));
         self.pins.set(0);
     }
 
@@ -151,8 +164,22 @@ impl Header {
         Shape {
             key_bytes: usize::from(self.key.get() & KEY_BYTES_MASK),
             value_bytes: (self.state.get() & VALUE_BYTES_MASK) as usize,
-            has_expiry: self.key.get() & HAS_EXPIRY != 0,
+            fields: [
+                self.key.get() & HAS_EXPIRY != 0,
+                self.key.get() & HAS_VERSION != 0,
+            ],
+            kind: match (self.key.get() & IS_CHAIN, self.state.get() & IS_PIECE) {
+                (0, 0) => Kind::Whole,
+                (0, _) => Kind::Piece,
+                _ => Kind::Chain,
+            },
         }
+    }
+
+    /// Whether a get can return the value with no further look: it is whole and never expires.
+    #[inline]
+    pub fn is_plain(&self) -> bool {
+        self.key.get() & (HAS_EXPIRY | IS_CHAIN) == 0
     }
 
     #[inline]

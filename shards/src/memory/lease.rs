@@ -120,13 +120,34 @@ impl Lender {
             let Some(node) = self.pop_backlog() else {
                 return false;
             };
-            unpin(node.chunk);
-            let mut spare = self.spare.borrow_mut();
-            if spare.len() < MAX_SPARE_NODES {
-                spare.push(node);
-            }
+            unpin(self.recycle(node));
         }
         true
+    }
+
+    fn recycle(&self, node: Box<Node>) -> ChunkRef {
+        let (chunk, mut spare) = (node.chunk, self.spare.borrow_mut());
+        if spare.len() < MAX_SPARE_NODES {
+            spare.push(node);
+        }
+        chunk
+    }
+
+    /// The chunk that `lease` pins. Panics if it is another lender's.
+    pub fn chunk_of(&self, lease: &Lease) -> ChunkRef {
+        // SAFETY: the node lives for as long as it has a holder, and nobody writes it meanwhile.
+        let node = unsafe { lease.0.as_ref() };
+        assert!(Arc::ptr_eq(&node.home, &self.home));
+        node.chunk
+    }
+
+    /// Takes back the pin of a lease that has no clones.
+    pub fn take_back(&self, lease: Lease) -> ChunkRef {
+        self.chunk_of(&lease);
+        assert_eq!(lease.holders().load(Acquire), 1);
+        let node = std::mem::ManuallyDrop::new(lease).0;
+        // SAFETY: the node came from `lend`'s box, and this was its only holder.
+        self.recycle(unsafe { Box::from_raw(node.as_ptr()) })
     }
 
     fn pop_backlog(&self) -> Option<Box<Node>> {

@@ -1,7 +1,7 @@
 //! Handles on a value's bytes, which stay valid and unchanged for as long as the handle lives.
 
 use std::mem::ManuallyDrop;
-use std::ops::Deref;
+use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -118,12 +118,17 @@ unsafe impl Sync for SharedValue {}
 impl SharedValue {
     /// A copy of `value` on the heap.
     pub fn copy_of(value: &[u8]) -> Self {
+        Self::filled(value.len(), |bytes| bytes.copy_from_slice(value))
+    }
+
+    /// `len` bytes on the heap, as `fill` leaves them.
+    pub fn filled(len: usize, fill: impl FnOnce(&mut [u8])) -> Self {
         use zerocopy::IntoBytes;
-        let mut words = vec![0u64; value.len().div_ceil(8)];
-        words.as_mut_bytes()[..value.len()].copy_from_slice(value);
+        let mut words = vec![0u64; len.div_ceil(8)];
+        fill(&mut words.as_mut_bytes()[..len]);
         let words = Arc::new(words);
         Self {
-            bytes: words.as_bytes()[..value.len()].into(),
+            bytes: words.as_bytes()[..len].into(),
             owner: SharedOwner::Copy(words),
         }
     }
@@ -136,5 +141,48 @@ impl Deref for SharedValue {
     fn deref(&self) -> &[u8] {
         // SAFETY: the owner keeps the bytes alive and unchanged.
         unsafe { self.bytes.as_ref() }
+    }
+}
+
+/// The value of an item that is not published yet, which any one thread may write.
+pub struct DraftChunk {
+    bytes: NonNull<[u8]>,
+    lease: Lease,
+}
+
+// SAFETY: it is like a `Box<[u8]>`: the only way to its bytes.
+unsafe impl Send for DraftChunk {}
+// SAFETY: as above.
+unsafe impl Sync for DraftChunk {}
+
+impl DraftChunk {
+    /// # Safety
+    /// `lease` pins the chunk of `bytes`, and nothing else uses them while this lives.
+    pub(super) unsafe fn new(bytes: NonNull<[u8]>, lease: Lease) -> Self {
+        Self { bytes, lease }
+    }
+
+    pub(super) fn lease(&self) -> &Lease {
+        &self.lease
+    }
+
+    pub(super) fn into_lease(self) -> Lease {
+        self.lease
+    }
+}
+
+impl Deref for DraftChunk {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        // SAFETY: the lease keeps the bytes alive, and they are ours alone.
+        unsafe { self.bytes.as_ref() }
+    }
+}
+
+impl DerefMut for DraftChunk {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        // SAFETY: as in `deref`.
+        unsafe { self.bytes.as_mut() }
     }
 }

@@ -1,9 +1,16 @@
 //! The handles that a get returns.
 
+mod draft;
+mod views;
+
 use std::fmt;
 use std::ops::Deref;
+use std::sync::Arc;
 
-use slabtier_shards::{LocalValue, SharedValue};
+use slabtier_shards::{LocalValue, Pieces, SharedValue, Value};
+
+pub use draft::Draft;
+pub use views::{Map, OrderedMap, Records};
 
 /// Up to this size a value is cheaper copied into a reply than pinned and released. It makes an
 /// `Item` two cache lines.
@@ -18,6 +25,7 @@ struct InlineBytes([u8; INLINE_BYTES]);
 enum Held {
     Inline(u8, InlineBytes),
     Shared(SharedValue),
+    Chain(Arc<Pieces>),
 }
 
 /// A value from the cache, which dereferences to its bytes.
@@ -25,18 +33,76 @@ enum Held {
 /// The bytes stay valid and unchanged through eviction, replacement and `close`. A small value
 /// is a copy. Any other keeps its chunk of the cache's memory from being reused until the item
 /// and its clones are dropped, which any thread can do without blocking.
+///
+/// A value larger than a slab is in pieces, which [`pieces`](Self::pieces) gives without a copy.
+/// Dereferencing it copies them together, once; that copy is the caller's memory, outside the
+/// cache's budget.
 #[derive(Clone)]
 pub struct Item(Held);
 
 impl Item {
     #[inline]
     pub(crate) fn new(value: LocalValue) -> Self {
+        match value.len() > INLINE_BYTES {
+            true => Self(Held::Shared(value.into_shared())),
+            false => Self::copy_of(&value),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn copy_of(value: &[u8]) -> Self {
         if value.len() > INLINE_BYTES {
-            return Self(Held::Shared(value.into_shared()));
+            return Self(Held::Shared(SharedValue::copy_of(value)));
         }
         let mut bytes = InlineBytes([0; INLINE_BYTES]);
-        bytes.0[..value.len()].copy_from_slice(&value);
+        bytes.0[..value.len()].copy_from_slice(value);
         Self(Held::Inline(value.len() as u8, bytes))
+    }
+
+    pub(crate) fn from_value(value: Value) -> Self {
+        match value {
+            Value::Whole(value) if value.len() <= INLINE_BYTES => Self::copy_of(&value),
+            Value::Whole(value) => Self(Held::Shared(value)),
+            Value::Chain(pieces) => Self(Held::Chain(pieces)),
+        }
+    }
+
+    #[inline]
+    fn runs(&self) -> Runs<'_> {
+        match &self.0 {
+            Held::Chain(pieces) => Runs::Chain(pieces),
+            _ => Runs::Whole(self),
+        }
+    }
+}
+
+/// A value as it lies in memory.
+#[derive(Clone, Copy)]
+enum Runs<'a> {
+    Whole(&'a [u8]),
+    Chain(&'a Pieces),
+}
+
+impl<'a> Runs<'a> {
+    #[inline]
+    fn len(self) -> usize {
+        match self {
+            Self::Whole(bytes) => bytes.len(),
+            Self::Chain(pieces) => pieces.size(),
+        }
+    }
+
+    /// The runs from `offset` on, of which none is empty.
+    fn from(self, mut offset: usize) -> impl Iterator<Item = &'a [u8]> {
+        std::iter::from_fn(move || {
+            let run = match self {
+                _ if offset >= self.len() => return None,
+                Self::Whole(bytes) => &bytes[offset..],
+                Self::Chain(pieces) => pieces.run_at(offset),
+            };
+            offset += run.len();
+            Some(run)
+        })
     }
 }
 
@@ -48,6 +114,7 @@ impl Deref for Item {
         match &self.0 {
             Held::Inline(len, bytes) => &bytes.0[..usize::from(*len)],
             Held::Shared(value) => value,
+            Held::Chain(pieces) => pieces.joined(),
         }
     }
 }
@@ -77,8 +144,16 @@ impl LocalItem {
     pub(crate) fn routed(item: Item) -> Self {
         Self(match item.0 {
             Held::Shared(value) => LocalHeld::InPlace(value.into()),
-            Held::Inline(..) => LocalHeld::Routed(Box::new(item)),
+            _ => LocalHeld::Routed(Box::new(item)),
         })
+    }
+
+    #[inline]
+    fn runs(&self) -> Runs<'_> {
+        match &self.0 {
+            LocalHeld::InPlace(value) => Runs::Whole(value),
+            LocalHeld::Routed(item) => item.runs(),
+        }
     }
 }
 
@@ -105,6 +180,24 @@ impl From<LocalItem> for Item {
 
 macro_rules! byte_traits {
     ($($handle:ident),+) => {$(
+        impl $handle {
+            /// The value's length. Unlike dereferencing, this never copies.
+            #[inline]
+            pub fn len(&self) -> usize {
+                self.runs().len()
+            }
+
+            /// Whether the value has no bytes.
+            pub fn is_empty(&self) -> bool {
+                self.len() == 0
+            }
+
+            /// The value's bytes in order, a run at a time, without a copy.
+            pub fn pieces(&self) -> impl Iterator<Item = &[u8]> {
+                self.runs().from(0)
+            }
+        }
+
         impl AsRef<[u8]> for $handle {
             fn as_ref(&self) -> &[u8] {
                 self

@@ -4,9 +4,11 @@
 //! Reclaim is one increment. An index entry carries its region's generation, so the entries of
 //! a reclaimed region are dead at once, and a sweep clears them before that number comes round.
 
+mod reclaim;
+
 use std::collections::VecDeque;
 use std::io;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::rc::Rc;
 
 use slabtier_io::{IoBuf, PAGE_BYTES};
@@ -14,10 +16,11 @@ use slabtier_io::{IoBuf, PAGE_BYTES};
 use super::format::{self, Seal};
 use super::job::{Append, Work};
 use super::region_index::{RegionIndex, Slot};
-use super::{Location, ReadPlan, Sequence};
+use super::{Engine, Location, ReadPlan, Sequence};
 use crate::ledger::{Event, Ledger, Loss, Scope};
 use crate::record::Record;
 use crate::{FlashConfig, KeyHash};
+use reclaim::Reading;
 
 const SECTOR_BYTES: usize = 512;
 const MIN_UNIT_BYTES: usize = 64;
@@ -27,6 +30,9 @@ pub(super) struct Region {
     generation: u32,
     live_items: u32,
     has_shown_damage: bool,
+    /// How much has been written in this generation, and how much of that read for reclaim.
+    written_bytes: u32,
+    scanned_bytes: u32,
 }
 
 /// The buffer that is being filled. It will be written at `offset`.
@@ -60,6 +66,7 @@ pub(super) struct Regions {
     free: Vec<IoBuf>,
     writing: Vec<Writing>,
     sealed: VecDeque<Append>,
+    reading: Reading,
     ledger: Rc<Ledger>,
 }
 
@@ -83,6 +90,7 @@ impl Regions {
             free: (0..config.buffers).map(|_| IoBuf::default()).collect(),
             writing: Vec::new(),
             sealed: VecDeque::new(),
+            reading: Reading::default(),
             ledger,
         })
     }
@@ -179,16 +187,22 @@ impl Regions {
     pub fn has_room(&self) -> bool {
         let is_head_nearly_full =
             self.offset + 2 * self.buffer_bytes > self.offsets_of(self.head).end;
-        self.writing.is_empty()
+        (self.writing.is_empty() && self.region_to_scan().is_none())
             || !self.free.is_empty() && (!is_head_nearly_full || self.next_region().is_some())
     }
 
     /// The region after the head, unless a write to it is in flight, which could land after ours.
-    fn next_region(&self) -> Option<usize> {
+    fn idle_next_region(&self) -> Option<usize> {
         let next = (self.head + 1) % self.regions.len();
         let mut writes = self.writing.iter();
         let is_busy = writes.any(|write| write.offsets.start >> self.region_shift == next);
         (!is_busy).then_some(next)
+    }
+
+    /// The region after the head, if it can be reclaimed now.
+    fn next_region(&self) -> Option<usize> {
+        self.idle_next_region()
+            .filter(|&next| !self.must_scan(next))
     }
 
     /// Makes sure that the open buffer has room for `bytes`.
@@ -258,9 +272,16 @@ impl Regions {
 
     /// Sweeps at a pace that covers the index twice in each lap of the regions.
     fn sweep(&mut self, written_bytes: usize) {
+        let lap_bytes = self.regions.len() << self.region_shift;
+        self.sweep_slots((2 * written_bytes * self.slot_count()).div_ceil(lap_bytes));
+    }
+
+    pub fn slot_count(&self) -> usize {
+        self.index.slots().len()
+    }
+
+    pub fn sweep_slots(&mut self, count: usize) {
         let (regions, shift) = (&self.regions, self.region_shift - self.unit_shift);
-        let lap_bytes = regions.len() << self.region_shift;
-        let count = (2 * written_bytes * self.index.slots().len()).div_ceil(lap_bytes);
         self.index.sweep(count, |slot| {
             slot.is_from(regions[slot.unit() >> shift].generation)
         });
@@ -284,6 +305,8 @@ impl Regions {
             },
         });
         self.offset = offsets.end;
+        self.regions[self.head].written_bytes =
+            (offsets.end - self.offsets_of(self.head).start) as u32;
         self.writing.push(Writing {
             offsets,
             generation,
@@ -292,7 +315,8 @@ impl Regions {
     }
 
     pub fn next_work(&mut self) -> Option<Work> {
-        self.sealed.pop_front().map(Work::Append)
+        let append = self.sealed.pop_front().map(Work::Append);
+        append.or_else(|| self.next_scan().map(Work::Scan))
     }
 
     /// Takes back a buffer. If its write failed, the whole region is given up.
@@ -315,9 +339,35 @@ impl Regions {
     }
 
     pub fn locate(&self, hash: KeyHash) -> Location<'_> {
-        let Some(at) = self.find(hash) else {
-            return Location::Absent;
-        };
+        self.find(hash)
+            .map_or(Location::Absent, |at| self.locate_slot(at))
+    }
+
+    /// Into how many ranges a walk should cut the keys, to find a few entries in each.
+    pub fn walk_steps(&self) -> usize {
+        self.index.lines()
+    }
+
+    /// The entries of keys with `positions`, and some others.
+    pub fn locate_near(
+        &self,
+        positions: &RangeInclusive<u64>,
+    ) -> impl Iterator<Item = Location<'_>> {
+        let near = self.index.slots_near(positions);
+        near.filter(|&at| self.is_live(self.index.slots()[at]))
+            .map(|at| self.locate_slot(at))
+    }
+
+    /// Kills every entry. The index must be [swept](Self::sweep_slots) whole before the next time.
+    pub fn drop_all(&mut self) {
+        for region in 0..self.regions.len() {
+            if self.regions[region].live_items > 0 {
+                self.drop_region(region, Loss::Cleared);
+            }
+        }
+    }
+
+    fn locate_slot(&self, at: usize) -> Location<'_> {
         let slot = self.index.slots()[at];
         let (region, offset) = (self.region_of(slot), slot.unit() << self.unit_shift);
         let generation = self.regions[region].generation;
@@ -336,6 +386,7 @@ impl Regions {
             .next_multiple_of(self.sector_bytes)
             .min(self.offsets_of(region).end);
         Location::Device(ReadPlan {
+            engine: Engine::Regions { slot: at },
             offset: self.first_address + start as u64,
             len: end - start,
             seal: Seal {
@@ -360,12 +411,14 @@ impl Regions {
         self.regions[self.region_at(seal.address)].generation != seal.generation
     }
 
-    /// Drops the entry of `hash`, which could not be read. True the first time for its region,
-    /// since one lost write damages many entries.
-    pub fn drop_unreadable(&mut self, hash: KeyHash, seal: Seal) -> bool {
-        while let Some(at) = self.find(hash) {
-            let address = self.forget(at);
-            self.ledger.lose(Scope::Entry(address), Loss::FlashError, 1);
+    /// Drops the entry with `seal` from slot `at`, since it could not be read. True the first time
+    /// for its region, since one lost write damages many entries.
+    pub fn drop_unreadable(&mut self, at: usize, seal: Seal) -> bool {
+        let slot = self.index.slots()[at];
+        if self.is_live(slot) && self.address_of(slot) == seal.address {
+            self.forget(at);
+            self.ledger
+                .lose(Scope::Entry(seal.address), Loss::FlashError, 1);
         }
         let region = self.region_at(seal.address);
         !std::mem::replace(&mut self.regions[region].has_shown_damage, true)

@@ -1,0 +1,181 @@
+//! How items enter DRAM: copied in, or drafted in place and published.
+
+use super::{Dram, NoRoom, Spill};
+use crate::memory::{ChunkRef, DraftChunk, Flag, Shape};
+use crate::record::{Kind, Meta, Record};
+use crate::shard::Manifest;
+use crate::{Expiry, Key, KeyHash};
+
+/// What is left to know of an item that has been replaced or removed.
+#[derive(Clone, Copy)]
+pub(crate) struct Old {
+    pub is_on_flash: bool,
+    pub expiry: Option<Expiry>,
+    pub chain: Option<Manifest>,
+    /// Its standing with the policy, which the new item inherits.
+    queue: usize,
+    hits: u32,
+}
+
+impl Dram {
+    #[inline]
+    pub fn describe(&self, chunk: ChunkRef) -> Old {
+        let (header, record) = (self.arena.header(chunk), self.arena.record(chunk));
+        Old {
+            is_on_flash: header.is(Flag::OnFlash),
+            expiry: record.meta.expiry,
+            chain: Manifest::of(record.meta.kind, record.value),
+            queue: header.queue(),
+            hits: header.hits(),
+        }
+    }
+
+    /// Stores `record`, and returns its chunk and any item that it replaced. On an error that
+    /// item stays, unless it was evicted.
+    #[inline]
+    pub fn insert(
+        &mut self,
+        hash: KeyHash,
+        record: &Record<'_>,
+        spill: &mut impl Spill,
+    ) -> Result<(ChunkRef, Option<Old>), NoRoom> {
+        self.ghosts.prefetch(self.index.home(hash));
+        let shape = Shape::new(record.key, record.value.len(), record.meta);
+        let class = self.slabs.classes.fitting(shape.item_bytes());
+        let class = class.ok_or(NoRoom::TooLarge)?;
+        let bytes = record.key;
+        let mut old = self.find(Key { hash, bytes });
+        if old.is_none() {
+            self.make_index_room(hash, record.meta.kind, spill)?;
+        }
+        // An old item that nobody holds gives its chunk to the new one, and nothing is evicted.
+        let reusable = |old: &ChunkRef| {
+            let header = self.arena.header(*old);
+            let is_held = header.is_pinned() || header.is(Flag::Detached);
+            !is_held && self.slabs.class_of(&self.arena, *old) == class
+        };
+        let chunk = match old.filter(reusable) {
+            Some(chunk) => chunk,
+            None => {
+                let chunk = self.allocate(class, spill)?;
+                old = old.and_then(|_| self.find(Key { hash, bytes }));
+                chunk
+            }
+        };
+        let replaced = old.map(|old| self.describe(old));
+        match old {
+            Some(old) if old == chunk => self.unlink(old, hash),
+            Some(old) => self.remove(old, hash),
+            None => {}
+        }
+        self.arena.write(chunk, record);
+        self.link(chunk, hash, replaced);
+        Ok((chunk, replaced))
+    }
+
+    /// Puts the item in `chunk` into the index and a queue.
+    #[inline]
+    fn link(&mut self, chunk: ChunkRef, hash: KeyHash, replaced: Option<Old>) {
+        self.index.insert(hash, chunk);
+        let (shape, counters) = (self.arena.header(chunk).shape(), &self.ledger.counters);
+        match shape.kind {
+            Kind::Piece => self.pieces += 1,
+            Kind::Whole | Kind::Chain => counters.dram_items.add(1),
+        }
+        counters
+            .dram_item_bytes
+            .add(shape.key_bytes + shape.value_bytes);
+        let (order, mut cx) = self.order(self.slabs.class_of(&self.arena, chunk));
+        let header = cx.arena.header(chunk);
+        header.set(Flag::Live, true);
+        match replaced {
+            Some(old) => {
+                header.set_hits(old.hits);
+                cx.push(old.queue, chunk);
+            }
+            None => order.admit(&mut cx, chunk, hash),
+        }
+    }
+
+    /// A chunk for an item that nobody can find until it is published. Dropping it frees it.
+    pub fn draft(
+        &mut self,
+        key: &[u8],
+        value_bytes: usize,
+        meta: Meta,
+        spill: &mut impl Spill,
+    ) -> Result<DraftChunk, NoRoom> {
+        let class = self
+            .slabs
+            .classes
+            .fitting(Shape::new(key, value_bytes, meta).item_bytes());
+        let chunk = self.allocate(class.ok_or(NoRoom::TooLarge)?, spill)?;
+        self.arena.start(chunk, key, value_bytes, meta);
+        self.set_detached(chunk, true);
+        Ok(self.arena.draft(chunk))
+    }
+
+    /// Whether `draft` is laid out for such an item.
+    pub fn draft_fits(
+        &self,
+        draft: &DraftChunk,
+        key: &[u8],
+        value_bytes: usize,
+        meta: Meta,
+    ) -> bool {
+        let chunk = self.arena.chunk_of(draft);
+        self.arena.header(chunk).shape() == Shape::new(key, value_bytes, meta)
+            && self.arena.key(chunk) == key
+    }
+
+    /// Makes sure that an item can be published under `key`.
+    pub fn prepare_publish(
+        &mut self,
+        key: Key<'_>,
+        kind: Kind,
+        spill: &mut impl Spill,
+    ) -> Result<(), NoRoom> {
+        match self.find(key) {
+            Some(_) => Ok(()),
+            None => self.make_index_room(key.hash, kind, spill),
+        }
+    }
+
+    /// Makes `draft` the item of its key, which has been [prepared](Self::prepare_publish) for,
+    /// and returns any item that it replaced. `meta` has the fields that it was drafted with.
+    pub fn publish(&mut self, key: Key<'_>, draft: DraftChunk, meta: Meta) -> Option<Old> {
+        let chunk = self.arena.end_draft(draft);
+        self.set_detached(chunk, false);
+        self.arena.set_meta(chunk, meta);
+        let old = self.find(key);
+        let replaced = old.map(|old| self.describe(old));
+        old.into_iter().for_each(|old| self.remove(old, key.hash));
+        self.link(chunk, key.hash, replaced);
+        replaced
+    }
+
+    /// The chunk of `key`, if it is in DRAM and nobody holds it.
+    pub fn find_unheld(&self, key: Key<'_>) -> Option<ChunkRef> {
+        self.find(key)
+            .filter(|&chunk| !self.arena.header(chunk).is_pinned())
+    }
+
+    /// Changes the fields of a live item in place, and unless it is held, lets `change` at its
+    /// value. Returns what it was.
+    pub fn modify(
+        &mut self,
+        chunk: ChunkRef,
+        meta: Meta,
+        change: Option<impl FnOnce(&mut [u8])>,
+    ) -> Old {
+        let old = self.describe(chunk);
+        let header = self.arena.header(chunk);
+        header.set(Flag::OnFlash, false);
+        header.set(Flag::Clean, false);
+        self.arena.set_meta(chunk, meta);
+        if let Some(change) = change {
+            change(self.arena.value_mut(chunk));
+        }
+        old
+    }
+}

@@ -1,0 +1,74 @@
+//! Flash's part in listing the keys of a range: where they are at one moment, and reading those
+//! places. A read gives what its place held at that moment, or says that it has been rewritten.
+
+use std::ops::RangeInclusive;
+
+use super::reads::ReadId;
+use super::{Flash, Location, ReadPlan};
+use crate::record::Record;
+use crate::{Answer, Key, KeyHash, Ticket};
+
+/// A bucket or an entry, as it was when a step of a walk began.
+#[derive(Clone, Copy)]
+pub(crate) struct Place(ReadPlan);
+
+impl Flash {
+    pub fn walk_steps(&self) -> usize {
+        self.regions.walk_steps().max(self.buckets.walk_steps())
+    }
+
+    /// The places that may hold keys with `positions`; those still in memory go to `add_key`.
+    /// `None` if one is being written.
+    pub fn places(
+        &self,
+        positions: &RangeInclusive<u64>,
+        mut add_key: impl FnMut(&[u8]),
+    ) -> Option<Vec<Place>> {
+        // A read in flight can bring an item back from a place that has been given up.
+        self.reads.wanted_keys().for_each(&mut add_key);
+        let mut places = Vec::new();
+        let locations = self
+            .regions
+            .locate_near(positions)
+            .chain(self.buckets.locate_near(positions));
+        for location in locations.filter(|_| self.is_serving()) {
+            match location {
+                Location::Absent => {}
+                Location::Memory(record) => add_key(record.key),
+                Location::BeingWritten => return None,
+                Location::Device(plan) => places.push(Place(plan)),
+            }
+        }
+        Some(places)
+    }
+
+    /// Has `ticket` answered with the keys in `place`. False if there is no room for a read now.
+    pub fn read_keys(&mut self, place: Place, ticket: Ticket) -> bool {
+        let hash = KeyHash::default();
+        if !self.is_serving() {
+            self.answers.push_back((ticket, hash, Answer::Retry));
+        } else if self.reads.can_start() && !self.is_stalled {
+            let id = self.reads.start(Key { hash, bytes: &[] }, ticket);
+            self.submit(id, place.0);
+        } else {
+            return false;
+        }
+        true
+    }
+
+    pub(super) fn answer_walk<'a>(
+        &mut self,
+        id: ReadId,
+        records: impl Iterator<Item = Record<'a>>,
+    ) {
+        let mut keys: Vec<Vec<u8>> = records.map(|record| record.key.to_vec()).collect();
+        let answers = &mut self.answers;
+        self.reads.dismiss(id, |ticket| {
+            answers.push_back((
+                ticket,
+                KeyHash::default(),
+                Answer::Keys(std::mem::take(&mut keys)),
+            ));
+        });
+    }
+}

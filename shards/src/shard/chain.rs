@@ -1,0 +1,238 @@
+//! Values in pieces. The item itself holds a manifest, and each piece is stored like an item of
+//! its own, so that eviction, flash and slab moves deal in bounded sizes and need no special case.
+//!
+//! Any change to a chain gives its manifest a new revision, so pieces that were read under one
+//! revision are one value. A chain that has lost a piece is removed when that comes to light.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, OnceLock};
+
+use super::txn::Txn;
+use super::{Blocked, Fetched, Part, Shard, Stop};
+use crate::record::Kind;
+use crate::{Key, KeyHash, SharedValue};
+
+const PIECES_PER_STEP: u32 = 256;
+const PIECE_READS_IN_FLIGHT: usize = 16;
+const MAX_DOOMED_CHAINS: usize = 256;
+const DOOMED_PIECES_PER_STEP: usize = 64;
+
+/// The value of a chain's item: four numbers of 8 bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Manifest {
+    pub id: u64,
+    pub revision: u64,
+    pub len: usize,
+    /// Every piece is this long, the last too.
+    pub piece_bytes: usize,
+}
+
+impl Manifest {
+    pub const BYTES: usize = 32;
+
+    #[inline]
+    pub fn of(kind: Kind, value: &[u8]) -> Option<Self> {
+        let (Kind::Chain, &[id, revision, len, piece_bytes]) = (kind, value.as_chunks().0) else {
+            return None;
+        };
+        let [len, piece_bytes] = [len, piece_bytes].map(|size| u64::from_le_bytes(size) as usize);
+        let is_sane = piece_bytes > 0 && u32::try_from(len.div_ceil(piece_bytes)).is_ok();
+        is_sane.then(|| Self {
+            id: u64::from_le_bytes(id),
+            revision: u64::from_le_bytes(revision),
+            len,
+            piece_bytes,
+        })
+    }
+
+    pub fn encode(self) -> [u8; Self::BYTES] {
+        let numbers = [
+            self.id,
+            self.revision,
+            self.len as u64,
+            self.piece_bytes as u64,
+        ];
+        zerocopy::transmute!(numbers.map(u64::to_le_bytes))
+    }
+
+    pub fn count(self) -> u32 {
+        self.len.div_ceil(self.piece_bytes) as u32
+    }
+}
+
+/// The key of a piece. It starts with a secret, so no user's key is the same.
+pub(super) struct PieceKey {
+    hash: KeyHash,
+    bytes: [u8; 20],
+}
+
+impl PieceKey {
+    pub fn key(&self) -> Key<'_> {
+        Key {
+            hash: self.hash,
+            bytes: &self.bytes,
+        }
+    }
+}
+
+/// Chains that have lost their item, each with its next piece to be freed. Those that do not fit
+/// are left to eviction.
+#[derive(Default)]
+pub(super) struct Doomed(VecDeque<(Manifest, u32)>);
+
+impl Doomed {
+    #[inline]
+    pub fn add(&mut self, chain: Option<Manifest>) {
+        self.0.extend(
+            chain
+                .filter(|_| self.0.len() < MAX_DOOMED_CHAINS)
+                .map(|chain| (chain, 0)),
+        );
+    }
+
+    #[inline]
+    pub fn add_unless_kept(&mut self, old: Option<Manifest>, kept: Option<Manifest>) {
+        self.add(old.filter(|old| kept.is_none_or(|kept| kept.id != old.id)));
+    }
+}
+
+impl Shard {
+    pub(super) fn piece_key(&self, chain: u64, nth: u32) -> PieceKey {
+        let mut bytes = [0; 20];
+        bytes[..8].copy_from_slice(&self.hasher.secret().to_le_bytes());
+        bytes[8..16].copy_from_slice(&chain.to_le_bytes());
+        bytes[16..].copy_from_slice(&nth.to_le_bytes());
+        let hash = self.hasher.key(&bytes).hash;
+        PieceKey { hash, bytes }
+    }
+
+    pub(super) fn is_piece_key(&self, key: &[u8]) -> bool {
+        key.starts_with(&self.hasher.secret().to_le_bytes())
+    }
+
+    /// True if there were any.
+    pub(super) fn free_doomed_pieces(&mut self) -> bool {
+        let has_work = !self.doomed.0.is_empty() && self.check_write_room().is_ok();
+        for _ in 0..DOOMED_PIECES_PER_STEP {
+            let Some(&(chain, nth)) = self
+                .doomed
+                .0
+                .front()
+                .filter(|_| self.check_write_room().is_ok())
+            else {
+                break;
+            };
+            if nth < chain.count() {
+                self.doomed.0[0].1 += 1;
+                self.discard(self.piece_key(chain.id, nth).key());
+            } else {
+                self.doomed.0.pop_front();
+            }
+        }
+        has_work
+    }
+}
+
+/// All the pieces of a chain, held as they were at one moment.
+pub struct Pieces {
+    pub(super) manifest: Manifest,
+    pieces: Vec<SharedValue>,
+    joined: OnceLock<SharedValue>,
+}
+
+impl Pieces {
+    /// The value's length.
+    pub fn size(&self) -> usize {
+        self.manifest.len
+    }
+
+    /// The value from `offset` to the end of its piece.
+    pub fn run_at(&self, offset: usize) -> &[u8] {
+        let Manifest {
+            len, piece_bytes, ..
+        } = self.manifest;
+        let start = offset - offset % piece_bytes;
+        &self.pieces[offset / piece_bytes][offset - start..piece_bytes.min(len - start)]
+    }
+
+    /// The value in one run of bytes, which is copied together the first time.
+    pub fn joined(&self) -> &[u8] {
+        self.joined.get_or_init(|| {
+            SharedValue::filled(self.size(), |bytes| {
+                for (run, piece) in bytes
+                    .chunks_mut(self.manifest.piece_bytes)
+                    .zip(&self.pieces)
+                {
+                    run.copy_from_slice(&piece[..run.len()]);
+                }
+            })
+        })
+    }
+}
+
+/// An item's value, for any thread.
+#[derive(Clone)]
+pub enum Value {
+    /// In one run.
+    Whole(SharedValue),
+    /// In pieces.
+    Chain(Arc<Pieces>),
+}
+
+impl Txn<'_> {
+    /// Puts piece `nth` in the session if flash has it at hand, or starts reading it. False if
+    /// it has to wait.
+    pub(super) fn fetch_piece(&mut self, key: &PieceKey, nth: u32) -> Result<bool, Stop> {
+        self.session.has_used_flash = true;
+        match self.shard.fetch(key.key(), self.ticket(Part::Piece(nth))) {
+            Fetched::Done(Some(found)) => {
+                self.session.pieces.insert(nth, found.value.into_shared());
+                Ok(true)
+            }
+            Fetched::Done(None) => {
+                self.session.has_lost_piece = true;
+                Err(Blocked::Briefly.into())
+            }
+            Fetched::Waiting => {
+                self.session.outstanding += 1;
+                Ok(false)
+            }
+            Fetched::Busy => Err(Blocked::OnWaiters.into()),
+        }
+    }
+
+    /// Takes hold of every piece, over as many attempts as that needs.
+    pub(super) fn gather(&mut self, manifest: Manifest) -> Result<Pieces, Stop> {
+        // Steps grow each time the chain changes, so that a busy writer cannot starve a reader.
+        let step = PIECES_PER_STEP << self.session.restarts.min(16);
+        let first = self.session.gathered;
+        for nth in first..manifest.count().min(first.saturating_add(step)) {
+            if !self.session.pieces.contains_key(&nth) {
+                let key = self.shard.piece_key(manifest.id, nth);
+                match self.shard.dram.find(key.key()) {
+                    Some(chunk) => {
+                        self.touch(chunk);
+                        let piece = self.shard.dram.arena().pin(chunk).into_shared();
+                        self.session.pieces.insert(nth, piece);
+                    }
+                    None if self.session.outstanding == PIECE_READS_IN_FLIGHT => break,
+                    None => _ = self.fetch_piece(&key, nth)?,
+                }
+            }
+            if self.session.gathered == nth && self.session.pieces.contains_key(&nth) {
+                self.session.gathered += 1;
+            }
+        }
+        if self.session.gathered < manifest.count() {
+            return Err(Blocked::Briefly.into());
+        }
+        self.session.gathered = 0;
+        Ok(Pieces {
+            manifest,
+            pieces: std::mem::take(&mut self.session.pieces)
+                .into_values()
+                .collect(),
+            joined: OnceLock::new(),
+        })
+    }
+}

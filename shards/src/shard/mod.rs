@@ -1,0 +1,439 @@
+//! One shard: the plain operations on a key, and the polling that moves everything else along.
+//!
+//! Each call does a bounded amount of work and takes effect at once or not at all. What must
+//! wait for the device is given a [`Ticket`], and is answered from a later [`Shard::poll`].
+//! Operations that depend on what a key holds are transactions, in `txn.rs`.
+
+mod calls;
+mod chain;
+mod clear;
+mod draft;
+mod edit;
+mod loads;
+mod session;
+mod tiers;
+mod txn;
+mod walk;
+
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use slabtier_io::Device;
+
+pub(crate) use calls::Part;
+pub use calls::{Answer, Blocked, Failure, Found, Lookup, Stop, Ticket};
+pub(crate) use chain::Manifest;
+pub use chain::{Pieces, Value};
+pub use draft::{Draft, Payload};
+pub use edit::Editor;
+pub use loads::Load;
+pub use session::Session;
+pub use txn::{Access, Condition, Ttl, Txn};
+
+use crate::dram::{Dram, Old};
+use crate::flash::{Fetch, Flash, Loaded};
+use crate::ledger::{Event, Ledger, Loss, Scope};
+use crate::memory::ChunkRef;
+use crate::record::{Kind, Meta, Record};
+use crate::{
+    Cause, Clock, CompactSets, Counters, Expiry, Job, Key, KeyHash, KeyHasher, LocalValue,
+    ShardConfig, Version,
+};
+use chain::Doomed;
+use clear::Clearing;
+use loads::Loads;
+use tiers::{Below, is_expired};
+
+/// How many finished reads one poll takes in.
+const READS_PER_POLL: usize = 8;
+
+/// One partition of the cache.
+pub struct Shard {
+    dram: Dram,
+    flash: Option<Box<Flash>>,
+    clock: Rc<dyn Clock>,
+    ledger: Rc<Ledger>,
+    compact: Vec<CompactSets>,
+    loads: Loads,
+    doomed: Doomed,
+    clearing: Option<Clearing>,
+    /// The last number given out, as a version or as a chain's id or revision.
+    serial: u64,
+    hasher: KeyHasher,
+    config: ShardConfig,
+}
+
+/// What a look at flash gave.
+enum Fetched {
+    Done(Option<Found>),
+    Waiting,
+    Busy,
+}
+
+impl Shard {
+    /// An empty shard. It has flash if it is given both a layout and a `device` to read from.
+    pub fn new(
+        config: &ShardConfig,
+        hasher: KeyHasher,
+        clock: Rc<dyn Clock>,
+        counters: Arc<Counters>,
+        device: Option<Box<dyn Device>>,
+    ) -> io::Result<Self> {
+        let ledger = Rc::new(Ledger::new(
+            counters,
+            config.journal,
+            config.listener.clone(),
+        ));
+        let flash = (config.flash.as_ref().zip(device))
+            .map(|(config, device)| {
+                Flash::new(config, device, hasher, clock.clone(), ledger.clone())
+            })
+            .transpose()?;
+        Ok(Self {
+            dram: Dram::new(&config.dram, hasher, ledger.clone())?,
+            flash: flash.map(Box::new),
+            compact: config
+                .compact
+                .iter()
+                .map(CompactSets::new)
+                .collect::<io::Result<_>>()?,
+            loads: Loads::default(),
+            doomed: Doomed::default(),
+            clearing: None,
+            // A version that a client kept from an earlier run does not come round again.
+            serial: clock.now_millis() << 20,
+            clock,
+            ledger,
+            hasher,
+            config: config.clone(),
+        })
+    }
+
+    #[inline]
+    fn tiers(&mut self) -> (&mut Dram, Below<'_>) {
+        let below = Below {
+            flash: self.flash.as_deref_mut(),
+            doomed: &mut self.doomed,
+            clock: self.clock.as_ref(),
+            ledger: &self.ledger,
+        };
+        (&mut self.dram, below)
+    }
+
+    #[inline]
+    fn next_serial(&mut self) -> u64 {
+        self.serial += 1;
+        self.serial
+    }
+
+    #[inline]
+    fn next_version(&mut self) -> Option<Version> {
+        self.config.versions.then(|| self.next_serial().into())
+    }
+
+    #[inline]
+    fn expiry_after(&self, ttl: Option<Duration>) -> Option<Expiry> {
+        ttl.map(|ttl| Expiry::after(ttl, self.clock.as_ref()))
+    }
+
+    /// Starts loading the index line of `hash`. A batch does this for all its keys first.
+    #[inline]
+    pub fn prefetch_line(&self, hash: KeyHash) {
+        self.dram.prefetch_line(hash);
+    }
+
+    /// Starts loading the item of `hash`. A batch does this for all its keys second.
+    #[inline]
+    pub fn prefetch_item(&self, hash: KeyHash) {
+        self.dram.prefetch_item(hash);
+    }
+
+    /// The result of a get, unless that takes a look at flash or the item is a chain.
+    #[inline(always)]
+    pub fn get_resident(&mut self, key: Key<'_>) -> Option<Option<LocalValue>> {
+        if let Some(chunk) = self.dram.find(key)
+            && (self.dram.arena().header(chunk).is_plain() || self.is_servable(key, chunk)?)
+        {
+            self.ledger.counters.dram_hits.add(1);
+            return Some(Some(self.dram.read(chunk)));
+        }
+        self.miss_unless_on_flash(key.hash).then_some(None)
+    }
+
+    /// False if the item has expired, and `None` if it is a chain.
+    fn is_servable(&mut self, key: Key<'_>, chunk: ChunkRef) -> Option<bool> {
+        let meta = self.dram.arena().meta(chunk);
+        (meta.kind == Kind::Whole).then(|| !self.expire_if_due(key, chunk, meta))
+    }
+
+    #[inline]
+    fn expire_if_due(&mut self, key: Key<'_>, chunk: ChunkRef, meta: Meta) -> bool {
+        let is_due = is_expired(meta.expiry, self.clock.as_ref());
+        if is_due {
+            self.ledger.count(Scope::Item(key.hash), Loss::Expired, 1);
+            self.ledger.tell(key.bytes, Cause::Expired);
+            self.discard_chunk(key.hash, Some(chunk));
+        }
+        is_due
+    }
+
+    fn may_be_on_flash(&self, hash: KeyHash) -> bool {
+        self.flash
+            .as_ref()
+            .is_some_and(|flash| flash.may_hold(hash))
+    }
+
+    fn miss_unless_on_flash(&self, hash: KeyHash) -> bool {
+        let is_miss = !self.may_be_on_flash(hash);
+        self.ledger.counters.misses.add(is_miss.into());
+        is_miss
+    }
+
+    /// Looks `key` up in both tiers.
+    #[inline]
+    pub fn get(&mut self, key: Key<'_>, ticket: Ticket) -> Lookup {
+        match self.get_resident(key) {
+            Some(value) => Lookup::Done(value),
+            None if self.is_in_dram(key) => Lookup::Chain,
+            None => match self.fetch(key, ticket) {
+                Fetched::Waiting => Lookup::Waiting,
+                Fetched::Busy => Lookup::Blocked(Blocked::OnWaiters),
+                Fetched::Done(Some(found)) if found.meta.kind == Kind::Chain => Lookup::Chain,
+                Fetched::Done(found) => {
+                    self.count_get(found.is_some(), true);
+                    Lookup::Done(found.map(|found| found.value))
+                }
+            },
+        }
+    }
+
+    fn count_get(&self, is_hit: bool, has_used_flash: bool) {
+        let counters = &self.ledger.counters;
+        match (is_hit, has_used_flash) {
+            (true, true) => counters.flash_hits.add(1),
+            (true, false) => counters.dram_hits.add(1),
+            (false, _) => counters.misses.add(1),
+        }
+    }
+
+    /// Looks on flash for `key`, which is not in DRAM.
+    fn fetch(&mut self, key: Key<'_>, ticket: Ticket) -> Fetched {
+        let Some(flash) = self.flash.as_mut().filter(|flash| flash.may_hold(key.hash)) else {
+            return Fetched::Done(None);
+        };
+        match flash.fetch(key, ticket) {
+            Fetch::Waiting => Fetched::Waiting,
+            Fetch::Busy => Fetched::Busy,
+            Fetch::Absent => Fetched::Done(None),
+            Fetch::Copied(encoded) => {
+                let loaded = Loaded {
+                    hash: key.hash,
+                    record: Record::decode(&encoded).expect("flash has just encoded it"),
+                    is_clean: true,
+                    is_peek: ticket.is_peek,
+                };
+                let (dram, mut below) = self.tiers();
+                Fetched::Done(below.promote(dram, &loaded))
+            }
+        }
+    }
+
+    /// False if a get of `key` would certainly miss.
+    pub fn could_exist(&self, key: Key<'_>) -> bool {
+        match self.dram.find(key) {
+            Some(chunk) => !is_expired(self.dram.arena().meta(chunk).expiry, self.clock.as_ref()),
+            None => self.may_be_on_flash(key.hash),
+        }
+    }
+
+    /// Stores `value`, which fits in a slab, to be served for `ttl` if there is one.
+    ///
+    /// This and the other plain writes never wait for a read, so they cannot tell a listener what
+    /// they replace. A shard that has one is written through transactions.
+    pub fn insert(
+        &mut self,
+        key: Key<'_>,
+        value: &[u8],
+        ttl: Option<Duration>,
+    ) -> Result<(), Stop> {
+        self.check_write_room()?;
+        let meta = Meta {
+            kind: Kind::Whole,
+            expiry: self.expiry_after(ttl),
+            version: self.next_version(),
+        };
+        let (dram, mut below) = self.tiers();
+        let record = Record {
+            key: key.bytes,
+            value,
+            meta,
+        };
+        match dram
+            .insert(key.hash, &record, &mut below)
+            .map_err(Stop::from)
+        {
+            Ok((_, old)) => {
+                self.outdate(key.hash, old, None);
+                self.ledger.counters.inserts.add(1);
+                Ok(())
+            }
+            Err(stop) => {
+                if let Stop::Failed(_) = stop {
+                    self.fail_insert(key);
+                }
+                Err(stop)
+            }
+        }
+    }
+
+    /// Books a failed insert of `key`, and removes the value that it should have replaced.
+    fn fail_insert(&mut self, key: Key<'_>) {
+        self.ledger.counters.failed_inserts.add(1);
+        self.discard(key);
+    }
+
+    /// Removes `key` from both tiers.
+    pub fn remove(&mut self, key: Key<'_>) -> Result<(), Blocked> {
+        self.check_write_room()?;
+        self.ledger.counters.removes.add(1);
+        self.discard(key);
+        Ok(())
+    }
+
+    #[inline]
+    fn check_write_room(&self) -> Result<(), Blocked> {
+        match &self.flash {
+            Some(flash) if flash.must_wait_to_invalidate() => Err(Blocked::OnWrites),
+            _ => Ok(()),
+        }
+    }
+
+    fn discard(&mut self, key: Key<'_>) {
+        self.discard_chunk(key.hash, self.dram.find(key));
+    }
+
+    /// Takes the key with `hash`, which has `chunk` in DRAM if any, out of both tiers.
+    fn discard_chunk(&mut self, hash: KeyHash, chunk: Option<ChunkRef>) {
+        let old = chunk.map(|chunk| self.dram.describe(chunk));
+        chunk
+            .into_iter()
+            .for_each(|chunk| self.dram.remove(chunk, hash));
+        self.outdate(hash, old, None);
+    }
+
+    /// Ends every write: whatever else stands for the key with `hash` is out of date. `old` is
+    /// what DRAM had for it, and `kept` is the chain that it has now.
+    #[inline]
+    fn outdate(&mut self, hash: KeyHash, old: Option<Old>, kept: Option<Manifest>) {
+        if let Some(flash) = &mut self.flash
+            && old.is_none_or(|old| old.is_on_flash)
+        {
+            flash.invalidate(hash);
+        }
+        self.loads.supersede(hash);
+        self.doomed
+            .add_unless_kept(old.and_then(|old| old.chain), kept);
+    }
+
+    /// This shard's part of the `nth` compact cache.
+    #[inline(always)]
+    pub fn compact(&mut self, nth: usize) -> &mut CompactSets {
+        &mut self.compact[nth]
+    }
+
+    /// Has `ticket` answered when what is queued for flash now has reached the device. Returns
+    /// false if there is no flash, and so nothing to wait for.
+    pub fn flush(&mut self, ticket: Ticket) -> Result<bool, Blocked> {
+        match &mut self.flash {
+            None => return Ok(false),
+            Some(flash) if flash.can_flush() => flash.flush(ticket),
+            Some(_) => return Err(Blocked::OnWaiters),
+        }
+        Ok(true)
+    }
+
+    /// Whether a call that was `blocked` is worth making again.
+    pub fn is_unblocked(&self, blocked: Blocked) -> bool {
+        self.flash.as_ref().is_none_or(|flash| match blocked {
+            Blocked::Briefly => true,
+            Blocked::OnWaiters => flash.has_read_room() && flash.can_flush(),
+            Blocked::OnWrites => flash.has_write_room(),
+        })
+    }
+
+    /// Takes in dropped handles and finished reads, and starts queued ones. True if another
+    /// call may find more to do. While I/O is in flight, call it at least every 100 ms.
+    pub fn poll(&mut self) -> bool {
+        let mut is_busy =
+            self.dram.collect_released() | self.free_doomed_pieces() | self.clear_step();
+        if let Some(flash) = &mut self.flash {
+            for _ in 0..READS_PER_POLL {
+                let promote = |flash: &mut Flash, loaded: Loaded<'_>| {
+                    let mut below = Below {
+                        flash: Some(flash),
+                        doomed: &mut self.doomed,
+                        clock: self.clock.as_ref(),
+                        ledger: &self.ledger,
+                    };
+                    below.promote(&mut self.dram, &loaded)
+                };
+                if !flash.finish_read(promote) {
+                    break;
+                }
+                is_busy = true;
+            }
+            flash.supervise();
+        }
+        is_busy
+    }
+
+    /// The end of one wait, if any has ended. Its call must be acted on before the next is taken.
+    #[inline]
+    pub fn next_answer(&mut self) -> Option<(Ticket, Answer)> {
+        let (ticket, _, answer) = self.flash.as_mut()?.answers.pop_front()?;
+        if let Answer::Got(value) = &answer {
+            self.count_get(value.is_some(), true);
+        }
+        Some((ticket, answer))
+    }
+
+    /// A job for the flush executor, marked as coming from `shard`.
+    #[inline]
+    pub fn next_job(&mut self, shard: usize) -> Option<Job> {
+        self.flash.as_mut()?.next_job(shard)
+    }
+
+    /// Takes back a job that the flush executor has done.
+    pub fn finish_job(&mut self, job: Job) {
+        let flash = self.flash.as_mut().expect("only flash makes jobs");
+        flash.finish_job(job, |hash| self.dram.mark_dirty(hash));
+    }
+
+    /// The device that this shard reads from, to wait on.
+    pub fn device(&self) -> Option<&dyn Device> {
+        self.flash.as_ref().map(|flash| flash.device())
+    }
+
+    /// Whether no read is in flight and no job is out.
+    pub fn is_idle(&self) -> bool {
+        self.flash.as_ref().is_none_or(|flash| flash.is_idle())
+    }
+
+    /// Whether `key` is in DRAM, expired or not. It counts as no use.
+    pub fn is_in_dram(&self, key: Key<'_>) -> bool {
+        self.dram.find(key).is_some()
+    }
+
+    /// The events since the last call, if the journal is on.
+    pub fn take_journal(&self) -> Vec<Event> {
+        self.ledger.take_journal()
+    }
+
+    /// Panics if an invariant is broken. It visits every item, so it is for tests.
+    pub fn validate(&self) {
+        self.dram.validate();
+        self.flash.iter().for_each(|flash| flash.validate());
+    }
+}

@@ -1,0 +1,90 @@
+//! The moves between DRAM and flash: what becomes of an evicted item, and how one comes back.
+
+use super::chain::{Doomed, Manifest};
+use super::{Blocked, Failure, Found, Stop};
+use crate::dram::{Dram, NoRoom, Spill, Victim};
+use crate::flash::{Flash, Loaded};
+use crate::ledger::{Ledger, Loss, Scope};
+use crate::memory::Flag;
+use crate::record::Record;
+use crate::{Clock, Expiry, KeyHash, LocalValue};
+
+/// All that lies below DRAM.
+pub(super) struct Below<'a> {
+    pub flash: Option<&'a mut Flash>,
+    pub doomed: &'a mut Doomed,
+    pub clock: &'a dyn Clock,
+    pub ledger: &'a Ledger,
+}
+
+#[inline]
+pub(super) fn is_expired(expiry: Option<Expiry>, clock: &dyn Clock) -> bool {
+    expiry.is_some_and(|expiry| clock.has_passed(expiry))
+}
+
+impl From<NoRoom> for Stop {
+    fn from(no_room: NoRoom) -> Self {
+        match no_room {
+            NoRoom::Yet => Self::Blocked(Blocked::Briefly),
+            NoRoom::FlashBusy => Self::Blocked(Blocked::OnWrites),
+            NoRoom::Pinned => Self::Failed(Failure::Pinned),
+            NoRoom::TooLarge => Self::Failed(Failure::TooLarge),
+        }
+    }
+}
+
+impl Spill for Below<'_> {
+    #[inline]
+    fn spill(&mut self, victim: &Victim<'_>) -> bool {
+        let outcome = match &mut self.flash {
+            _ if is_expired(victim.record.meta.expiry, self.clock) => Err(Some(Loss::Expired)),
+            Some(flash) => flash.spill(victim),
+            None => Err(Some(Loss::Evicted)),
+        };
+        if let Err(Some(loss)) = outcome {
+            // A flash copy of an expired item has expired too, and would be harmless to leave,
+            // but a listener would hear of it a second time.
+            self.lose(
+                victim.hash,
+                &victim.record,
+                loss,
+                self.ledger.has_listener(),
+            );
+        }
+        outcome != Err(None)
+    }
+}
+
+impl Below<'_> {
+    #[inline]
+    fn lose(&mut self, hash: KeyHash, record: &Record<'_>, loss: Loss, drops_copy: bool) {
+        self.ledger.count(Scope::Item(hash), loss, 1);
+        self.ledger.tell_of(record, loss);
+        self.doomed
+            .add(Manifest::of(record.meta.kind, record.value));
+        if let Some(flash) = self.flash.as_mut().filter(|_| drops_copy) {
+            flash.invalidate(hash);
+        }
+    }
+
+    /// Brings an item from flash into DRAM and returns it, unless it has expired. A read does not
+    /// wait for room: without any, the item stays on flash alone and the value is a copy.
+    pub fn promote(&mut self, dram: &mut Dram, loaded: &Loaded<'_>) -> Option<Found> {
+        let Loaded { hash, record, .. } = loaded;
+        if is_expired(record.meta.expiry, self.clock) {
+            self.lose(*hash, record, Loss::Expired, true);
+            return None;
+        }
+        let value = match (!loaded.is_peek).then(|| dram.insert(*hash, record, self)) {
+            Some(Ok((chunk, _))) => {
+                let header = dram.arena().header(chunk);
+                header.set(Flag::OnFlash, true);
+                header.set(Flag::Clean, loaded.is_clean);
+                dram.arena().pin(chunk)
+            }
+            _ => LocalValue::copy_of(record.value),
+        };
+        let meta = record.meta;
+        Some(Found { value, meta })
+    }
+}

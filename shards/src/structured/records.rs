@@ -1,0 +1,54 @@
+//! An appendable buffer of variable-size records, each stored after its 4-byte size.
+//! A record never moves, so its place and any cursor stay good while more are pushed.
+
+use std::ops::Range;
+
+use super::header::{self, Structure};
+use super::{Sink, Source, read_u32, require, to_field};
+
+const SIZE_BYTES: usize = 4;
+
+/// A position between records. The default is before the first.
+#[derive(Clone, Debug, Default)]
+pub struct Cursor {
+    /// Zero until the header has been checked.
+    offset: usize,
+}
+
+/// Appends `record`, which may be empty.
+pub fn push<S: Sink>(sink: &mut S, record: &[u8]) -> Result<(), S::Error> {
+    let size = to_field(record.len())?;
+    let count = len(sink)?;
+    if sink.size() == 0 {
+        header::create(sink, Structure::Records)?;
+    }
+    let end = sink.size();
+    sink.write(end, &size)?;
+    sink.write(end + SIZE_BYTES, record)?;
+    header::set_count(sink, count + 1)
+}
+
+/// The number of records.
+pub fn len<S: Source>(source: &mut S) -> Result<usize, S::Error> {
+    header::open(source, Structure::Records)
+}
+
+/// The place in the value of the record after `cursor`, or `None` at the end. The cursor moves
+/// past that record, and stays where it is on an error.
+pub fn next<S: Source>(
+    source: &mut S,
+    cursor: &mut Cursor,
+) -> Result<Option<Range<usize>>, S::Error> {
+    if cursor.offset == 0 {
+        len(source)?;
+    }
+    let offset = cursor.offset.max(header::BYTES);
+    if offset >= source.size() {
+        return Ok(None);
+    }
+    let size = read_u32(source, offset)? as usize;
+    let start = offset + SIZE_BYTES;
+    require(size <= source.size() - start)?;
+    cursor.offset = start + size;
+    Ok(Some(start..cursor.offset))
+}

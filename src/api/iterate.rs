@@ -1,0 +1,93 @@
+//! The calls that concern every key: walking them, and clearing them.
+
+use super::Blocking;
+use super::conditional::peek;
+use super::ops::remove;
+use super::port::Port;
+use super::transact::on_shard;
+use crate::{Item, Result};
+
+/// How far a walk over a cache has come. A new one is at the start; `next_item` moves it on.
+#[derive(Clone, Debug)]
+pub struct Cursor {
+    shard: usize,
+    /// Where the shard's next range starts, if it has another.
+    position: Option<u64>,
+    /// Keys that have been listed and not yet visited.
+    keys: Vec<Vec<u8>>,
+}
+
+impl Default for Cursor {
+    fn default() -> Self {
+        Self::at_shard(0)
+    }
+}
+
+impl Cursor {
+    fn at_shard(shard: usize) -> Self {
+        Self {
+            shard,
+            position: Some(0),
+            keys: Vec::new(),
+        }
+    }
+
+    /// Makes sure that `keys` has one. False at the end of the shard.
+    async fn fill<P: Port>(&mut self, port: P) -> Result<bool> {
+        while self.keys.is_empty() && self.position.is_some() {
+            let mut position = self.position;
+            (self.keys, self.position) =
+                on_shard(port, self.shard, None, move |shard, _, caller| {
+                    Ok((shard.list_keys(&mut position, caller)?, position))
+                })
+                .await?;
+        }
+        Ok(!self.keys.is_empty())
+    }
+}
+
+pub(super) async fn next_item<P: Port>(
+    port: P,
+    cursor: &mut Cursor,
+) -> Result<Option<(Vec<u8>, P::Item)>> {
+    while cursor.shard < port.router().shards.len() {
+        if !cursor.fill(port).await? {
+            *cursor = Cursor::at_shard(cursor.shard + 1);
+            continue;
+        }
+        // The key is taken only afterwards, so that dropping this future skips nothing.
+        let item = peek(port, &cursor.keys[cursor.keys.len() - 1]).await?;
+        if let Some(entry) = cursor.keys.pop().zip(item) {
+            return Ok(Some(entry));
+        }
+    }
+    Ok(None)
+}
+
+pub(super) async fn clear<P: Port>(port: P) -> Result<()> {
+    for shard in 0..port.router().shards.len() {
+        let is_cleared = on_shard(port, shard, None, |shard, _, (_, session)| {
+            Ok(shard.clear(session)?)
+        })
+        .await?;
+        let mut cursor = Cursor::at_shard(shard);
+        while !is_cleared && cursor.fill(port).await? {
+            for key in std::mem::take(&mut cursor.keys) {
+                remove(port, key).await?;
+            }
+        }
+    }
+    Ok(())
+}
+
+impl Blocking {
+    /// A walk with [`next_item`](Self::next_item), as an iterator. It ends after an error.
+    pub fn iter(&self) -> impl Iterator<Item = Result<(Vec<u8>, Item)>> {
+        let mut cursor = Some(Cursor::default());
+        std::iter::from_fn(move || {
+            let next = self.next_item(cursor.as_mut()?);
+            cursor.take_if(|_| next.is_err());
+            next.transpose()
+        })
+    }
+}

@@ -1,0 +1,154 @@
+//! `insert_many` and `remove_many`: plain writes, gathered into one message for each shard.
+//!
+//! A write that fails does not stop the others, whose keys would keep their old values.
+
+use std::time::Duration;
+
+use slabtier_shards::{Failure, Key, KeyHash, Shard, Stop};
+
+use super::ops::{insert, is_plain_write, remove};
+use super::port::Port;
+use super::transact::on_shard;
+use crate::Result;
+
+const WRITES_PER_MESSAGE: usize = 64;
+const BYTES_PER_MESSAGE: usize = 64 << 10;
+
+struct Write {
+    hash: KeyHash,
+    /// Where its key and value are in the batch's bytes.
+    start: usize,
+    key_bytes: usize,
+    /// `None` for a remove.
+    value_bytes: Option<usize>,
+}
+
+/// Writes for one shard.
+#[derive(Default)]
+struct Writes {
+    bytes: Vec<u8>,
+    writes: Vec<Write>,
+    done: usize,
+    failure: Option<Failure>,
+}
+
+impl Writes {
+    /// Goes on from where it was blocked.
+    fn apply(&mut self, shard: &mut Shard, ttl: Option<Duration>) -> Result<(), Stop> {
+        self.writes[self.done..]
+            .iter()
+            .for_each(|write| shard.prefetch_line(write.hash));
+        while let Some(write) = self.writes.get(self.done) {
+            let (bytes, rest) = self.bytes[write.start..].split_at(write.key_bytes);
+            let key = Key {
+                hash: write.hash,
+                bytes,
+            };
+            match write
+                .value_bytes
+                .map(|len| shard.insert(key, &rest[..len], ttl))
+            {
+                None => shard.remove(key)?,
+                Some(Err(Stop::Failed(failure))) => _ = self.failure.get_or_insert(failure),
+                Some(result) => result?,
+            }
+            self.done += 1;
+        }
+        self.failure
+            .map_or(Ok(()), |failure| Err(Stop::Failed(failure)))
+    }
+}
+
+struct Batch<P> {
+    port: P,
+    by_shard: Vec<Writes>,
+    outcome: Result<()>,
+}
+
+impl<P: Port> Batch<P> {
+    fn new(port: P) -> Self {
+        Self {
+            port,
+            by_shard: port
+                .router()
+                .shards
+                .iter()
+                .map(|_| Writes::default())
+                .collect(),
+            outcome: Ok(()),
+        }
+    }
+
+    fn note(&mut self, result: Result<()>) {
+        if self.outcome.is_ok() {
+            self.outcome = result;
+        }
+    }
+
+    async fn add(&mut self, key: &[u8], value: Option<&[u8]>) {
+        let (shard, Key { hash, .. }) = match self.port.router().route(key) {
+            Ok(routed) => routed,
+            Err(error) => return self.note(Err(error)),
+        };
+        if !is_plain_write(self.port, key, value.unwrap_or_default()) {
+            self.send(shard).await;
+            let result = match value {
+                Some(value) => insert(self.port, key, value).await,
+                None => remove(self.port, key).await,
+            };
+            return self.note(result);
+        }
+        let Writes { bytes, writes, .. } = &mut self.by_shard[shard];
+        writes.push(Write {
+            hash,
+            start: bytes.len(),
+            key_bytes: key.len(),
+            value_bytes: value.map(<[u8]>::len),
+        });
+        bytes.extend_from_slice(key);
+        bytes.extend_from_slice(value.unwrap_or_default());
+        if writes.len() == WRITES_PER_MESSAGE || bytes.len() >= BYTES_PER_MESSAGE {
+            self.send(shard).await;
+        }
+    }
+
+    async fn send(&mut self, shard: usize) {
+        let (mut writes, ttl) = (std::mem::take(&mut self.by_shard[shard]), self.port.ttl());
+        if !writes.writes.is_empty() {
+            let result = on_shard(self.port, shard, None, move |shard, _, _| {
+                writes.apply(shard, ttl)
+            })
+            .await;
+            self.note(result);
+        }
+    }
+
+    async fn finish(mut self) -> Result<()> {
+        for shard in 0..self.by_shard.len() {
+            self.send(shard).await;
+        }
+        self.outcome
+    }
+}
+
+pub(super) async fn insert_many<P: Port>(
+    port: P,
+    items: impl IntoIterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)>,
+) -> Result<()> {
+    let mut batch = Batch::new(port);
+    for (key, value) in items {
+        batch.add(key.as_ref(), Some(value.as_ref())).await;
+    }
+    batch.finish().await
+}
+
+pub(super) async fn remove_many<P: Port>(
+    port: P,
+    keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
+) -> Result<()> {
+    let mut batch = Batch::new(port);
+    for key in keys {
+        batch.add(key.as_ref(), None).await;
+    }
+    batch.finish().await
+}

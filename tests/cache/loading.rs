@@ -1,0 +1,176 @@
+//! `get_or_load`: one loader for many callers, and what happens when it does not go well.
+
+use std::error::Error as _;
+use std::future::{Future, pending, ready};
+use std::io;
+use std::pin::Pin;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use futures_lite::future::poll_once;
+use futures_util::future::{join, join_all};
+use slabtier::{Cache, ErrorKind, Item, Result};
+use tokio::sync::oneshot;
+
+use crate::support::*;
+
+type Loading<'a> = Pin<Box<dyn Future<Output = Result<Item>> + 'a>>;
+
+/// A call that has got as far as running its loader, which waits for what is sent and unwraps it.
+fn lead(cache: &Cache) -> (Loading<'_>, oneshot::Sender<io::Result<&'static str>>) {
+    let ((finish, finished), (start, mut started)) = (oneshot::channel(), oneshot::channel());
+    let mut leader: Loading<'_> = Box::pin(cache.get_or_load("k", || async {
+        start.send(()).unwrap();
+        finished.await.expect("the loader blew up")
+    }));
+    eventually(|| block_on(poll_once(&mut leader)).is_none() && started.try_recv().is_ok());
+    (leader, finish)
+}
+
+/// Calls that are waiting for the leader. Each counts in `loads` if it runs its own loader.
+fn follow<'a>(cache: &'a Cache, count: usize, loads: &'a AtomicUsize) -> Vec<Loading<'a>> {
+    let loader = move || {
+        loads.fetch_add(1, Relaxed);
+        ready(io::Result::Ok("follower's"))
+    };
+    let mut calls: Vec<Loading<'_>> = (0..count)
+        .map(|_| Box::pin(cache.get_or_load("k", loader)) as _)
+        .collect();
+    // A get, then a look for a load, then the wait. The flush is behind them in their lane.
+    for call in &mut calls {
+        for _ in 0..3 {
+            assert!(block_on(poll_once(&mut *call)).is_none());
+            cache.blocking().flush().unwrap();
+        }
+    }
+    calls
+}
+
+#[test]
+fn a_thousand_callers_run_one_loader() {
+    let (cache, loads) = (dram_only().open().unwrap(), AtomicUsize::new(0));
+    let (leader, finish) = lead(&cache);
+    let followers = follow(&cache, 1000, &loads);
+    let plain = cache.blocking();
+    let thread = std::thread::spawn(move || plain.get_or_load("k", || io::Result::Ok("thread's")));
+    let task = cache.spawn_on(0, |local| async move {
+        local
+            .get_or_load("k", || ready(io::Result::Ok("task's")))
+            .await
+            .map(Item::from)
+    });
+    finish.send(Ok("loaded")).unwrap();
+    let (first, rest) = block_on(join(leader, join_all(followers)));
+    let all = rest
+        .into_iter()
+        .chain([first, thread.join().unwrap(), block_on(task).unwrap()]);
+    assert!(all.map(Result::unwrap).all(|item| &*item == b"loaded"));
+    assert_eq!((loads.into_inner(), cache.stats().inserts), (0, 1));
+}
+
+#[test]
+fn a_loader_that_fails_or_panics_fails_its_waiters_and_caches_nothing() {
+    for kind in [ErrorKind::Loader, ErrorKind::Panicked] {
+        let (cache, loads) = (dram_only().open().unwrap(), AtomicUsize::new(0));
+        let (leader, finish) = lead(&cache);
+        let followers = follow(&cache, 10, &loads);
+        match kind {
+            ErrorKind::Loader => finish
+                .send(Err(io::Error::other("the database blew up")))
+                .unwrap(),
+            _ => drop(finish),
+        }
+        let (first, rest) = block_on(join(leader, join_all(followers)));
+        let source = first.as_ref().unwrap_err().source();
+        assert_eq!(
+            source.is_some_and(|source| source.is::<io::Error>()),
+            kind == ErrorKind::Loader
+        );
+        rest.into_iter()
+            .chain([first])
+            .for_each(|result| assert_fails(result, kind, &["blew up"]));
+        assert_eq!(
+            &*cache
+                .blocking()
+                .get_or_load("k", || io::Result::Ok("next"))
+                .unwrap(),
+            b"next"
+        );
+    }
+}
+
+#[test]
+fn when_the_leader_is_cancelled_one_waiter_takes_over() {
+    without_hanging(|| {
+        let (cache, loads) = (dram_only().open().unwrap(), AtomicUsize::new(0));
+        let (leader, _finish) = lead(&cache);
+        let followers = follow(&cache, 50, &loads);
+        drop(leader);
+        assert!(
+            block_on(join_all(followers))
+                .into_iter()
+                .all(|item| &*item.unwrap() == b"follower's")
+        );
+        assert_eq!(loads.into_inner(), 1);
+
+        // The same at each earlier await point.
+        for polls in 1..4 {
+            let mut leader = Box::pin(cache.get_or_load(key(polls), pending::<io::Result<&str>>));
+            (0..polls).for_each(|_| assert!(block_on(poll_once(&mut leader)).is_none()));
+            drop(leader);
+            cache
+                .blocking()
+                .get_or_load(key(polls), || io::Result::Ok("v"))
+                .unwrap();
+        }
+    });
+}
+
+#[test]
+fn a_write_during_the_load_wins() {
+    for write in ["insert", "remove", "clear"] {
+        let cache = dram_only().open().unwrap();
+        let (plain, (leader, finish)) = (cache.blocking(), lead(&cache));
+        match write {
+            "insert" => plain.insert("k", "inserted").unwrap(),
+            "remove" => plain.remove("k").unwrap(),
+            _ => plain.clear().unwrap(),
+        }
+        finish.send(Ok("loaded")).unwrap();
+        let expected = (write == "insert").then_some(&b"inserted"[..]);
+        assert_eq!(&*block_on(leader).unwrap(), expected.unwrap_or(b"loaded"));
+        assert_eq!(plain.get("k").unwrap().as_deref(), expected);
+    }
+}
+
+#[test]
+fn an_item_on_flash_is_not_loaded_again_and_any_size_is_returned() {
+    in_both_tiers(
+        |builder| builder,
+        |cache, demote| {
+            let plain = cache.blocking();
+            for len in [300, 5000, 300_000] {
+                assert!(
+                    *plain
+                        .get_or_load(key(len), || io::Result::Ok(value(1, len)))
+                        .unwrap()
+                        == value(1, len)
+                );
+                demote();
+                assert!(
+                    *plain
+                        .get_or_load(key(len), || Err::<&str, _>("loaded again"))
+                        .unwrap()
+                        == value(1, len)
+                );
+            }
+            let too_large = plain.max_item_bytes();
+            assert_eq!(
+                plain
+                    .get_or_load("k", || io::Result::Ok(vec![0; too_large]))
+                    .unwrap()
+                    .len(),
+                too_large
+            );
+        },
+    );
+}

@@ -1,0 +1,96 @@
+//! What runs have done, which shows that they get to every path that they are meant to.
+
+use std::fmt;
+
+/// Things that a run counts. Each run must reach the first four, and the fixed seeds all.
+#[derive(Clone, Copy)]
+pub enum Path {
+    BucketHit,
+    RegionHit,
+    BucketOverflow,
+    RegionReclaim,
+    Retry,
+    Blocked,
+    Pinned,
+    Expiry,
+    Dropped,
+    Displaced,
+    Error,
+    SwitchedOff,
+    ChainRead,
+    ChainEdit,
+    ConditionFailed,
+    Walk,
+    Clear,
+    LoadSuperseded,
+    Told,
+}
+
+const PATHS: [&str; 19] = [
+    "bucket hits",
+    "region hits",
+    "bucket overflows",
+    "region reclaims",
+    "retried reads",
+    "blocked calls",
+    "inserts refused as pinned",
+    "expiries",
+    "drops",
+    "displacements",
+    "losses to errors",
+    "shards switched off",
+    "chains read",
+    "chains edited",
+    "conditions that failed",
+    "walks",
+    "clears",
+    "loads superseded",
+    "removals told",
+];
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Report {
+    pub seeds: u64,
+    pub seeds_with_faults: u64,
+    pub ops: u64,
+    pub ops_with_faults: u64,
+    pub paths: [u64; PATHS.len()],
+    /// Of every result, in order.
+    pub digest: u64,
+}
+
+impl Report {
+    pub fn add(&mut self, other: &Self) {
+        self.seeds += other.seeds;
+        self.seeds_with_faults += other.seeds_with_faults;
+        self.ops += other.ops;
+        self.ops_with_faults += other.ops_with_faults;
+        (0..PATHS.len()).for_each(|path| self.paths[path] += other.paths[path]);
+    }
+
+    pub fn count(&mut self, path: Path) {
+        self.paths[path as usize] += 1;
+    }
+
+    pub fn has_reached_flash(&self) -> bool {
+        self.paths[..4].iter().all(|&count| count > 0)
+    }
+
+    pub fn assert_all_paths_were_taken(&self) {
+        assert!(self.paths.iter().all(|&count| count > 0), "{self}");
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (name, count) in PATHS.iter().zip(self.paths) {
+            writeln!(f, "{count:>12} {name}")?;
+        }
+        let (ops, seeds) = (self.ops_with_faults, self.seeds_with_faults);
+        write!(
+            f,
+            "{} operations over {} seeds ({ops} over {seeds} with faults)",
+            self.ops, self.seeds
+        )
+    }
+}
