@@ -322,7 +322,7 @@ fn a_walk_finds_each_item_once_while_items_move_between_tiers() {
     let scratch = Scratch::new();
     let plain = scratch.hybrid().open().unwrap().blocking();
     let len_of = |id: usize| {
-        if id % 200 == 0 {
+        if id.is_multiple_of(200) {
             200_000
         } else {
             SIZES[id % 2]

@@ -3,11 +3,13 @@
 //! `SEED=n cargo test --test simulator replay -- --ignored` runs one seed again, exactly, and
 //! prints each step.
 
+mod attempts;
 mod bench;
 mod faults;
 mod model;
 mod ops;
 mod races;
+mod reads;
 mod report;
 mod rig;
 mod scenario;

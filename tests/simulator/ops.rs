@@ -1,24 +1,16 @@
-//! The clients' operations: choosing one, attempting it as the runtime would, and checking its
-//! result against the model.
+//! The clients' operations, and choosing one.
 
 use std::collections::BTreeSet;
 use std::fmt;
 use std::rc::Rc;
 use std::sync::{Arc, LazyLock};
-use std::time::Duration;
 
 use fastrand::Rng;
-use slabtier_shards::structured::{Sink, Source};
-use slabtier_shards::{
-    Access, Blocked, Clock, Condition, Failure, Load, LocalValue, Lookup, Payload, Session, Stop,
-    Ticket, Ttl, Txn, Value, Version,
-};
+use slabtier_shards::{Condition, Load, Payload, Session};
 
-use crate::model::Stored;
-use crate::report::Path;
-use crate::world::{Client, World, key_number};
+use crate::world::World;
 
-const LARGE_BYTES: usize = 2048;
+pub const LARGE_BYTES: usize = 2048;
 
 /// New bytes are slices of this.
 static POOL: LazyLock<Vec<u8>> = LazyLock::new(|| {
@@ -28,15 +20,15 @@ static POOL: LazyLock<Vec<u8>> = LazyLock::new(|| {
 });
 
 pub struct Write {
-    value: Rc<[u8]>,
-    ttl_millis: Option<u64>,
+    pub value: Rc<[u8]>,
+    pub ttl_millis: Option<u64>,
     /// `None` until a draft has been allocated for it.
-    payload: Option<Payload>,
-    condition: Condition,
+    pub payload: Option<Payload>,
+    pub condition: Condition,
     /// What must be so in the model for `condition` to hold, besides that there is an item.
-    expected: Option<Rc<[u8]>>,
+    pub expected: Option<Rc<[u8]>>,
     /// The load that it finishes, and when that began.
-    load: Option<(Arc<Load>, u64)>,
+    pub load: Option<(Arc<Load>, u64)>,
 }
 
 pub enum Op {
@@ -63,7 +55,7 @@ pub struct Call {
     pub shard: usize,
     pub op: Op,
     pub session: Session,
-    started_at: u64,
+    pub started_at: u64,
 }
 
 impl fmt::Display for Call {
@@ -92,9 +84,6 @@ impl fmt::Display for Call {
     }
 }
 
-/// What follows an attempt that got through.
-type Next = Option<Op>;
-
 impl World {
     pub fn new_call(&self, key: usize, op: Op) -> Call {
         Call {
@@ -122,7 +111,7 @@ impl World {
         (self.rng.u32(..100) < self.scenario.ttl_percent).then(|| self.rng.u64(..600))
     }
 
-    fn new_write(&mut self, key: usize, condition: Condition) -> Write {
+    pub fn new_write(&mut self, key: usize, condition: Condition) -> Write {
         let value = self.new_bytes();
         let is_whole = self.keys[key].len() + value.len() <= self.scenario.config.max_whole_bytes();
         let is_drafted = !is_whole || (self.scenario.is_rich && self.rng.u8(..4) == 0);
@@ -166,447 +155,5 @@ impl World {
             _ => Op::Walk(Some(0), BTreeSet::new()),
         };
         self.new_call(key, op)
-    }
-
-    pub fn attempt(&mut self, client: usize, mut call: Call) {
-        self.model.step += 1;
-        let hash = self.rig.route(&self.keys[call.key]).1.hash;
-        self.trace(format_args!("client {client} attempts {call}, {hash:?}"));
-        let result = self.try_call(client, &mut call);
-        self.trace(format_args!(
-            "client {client}: {:?}",
-            result.as_ref().map(drop)
-        ));
-        self.clients[client] = match result {
-            Ok(None) => Client::Idle,
-            Ok(Some(op)) => {
-                let next = Call {
-                    started_at: call.started_at,
-                    ..self.new_call(call.key, op)
-                };
-                Client::Blocked(next, Blocked::Briefly)
-            }
-            Err(Stop::Waiting) => Client::Waiting(call),
-            Err(Stop::Blocked(blocked)) => {
-                self.report.count(Path::Blocked);
-                Client::Blocked(call, blocked)
-            }
-            Err(Stop::Failed(failure)) => {
-                self.check_failure(&call, failure);
-                self.model.write(call.key, None);
-                Client::Idle
-            }
-        };
-    }
-
-    fn check_failure(&mut self, call: &Call, failure: Failure) {
-        let (config, key_bytes) = (&self.scenario.config, self.keys[call.key].len());
-        match (failure, &call.op) {
-            (Failure::TooLarge, Op::Insert(value, _)) => {
-                assert!(key_bytes + value.len() > config.max_whole_bytes())
-            }
-            (Failure::TooLarge, Op::Put(write)) => {
-                assert!(key_bytes + write.value.len() > config.max_item_bytes())
-            }
-            (Failure::TooLarge, Op::Edit(..)) => {}
-            (Failure::Pinned, _) => {
-                // Drafts and transactions pin memory too.
-                let may_be_pinned =
-                    !self.held.is_empty() || self.scenario.is_rich || self.scenario.has_listener;
-                assert!(may_be_pinned, "an insert failed though nothing is pinned");
-                self.report.count(Path::Pinned);
-            }
-            _ => panic!("{call} failed with {failure:?}"),
-        }
-    }
-
-    fn transact<T>(
-        &mut self,
-        (client, key, session): (usize, usize, &mut Session),
-        access: Access,
-        body: impl FnOnce(&mut Txn<'_>) -> Result<T, Stop>,
-    ) -> Result<T, Stop> {
-        let (shard, routed) = self.rig.route(&self.keys[key]);
-        let result = self.rig.shards[shard].transact(routed, access, (client, session), body);
-        self.read_journal(shard, Some(key));
-        result
-    }
-
-    fn try_call(&mut self, client: usize, call: &mut Call) -> Result<Next, Stop> {
-        let (key, number, now_millis) = (call.key, call.shard, self.rig.clock.now_millis());
-        let (routed, shard) = (
-            self.rig.hasher.key(&self.keys[key]),
-            &mut self.rig.shards[number],
-        );
-        let caller = (client, key, &mut call.session);
-        match &mut call.op {
-            Op::Get => {
-                let lookup = shard.get(routed, Ticket::new(client));
-                self.read_journal(number, None);
-                match lookup {
-                    Lookup::Done(value) => self.check_get(key, value),
-                    Lookup::Chain => return Ok(Some(Op::Read)),
-                    Lookup::Waiting => return Err(Stop::Waiting),
-                    Lookup::Blocked(blocked) => return Err(blocked.into()),
-                }
-            }
-            Op::Flush => {
-                return shard
-                    .flush(Ticket::new(client))?
-                    .then_some(Stop::Waiting)
-                    .map_or(Ok(None), Err);
-            }
-            Op::Insert(value, ttl) => {
-                let result = shard.insert(routed, value, ttl.map(Duration::from_millis));
-                self.read_journal(number, None);
-                result?;
-                self.model
-                    .write(key, Some(self.stored(value.clone(), *ttl, None)));
-            }
-            Op::Remove if self.scenario.has_listener => {
-                self.transact(caller, Access::Peek, |txn| txn.remove(&Condition::Always))?;
-                self.model.write(key, None);
-            }
-            Op::Remove => {
-                shard.remove(routed)?;
-                self.read_journal(number, None);
-                self.model.write(key, None);
-            }
-            Op::Read => {
-                let found = self.transact(caller, Access::Use, |txn| txn.get())?;
-                self.check_read(key, found.as_ref());
-            }
-            Op::Peek => {
-                let was_in_dram = shard.is_in_dram(routed);
-                let found = self.transact(caller, Access::Peek, |txn| txn.read())?;
-                self.check_read(key, found.as_ref());
-                assert!(
-                    was_in_dram || !self.is_in_dram(key),
-                    "a peek promoted key {key}"
-                );
-            }
-            Op::Update => return self.begin_update(caller),
-            Op::Put(write) => return self.put(caller, write, call.started_at),
-            Op::Edit(share, bytes) => self.edit(caller, (*share, bytes), call.started_at)?,
-            Op::SetTtl(ttl) => {
-                let (before, duration) = (self.model.stored(key), ttl.map(Duration::from_millis));
-                if self.transact(caller, Access::Use, |txn| txn.set_ttl(duration))? {
-                    let before =
-                        before.filter(|stored| stored.expires_at.is_none_or(|at| now_millis < at));
-                    let expires_at = ttl.map(|ttl| now_millis + ttl);
-                    self.model.change(
-                        key,
-                        Some(Stored {
-                            expires_at,
-                            ..before.expect("it had an item")
-                        }),
-                    );
-                } else {
-                    self.model.miss(key, now_millis);
-                }
-            }
-            Op::Ttl => match self.transact(caller, Access::Peek, |txn| txn.ttl())? {
-                Some(left) => {
-                    let expires_at = self.model.hit(key, now_millis, false).expires_at;
-                    assert_eq!(
-                        left,
-                        expires_at
-                            .map_or(Duration::MAX, |at| Duration::from_millis(at - now_millis))
-                    );
-                }
-                None => self.model.miss(key, now_millis),
-            },
-            Op::CouldExist if !shard.could_exist(routed) => {
-                self.model.check_absent(key, now_millis)
-            }
-            Op::CouldExist => {}
-            Op::Clear => {
-                if call.started_at == self.model.step {
-                    self.model.start_clear(number);
-                }
-                let result = shard.clear(&mut call.session);
-                self.read_journal(number, None);
-                assert!(result.is_err() || result == Ok(!self.scenario.has_listener));
-                if result? {
-                    self.model.end_clear(number, call.started_at);
-                    self.report.count(Path::Clear);
-                }
-            }
-            Op::Walk(cursor, listed) => {
-                for bytes in shard.list_keys(cursor, (client, &mut call.session))? {
-                    assert!(
-                        listed.insert(key_number(&bytes)),
-                        "a walk listed a key twice"
-                    );
-                }
-                if cursor.is_some() {
-                    return Err(Blocked::Briefly.into());
-                }
-                let unlisted = self
-                    .model
-                    .settled_keys(number, call.started_at)
-                    .filter(|key| !listed.contains(key));
-                unlisted.for_each(|key| self.model.check_absent(key, now_millis));
-                self.report.count(Path::Walk);
-            }
-        }
-        Ok(None)
-    }
-
-    fn stored(&self, value: Rc<[u8]>, ttl_millis: Option<u64>, chain_since: Option<u64>) -> Stored {
-        Stored {
-            value,
-            expires_at: ttl_millis.map(|ttl| self.rig.clock.now_millis() + ttl),
-            chain_since,
-            version: None,
-        }
-    }
-
-    fn begin_update(&mut self, caller: (usize, usize, &mut Session)) -> Result<Next, Stop> {
-        let key = caller.1;
-        let (found, load) = self.transact(caller, Access::Use, |txn| {
-            let found = txn.read()?;
-            let is_first = found.is_none() && txn.find_load().is_none();
-            Ok((found, is_first.then(|| txn.start_load(Box::new(())))))
-        })?;
-        self.check_read(key, found.as_ref());
-        let condition = match found {
-            Some((_, Some(version))) if self.rng.bool() => Condition::Version(version),
-            found => Condition::unchanged(found.map(|(value, _)| value)),
-        };
-        Ok(Some(Op::Put(Write {
-            expected: self.model.stored(key).map(|stored| stored.value),
-            load: load.map(|load| (load, self.model.step)),
-            ..self.new_write(key, condition)
-        })))
-    }
-
-    fn put(
-        &mut self,
-        caller: (usize, usize, &mut Session),
-        write: &mut Write,
-        started_at: u64,
-    ) -> Result<Next, Stop> {
-        let (key, ttl, now_millis) = (
-            caller.1,
-            write.ttl_millis.map(Duration::from_millis),
-            self.rig.clock.now_millis(),
-        );
-        let Some(payload) = &mut write.payload else {
-            let mut draft = self.transact(caller, Access::Peek, |txn| {
-                txn.allocate(write.value.len(), ttl)
-            })?;
-            let mut rest = &write.value[..];
-            draft
-                .runs_mut()
-                .for_each(|run| run.copy_from_slice(rest.split_off(..run.len()).unwrap()));
-            // Some drafts are dropped, which must free them and change nothing.
-            write.payload = Some(Payload::Draft(draft));
-            return if self.rng.u8(..8) == 0 {
-                Ok(None)
-            } else {
-                Err(Blocked::Briefly.into())
-            };
-        };
-        let before = self.model.stored(key);
-        let (is_done, is_present) = self.transact(caller, Access::Peek, |txn| {
-            let is_done = match &write.load {
-                Some((load, _)) => {
-                    return Ok((txn.finish_load(load, payload, Ttl::Set(ttl))?, false));
-                }
-                None => txn.put(&write.condition, payload, Ttl::Set(ttl))?,
-            };
-            Ok((is_done, !is_done && txn.ttl()?.is_some()))
-        })?;
-
-        let live = before.filter(|stored| stored.expires_at.is_none_or(|at| now_millis < at));
-        let is_same = |stored: &Stored| {
-            write
-                .expected
-                .as_ref()
-                .is_some_and(|expected| Rc::ptr_eq(expected, &stored.value))
-        };
-        match (&write.load, &write.condition, is_done) {
-            (Some((_, began_at)), _, _) => {
-                let is_superseded = self.model.is_written_since(key, *began_at);
-                assert!(
-                    is_done != is_superseded || (!is_done && self.scenario.distinct_hashes != 0)
-                );
-                self.report.paths[Path::LoadSuperseded as usize] += u64::from(!is_done);
-            }
-            (_, Condition::Always, _) => assert!(is_done),
-            (_, Condition::Absent, true) => self.model.miss(key, now_millis),
-            (_, Condition::Present, true) => assert!(live.is_some()),
-            (_, Condition::Value(_), true) => {
-                assert!(live.map(|stored| stored.value) == write.expected)
-            }
-            (_, _, true) => assert!(
-                live.is_some_and(|stored| is_same(&stored)),
-                "it had changed"
-            ),
-            (_, condition, false) => {
-                self.report.count(Path::ConditionFailed);
-                match is_present {
-                    true => assert!(
-                        !is_same(&self.model.hit(key, now_millis, false))
-                            && !matches!(condition, Condition::Present)
-                    ),
-                    false => {
-                        assert!(!matches!(condition, Condition::Absent));
-                        self.model.miss(key, now_millis);
-                    }
-                }
-            }
-        }
-        if is_done {
-            let is_chain =
-                self.keys[key].len() + write.value.len() > self.scenario.config.max_whole_bytes();
-            self.model.write(
-                key,
-                Some(self.stored(
-                    write.value.clone(),
-                    write.ttl_millis,
-                    is_chain.then_some(started_at),
-                )),
-            );
-        }
-        Ok(None)
-    }
-
-    fn edit(
-        &mut self,
-        caller: (usize, usize, &mut Session),
-        (share, bytes): (u8, &[u8]),
-        started_at: u64,
-    ) -> Result<(), Stop> {
-        let (key, now_millis) = (caller.1, self.rig.clock.now_millis());
-        let before = self.model.stored(key);
-        let offset_in = |len: usize| len * usize::from(share) / 255;
-        let (existed, window) = self.transact(caller, Access::Use, |txn| {
-            txn.edit(None, |value| {
-                let offset = offset_in(value.size());
-                value.write(offset, bytes)?;
-                // From before the write into it, so that reading is checked too.
-                let mut window =
-                    vec![0; (offset + bytes.len()).min(offset + 9) - offset.saturating_sub(9)];
-                value.read(offset.saturating_sub(9), &mut window)?;
-                Ok((value.exists(), window))
-            })
-        })?;
-        let before = before.filter(|_| existed);
-        if !existed {
-            self.model.miss(key, now_millis);
-        }
-        assert!(
-            !existed
-                || before
-                    .as_ref()
-                    .is_some_and(|stored| stored.expires_at.is_none_or(|at| now_millis < at))
-        );
-        let old = before.as_ref().map_or(&[][..], |stored| &stored.value);
-        let offset = offset_in(old.len());
-        let value = [
-            &old[..offset],
-            bytes,
-            old.get(offset + bytes.len()..).unwrap_or_default(),
-        ]
-        .concat();
-        assert!(
-            value[offset.saturating_sub(9)..].starts_with(&window),
-            "an edit of key {key} read wrong bytes"
-        );
-        let chain_since = before.as_ref().and_then(|stored| stored.chain_since);
-        self.report.paths[Path::ChainEdit as usize] += u64::from(chain_since.is_some());
-        let may_be_chain = value.len() > self.scenario.config.piece_bytes();
-        let stored = Stored {
-            expires_at: before.and_then(|stored| stored.expires_at),
-            ..self.stored(
-                value.into(),
-                None,
-                chain_since.or(may_be_chain.then_some(started_at)),
-            )
-        };
-        self.model.change(key, Some(stored));
-        Ok(())
-    }
-
-    fn is_in_dram(&self, key: usize) -> bool {
-        let (shard, routed) = self.rig.route(&self.keys[key]);
-        self.rig.shards[shard].is_in_dram(routed)
-    }
-
-    /// Checks a hit or a miss, and returns what a hit holds.
-    fn check_bytes(&mut self, key: usize, bytes: Option<&[u8]>) -> Option<Rc<[u8]>> {
-        let now_millis = self.rig.clock.now_millis();
-        let outcome = bytes.map_or(0, |bytes| bytes.len() as u64 + 1);
-        self.report.digest = (self.report.digest ^ outcome).wrapping_mul(0x0100_0000_01b3);
-        let Some(bytes) = bytes.filter(|_| !self.hides_hits) else {
-            self.model.miss(key, now_millis);
-            return None;
-        };
-        let stored = self.model.hit(key, now_millis, self.is_in_dram(key));
-        assert!(
-            *bytes == *stored.value,
-            "key {key} has a stale or wrong value"
-        );
-        Some(stored.value)
-    }
-
-    fn check_read(&mut self, key: usize, found: Option<&(Value, Option<Version>)>) {
-        let bytes = found.map(|(value, _)| match value {
-            Value::Whole(value) => &value[..],
-            Value::Chain(pieces) => pieces.joined(),
-        });
-        let (Some(expected), Some((value, version))) = (self.check_bytes(key, bytes), found) else {
-            return;
-        };
-        assert_eq!(version.is_some(), self.scenario.config.versions);
-        version
-            .iter()
-            .for_each(|&version| self.model.saw_version(key, version));
-        if let Value::Chain(pieces) = value {
-            self.report.count(Path::ChainRead);
-            if self.held.len() < self.scenario.max_held {
-                self.held.push((
-                    Box::new(FirstPiece(pieces.clone())),
-                    expected[..pieces.run_at(0).len()].into(),
-                ));
-            }
-        }
-    }
-
-    pub fn check_flash_get(&mut self, key: usize, value: Option<LocalValue>) {
-        if let Some(value) = &value {
-            let is_large = self.keys[key].len() + value.len() >= LARGE_BYTES;
-            self.report.count(if is_large {
-                Path::RegionHit
-            } else {
-                Path::BucketHit
-            });
-        }
-        self.check_get(key, value);
-    }
-
-    fn check_get(&mut self, key: usize, value: Option<LocalValue>) {
-        if let (Some(expected), Some(value)) = (self.check_bytes(key, value.as_deref()), value)
-            && self.held.len() < self.scenario.max_held
-            && self.rng.bool()
-        {
-            match self.rng.bool() {
-                true => self.held.push((Box::new(value), expected)),
-                false => self.held.push((Box::new(value.into_shared()), expected)),
-            }
-        }
-    }
-}
-
-/// Holds a whole chain, and shows the piece as it lies in the cache.
-struct FirstPiece(Arc<slabtier_shards::Pieces>);
-
-impl std::ops::Deref for FirstPiece {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        self.0.run_at(0)
     }
 }
