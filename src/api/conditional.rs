@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures_lite::future::yield_now;
-use slabtier_shards::{Access, Condition, Payload, Ttl, Value};
+use slabtier_shards::{Access, Condition, Payload, Stop, Ttl, Txn, Value};
 
 use super::finite;
 use super::port::Port;
@@ -51,20 +51,30 @@ pub(super) async fn set_ttl<P: Port>(
 }
 
 /// A copy of `value` for a write of `key`. One that is larger than a slab is copied here, by the
-/// caller, straight into its pieces.
-pub(super) async fn payload<P: Port>(port: P, key: &[u8], mut value: &[u8]) -> Result<Payload> {
+/// caller, straight into its pieces. Taking those evicts, and can fail, so it is done only while
+/// the write `is_wanted`.
+pub(super) async fn payload<P: Port>(
+    port: P,
+    key: &[u8],
+    mut value: &[u8],
+    mut is_wanted: impl FnMut(&mut Txn<'_>) -> Result<bool, Stop> + Send + 'static,
+) -> Result<Option<Payload>> {
     let len = value.len();
     if key.len() + len <= port.router().settings.max_whole_bytes {
-        return Ok(Payload::Bytes(value.to_vec()));
+        return Ok(Some(Payload::Bytes(value.to_vec())));
     }
-    let mut draft = transact(port, key, Access::Peek, move |txn| txn.allocate(len, None)).await?;
+    let allocate =
+        move |txn: &mut Txn<'_>| is_wanted(txn)?.then(|| txn.allocate(len, None)).transpose();
+    let Some(mut draft) = transact(port, key, Access::Peek, allocate).await? else {
+        return Ok(None);
+    };
     for run in draft.runs_mut() {
         run.copy_from_slice(value.split_off(..run.len()).expect("the draft is as long"));
         if port.must_yield_to_copy(run.len()) {
             yield_now().await;
         }
     }
-    Ok(Payload::Draft(draft))
+    Ok(Some(Payload::Draft(draft)))
 }
 
 pub(super) async fn put<P: Port>(
@@ -74,7 +84,10 @@ pub(super) async fn put<P: Port>(
     condition: Condition,
     ttl: Ttl,
 ) -> Result<bool> {
-    let mut payload = payload(port, key, value).await?;
+    let early = condition.clone();
+    let Some(mut payload) = payload(port, key, value, move |txn| txn.holds(&early)).await? else {
+        return Ok(false);
+    };
     transact(port, key, Access::Peek, move |txn| {
         txn.put(&condition, &mut payload, ttl)
     })
@@ -198,8 +211,6 @@ pub(super) async fn allocate<P: Port>(port: P, key: impl AsRef<[u8]>, len: usize
 pub(super) async fn publish<P: Port>(port: P, draft: Draft) -> Result<()> {
     let (memory, key, ttl) = draft.into_parts(port.router().id)?;
     let mut payload = Payload::Draft(memory);
-    let publish = move |txn: &mut slabtier_shards::Txn<'_>| {
-        txn.put(&Condition::Always, &mut payload, Ttl::Set(ttl))
-    };
+    let publish = move |txn: &mut Txn<'_>| txn.put(&Condition::Always, &mut payload, Ttl::Set(ttl));
     transact(port, &key, Access::Peek, publish).await.map(drop)
 }

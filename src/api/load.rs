@@ -117,10 +117,17 @@ async fn get_or_load<
 async fn store<P: Port>(port: P, key: &[u8], load: Arc<Load>, loaded: Item) -> Result<Item> {
     let ttl = Ttl::Set(port.ttl());
     let newer = async {
-        let mut payload = payload(port, key, &loaded).await?;
-        let finish = move |txn: &mut Txn<'_>| match txn.finish_load(&load, &mut payload, ttl)? {
-            true => Ok(None),
-            false => txn.read(),
+        let early = load.clone();
+        let mut payload =
+            payload(port, key, &loaded, move |txn| Ok(txn.is_current(&early))).await?;
+        let finish = move |txn: &mut Txn<'_>| {
+            let stored = payload
+                .as_mut()
+                .map(|payload| txn.finish_load(&load, payload, ttl));
+            match stored.transpose()? {
+                Some(true) => Ok(None),
+                _ => txn.read(),
+            }
         };
         transact(port, key, Access::Use, finish).await
     };

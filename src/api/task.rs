@@ -28,7 +28,7 @@ pub struct Task<T> {
 }
 
 impl<T> Task<T> {
-    /// Whether awaiting it would return at once.
+    /// Whether the task has ended.
     pub fn is_finished(&self) -> bool {
         self.result.is_done()
     }

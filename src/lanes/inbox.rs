@@ -140,6 +140,13 @@ impl<T> Receiver<T> {
         }
     }
 
+    /// After this, a look that finds nothing can be followed by sleep. The bell is armed first:
+    /// a sender that marks its lane in between rings only this once.
+    pub fn prepare_to_park(&mut self) {
+        self.inbox.doorbell.arm();
+        self.retire_lanes();
+    }
+
     /// Stops polling the lanes that are empty. Their next senders will ring the doorbell.
     pub fn retire_lanes(&mut self) {
         let Inbox { lanes, active, .. } = &*self.inbox;

@@ -64,12 +64,12 @@ impl<T> Pending<T> {
     #[inline]
     fn slot(&self) -> &Slot<T> {
         // SAFETY: the slot is not freed before this end has taken or abandoned it.
-        unsafe { self.0.expect("polled after it was ready").as_ref() }
+        unsafe { self.0.expect("the slot has not been taken").as_ref() }
     }
 
     #[inline]
     pub fn is_done(&self) -> bool {
-        self.slot().state.load(Acquire) & DONE != 0
+        self.0.is_none() || self.slot().state.load(Acquire) & DONE != 0
     }
 
     /// Leaves `waker` for the responder. False if it is too late for that.
@@ -110,7 +110,7 @@ impl<T> Future for Pending<T> {
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
-        let slot = self.0.take().expect("`is_done` saw it");
+        let slot = self.0.take().expect("polled after it was ready");
         // SAFETY: it came from a box, and the responder has gone.
         Poll::Ready(unsafe { Box::from_raw(slot.as_ptr()) })
     }

@@ -251,8 +251,10 @@ impl Driver {
 
     /// Arms the doorbell and takes the last look. True if it is safe to sleep.
     fn prepare_to_park(&mut self) -> bool {
-        self.receiver.iter_mut().for_each(Receiver::retire_lanes);
-        self.core.post.inbox.doorbell.arm();
+        match &mut self.receiver {
+            Some(receiver) => receiver.prepare_to_park(),
+            None => self.core.post.inbox.doorbell.arm(),
+        }
         // The last round must be one that opens the gates.
         self.rounds = (self.rounds + 1).next_multiple_of(ROUNDS_PER_TRICKLE) - 1;
         !self.round()

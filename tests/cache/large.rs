@@ -113,3 +113,13 @@ fn a_reader_of_a_chain_never_sees_half_a_write() {
         }
     });
 }
+
+#[test]
+fn a_large_write_whose_condition_fails_evicts_nothing() {
+    let plain = dram_only().shards(1).open().unwrap().blocking();
+    let len = plain.max_item_bytes() - 10;
+    plain.insert("k", value(1, len)).unwrap();
+    assert!(!plain.insert_if_absent("k", value(2, len)).unwrap());
+    assert!(!plain.replace("absent", value(2, len)).unwrap());
+    assert!(*plain.get("k").unwrap().unwrap() == value(1, len));
+}

@@ -174,3 +174,15 @@ fn an_item_on_flash_is_not_loaded_again_and_any_size_is_returned() {
         },
     );
 }
+
+#[test]
+fn a_superseded_load_that_is_too_large_does_not_remove_the_insert_that_won() {
+    let plain = dram_only().open().unwrap().blocking();
+    let item = plain.get_or_load("k", || {
+        plain
+            .insert("k", "inserted")
+            .map(|()| vec![0; plain.max_item_bytes()])
+    });
+    assert_eq!(&*item.unwrap(), b"inserted");
+    assert_eq!(&*plain.get("k").unwrap().unwrap(), b"inserted");
+}

@@ -284,3 +284,11 @@ fn the_last_handle_can_be_dropped_on_the_caches_own_thread() {
         eventually(|| scratch.hybrid().open().is_ok());
     });
 }
+
+#[test]
+fn a_task_is_still_finished_after_it_has_been_awaited() {
+    let cache = dram_only().open().unwrap();
+    let mut task = cache.spawn_on(0, |_| async {});
+    block_on(&mut task).unwrap();
+    assert!(task.is_finished());
+}

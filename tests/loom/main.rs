@@ -107,8 +107,7 @@ fn a_core_that_parks_either_sees_the_request_or_is_rung() {
             }
             let theirs = inbox.clone();
             let sender = thread::spawn(move || theirs.send(1).unwrap());
-            receiver.retire_lanes();
-            inbox.doorbell.arm();
+            receiver.prepare_to_park();
             let would_sleep = take_all(&mut receiver).is_empty();
             sender.join().unwrap();
             if would_sleep {
@@ -117,6 +116,25 @@ fn a_core_that_parks_either_sees_the_request_or_is_rung() {
             }
         });
     }
+}
+
+#[test]
+fn a_sender_that_is_slow_to_mark_its_lane_does_not_mute_its_next_request() {
+    check(|| {
+        let (inbox, mut receiver, fd) = new_inbox(2, 4);
+        inbox.send(0).unwrap();
+        let theirs = inbox.clone();
+        let sender = thread::spawn(move || theirs.send(1).unwrap());
+        take_all(&mut receiver);
+        receiver.prepare_to_park();
+        let would_sleep = take_all(&mut receiver).is_empty();
+        sender.join().unwrap();
+        inbox.send(2).unwrap();
+        assert!(
+            !would_sleep || Doorbell::silence(&fd),
+            "the core sleeps on a request"
+        );
+    });
 }
 
 #[test]

@@ -60,6 +60,12 @@ impl Txn<'_> {
         self.shard.loads.find(self.key.hash, self.key.bytes)
     }
 
+    /// Whether `load` is still the key's, which it is not once the key has been written.
+    pub fn is_current(&self, load: &Arc<Load>) -> bool {
+        self.find_load()
+            .is_some_and(|current| Arc::ptr_eq(&current, load))
+    }
+
     /// Starts a load of this key, which has no item, in place of any earlier one.
     pub fn start_load(&mut self, shared: Box<dyn Any + Send + Sync>) -> Arc<Load> {
         let (loads, key) = (&mut self.shard.loads, self.key.bytes.into());
@@ -80,10 +86,7 @@ impl Txn<'_> {
         payload: &mut Payload,
         ttl: Ttl,
     ) -> Result<bool, Stop> {
-        match self
-            .find_load()
-            .is_some_and(|current| Arc::ptr_eq(&current, load))
-        {
+        match self.is_current(load) {
             true => self.put(&Condition::Always, payload, ttl),
             false => Ok(false),
         }

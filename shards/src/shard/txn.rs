@@ -261,7 +261,8 @@ impl Txn<'_> {
         Ok(true)
     }
 
-    fn holds(&mut self, condition: &Condition) -> Result<bool, Stop> {
+    /// Whether `condition` holds now.
+    pub fn holds(&mut self, condition: &Condition) -> Result<bool, Stop> {
         if matches!(condition, Condition::Always) && !self.shard.ledger.has_listener() {
             return Ok(true);
         }
