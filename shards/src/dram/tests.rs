@@ -275,3 +275,12 @@ fn hashes_spread_evenly_over_shards() {
         "{counts:?}"
     );
 }
+
+#[test]
+fn dropped_leases_do_not_pile_up_between_polls() {
+    let mut dram = new_dram(40 << 10, SLAB_BYTES, Policy::Lru);
+    insert(&mut dram, b"k", b"value", &mut Evicted::default()).unwrap();
+    let chunk = dram.find(dram.hasher.key(b"k")).unwrap();
+    (0..10_000).for_each(|_| drop(dram.read(chunk).into_shared()));
+    assert!(!dram.collect_released() && !dram.arena.header(chunk).is_pinned());
+}

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use super::DraftChunk;
 use super::header::Link;
-use super::lease::Lender;
+use super::lease::{Lease, Lender};
 use super::mapping::Mapping;
 use super::{ChunkRef, Flag, HEADER_BYTES, HUGE_PAGE_BYTES, Header, LocalValue, Shape, prefetch};
 use crate::record::{FIELD_BYTES, Meta, Record};
@@ -26,7 +26,7 @@ pub(super) struct Pins {
     /// A stack of detached chunks whose last handle has gone.
     released: Link,
     /// Keeps the mapping alive.
-    pub lender: Lender,
+    lender: Lender,
 }
 
 impl Pins {
@@ -43,6 +43,15 @@ impl Pins {
         // SAFETY: chunks are 8-aligned and any bytes are a valid header. Its fields are cells,
         // which only this thread uses, and no reference to a key or a value overlaps them.
         unsafe { self.address(chunk, &(0..HEADER_BYTES)).cast().as_ref() }
+    }
+
+    /// Hands one pin on `chunk` to another thread. Returned leases are reused before new ones are
+    /// made, so that they cannot pile up however fast they are lent.
+    pub fn lend(&self, chunk: ChunkRef) -> Lease {
+        if !self.lender.has_spare() {
+            self.lender.collect(8, |chunk| self.unpin(chunk));
+        }
+        self.lender.lend(chunk)
     }
 
     /// Adds a pin, unless the count is at its limit.
@@ -204,7 +213,7 @@ impl Arena {
         let value = NonNull::from(self.value_mut(chunk));
         assert!(self.pins.pin(chunk));
         // SAFETY: nobody held the chunk, and this lease is now its one pin.
-        unsafe { DraftChunk::new(value, self.pins.lender.lend(chunk)) }
+        unsafe { DraftChunk::new(value, self.pins.lend(chunk)) }
     }
 
     /// The chunk of a draft that this arena lent out.

@@ -95,6 +95,10 @@ impl Lender {
         }
     }
 
+    pub fn has_spare(&self) -> bool {
+        !self.spare.borrow().is_empty()
+    }
+
     /// Takes over one pin on `chunk`, until `collect` gives it back.
     pub fn lend(&self, chunk: ChunkRef) -> Lease {
         let mut node = self.spare.borrow_mut().pop().unwrap_or_else(|| {

@@ -49,7 +49,7 @@ impl LocalValue {
         let this = ManuallyDrop::new(self);
         // SAFETY: `this` is never dropped, so its owner is moved out once, with its pin.
         let owner = match unsafe { std::ptr::read(&this.owner) } {
-            LocalOwner::Pin(pins, chunk) => SharedOwner::Lease(pins.lender.lend(chunk)),
+            LocalOwner::Pin(pins, chunk) => SharedOwner::Lease(pins.lend(chunk)),
             LocalOwner::Shared(owner) => owner,
         };
         SharedValue {

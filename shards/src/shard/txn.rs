@@ -97,6 +97,8 @@ impl Shard {
         (call, session): (usize, &mut Session),
         body: impl FnOnce(&mut Txn<'_>) -> Result<T, Stop>,
     ) -> Result<T, Stop> {
+        // A chunk whose readers have gone can be changed in place, or reused for a copy.
+        self.dram.collect_released();
         let mut txn = Txn {
             shard: self,
             fresh: session.fresh.take(),
