@@ -12,6 +12,8 @@ use crate::record::{Kind, Record};
 /// How many items one step may evict or park, and how many it may merely look at.
 const EVICTIONS_PER_STEP: usize = 256;
 const CHECKS_PER_STEP: usize = 2048;
+/// How many slabs a step may try. It is more than one edit can have handles in.
+const SLABS_PER_STEP: usize = 32;
 /// A step also ends once it has evicted this much, which flash may have had to copy.
 const EVICTED_BYTES_PER_STEP: usize = 256 << 10;
 
@@ -259,24 +261,35 @@ impl Dram {
 
     /// Goes on emptying a slab. When this succeeds, there is a spare one.
     fn drain_step(&mut self, spill: &mut impl Spill) -> Result<(), NoRoom> {
-        let unfinished = self.drain.take();
-        let mut drain = match unfinished.filter(|drain| self.slabs.is_draining(drain.slab)) {
-            Some(drain) => drain,
-            None => {
-                let oldest = self.oldest_tail();
-                let preferred = oldest.map(|tail| self.slabs.slab_of(&self.arena, tail));
-                Drain {
-                    slab: self.slabs.start_draining(preferred).ok_or(NoRoom::Pinned)?,
-                    next: 0,
-                    is_evicting: false,
-                }
+        // A slab with a handle in it is passed over within the step. The handle may be the
+        // caller's own, gone between its attempts, and the next step would pick that slab again.
+        for _ in 0..SLABS_PER_STEP {
+            let unfinished = self.drain.take();
+            let mut drain = match unfinished.filter(|drain| self.slabs.is_draining(drain.slab)) {
+                Some(drain) => drain,
+                None => self.start_drain()?,
+            };
+            let result = self.advance(&mut drain, spill);
+            self.drain = Some(drain);
+            if result != Err(NoRoom::Pinned) {
+                return result;
             }
-        };
-        let result = self.advance(&mut drain, spill);
-        self.drain = Some(drain);
-        result
+        }
+        Err(NoRoom::Yet)
     }
 
+    fn start_drain(&mut self) -> Result<Drain, NoRoom> {
+        let preferred = self
+            .oldest_tail()
+            .map(|tail| self.slabs.slab_of(&self.arena, tail));
+        Ok(Drain {
+            slab: self.slabs.start_draining(preferred).ok_or(NoRoom::Pinned)?,
+            next: 0,
+            is_evicting: false,
+        })
+    }
+
+    /// Goes on with one slab, and gives it up if it meets a handle.
     fn advance(&mut self, drain: &mut Drain, spill: &mut impl Spill) -> Result<(), NoRoom> {
         let (mut evictions, mut evicted_bytes) = (0, 0);
         for _ in 0..CHECKS_PER_STEP {
@@ -290,7 +303,7 @@ impl Dram {
                     self.park(chunk);
                 }
                 self.slabs.reopen(drain.slab);
-                break;
+                return Err(NoRoom::Pinned);
             }
             if drain.is_evicting && header.is(Flag::Live) {
                 evictions += 1;

@@ -284,3 +284,19 @@ fn dropped_leases_do_not_pile_up_between_polls() {
     (0..10_000).for_each(|_| drop(dram.read(chunk).into_shared()));
     assert!(!dram.collect_released() && !dram.arena.header(chunk).is_pinned());
 }
+
+#[test]
+fn one_attempt_gets_past_a_slab_with_a_handle_in_it() {
+    let mut dram = new_dram(40 << 10, SLAB_BYTES, Policy::S3Fifo);
+    let mut evicted = Evicted::default();
+    for key in 0u8.. {
+        insert(&mut dram, &[key], &[0; 4000], &mut evicted).unwrap();
+        if !evicted.0.is_empty() {
+            break;
+        }
+    }
+    let oldest = dram.find(dram.hasher.key(&[1])).unwrap();
+    let _held = dram.arena.pin(oldest);
+    assert_eq!(try_insert(&mut dram, b"small", b"", &mut evicted), Ok(()));
+    assert_eq!(evicted.0, [[0], [2]]);
+}
