@@ -1,5 +1,5 @@
-//! The ring, the reply slot and the park/wake handshake under loom, which tries every
-//! interleaving and every weak-memory outcome that it can tell apart.
+//! The ring, the reply slot and the park/wake handshake under loom, which explores their
+//! interleavings and weak-memory outcomes.
 //!
 //! The library's own source files are compiled here, on loom's primitives.
 
@@ -18,8 +18,15 @@ mod slot;
 mod sync {
     pub use loom::cell::UnsafeCell;
     pub use loom::sync::Mutex;
-    pub use loom::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, fence};
+    pub use loom::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
     pub use loom::thread::yield_now;
+
+    pub fn fence(order: std::sync::atomic::Ordering) {
+        loom::sync::atomic::fence(order);
+        if super::YIELDS_AT_FENCES.get() {
+            yield_now();
+        }
+    }
 }
 
 /// Every thread has seat 0: its own lane if the inbox has two, and the shared one if it has one.
@@ -33,9 +40,11 @@ use std::future::Future;
 use std::os::fd::OwnedFd;
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Waker};
 
 use loom::future::block_on;
+
 use loom::sync::Arc as Tracked;
 use loom::thread;
 
@@ -43,10 +52,15 @@ use doorbell::Doorbell;
 use inbox::{Inbox, Receiver};
 use slot::Slot;
 
-fn check(model: impl Fn() + Send + Sync + 'static) {
-    let mut builder = loom::model::Builder::new();
-    builder.preemption_bound = Some(3);
-    builder.check(model);
+thread_local!(static YIELDS_AT_FENCES: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
+
+/// Checks `model` twice. Left to itself, loom does not try a switch at each fence; but after a
+/// yield, it tries fewer stale reads.
+fn check(model: impl Fn() + Clone + Send + Sync + 'static) {
+    for yields in [false, true] {
+        YIELDS_AT_FENCES.set(yields);
+        loom::model(model.clone());
+    }
 }
 
 fn new_inbox<T>(lanes: usize, capacity: usize) -> (Arc<Inbox<T>>, Receiver<T>, Arc<OwnedFd>) {
@@ -123,16 +137,38 @@ fn a_sender_that_is_slow_to_mark_its_lane_does_not_mute_its_next_request() {
     check(|| {
         let (inbox, mut receiver, fd) = new_inbox(2, 4);
         inbox.send(0).unwrap();
-        let theirs = inbox.clone();
-        let sender = thread::spawn(move || theirs.send(1).unwrap());
-        take_all(&mut receiver);
-        receiver.prepare_to_park();
-        let would_sleep = take_all(&mut receiver).is_empty();
-        sender.join().unwrap();
+
+        let core = thread::spawn(move || {
+            take_all(&mut receiver);
+            receiver.prepare_to_park();
+            (take_all(&mut receiver).is_empty(), receiver)
+        });
+        inbox.send(1).unwrap();
+        let (would_sleep, _receiver) = core.join().unwrap();
         inbox.send(2).unwrap();
         assert!(
             !would_sleep || Doorbell::silence(&fd),
             "the core sleeps on a request"
+        );
+    });
+}
+
+#[test]
+fn an_executor_that_parks_either_sees_its_mail_or_is_rung() {
+    check(|| {
+        let (doorbell, fd) = Doorbell::new().unwrap();
+        let ours = Arc::new((doorbell, sync::AtomicBool::new(false)));
+        let theirs = ours.clone();
+        let sender = thread::spawn(move || {
+            theirs.1.store(true, Relaxed);
+            theirs.0.ring();
+        });
+        ours.0.arm();
+        let would_sleep = !ours.1.load(Relaxed);
+        sender.join().unwrap();
+        assert!(
+            !would_sleep || Doorbell::silence(&fd),
+            "it sleeps on its mail"
         );
     });
 }
