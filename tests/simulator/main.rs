@@ -71,6 +71,12 @@ fn fixed_seeds_keep_every_promise() {
 }
 
 #[test]
+fn seeds_that_have_found_rare_faults_pass() {
+    // A conditional write that acted on a read after another call had missed.
+    assert!(run(22_026).has_reached_flash());
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     for seed in 0..8 {
         assert_eq!(run(seed), run(seed));

@@ -204,6 +204,12 @@ impl Flash {
         self.outdate_answers(|other| other == hash);
     }
 
+    /// Makes a miss final: an answer that still waits may have the item from a place since lost.
+    #[inline]
+    pub fn note_miss(&mut self, hash: KeyHash) {
+        self.outdate_answers(|other| other == hash);
+    }
+
     /// Delivering one answer can run a write, and those that wait behind it must stay current.
     #[inline]
     fn outdate_answers(&mut self, is_outdated: impl Fn(KeyHash) -> bool) {

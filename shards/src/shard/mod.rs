@@ -185,8 +185,17 @@ impl Shard {
             .is_some_and(|flash| flash.may_hold(hash))
     }
 
-    fn miss_unless_on_flash(&self, hash: KeyHash) -> bool {
+    /// Whether a key that is not in DRAM is a miss without a read.
+    fn is_sure_miss(&mut self, hash: KeyHash) -> bool {
         let is_miss = !self.may_be_on_flash(hash);
+        if let Some(flash) = self.flash.as_mut().filter(|_| is_miss) {
+            flash.note_miss(hash);
+        }
+        is_miss
+    }
+
+    fn miss_unless_on_flash(&mut self, hash: KeyHash) -> bool {
+        let is_miss = self.is_sure_miss(hash);
         self.ledger.counters.misses.add(is_miss.into());
         is_miss
     }
@@ -220,13 +229,16 @@ impl Shard {
 
     /// Looks on flash for `key`, which is not in DRAM.
     fn fetch(&mut self, key: Key<'_>, ticket: Ticket) -> Fetched {
-        let Some(flash) = self.flash.as_mut().filter(|flash| flash.may_hold(key.hash)) else {
+        let (false, Some(flash)) = (self.is_sure_miss(key.hash), &mut self.flash) else {
             return Fetched::Done(None);
         };
         match flash.fetch(key, ticket) {
             Fetch::Waiting => Fetched::Waiting,
             Fetch::Busy => Fetched::Busy,
-            Fetch::Absent => Fetched::Done(None),
+            Fetch::Absent => {
+                flash.note_miss(key.hash);
+                Fetched::Done(None)
+            }
             Fetch::Copied(encoded) => {
                 let loaded = Loaded {
                     hash: key.hash,
