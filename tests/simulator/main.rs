@@ -74,6 +74,8 @@ fn fixed_seeds_keep_every_promise() {
 fn seeds_that_have_found_rare_faults_pass() {
     // A conditional write that acted on a read after another call had missed.
     assert!(run(22_026).has_reached_flash());
+    // A tombstone for an item that left, which cost a bucket though writers were to wait.
+    assert!(run(30_221).has_reached_flash());
 }
 
 #[test]

@@ -44,12 +44,16 @@ impl Spill for Below<'_> {
         if let Err(Some(loss)) = outcome {
             // A flash copy of an expired item has expired too, and would be harmless to leave,
             // but a listener would hear of it a second time.
-            self.lose(
-                victim.hash,
-                &victim.record,
-                loss,
-                self.ledger.has_listener(),
-            );
+            let drops_copy = self.ledger.has_listener();
+            if drops_copy
+                && self
+                    .flash
+                    .as_ref()
+                    .is_some_and(|flash| flash.must_wait_to_invalidate())
+            {
+                return false;
+            }
+            self.lose(victim.hash, &victim.record, loss, drops_copy);
         }
         outcome != Err(None)
     }

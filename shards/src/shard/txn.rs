@@ -328,6 +328,7 @@ impl Txn<'_> {
 
     /// Removes the value that a failed write should have replaced.
     fn fail(&mut self) -> Result<(), Stop> {
+        self.shard.check_write_room()?;
         self.holds(&Condition::Always)?;
         self.shard.ledger.counters.failed_inserts.add(1);
         self.discard(Cause::Removed);
