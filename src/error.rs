@@ -17,16 +17,17 @@ pub enum ErrorKind {
     /// The host withholds something that the cache needs: io_uring, locked memory, a core,
     /// address space or threads.
     Host,
-    /// A flash file or device is in use by another cache, or the device is mounted.
+    /// A flash file or device is in use by another cache, or the device is mounted; or a state
+    /// directory is in use, by another cache or by items that are still held.
     InUse,
-    /// A flash file or device holds something else or a newer format, or is not in its place among
-    /// the members of a stripe. It was left as it was.
+    /// A flash file, a device or a state directory holds something else or a newer format, or is
+    /// not in its place among the members of a stripe. It was left as it was.
     Foreign,
     /// Flash is encrypted, and the key is missing or another one. It was left as it was.
     WrongKey,
-    /// There is no space for a flash file, or a device is too small.
+    /// There is no space for a flash file or a state directory, or a device is too small.
     NoSpace,
-    /// A flash file or device could not be opened or prepared.
+    /// A flash file, a device or a state directory could not be opened or prepared.
     Io,
     /// An argument is out of range: a key is empty or too long, say, or there is no such shard.
     InvalidInput,

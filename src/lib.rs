@@ -36,6 +36,7 @@ mod lanes;
 mod memory;
 mod message;
 mod open;
+mod restart;
 mod router;
 mod runtime;
 
@@ -49,6 +50,8 @@ pub use open::{
     Admission, AdmissionPolicy, Advice, Builder, Candidate, Cipher, EngineStats, Engines, Flash,
     Histogram, PairStats, Reclaim, Reinsertion, WriteBudget,
 };
+pub use restart::{Inspection, Recovery, inspect};
+pub use slabtier_shards::restart::{ColdReason, TierRecovery};
 pub use slabtier_shards::{
     Cause, MAX_KEY_BYTES, ParsePolicyError, Policy, PoolStats, Rebalance, Removal, Stats, Version,
 };
@@ -72,6 +75,10 @@ struct Admissions;
 #[cfg(all(doctest, feature = "aes"))]
 #[doc = include_str!("../docs/devices.md")]
 struct Devices;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/restart.md")]
+struct Restart;
 
 /// 1,024 bytes.
 pub const KIB: u64 = 1 << 10;

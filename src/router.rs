@@ -13,7 +13,7 @@ use crate::lanes::{Doorbell, Gate, Inbox, Responder};
 use crate::memory::{Budget, Namespace};
 use crate::message::Message;
 use crate::runtime::TaskStart;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Recovery, Result};
 
 pub(crate) type Request = Responder<Message>;
 
@@ -155,6 +155,10 @@ pub(crate) struct Router {
     pub budget: Budget,
     /// The thread of the memory monitor, if there is one.
     pub monitor: OnceLock<Thread>,
+    /// Whether the shards may recover, which they do together once every thread has started.
+    pub may_recover: OnceLock<bool>,
+    /// Set when they may serve; or to `None`, if opening has failed.
+    pub recovery: OnceLock<Option<Recovery>>,
     /// Set when closing starts, to the time at which executors stop waiting for the device.
     pub give_up_at: OnceLock<Instant>,
     /// Cores that have not stopped yet. The flush executor stops after them.
@@ -186,6 +190,8 @@ impl Router {
     /// Tells every thread to stop.
     pub fn start_closing(&self, give_up_at: Instant) {
         self.give_up_at.get_or_init(|| give_up_at);
+        self.may_recover.get_or_init(|| false);
+        self.recovery.get_or_init(|| None);
         self.ring_cores();
         self.monitor.get().into_iter().for_each(Thread::unpark);
         self.flusher

@@ -106,6 +106,7 @@ impl Trace {
             // What it would have by default, were there no DRAM to spare.
             .admission_history_bytes(dram_items * ITEM_BYTES / 16);
         let cache = Cache::builder()
+            .warm_restart(false)
             .dram(2 * dram_items * ITEM_BYTES + 8 * MIB)
             .max_items(dram_items)
             .shards(1)
@@ -213,6 +214,7 @@ fn run_load(value_bytes: usize, budget: Option<WriteBudget>, periods: u64) -> Re
     let micros = Arc::new(AtomicU64::new(0));
     let shown = micros.clone();
     let cache = Cache::builder()
+        .warm_restart(false)
         .dram(8 * MIB)
         .shards(1)
         .flash(budget.into_iter().fold(flash, Flash::write_budget))

@@ -103,6 +103,7 @@ fn measure(name: &str, flash_bytes: u64, value_bytes: usize, engines: Engines) -
     let scratch = ScratchFile::create()?;
     let flash = Flash::file(scratch.path(), flash_bytes).wait_when_busy(true);
     let cache = Cache::builder()
+        .warm_restart(false)
         .dram((flash_bytes / 32).max(16 * MIB))
         .shards(1)
         .max_items(DRAM_ITEMS)

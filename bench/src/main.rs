@@ -25,7 +25,8 @@ mod trace;
 mod units;
 mod workload;
 
-use std::io;
+use std::io::{self, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -55,6 +56,8 @@ enum Command {
     Sweep(sweep::SweepArgs),
     /// Measure the same work on slabtier, quick_cache, moka and foyer
     Compare(compare::CompareArgs),
+    /// Describe a flash file or a state directory, without changing it
+    Inspect { path: PathBuf },
     /// One of the child processes of `compare`. Not for users
     #[command(name = compare::CHILD_COMMAND, hide = true)]
     Trial { trial: String },
@@ -75,6 +78,10 @@ fn execute(Cli { command, output }: Cli) -> Result<ExitCode> {
         Command::Replay(args) => publish_runs(&output, replay::replay(&args)?),
         Command::Sweep(args) => output.publish(&sweep::sweep(&args)?, out),
         Command::Compare(args) => output.publish(&compare::compare(&args)?, out),
+        Command::Inspect { path } => {
+            write!(out, "{}", slabtier::inspect(path)?)?;
+            Ok(ExitCode::SUCCESS)
+        }
         Command::Trial { trial } => compare::serve_child(&trial, out).map(|()| ExitCode::SUCCESS),
     }
 }

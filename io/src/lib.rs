@@ -7,6 +7,7 @@
 mod buffer;
 mod cipher;
 mod device;
+mod glance;
 mod label;
 mod member;
 #[cfg(feature = "sim")]
@@ -23,6 +24,7 @@ mod xts;
 pub use buffer::{IoBuf, PAGE_BYTES};
 pub use cipher::Cipher;
 pub use device::{Completion, Device, Direction, Io};
+pub use glance::Glance;
 pub use label::LABEL_VERSION;
 pub use member::{Member, OpenError};
 pub use stripes::Stripes;

@@ -128,6 +128,33 @@ impl Volume {
         self.found
     }
 
+    /// New whenever the labels are.
+    pub fn salt(&self) -> u64 {
+        self.label.salt
+    }
+
+    /// The volume as its first member's label describes it, for reading what an earlier run wrote
+    /// at its start.
+    pub fn as_it_was(&self) -> Option<Self> {
+        let Contents::Labelled(label) = self.contents[0] else {
+            return None;
+        };
+        let encryption = self
+            .encryption
+            .clone()
+            .filter(|_| label.key_check.is_some());
+        Some(Self {
+            members: self.members.clone(),
+            contents: self.contents.clone(),
+            found: self.found,
+            label,
+            encryption: encryption.map(|new| Encryption {
+                salt: label.salt,
+                ..new
+            }),
+        })
+    }
+
     /// The alignment that reads need.
     pub fn sector_bytes(&self) -> usize {
         let sizes = self.members.iter().map(Member::sector_bytes);
@@ -216,7 +243,9 @@ impl Volume {
 
     fn transfer(&self, direction: Direction, buf: &mut IoBuf, offset: u64) -> io::Result<()> {
         let (stripes, mut done) = (self.label.stripes, 0);
-        assert!(offset + buf.len() as u64 <= stripes.usable_bytes());
+        if offset + buf.len() as u64 > stripes.usable_bytes() {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
         while done < buf.len() {
             let extent = stripes.locate(offset + done as u64, buf.len() - done);
             let file = self.members[extent.member].as_file();

@@ -6,17 +6,26 @@
 
 use std::io;
 
-use crate::Key;
+use xxhash_rust::xxh3::xxh3_64;
+
 use crate::key::scale;
 use crate::memory::Table;
+use crate::restart::{Home, Resume, digest};
+use crate::{FORMAT_VERSION, Key};
 
 const LINE_BYTES: usize = 64;
 const MIN_WAYS: usize = 4;
 const SETS_PER_CLEAR_STEP: usize = 512;
+/// In a file the sets are followed by a checksum, the format version, whether the key of zeros has
+/// a value, and that value.
+const TRAILER_BYTES: usize = 11;
+const HAS_ZERO_KEY_AT: usize = 10;
 
 /// The sizes of one shard's part of a compact cache.
 #[derive(Clone, Copy, Debug)]
 pub struct CompactConfig {
+    /// Tells it from the others, in this run and in later ones.
+    pub id: u64,
     /// At least 1.
     pub key_bytes: usize,
     /// May be 0.
@@ -26,6 +35,16 @@ pub struct CompactConfig {
 }
 
 impl CompactConfig {
+    /// The id of the one called `name`.
+    pub fn id_of(name: &str) -> u64 {
+        xxh3_64(name.as_bytes())
+    }
+
+    /// Its name in a shard's part of a state directory.
+    pub fn file_name(&self) -> String {
+        format!("compact-{:016x}", self.id)
+    }
+
     /// The fewest lines that hold four entries and waste at most a sixteenth.
     pub fn set_bytes(&self) -> usize {
         let entry_bytes = self.key_bytes + self.value_bytes;
@@ -45,6 +64,8 @@ pub struct CompactSets {
     key_bytes: usize,
     entry_bytes: usize,
     zero_key_value: Option<Box<[u8]>>,
+    /// If they are in a file, what they are saved under.
+    key: Option<u64>,
 }
 
 #[inline]
@@ -53,18 +74,73 @@ fn is_zero(key: &[u8]) -> bool {
 }
 
 impl CompactSets {
-    pub(crate) fn new(config: &CompactConfig) -> io::Result<Self> {
+    /// The sets, with what they held when an earlier run was saved if `resume` leads to that. Nothing
+    /// in a set says whether it is whole, so after a kill they are empty.
+    pub(crate) fn open(config: &CompactConfig, resume: &Resume<'_>) -> io::Result<Self> {
         let set_bytes = config.set_bytes();
         let count = config.bytes / set_bytes;
-        Ok(Self {
-            // Huge pages stop at the table's end, so they cost nothing beyond it.
-            sets: Table::new(count * set_bytes, true)?,
+        let len = count * set_bytes;
+        let file = resume
+            .home
+            .as_ref()
+            .map(|home| home.open(&config.file_name()))
+            .transpose()?;
+        let facts = [config.key_bytes, config.value_bytes, count].map(|number| number as u64);
+        let home_id = resume.home.as_ref().map_or(0, Home::id);
+        let keys = resume.keys(&[digest(&facts), config.id, home_id]);
+        let mut sets = Self {
+            key: file.as_ref().map(|_| keys.new),
+            sets: match file {
+                Some(file) => Table::in_file(file, len + TRAILER_BYTES + config.value_bytes)?,
+                // Huge pages stop at the table's end, so they cost nothing beyond it.
+                None => Table::new(len, true)?,
+            },
             count,
             set_bytes,
             key_bytes: config.key_bytes,
             entry_bytes: config.key_bytes + config.value_bytes,
             zero_key_value: None,
-        })
+        };
+        if sets.key.is_some() {
+            sets.take_up(&keys.trusted);
+        }
+        Ok(sets)
+    }
+
+    fn checksum(&self, key: u64) -> [u8; 8] {
+        let (len, sets) = (self.count * self.set_bytes, &self.sets);
+        let parts = [&sets[..len], &sets[len + 8..]].map(xxh3_64);
+        digest(&[key, parts[0], parts[1]]).to_le_bytes()
+    }
+
+    /// Keeps what the file holds if it was saved under one of `keys`. It then counts as not saved.
+    fn take_up(&mut self, keys: &[u64]) {
+        let len = self.count * self.set_bytes;
+        if !keys
+            .iter()
+            .any(|&key| self.sets[len..len + 8] == self.checksum(key))
+        {
+            self.sets.fill(0);
+        }
+        self.zero_key_value = (self.sets[len + HAS_ZERO_KEY_AT] != 0)
+            .then(|| self.sets[len + TRAILER_BYTES..].into());
+        self.sets[len..len + 8].fill(0);
+    }
+
+    /// If they are in a file, makes them last.
+    pub(crate) fn save(&mut self) -> io::Result<()> {
+        let (Some(key), len) = (self.key, self.count * self.set_bytes) else {
+            return Ok(());
+        };
+        let trailer = &mut self.sets[len..];
+        trailer[8..HAS_ZERO_KEY_AT].copy_from_slice(&FORMAT_VERSION.to_le_bytes());
+        trailer[HAS_ZERO_KEY_AT] = self.zero_key_value.is_some().into();
+        if let Some(value) = &self.zero_key_value {
+            trailer[TRAILER_BYTES..].copy_from_slice(value);
+        }
+        let checksum = self.checksum(key);
+        self.sets[len..len + 8].copy_from_slice(&checksum);
+        self.sets.sync()
     }
 
     /// The entries of the set of `key`, and where its own starts among them.
@@ -131,8 +207,7 @@ impl CompactSets {
     /// Empties the sets of step `nth` of a clear. False if that is past the last.
     pub(crate) fn clear_step(&mut self, nth: usize) -> bool {
         self.zero_key_value.take_if(|_| nth == 0);
-        let step = self
-            .sets
+        let step = self.sets[..self.count * self.set_bytes]
             .chunks_mut(SETS_PER_CLEAR_STEP * self.set_bytes)
             .nth(nth);
         // Memory that was never written stays so.
@@ -165,11 +240,11 @@ mod tests {
             value_bytes in 0..40usize,
             ops in proptest::collection::vec((0..4u8, 0..24u8), 0..300),
         ) {
-            let mut config = CompactConfig { key_bytes: 8, value_bytes, bytes: 0 };
+            let mut config = CompactConfig { id: 0, key_bytes: 8, value_bytes, bytes: 0 };
             config.bytes = config.set_bytes();
             let ways = config.bytes / (8 + value_bytes);
             prop_assert!(ways >= 4 && config.bytes.is_multiple_of(64));
-            let (mut sets, mut model) = (CompactSets::new(&config).unwrap(), Vec::<(u8, Vec<u8>)>::new());
+            let (mut sets, mut model) = (CompactSets::open(&config, &Resume::default()).unwrap(), Vec::<(u8, Vec<u8>)>::new());
             for (nth, (op, id)) in ops.into_iter().enumerate() {
                 let bytes = u64::from(id).to_le_bytes();
                 let (key, mut value) = (KeyHasher::new(1).key(&bytes), vec![nth as u8; value_bytes]);

@@ -1,7 +1,7 @@
 //! Every size and limit of one shard, and how they follow from its share of DRAM and flash. All
 //! that a shard allocates is charged here or grows inside [`DramConfig::bytes`].
 
-use crate::memory::HEADER_BYTES;
+use crate::memory::{HEADER_BYTES, SEAL_BYTES};
 use crate::record::FIELD_BYTES;
 use crate::{
     AdmissionConfig, CompactConfig, DramConfig, FlashConfig, FlashRequest, Listener, PairRequest,
@@ -83,16 +83,31 @@ impl ShardConfig {
         })
     }
 
-    /// The most bytes that a key and its value may have together.
+    /// The most bytes that a key and its value may have together, in a pool that has all the DRAM.
     pub fn max_item_bytes(&self) -> usize {
-        // Some slabs go to the item's manifest, the index, and the pieces' headers.
-        (self.dram.bytes / self.dram.slab_bytes * 3 / 4 * self.dram.slab_bytes)
+        self.dram
+            .max_chain_bytes(1.0, 1.0, 1)
             .max(self.max_whole_bytes())
     }
 
     /// The most that they may have and be in one chunk.
     pub fn max_whole_bytes(&self) -> usize {
-        self.dram.slab_bytes - HEADER_BYTES - 2 * FIELD_BYTES
+        self.dram.slab_bytes - HEADER_BYTES - 2 * FIELD_BYTES - SEAL_BYTES
+    }
+
+    /// The most space that its files take in a state directory.
+    pub fn state_bytes(&self) -> u64 {
+        let compact: usize = self.compact.iter().map(|part| part.bytes).sum();
+        (self.dram.bytes + compact + self.flash.as_ref().map_or(0, FlashConfig::state_bytes)) as u64
+    }
+
+    /// Whether one of those files is called `name`.
+    pub fn has_state_file(&self, name: &str) -> bool {
+        match name {
+            "slabs" | "table" => true,
+            "flash" => self.flash.is_some(),
+            _ => self.compact.iter().any(|part| part.file_name() == name),
+        }
     }
 
     /// The value's bytes in each piece of a chain. With its key, a piece fills a power of two.

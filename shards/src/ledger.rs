@@ -1,7 +1,7 @@
 //! Where every loss is booked under its cause. It keeps counts, tells the user's listener if there
 //! is one, and for a test keeps a journal that says which items each loss took.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
 use crate::names::PoolNames;
@@ -57,6 +57,8 @@ pub(crate) struct Ledger {
     pub pools: PoolNames,
     journal: Option<RefCell<Vec<Event>>>,
     listener: Option<Listener>,
+    /// While a shard starts and closes, no item is leaving as far as the listener is concerned.
+    is_silent: Cell<bool>,
 }
 
 impl Ledger {
@@ -65,6 +67,7 @@ impl Ledger {
             counters,
             pools: PoolNames::default(),
             listener,
+            is_silent: Cell::new(false),
             journal: journal.then(RefCell::default),
         }
     }
@@ -76,6 +79,15 @@ impl Ledger {
         }
     }
 
+    pub fn set_silent(&self, is_silent: bool) {
+        self.is_silent.set(is_silent);
+    }
+
+    #[inline]
+    fn listener(&self) -> Option<&Listener> {
+        self.listener.as_ref().filter(|_| !self.is_silent.get())
+    }
+
     #[inline]
     pub fn has_listener(&self) -> bool {
         self.listener.is_some()
@@ -84,7 +96,7 @@ impl Ledger {
     /// Tells the listener that the item with `key` has left the cache.
     #[inline]
     pub fn tell(&self, pool: PoolId, key: &[u8], cause: Cause) {
-        if let Some(listener) = &self.listener
+        if let Some(listener) = self.listener()
             && let Some(pool) = self.pools.name(pool)
         {
             listener.tell(&Removal::of(Some((&pool, key)), cause));
@@ -109,7 +121,7 @@ impl Ledger {
 
     /// Tells the listener that items have left whose keys are not known.
     pub fn tell_of_unknown(&self, loss: Loss) {
-        if let Some(listener) = &self.listener {
+        if let Some(listener) = self.listener() {
             listener.tell(&Removal::of(None, loss.into()));
         }
     }

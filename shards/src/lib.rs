@@ -19,6 +19,7 @@ mod memory;
 mod names;
 mod record;
 mod removal;
+pub mod restart;
 mod shard;
 mod stats;
 pub mod structured;
@@ -40,7 +41,7 @@ pub use memory::{LocalValue, SharedValue, prefetch};
 pub use record::Version;
 pub use removal::{Cause, Listener, Removal};
 pub use shard::{
-    Access, Answer, Blocked, Condition, Draft, Editor, Failure, Found, Load, Lookup, Payload,
-    Pieces, Session, Shard, Stop, Ticket, Ttl, Txn, Value,
+    Access, Answer, Blocked, Closing, Condition, Draft, Editor, Failure, Found, Load, Lookup,
+    Payload, Pieces, Session, Shard, Stop, Ticket, Ttl, Txn, Value, first_serial_at,
 };
 pub use stats::*;

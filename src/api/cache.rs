@@ -82,7 +82,8 @@ impl Cache {
     }
 
     /// Closes the cache for all its handles: later calls fail, and tasks are dropped. When this
-    /// returns, its threads have ended and its file is unlocked. Items still held stay valid.
+    /// returns, its items are kept for the next run, its threads have ended and its flash is
+    /// unlocked. Items still held stay valid, and keep a state directory locked.
     ///
     /// It fails if that takes longer than [`Builder::close_deadline`].
     pub async fn close(&self) -> Result<()> {

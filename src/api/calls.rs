@@ -182,6 +182,8 @@ calls! {
     fn ordered_range<B: AsRef<[u8]>>(key: impl AsRef<[u8]>, range: impl RangeBounds<B>, limit: usize) -> Vec<(Vec<u8>, Vec<u8>)> = edits::ordered_range;
 
     /// Adds a pool, with memory that the default pool gives up. `pool` then gives a handle on it.
+    /// If a warm start has restored one of that name, this takes it over: with its items, unless
+    /// more than its size and bounds differ.
     ///
     /// This and the next three return once the shards have given up what they must, other than
     /// what held items keep. Once checked, a change takes effect even if its future is dropped.

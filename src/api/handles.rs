@@ -7,7 +7,7 @@ use slabtier_shards::Counters;
 
 use super::port::Port;
 use super::{Blocking, Cache, Compact, Local, PendingGet, finite};
-use crate::{Result, Stats};
+use crate::{Recovery, Result, Stats};
 
 macro_rules! facts {
     ($($handle:ident),+) => {$(
@@ -70,6 +70,11 @@ macro_rules! facts {
             /// returned. Reading them waits for nothing, and works after `close` too.
             pub fn stats(&self) -> Stats {
                 Counters::sum(self.router().shards.iter().map(|shard| &*shard.counters))
+            }
+
+            /// What the cache started with when it was opened, and why not with more.
+            pub fn recovery(&self) -> Recovery {
+                self.router().recovery.get().cloned().flatten().unwrap_or_default()
             }
 
             /// The counters of each shard, by its number.

@@ -2,13 +2,15 @@
 //! or not at all, and each core follows it before it serves a call that could depend on it.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
 use std::time::Duration;
 
+use slabtier_shards::restart::Run;
 use slabtier_shards::{PoolId, ShardConfig, Shares};
 
 use super::Pool;
 use crate::error::Size;
+use crate::restart::Keeper;
 use crate::{Error, ErrorKind, KIB, Result};
 
 const MAX_POOLS: usize = 64;
@@ -38,9 +40,26 @@ impl Namespace {
     }
 }
 
+/// Where a pool came from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Origin {
+    Builder,
+    Added,
+    /// An earlier run added it, and this one has not yet.
+    Restored,
+}
+
+#[derive(Clone)]
+struct Entry {
+    known: Arc<Namespace>,
+    settings: Pool,
+    origin: Origin,
+}
+
+#[derive(Clone, Default)]
 struct State {
     /// The default pool first, with a size of zero.
-    pools: Vec<(Arc<Namespace>, Pool)>,
+    pools: Vec<Entry>,
     next_id: u32,
     /// What the user has taken off the size that the cache was opened with, and the monitor.
     cut_bytes: u64,
@@ -57,6 +76,8 @@ pub(crate) struct Budget {
     /// All shards have the sizes of this one.
     shard: ShardConfig,
     shards: usize,
+    /// Who puts the pools on record, while the cache is open.
+    keeper: OnceLock<Weak<Keeper>>,
 }
 
 fn refuse(name: &str, problem: impl std::fmt::Display) -> Error {
@@ -65,7 +86,7 @@ fn refuse(name: &str, problem: impl std::fmt::Display) -> Error {
 
 impl State {
     fn find(&self, name: &str) -> Result<usize> {
-        let mut names = self.pools.iter().map(|(pool, _)| &pool.name);
+        let mut names = self.pools.iter().map(|pool| &pool.known.name);
         names
             .clone()
             .position(|other| other == name)
@@ -87,27 +108,60 @@ impl State {
 
 impl Budget {
     /// A cache of `dram_bytes` in `shards`, with `pools`, of which the first is the default one.
+    /// They keep the ids that they had in the `earlier` run, and those that it added are restored.
     pub fn new<'a>(
         dram_bytes: u64,
         shards: &[ShardConfig],
         pools: impl IntoIterator<Item = &'a Pool>,
+        earlier: Option<&Run>,
     ) -> Result<Self> {
         let compact_bytes: usize = shards[0].compact.iter().map(|part| part.bytes).sum();
         let budget = Self {
-            state: Mutex::new(State {
-                pools: Vec::new(),
-                next_id: PoolId::DEFAULT.0,
-                cut_bytes: 0,
-                given_up_bytes: 0,
-            }),
+            state: Mutex::default(),
+            keeper: OnceLock::new(),
             version: AtomicU64::new(0),
             dram_bytes,
             pools_bytes: dram_bytes - (compact_bytes * shards.len()) as u64,
             shard: shards[0].clone(),
             shards: shards.len(),
         };
-        (pools.into_iter()).try_for_each(|pool| budget.add_pool(pool.clone()))?;
+        let saved = earlier.map_or(&[][..], |run| &run.pools);
+        let mut state = State {
+            next_id: earlier.map_or(0, |run| run.next_pool).max(1),
+            ..State::default()
+        };
+        for pool in pools {
+            let known = saved
+                .iter()
+                .find(|saved| saved.name == pool.name)
+                .map(|saved| saved.id);
+            let id = if state.pools.is_empty() {
+                Some(PoolId::DEFAULT)
+            } else {
+                known
+            };
+            budget.add(&mut state, pool.clone(), id, Origin::Builder)?;
+        }
+        for saved in saved.iter().filter(|saved| saved.is_added) {
+            if state.find(&saved.name).is_err()
+                && let Err(error) = budget.add(
+                    &mut state,
+                    Pool::from_saved(saved.clone()),
+                    Some(saved.id),
+                    Origin::Restored,
+                )
+            {
+                tracing::warn!("a pool of the last run is dropped: {error}");
+            }
+        }
+        *budget.state() = state;
         Ok(budget)
+    }
+
+    /// Has `keeper` put the pools on record, now and before each change.
+    pub fn record_with(&self, keeper: &Arc<Keeper>) -> Result<()> {
+        self.keeper.get_or_init(|| Arc::downgrade(keeper));
+        self.change(|_| Ok(()))
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -116,7 +170,30 @@ impl Budget {
 
     fn change<T>(&self, change: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
         let mut state = self.state();
-        let result = change(&mut state)?;
+        let mut changed = state.clone();
+        let result = change(&mut changed)?;
+        if let Some(keeper) = self.keeper.get().and_then(Weak::upgrade) {
+            let save = |pool: &Entry| {
+                pool.settings
+                    .saved(pool.known.id, pool.origin != Origin::Builder)
+            };
+            keeper.note_pools(
+                changed.pools[1..].iter().map(save).collect(),
+                changed.next_id,
+            )?;
+        }
+        let is_gone = |pool: &&Entry| {
+            changed
+                .pools
+                .iter()
+                .all(|other| other.known.id != pool.known.id)
+        };
+        state
+            .pools
+            .iter()
+            .filter(is_gone)
+            .for_each(|pool| pool.known.is_removed.store(true, Ordering::Relaxed));
+        *state = changed;
         self.version.fetch_add(1, Ordering::Release);
         Ok(result)
     }
@@ -145,19 +222,19 @@ impl Budget {
         let pools = state.pools.iter();
         Shares {
             pools: pools
-                .map(|(known, pool)| pool.config(known.id, self.pools_bytes))
+                .map(|pool| pool.settings.config(pool.known.id, self.pools_bytes))
                 .collect(),
             kept: 1.0 - cut_bytes as f64 / self.usable_bytes() as f64,
         }
     }
 
     pub fn default_pool(&self) -> Arc<Namespace> {
-        self.state().pools[0].0.clone()
+        self.state().pools[0].known.clone()
     }
 
     pub fn find(&self, name: &str) -> Result<Arc<Namespace>> {
         let state = self.state();
-        Ok(state.pools[state.find(name)?].0.clone())
+        Ok(state.pools[state.find(name)?].known.clone())
     }
 
     pub fn names(&self) -> Vec<String> {
@@ -165,7 +242,7 @@ impl Budget {
         state
             .pools
             .iter()
-            .map(|(pool, _)| pool.name.clone())
+            .map(|pool| pool.known.name.clone())
             .collect()
     }
 
@@ -187,7 +264,8 @@ impl Budget {
             return Err(refuse(&pool.name, problem));
         }
         let others = state.pools.iter().enumerate().filter(|&(at, _)| at != nth);
-        let left_bytes = self.pools_bytes - others.map(|(_, other)| other.1.bytes).sum::<u64>();
+        let left_bytes =
+            self.pools_bytes - others.map(|(_, other)| other.settings.bytes).sum::<u64>();
         let least_share = self.shard.dram.min_pool_bytes() as f64 / self.shard.dram.bytes as f64;
         let least_bytes = ((self.pools_bytes as f64 * least_share) as u64).next_multiple_of(KIB);
         let [size, least, left] = [pool.bytes, least_bytes, left_bytes].map(Size);
@@ -201,40 +279,64 @@ impl Budget {
         Err(refuse(&pool.name, problem))
     }
 
+    /// Adds `pool`, under `id` or else a new one.
+    fn add(&self, state: &mut State, pool: Pool, id: Option<PoolId>, origin: Origin) -> Result<()> {
+        if state.find(&pool.name).is_ok() {
+            return Err(refuse(&pool.name, "exists already; choose another name"));
+        }
+        let next_id = state.next_id.checked_add(id.is_none().into());
+        let Some(next_id) = next_id.filter(|_| state.pools.len() < MAX_POOLS) else {
+            let problem = format!("is one more than the {MAX_POOLS} that a cache may have");
+            return Err(refuse(&pool.name, problem));
+        };
+        self.check(state, state.pools.len(), &pool)?;
+        let known = Namespace {
+            id: id.unwrap_or(PoolId(std::mem::replace(&mut state.next_id, next_id))),
+            name: pool.name.clone(),
+            default_ttl: pool.default_ttl,
+            is_removed: AtomicBool::new(false),
+        };
+        state.pools.push(Entry {
+            known: Arc::new(known),
+            settings: pool,
+            origin,
+        });
+        Ok(())
+    }
+
+    /// A program that adds a pool each time that it starts must work warm as it does cold. So this
+    /// takes over a restored pool: with its items, unless more than its sizes differ.
     pub fn add_pool(&self, pool: Pool) -> Result<()> {
         self.change(|state| {
-            if state.find(&pool.name).is_ok() {
-                return Err(refuse(&pool.name, "exists already; choose another name"));
+            let found = state.find(&pool.name).ok();
+            if let Some(at) = found.filter(|&at| state.pools[at].origin == Origin::Restored) {
+                let (id, old) = (state.pools[at].known.id, state.pools[at].settings.clone());
+                let resized = Pool {
+                    bytes: pool.bytes,
+                    bounds: pool.bounds.clone(),
+                    ..old.clone()
+                };
+                if resized.saved(id, true) == pool.saved(id, true)
+                    && old.bounds.is_some() == pool.bounds.is_some()
+                {
+                    self.check(state, at, &pool)?;
+                    (state.pools[at].settings, state.pools[at].origin) = (pool, Origin::Added);
+                    return Ok(());
+                }
+                state.pools.remove(at);
             }
-            let next_id = state.next_id.checked_add(1);
-            let Some(next_id) = next_id.filter(|_| state.pools.len() < MAX_POOLS) else {
-                let problem = format!("is one more than the {MAX_POOLS} that a cache may have");
-                return Err(refuse(&pool.name, problem));
-            };
-            self.check(state, state.pools.len(), &pool)?;
-            let namespace = Namespace {
-                id: PoolId(std::mem::replace(&mut state.next_id, next_id)),
-                name: pool.name.clone(),
-                default_ttl: pool.default_ttl,
-                is_removed: AtomicBool::new(false),
-            };
-            state.pools.push((Arc::new(namespace), pool));
-            Ok(())
+            self.add(state, pool, None, Origin::Added)
         })
     }
 
     pub fn resize_pool(&self, name: &str, bytes: u64) -> Result<()> {
         self.change(|state| {
             let at = state.find_named(name, "has what the others leave; resize those")?;
-            let mut pool = Pool {
-                bytes,
-                ..state.pools[at].1.clone()
-            };
-            pool.bounds =
-                (pool.bounds).map(|bounds| bytes.min(*bounds.start())..=bytes.max(*bounds.end()));
-            self.check(state, at, &pool)?;
-            state.pools[at].1 = pool;
-            Ok(())
+            let pool = &mut state.pools[at].settings;
+            pool.bytes = bytes;
+            pool.bounds = (pool.bounds.take())
+                .map(|bounds| bytes.min(*bounds.start())..=bytes.max(*bounds.end()));
+            self.check(state, at, &state.pools[at].settings)
         })
     }
 
@@ -242,14 +344,13 @@ impl Budget {
     pub fn find_removable(&self, name: &str) -> Result<Arc<Namespace>> {
         let state = self.state();
         let at = state.find_named(name, "cannot be removed; `clear` empties it")?;
-        Ok(state.pools[at].0.clone())
+        Ok(state.pools[at].known.clone())
     }
 
     pub fn remove_pool(&self, pool: &Namespace) -> Result<()> {
         self.change(|state| {
             pool.check()?;
-            pool.is_removed.store(true, Ordering::Relaxed);
-            state.pools.retain(|(other, _)| other.id != pool.id);
+            state.pools.retain(|other| other.known.id != pool.id);
             Ok(())
         })
     }

@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use slabtier_shards::restart::SavedPool;
 use slabtier_shards::{MAX_GIVEN_CLASSES, PoolConfig, PoolId};
 
 use crate::Policy;
@@ -74,6 +75,10 @@ macro_rules! pool_settings {
 }
 pub(crate) use pool_settings;
 
+fn millis(time: Duration) -> u64 {
+    time.as_millis().try_into().unwrap_or(u64::MAX)
+}
+
 impl Pool {
     /// The name of the pool that every cache has, and that its first handle is on.
     pub const DEFAULT_NAME: &str = PoolId::DEFAULT_NAME;
@@ -129,6 +134,35 @@ impl Pool {
         })
     }
 
+    /// What the next run is told.
+    pub(super) fn saved(&self, id: PoolId, is_added: bool) -> SavedPool {
+        SavedPool {
+            id,
+            name: self.name.clone(),
+            is_added,
+            bytes: self.bytes,
+            bounds: self.bounds.clone(),
+            classes: self.classes.clone(),
+            policy: self.policy,
+            lru_insertion_point: self.lru_insertion_point,
+            lru_refresh_millis: millis(self.lru_refresh_time),
+            default_ttl_millis: self.default_ttl.map(millis),
+        }
+    }
+
+    pub(super) fn from_saved(saved: SavedPool) -> Self {
+        Self {
+            name: saved.name,
+            bytes: saved.bytes,
+            bounds: saved.bounds,
+            classes: saved.classes,
+            policy: saved.policy,
+            lru_insertion_point: saved.lru_insertion_point,
+            lru_refresh_time: Duration::from_millis(saved.lru_refresh_millis),
+            default_ttl: saved.default_ttl_millis.map(Duration::from_millis),
+        }
+    }
+
     /// What a shard is told, in a cache whose pools have `total_bytes`.
     pub(super) fn config(&self, id: PoolId, total_bytes: u64) -> PoolConfig {
         let share = |bytes: u64| bytes as f64 / total_bytes as f64;
@@ -139,11 +173,7 @@ impl Pool {
             classes,
             policy: self.policy,
             lru_insertion_point: self.lru_insertion_point,
-            lru_refresh_millis: self
-                .lru_refresh_time
-                .as_millis()
-                .try_into()
-                .unwrap_or(u64::MAX),
+            lru_refresh_millis: millis(self.lru_refresh_time),
             ..PoolConfig::new(id, &self.name, share(self.bytes))
         }
     }

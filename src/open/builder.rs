@@ -1,5 +1,6 @@
 //! The settings of a cache. Nothing is checked until it is opened.
 
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -32,6 +33,8 @@ pub struct Builder {
     pub(super) versions: bool,
     pub(super) listener: Option<Listener>,
     pub(super) compact: Vec<CompactSpec>,
+    pub(super) state_dir: Option<PathBuf>,
+    pub(super) warm_restart: bool,
     pub(super) poll_mode: bool,
     pub(super) close_deadline: Duration,
 }
@@ -53,6 +56,8 @@ impl Default for Builder {
             versions: false,
             listener: None,
             compact: Vec::new(),
+            state_dir: None,
+            warm_restart: true,
             poll_mode: false,
             close_deadline: Duration::from_secs(10),
         }
@@ -73,6 +78,23 @@ impl Builder {
         self
     }
 
+    /// Keeps DRAM's items and the flash index in files in the folder at `path`, so that both tiers
+    /// are warm after a close and after the process is killed. It is normally on tmpfs.
+    ///
+    /// The folder is made if need be, for its owner only, and must hold nothing else. Each item takes
+    /// 8 more bytes, for a checksum. What is in the folder is not encrypted.
+    pub fn state_dir(mut self, path: impl AsRef<Path>) -> Self {
+        self.state_dir = Some(path.as_ref().to_owned());
+        self
+    }
+
+    /// Whether the cache goes on from an earlier run, and leaves its items for the next. It does by
+    /// default. Switching that off makes closing instant, for flash that is used only once.
+    pub fn warm_restart(mut self, on: bool) -> Self {
+        self.warm_restart = on;
+        self
+    }
+
     /// The processors to run on, with one pinned executor each. By default the cache uses the
     /// first of those that the process may run on, one for each 32 MiB of its budget.
     pub fn cores(mut self, cores: impl IntoIterator<Item = usize>) -> Self {
@@ -81,7 +103,8 @@ impl Builder {
     }
 
     /// The number of shards, if not one for each core. They are dealt out over the cores in
-    /// turn, and have equal shares of DRAM and flash.
+    /// turn, and have equal shares of DRAM and flash. If this is not set, a warm cache keeps the
+    /// number that it had; another number makes it start empty.
     pub fn shards(mut self, count: usize) -> Self {
         self.shards = Some(count);
         self
@@ -165,14 +188,16 @@ impl Builder {
         self
     }
 
-    /// The longest that closing may take, 10 seconds by default.
+    /// The longest that closing may take, 10 seconds by default. With flash and no state
+    /// directory, about two thirds of it may go to writing DRAM's items, hottest first.
     pub fn close_deadline(mut self, deadline: Duration) -> Self {
         self.close_deadline = deadline;
         self
     }
 
-    /// Starts the cache, empty. This blocks while threads start and flash space is reserved. If
-    /// it fails, nothing is left running, open or created.
+    /// Starts the cache, with what it can keep from an earlier run, which `recovery` then tells.
+    /// This blocks while threads start, flash space is reserved and items are recovered. If it
+    /// fails, nothing is left running, open or created.
     pub fn open(self) -> Result<Cache> {
         super::open(&self)
     }

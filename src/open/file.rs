@@ -4,7 +4,7 @@
 use std::fmt::Display;
 
 use slabtier_io::{
-    Found, IoBuf, LABEL_VERSION, Member, OpenError, PAGE_BYTES, Refusal, Volume, VolumeSpec,
+    IoBuf, LABEL_VERSION, Member, OpenError, PAGE_BYTES, Refusal, Volume, VolumeSpec,
 };
 use slabtier_shards::{FORMAT_VERSION, Superblock};
 
@@ -97,23 +97,7 @@ pub(super) fn claim(flash: &Flash, opened: Option<Vec<Member>>) -> Result<Volume
         new_salt: host::random()?,
     };
     let members = opened.map_or_else(|| open_members(flash), Ok)?;
-    let volume = Volume::claim(members, &spec).map_err(|(at, why)| flash.refused(at, why))?;
-    let reason = match volume.found() {
-        Found::New => "it is new",
-        Found::Changed => "its size, its members or its encryption have changed",
-        Found::Damaged => "a label is damaged",
-        Found::Overwritten => "it held something else, which is overwritten",
-        Found::Intact if read_superblock(&volume).is_none() => "the superblock is damaged",
-        Found::Intact => "what an earlier run left on flash is not kept",
-    };
-    tracing::info!(paths = ?flash.paths, reason, "flash starts empty");
-    Ok(volume)
-}
-
-fn read_superblock(volume: &Volume) -> Option<Superblock> {
-    let mut page = IoBuf::new(Superblock::BYTES as usize);
-    volume.read_at(&mut page, 0).ok()?;
-    Superblock::decode(&page).ok()
+    Volume::claim(members, &spec).map_err(|(at, why)| flash.refused(at, why))
 }
 
 /// Reserves the members' space, and writes their labels and the superblock.
@@ -196,7 +180,7 @@ impl Flash {
         self.error(at, kind, problem)
     }
 
-    fn unusable(&self, at: usize, error: OpenError) -> Error {
+    pub(super) fn unusable(&self, at: usize, error: OpenError) -> Error {
         let size = Size(self.stripes().member_bytes);
         let (kind, problem) = match error {
             OpenError::NoFolder => (ErrorKind::Io, "is in a folder that does not exist; create the folder".into()),

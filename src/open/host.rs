@@ -35,7 +35,7 @@ pub(super) fn memory_bytes() -> u64 {
     info.totalram * u64::from(info.mem_unit)
 }
 
-pub(super) fn random() -> Result<u64> {
+pub(crate) fn random() -> Result<u64> {
     let mut bytes = [0; 8];
     getrandom(&mut bytes, GetRandomFlags::empty()).map_err(|errno| {
         Error::new(

@@ -102,10 +102,13 @@ impl Plan {
             .as_ref()
             .map(|flash| flash.admission_config(shards));
         let flash = builder.flash.as_ref().map(|flash| {
-            let pages = flash.usable_bytes().saturating_sub(Superblock::BYTES) / PAGE_BYTES as u64;
+            let pages = flash
+                .usable_bytes()
+                .saturating_sub(Superblock::SLICES_OFFSET)
+                / PAGE_BYTES as u64;
             let bytes = pages / shards as u64 * PAGE_BYTES as u64;
             let request = FlashRequest {
-                offset: Superblock::BYTES + shard as u64 * bytes,
+                offset: Superblock::SLICES_OFFSET + shard as u64 * bytes,
                 bytes,
                 sector_bytes: PAGE_BYTES,
                 wait_when_busy: flash.wait_when_busy,
@@ -259,6 +262,7 @@ fn check_cores(cores: &[usize], allowed: &[usize]) -> Result<()> {
 
 fn compact_share(spec: &CompactSpec, shards: usize) -> CompactConfig {
     CompactConfig {
+        id: CompactConfig::id_of(&spec.name),
         key_bytes: spec.key_bytes,
         value_bytes: spec.value_bytes,
         bytes: spec.bytes as usize / shards,

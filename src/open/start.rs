@@ -2,39 +2,64 @@
 
 use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc::{self, Sender};
 use std::sync::{Arc, OnceLock};
 
-use slabtier_shards::KeyHasher;
+use slabtier_shards::{KeyHasher, ShardConfig};
 
 use super::plan::Plan;
 use super::{Builder, host};
 use crate::lanes::{Doorbell, Gate, Inbox};
 use crate::memory::Budget;
+use crate::restart::Keeper;
 use crate::router::{CorePost, FlusherPost, Mailbox, Router, Settings, ShardPost};
 use crate::runtime::{CoreSetup, DeviceMaker, Threads, run_core, run_flusher};
 use crate::{MemoryMonitor, Result};
 
+/// Starts every thread and has the shards recover. They serve once the router has a recovery.
 pub(super) fn start(
     builder: &Builder,
     plan: &Plan,
     device: Option<DeviceMaker>,
+    keeper: &Arc<Keeper>,
 ) -> Result<Threads> {
     let dram_bytes = builder.dram_bytes.expect("the plan has checked it");
     let pools = [&builder.default_pool].into_iter().chain(&builder.pools);
-    let budget = Budget::new(dram_bytes, &plan.shards, pools)?;
+    let budget = Budget::new(dram_bytes, &plan.shards, pools, keeper.earlier())?;
     let monitor = builder
         .monitor
         .as_ref()
         .map(MemoryMonitor::prepare)
         .transpose()?;
+    keeper.dir.iter().try_for_each(|dir| {
+        dir.check_space(plan.shards.iter().map(ShardConfig::state_bytes).sum())
+    })?;
+    let (recovered, recoveries) = mpsc::channel();
     let start_all = || {
-        let mut threads = start_executors(builder, plan, budget, device)?;
+        let mut threads = start_executors(builder, plan, budget, device, (keeper, recovered))?;
         if let Some(monitor) = monitor {
             threads.start_monitor(&plan.allowed_cpus, monitor)?;
         }
         Ok(threads)
     };
-    start_all().map_err(|error| host::start_failed(&error))
+    let threads = start_all().map_err(|error| host::start_failed(&error))?;
+
+    threads.router.budget.record_with(keeper)?;
+    if let Some(dir) = &keeper.dir {
+        let has_file = |shard: usize, name: &str| {
+            plan.shards
+                .get(shard)
+                .is_some_and(|shard| shard.has_state_file(name))
+        };
+        dir.tidy(has_file).map_err(|error| dir.unusable(&error))?;
+    }
+    threads.router.may_recover.get_or_init(|| true);
+    let made: io::Result<()> = recoveries.iter().take(plan.cpus.len()).collect();
+    made.map_err(|error| match &keeper.dir {
+        Some(dir) => dir.unusable(&error),
+        None => host::start_failed(&error),
+    })?;
+    Ok(threads)
 }
 
 fn start_executors(
@@ -42,6 +67,7 @@ fn start_executors(
     plan: &Plan,
     budget: Budget,
     device: Option<DeviceMaker>,
+    (keeper, recovered): (&Arc<Keeper>, Sender<io::Result<()>>),
 ) -> io::Result<Threads> {
     let (mut cores, mut core_fds) = (Vec::new(), Vec::new());
     for &cpu in &plan.cpus {
@@ -85,6 +111,8 @@ fn start_executors(
         },
         budget,
         monitor: OnceLock::new(),
+        may_recover: OnceLock::new(),
+        recovery: OnceLock::new(),
         give_up_at: OnceLock::new(),
         running_cores: AtomicUsize::new(0),
     });
@@ -102,6 +130,8 @@ fn start_executors(
             device: device.clone(),
             clock: builder.clock.clone(),
             poll_mode: builder.poll_mode,
+            keeper: keeper.clone(),
+            recovered: recovered.clone(),
         };
         let cpu = plan.cpus[core];
         threads.start(

@@ -58,12 +58,12 @@ fn fixture(builder: Builder) -> Fixture {
     let (their_disk, their_bug) = (disk.clone(), has_bug.clone());
     let device =
         move |depth: usize| Ok(Box::new(Rigged(their_disk.device(depth), their_bug.clone())) as _);
-    let threads = start::start(
-        &builder,
-        &Plan::new(&builder).unwrap(),
-        Some(Arc::new(device)),
-    );
-    let cache = Cache::new(threads.unwrap());
+    let mut plan = Plan::new(&builder).unwrap();
+    let keeper = Arc::new(super::resume::judge(&builder, &mut plan, None, None).unwrap());
+    let threads = start::start(&builder, &plan, Some(Arc::new(device)), &keeper).unwrap();
+    let recovery = keeper.start_running(|_| unreachable!()).unwrap();
+    threads.router.recovery.get_or_init(|| Some(recovery));
+    let cache = Cache::new(threads);
     (0..1000).for_each(|key| cache.blocking().insert(key.to_string(), VALUE).unwrap());
     cache.blocking().flush().unwrap();
     Fixture {

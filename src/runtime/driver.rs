@@ -4,14 +4,17 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::panic::AssertUnwindSafe;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
 use futures_lite::FutureExt;
 use futures_lite::future::yield_now;
+use slabtier_io::Device;
+use slabtier_shards::restart::Resume;
 use slabtier_shards::{Blocked, Job, Shard, ShardConfig};
 
 use super::clock::{UserClock, new_clock};
@@ -20,6 +23,7 @@ use super::spin::Spin;
 use super::tasks::{Tasks, drop_quietly};
 use super::{Core, DeviceMaker, Executor, Ready};
 use crate::lanes::Receiver;
+use crate::restart::Keeper;
 use crate::router::{Mail, Request, Router};
 
 const REQUESTS_PER_ROUND: usize = 32;
@@ -47,14 +51,19 @@ pub(crate) struct CoreSetup {
     pub device: Option<DeviceMaker>,
     pub clock: Option<UserClock>,
     pub poll_mode: bool,
+    pub keeper: Arc<Keeper>,
+    /// Where it says whether its shards could be made.
+    pub recovered: Sender<io::Result<()>>,
 }
 
-struct Driver {
-    core: Rc<Core>,
+pub(super) struct Driver {
+    pub core: Rc<Core>,
     executor: Executor,
     /// `None` once the core takes no more requests.
     receiver: Option<Receiver<Request>>,
-    shards: Vec<usize>,
+    pub shards: Vec<usize>,
+    /// Whether jobs go to the flush executor, or stay where they are.
+    pub sends_jobs: bool,
     tasks: Rc<Tasks>,
     batch: Vec<Request>,
     mail: VecDeque<Mail>,
@@ -68,7 +77,10 @@ struct Driver {
 pub(crate) async fn run_core(setup: CoreSetup, executor: Executor, ready: Ready) -> bool {
     let post = setup.router.cores[setup.core].clone();
     let receiver = Receiver::new(post.inbox.clone());
-    let Some(shards) = ready.report(make_shards(&setup)) else {
+    let Some(shards) = ready
+        .report(make_devices(&setup))
+        .and_then(|devices| recover(&setup, devices))
+    else {
         return true;
     };
     let mut driver = Driver {
@@ -76,6 +88,7 @@ pub(crate) async fn run_core(setup: CoreSetup, executor: Executor, ready: Ready)
         executor,
         receiver: Some(receiver),
         shards: setup.shards.iter().map(|(shard, _)| *shard).collect(),
+        sends_jobs: true,
         tasks: Rc::default(),
         batch: Vec::with_capacity(REQUESTS_PER_ROUND),
         mail: VecDeque::new(),
@@ -87,6 +100,7 @@ pub(crate) async fn run_core(setup: CoreSetup, executor: Executor, ready: Ready)
     let run = async {
         driver.serve(setup.poll_mode).await;
         driver.stop_taking_work().await;
+        driver.save_shards(&setup);
         driver.wait_for_device()
     };
     let outcome = AssertUnwindSafe(run).catch_unwind().await;
@@ -100,19 +114,51 @@ pub(crate) async fn run_core(setup: CoreSetup, executor: Executor, ready: Ready)
     outcome.unwrap_or(true)
 }
 
-fn make_shards(setup: &CoreSetup) -> io::Result<Vec<Option<Box<Shard>>>> {
+type Devices = Vec<Option<Box<dyn Device>>>;
+
+fn make_devices(setup: &CoreSetup) -> io::Result<Devices> {
+    let layouts = setup
+        .shards
+        .iter()
+        .map(|(_, config)| config.flash.as_ref().zip(setup.device.as_ref()));
+    layouts
+        .map(|flash| flash.map(|(flash, make)| make(flash.reads)).transpose())
+        .collect()
+}
+
+/// Makes the shards when it is told to, and returns them when they may serve.
+fn recover(setup: &CoreSetup, devices: Devices) -> Option<Vec<Option<Box<Shard>>>> {
     let (router, clock) = (&setup.router, new_clock(setup.clock.clone()));
+    router.may_recover.wait().then_some(())?;
     let mut shards: Vec<Option<Box<Shard>>> = router.shards.iter().map(|_| None).collect();
-    for (number, config) in &setup.shards {
-        let mut config = config.clone();
-        config.dram.shares = router.budget.shares();
-        let flash = config.flash.as_ref().zip(setup.device.as_ref());
-        let device = flash.map(|(flash, make)| make(flash.reads)).transpose()?;
-        let counters = router.shards[*number].counters.clone();
-        let shard = Shard::new(&config, router.hasher, clock.clone(), counters, device)?;
-        shards[*number] = Some(Box::new(shard));
-    }
-    Ok(shards)
+    let make_all = || {
+        setup
+            .shards
+            .iter()
+            .zip(devices)
+            .try_for_each(|((number, config), device)| {
+                let mut config = config.clone();
+                config.dram.shares = router.budget.shares();
+                let counters = router.shards[*number].counters.clone();
+                let start = |resume: &Resume<'_>| {
+                    Shard::resume(
+                        &config,
+                        router.hasher,
+                        clock.clone(),
+                        counters,
+                        device,
+                        resume,
+                    )
+                };
+                shards[*number] = Some(Box::new(setup.keeper.resume(*number, &config, start)?));
+                Ok(())
+            })
+    };
+    let made = catch_unwind(AssertUnwindSafe(make_all));
+    let _ = setup
+        .recovered
+        .send(made.unwrap_or_else(|_| Err(io::Error::other("a shard panicked as it recovered"))));
+    router.recovery.wait().as_ref().map(|_| shards)
 }
 
 impl Driver {
@@ -220,7 +266,7 @@ impl Driver {
             .router
             .flusher
             .as_ref()
-            .filter(|_| self.receiver.is_some())
+            .filter(|_| self.sends_jobs)
         else {
             return false;
         };
@@ -265,7 +311,7 @@ impl Driver {
             .iter()
             .flatten()
             .filter_map(|shard| shard.millis_to_next_work());
-        if let Some(millis) = works.min() {
+        if let Some(millis) = works.min().filter(|_| self.receiver.is_some()) {
             wakeups.within(Duration::from_millis(
                 millis.clamp(1, MAX_WORKER_WAIT_MILLIS),
             ));
@@ -274,7 +320,7 @@ impl Driver {
     }
 
     /// Arms the doorbell and takes the last look. True if it is safe to sleep.
-    fn prepare_to_park(&mut self) -> bool {
+    pub(super) fn prepare_to_park(&mut self) -> bool {
         match &mut self.receiver {
             Some(receiver) => receiver.prepare_to_park(),
             None => self.core.post.inbox.doorbell.arm(),
@@ -298,6 +344,7 @@ impl Driver {
 
     /// Fails what is queued and all that comes later, and drops the tasks.
     async fn stop_taking_work(&mut self) {
+        self.sends_jobs = false;
         drop_quietly(self.receiver.take());
         drop_quietly(std::mem::take(&mut self.batch));
         self.core.post.lane_gate.admit(usize::MAX);
@@ -312,30 +359,12 @@ impl Driver {
         self.read_mail();
     }
 
-    /// Lets transfers in flight finish, until it is time to give up. True if they all did.
-    fn wait_for_device(&mut self) -> bool {
-        let give_up_at = self.core.router.give_up_at.get().copied();
-        loop {
-            let may_sleep = self.prepare_to_park();
-            let is_idle = |&shard: &usize| self.core.with_shard(shard, |shard| shard.is_idle());
-            if self
-                .shards
-                .iter()
-                .all(|shard| is_idle(shard) != Some(false))
-            {
-                return true;
-            }
-            let Some(left) = give_up_at.and_then(|at| at.checked_duration_since(Instant::now()))
-            else {
-                return false;
-            };
-            if may_sleep {
-                self.with_wakeups(|mut wakeups| {
-                    wakeups.within(left);
-                    self.executor.park_thread(wakeups);
-                });
-            }
-        }
+    /// Blocks the thread for at most `time`, once it is [safe](Self::prepare_to_park) to.
+    pub(super) fn park_thread(&self, time: Duration) {
+        self.with_wakeups(|mut wakeups| {
+            wakeups.within(time);
+            self.executor.park_thread(wakeups);
+        });
     }
 }
 

@@ -2,6 +2,7 @@
 //! writes to flash.
 
 mod clock;
+mod closing;
 mod core;
 mod driver;
 mod executor;

@@ -11,7 +11,9 @@ const YIELD_EVERY: Duration = Duration::from_micros(10);
 /// A yield that takes this long went to a thread that uses whole time slices. Sleeping is then
 /// the quicker way to wait, since a thread that wakes is put ahead of such a one.
 const SLOW_YIELD: Duration = Duration::from_micros(800);
-const CROWDED_FOR: Duration = Duration::from_millis(20);
+/// The next yield waits this many times as long as the slow one took, which bounds their cost.
+const CROWDED_FACTOR: u32 = 32;
+const MAX_CROWDED: Duration = Duration::from_secs(2);
 
 thread_local! {
     static CROWDED_UNTIL: Cell<Option<Instant>> = const { Cell::new(None) };
@@ -51,7 +53,9 @@ impl Spin {
             std::thread::yield_now();
             *yielded = Instant::now();
             if *yielded - now >= SLOW_YIELD {
-                CROWDED_UNTIL.set(Some(*yielded + CROWDED_FOR));
+                CROWDED_UNTIL.set(Some(
+                    *yielded + ((*yielded - now) * CROWDED_FACTOR).min(MAX_CROWDED),
+                ));
             }
         }
         true

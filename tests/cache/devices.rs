@@ -128,9 +128,9 @@ fn a_block_device_serves_with_either_sector_size_and_reopens() {
         let Some(device) = LoopDevice::new(2 * MEMBER_BYTES, sector_bytes) else {
             return;
         };
-        for _ in 0..2 {
+        for is_warm in [false, true] {
             let cache = open(Flash::device(&device.path)).unwrap();
-            assert!(cache.blocking().get(key(1)).unwrap().is_none());
+            assert_eq!(cache.blocking().get(key(1)).unwrap().is_some(), is_warm);
             assert_stores(&cache);
         }
     }

@@ -31,6 +31,10 @@ impl Scratch {
         self.folder().join("cache.bin")
     }
 
+    pub fn state(&self) -> PathBuf {
+        self.folder().join("state")
+    }
+
     pub fn flash(&self) -> Flash {
         Flash::file(self.file(), 64 * MIB)
     }
@@ -179,4 +183,16 @@ pub fn status_bytes(field: &str) -> u64 {
         .find_map(|line| line.strip_prefix(field))
         .unwrap();
     line.trim_end_matches("kB").trim().parse::<u64>().unwrap() * slabtier::KIB
+}
+
+/// Copies a file, or a folder with all that is in it, over whatever is at `to`.
+pub fn copy(from: &Path, to: &Path) {
+    let Ok(entries) = std::fs::read_dir(from) else {
+        std::fs::copy(from, to).unwrap();
+        return;
+    };
+    std::fs::create_dir_all(to).unwrap();
+    for name in entries.map(|entry| entry.unwrap().file_name()) {
+        copy(&from.join(&name), &to.join(&name));
+    }
 }

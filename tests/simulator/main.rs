@@ -14,6 +14,7 @@ mod ops;
 mod races;
 mod reads;
 mod report;
+mod restarts;
 mod rig;
 mod scenario;
 mod workers;

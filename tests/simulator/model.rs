@@ -203,6 +203,24 @@ impl Model {
         }
     }
 
+    /// No clear outlasts its process, and the listener is told nothing while that ends.
+    pub fn end_process(&mut self) {
+        self.shards.iter_mut().for_each(|shard| shard.clears = 0);
+        self.unknown_loss_at = self.step;
+    }
+
+    /// Lets `key` miss until it is written again.
+    pub fn excuse(&mut self, key: usize) {
+        self.keys[key].excuse = Excuse::Hidden;
+    }
+
+    /// Lets every chain that there is now do so.
+    pub fn excuse_pieces(&mut self) {
+        self.shards
+            .iter_mut()
+            .for_each(|shard| shard.piece_lost_at = self.step);
+    }
+
     pub fn end_clear(&mut self, shard: usize, started_at: u64) {
         self.shards[shard].clears -= 1;
         let older = self

@@ -31,9 +31,14 @@ pub enum Path {
     LogMerge,
     Reinsertion,
     SecondPair,
+    SlabRelease,
+    ItemMove,
+    Closed,
+    Killed,
+    StartedCold,
 }
 
-const PATHS: [&str; 24] = [
+const PATHS: [&str; 29] = [
     "bucket hits",
     "region hits",
     "bucket overflows",
@@ -58,6 +63,11 @@ const PATHS: [&str; 24] = [
     "items merged from the log",
     "items reinserted",
     "items admitted to a second pair",
+    "slabs released",
+    "items moved",
+    "warm starts after a close",
+    "warm starts after a kill",
+    "cold starts",
 ];
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -99,9 +109,11 @@ impl Report {
         self.count(path);
     }
 
-    /// Takes in the counters at the end of a run.
+    /// Takes in the counters at the end of a process.
     pub fn count_stats(&mut self, stats: &Stats) {
-        self.paths[Path::SwitchedOff as usize] = stats.flash_off;
+        self.paths[Path::SwitchedOff as usize] += stats.flash_off;
+        self.paths[Path::SlabRelease as usize] += stats.slabs_released;
+        self.paths[Path::ItemMove as usize] += stats.items_moved;
         for (number, PairStats { small, large, .. }) in stats.flash_pairs.iter().enumerate() {
             self.paths[Path::LogMerge as usize] += small.items_merged;
             self.paths[Path::Reinsertion as usize] += large.items_reinserted;

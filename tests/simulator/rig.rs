@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use slabtier_io::PAGE_BYTES;
 use slabtier_io::sim::{SECTOR_BYTES, SimDisk};
+use slabtier_shards::restart::{Resume, TierRecovery};
 use slabtier_shards::{
     Clock, Counters, FlashConfig, FlashRequest, Flusher, Job, KeyHasher, PairConfig, Reclaim,
     RegionsConfig, Reinsertion, Shard, ShardConfig, SmallConfig, Stats,
@@ -82,6 +83,7 @@ pub fn tiny_config() -> ShardConfig {
 pub struct Rig {
     pub shards: Vec<Shard>,
     pub flusher: Flusher,
+    write_depth: usize,
     pub disk: SimDisk,
     pub clock: Rc<FakeClock>,
     pub hasher: KeyHasher,
@@ -93,38 +95,73 @@ pub struct Rig {
 
 impl Rig {
     pub fn new(config: &ShardConfig, shards: usize, hasher: KeyHasher, seed: u64) -> Self {
+        let mut rig = Self::stopped(config, shards, hasher, seed);
+        rig.start(config, |_| Resume::default());
+        rig
+    }
+
+    /// The same, with its shards yet to be started.
+    pub fn stopped(config: &ShardConfig, shards: usize, hasher: KeyHasher, seed: u64) -> Self {
         let flash = config.flash.as_ref();
-        let slice_bytes = flash.map_or(0, FlashConfig::used_bytes);
-        let disk = SimDisk::new(PAGE_BYTES + shards * slice_bytes, seed);
+        let disk = SimDisk::new(
+            PAGE_BYTES + shards * flash.map_or(0, FlashConfig::used_bytes),
+            seed,
+        );
         let clock = Rc::new(FakeClock(Cell::new(1_700_000_000_000)));
-        let counters: Vec<Arc<Counters>> = (0..shards).map(|_| Arc::default()).collect();
-        let new_shard = |number: usize| {
-            let mut config = config.clone();
-            let device = config.flash.as_mut().map(|flash| {
-                flash.request.offset = (PAGE_BYTES + number * slice_bytes) as u64;
-                flash.request.bytes = slice_bytes as u64;
-                Box::new(disk.device(flash.reads)) as _
-            });
-            Shard::new(
-                &config,
-                hasher,
-                clock.clone(),
-                counters[number].clone(),
-                device,
-            )
-            .unwrap()
-        };
         let write_depth = shards * flash.map_or(0, FlashConfig::write_depth);
         Self {
-            shards: (0..shards).map(new_shard).collect(),
+            shards: Vec::new(),
             flusher: Flusher::new(Box::new(disk.device(write_depth)), hasher, clock.clone()),
+            write_depth,
             disk,
             clock,
             hasher,
-            counters,
+            counters: (0..shards).map(|_| Arc::default()).collect(),
             outbound: VecDeque::new(),
             inbound: VecDeque::new(),
         }
+    }
+
+    /// Starts each shard as `resume` says, and returns what their tiers start with.
+    pub fn start<'a>(
+        &mut self,
+        config: &ShardConfig,
+        resume: impl Fn(usize) -> Resume<'a>,
+    ) -> Vec<[TierRecovery; 2]> {
+        let new_shard = |(number, counters): (usize, &Arc<Counters>)| {
+            let mut config = config.clone();
+            let device = config.flash.as_mut().map(|flash| {
+                flash.request.bytes = flash.used_bytes() as u64;
+                flash.request.offset = PAGE_BYTES as u64 + number as u64 * flash.request.bytes;
+                Box::new(self.disk.device(flash.reads)) as _
+            });
+            Shard::resume(
+                &config,
+                self.hasher,
+                self.clock.clone(),
+                counters.clone(),
+                device,
+                &resume(number),
+            )
+            .unwrap()
+        };
+        let recovered;
+        (self.shards, recovered) = self.counters.iter().enumerate().map(new_shard).unzip();
+        recovered
+    }
+
+    /// Ends the process. Of the transfers in flight, some have landed.
+    pub fn stop(&mut self) {
+        self.shards.clear();
+        self.flusher.poll();
+        self.flusher = Flusher::new(
+            Box::new(self.disk.device(self.write_depth)),
+            self.hasher,
+            self.clock.clone(),
+        );
+        self.outbound.clear();
+        self.inbound.clear();
+        self.counters.fill_with(Arc::default);
     }
 
     pub fn stats(&self) -> Stats {

@@ -20,6 +20,9 @@ pub struct Scenario {
     /// Whether clients also use transactions, chains, walks, loads and clears.
     pub is_rich: bool,
     pub has_listener: bool,
+    /// Whether the process ends now and then, and another starts.
+    pub restarts: bool,
+    pub has_state_dir: bool,
     /// How many items the clients may hold on to.
     pub max_held: usize,
     /// How often, out of 100 steps, I/O gets a turn rather than a client.
@@ -65,6 +68,7 @@ impl Scenario {
         config.admission = crate::admission::choose(rng);
         config.versions = rng.bool();
 
+        let restarts = rng.bool();
         let has_faults = rng.u8(..4) != 0;
         let mut rate = || {
             if has_faults {
@@ -89,6 +93,8 @@ impl Scenario {
             clients: rng.usize(1..=24),
             keys,
             is_rich: rng.u8(..3) != 0,
+            restarts,
+            has_state_dir: restarts && rng.u8(..4) != 0,
             has_listener,
             distinct_hashes: if collides { keys as u64 * 2 / 3 } else { 0 },
             large_percent: if is_crowd { 5 } else { rng.u32(20..50) },

@@ -1,7 +1,7 @@
 //! The DRAM of a run: its sizes, pools and workers, and the changes that are made to them.
 
 use fastrand::Rng;
-use slabtier_shards::{DramConfig, Policy, PoolConfig, PoolId, Rebalance};
+use slabtier_shards::{DramConfig, Policy, PoolConfig, PoolId, Rebalance, Shares};
 
 use crate::scenario::pick;
 use crate::world::World;
@@ -105,21 +105,22 @@ impl World {
             (_, 4..10) => shares.kept = pick(rng, [1.0, 1.0, 0.7, 0.3]),
             _ => return,
         }
-        self.set_shares();
-    }
-
-    fn set_shares(&mut self) {
-        let mut shares = self.scenario.config.dram.shares.clone();
-        let is_there = |pool: &PoolConfig| {
-            matches!(
-                self.lives[pool.id.0 as usize],
-                Life::Serving | Life::Leaving
-            )
-        };
-        shares.pools.retain(is_there);
+        let shares = self.shares();
         self.trace(format_args!("{shares:?}"));
         for shard in &mut self.rig.shards {
             shard.set_shares(&shares).unwrap();
         }
+    }
+
+    /// Those of the pools that there are now.
+    pub fn shares(&self) -> Shares {
+        let mut shares = self.scenario.config.dram.shares.clone();
+        shares.pools.retain(|pool| {
+            matches!(
+                self.lives[pool.id.0 as usize],
+                Life::Serving | Life::Leaving
+            )
+        });
+        shares
     }
 }

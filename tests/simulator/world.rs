@@ -12,6 +12,7 @@ use crate::keys::Keys;
 use crate::model::Model;
 use crate::ops::{Call, Op};
 use crate::report::{Path, Report};
+use crate::restarts::Remains;
 use crate::rig::Rig;
 use crate::scenario::Scenario;
 use crate::workers::{Life, first_lives};
@@ -46,6 +47,7 @@ pub struct World {
     pub keys: Keys,
     /// Of each pool.
     pub lives: Vec<Life>,
+    pub remains: Remains,
     pub clients: Vec<Client>,
     pub held: Vec<Held>,
     /// What the listener has been told since the last look.
@@ -69,21 +71,14 @@ impl World {
             }))
         });
         let hasher = KeyHasher::colliding(rng.u64(..), scenario.distinct_hashes);
-        let (mut config, pools) = (
-            scenario.config.clone(),
-            scenario.config.dram.shares.pools.len(),
-        );
-        let lives = first_lives(pools);
-        config
-            .dram
-            .shares
-            .pools
-            .retain(|pool| lives[pool.id.0 as usize] == Life::Serving);
-        let rig = Rig::new(&config, scenario.shards, hasher, rng.u64(..));
+        let pools = scenario.config.dram.shares.pools.len();
+        let rig = Rig::stopped(&scenario.config, scenario.shards, hasher, rng.u64(..));
         rig.disk.set_faults(scenario.faults);
         let keys = Keys::new(scenario.keys, pools, scenario.shards, hasher);
         let routes = (0..scenario.keys).map(|key| keys.route(key));
-        Self {
+        let mut world = Self {
+            remains: Remains::new(scenario.has_state_dir),
+            lives: first_lives(pools),
             model: Model::new(
                 &routes
                     .map(|(shard, key)| (shard, key.hash))
@@ -97,12 +92,13 @@ impl World {
             scenario,
             rig,
             keys,
-            lives,
             held: Vec::new(),
             report: Report::default(),
             hides_hits: false,
             is_traced: false,
-        }
+        };
+        world.start();
+        world
     }
 
     /// The same world, with a cache that seems to miss every time.
@@ -140,6 +136,9 @@ impl World {
             self.step(true);
             if self.rng.u32(..400) == 0 {
                 self.change_the_shares();
+            }
+            if self.scenario.restarts && self.rng.u32(..4000) == 0 {
+                self.restart();
             }
             if self.rng.u32(..1000) == 0 {
                 self.rig.shards.iter().for_each(|shard| shard.validate());
@@ -208,7 +207,7 @@ impl World {
         }
         // Handles outlive their shards.
         self.rig.shards.clear();
-        (0..self.held.len()).for_each(|_| self.drop_a_held_item());
+        self.drop_held_items();
         let report = &mut self.report;
         report.count_stats(&stats);
         report.seeds = 1;
@@ -312,6 +311,10 @@ impl World {
                 },
             }
         }
+    }
+
+    pub fn drop_held_items(&mut self) {
+        (0..self.held.len()).for_each(|_| self.drop_a_held_item());
     }
 
     fn drop_a_held_item(&mut self) {

@@ -46,7 +46,7 @@ pub fn run(trial: Trial, cores: Cores) -> Result<Vec<Sample>> {
 }
 
 fn open(trial: &Trial, cores: Cores) -> Result<(Cache, Option<ScratchFile>)> {
-    let builder = Cache::builder().cores([cores.owner]);
+    let builder = Cache::builder().warm_restart(false).cores([cores.owner]);
     let builder = match trial.stage {
         Stage::Dram | Stage::Polling => builder
             .dram(ample_dram(trial.capacity(), ITEM_BYTES, 1, 0))

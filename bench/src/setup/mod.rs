@@ -121,7 +121,11 @@ impl CacheSpec {
             (self.dram_bytes.or(self.max_items.map(ample))).unwrap_or(DEFAULT_DRAM_BYTES);
 
         let classes = self.classes_within(dram_bytes, shards)?;
-        let mut builder: Builder = tuned!(self, classes, Cache::builder().dram(dram_bytes));
+        let mut builder: Builder = tuned!(
+            self,
+            classes,
+            Cache::builder().dram(dram_bytes).warm_restart(false)
+        );
         let mut description = format!("{} of DRAM", units::size(dram_bytes));
         if let Some(items) = self.max_items {
             ensure!(

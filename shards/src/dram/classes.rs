@@ -1,12 +1,16 @@
 //! Chunk sizes. They grow in fine steps at small sizes, where rounding costs most, and by at
 //! most a quarter above. A pool with few slabs gets fewer classes, since each needs a slab.
 
+use std::collections::BTreeSet;
+
 use crate::memory::HEADER_BYTES;
 
 /// Sizes up to this find their class in a table.
 const TABLE_BYTES: usize = 4096;
 /// The most classes that a user may give a pool.
 pub const MAX_GIVEN_CLASSES: usize = 128;
+/// The most that it takes over from earlier runs.
+const MAX_KEPT_CLASSES: usize = 512;
 
 /// A class, and the place of its pool.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -43,8 +47,14 @@ pub(super) struct Sizes {
 impl Sizes {
     /// For items with each of `payloads` bytes of key and value. The usual steps go on from the
     /// largest, so that every item has a class.
-    pub fn given(payloads: &[usize], slab_bytes: usize, granule_bytes: usize) -> Self {
-        let to_chunk = |bytes: &usize| (HEADER_BYTES + bytes).next_multiple_of(granule_bytes);
+    pub fn given(
+        payloads: &[usize],
+        seal_bytes: usize,
+        slab_bytes: usize,
+        granule_bytes: usize,
+    ) -> Self {
+        let to_chunk =
+            |bytes: &usize| (HEADER_BYTES + seal_bytes + bytes).next_multiple_of(granule_bytes);
         let mut chunk_bytes: Vec<usize> = payloads.iter().map(to_chunk).collect();
         chunk_bytes.retain(|&bytes| bytes <= slab_bytes);
         let largest = chunk_bytes.last().copied().unwrap_or_default();
@@ -56,8 +66,7 @@ impl Sizes {
                 .all()
                 .filter(|&bytes| bytes > largest || is_for_pieces(bytes)),
         );
-        chunk_bytes.sort_unstable();
-        chunk_bytes.dedup();
+
         Self::new(chunk_bytes)
     }
 
@@ -82,7 +91,20 @@ impl Sizes {
         Self::new(chunk_bytes)
     }
 
-    fn new(chunk_bytes: Vec<usize>) -> Self {
+    /// With those of `others` too that could be a chunk's size.
+    pub fn with(mut self, others: impl Iterator<Item = usize>, granule_bytes: usize) -> Self {
+        let possible = HEADER_BYTES + 1..=self.chunk_bytes[self.chunk_bytes.len() - 1];
+        let others =
+            others.filter(|bytes| possible.contains(bytes) && bytes.is_multiple_of(granule_bytes));
+        let others: BTreeSet<usize> = others.collect();
+        self.chunk_bytes
+            .extend(others.into_iter().take(MAX_KEPT_CLASSES));
+        Self::new(self.chunk_bytes)
+    }
+
+    fn new(mut chunk_bytes: Vec<usize>) -> Self {
+        chunk_bytes.sort_unstable();
+        chunk_bytes.dedup();
         let mut sizes = Self {
             chunk_bytes,
             by_words: Vec::new(),

@@ -21,7 +21,15 @@ impl Spill for Evicted {
 
 pub fn dram_with(config: &DramConfig) -> Dram {
     let ledger = Rc::new(Ledger::new(Default::default(), false, None));
-    Dram::new(config, KeyHasher::new(1), ledger).unwrap()
+    Dram::open(
+        config,
+        KeyHasher::new(1),
+        ledger,
+        &Default::default(),
+        false,
+    )
+    .unwrap()
+    .0
 }
 
 pub fn new_dram(bytes: usize, slab_bytes: usize, policy: Policy) -> Dram {

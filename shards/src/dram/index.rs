@@ -245,12 +245,25 @@ impl Index {
         hash_of: impl Fn(ChunkRef) -> KeyHash,
     ) -> usize {
         let first = self.used_lines - self.base_lines();
+        self.add_segment();
+        self.rehash(first, prefetch, hash_of);
+        first
+    }
+
+    fn add_segment(&mut self) {
         self.used_lines += SEGMENT_LINES;
         if self.used_lines > self.mask {
             self.mask = self.mask * 2 + 1;
         }
-        self.rehash(first, prefetch, hash_of);
-        first
+    }
+
+    /// Grows an empty table to the size that it would have with `items`.
+    pub fn make_room_for(&mut self, items: usize) {
+        assert_eq!(std::mem::replace(&mut self.len, items), 0);
+        while self.wants_split() {
+            self.add_segment();
+        }
+        self.len = 0;
     }
 
     /// The lines that the round which made the last segment started with.

@@ -8,6 +8,7 @@
 mod classes;
 mod config;
 mod evict;
+mod exodus;
 #[cfg(test)]
 mod fixture;
 mod history;
@@ -15,8 +16,10 @@ mod index;
 mod policy;
 mod pool;
 mod queues;
+mod recover;
 mod release;
 mod room;
+mod saved;
 mod shares;
 mod slabs;
 #[cfg(test)]
@@ -33,6 +36,7 @@ use std::rc::Rc;
 pub use classes::MAX_GIVEN_CLASSES;
 pub use config::{DramConfig, PoolConfig, Shares};
 pub(crate) use evict::{Spill, Victim};
+pub(crate) use exodus::Exodus;
 pub use policy::{ParsePolicyError, Policy};
 pub(crate) use room::NoRoom;
 pub use shares::PoolStats;
@@ -43,10 +47,12 @@ pub(crate) use write::Old;
 use crate::ledger::Ledger;
 use crate::memory::{Arena, ChunkRef, Flag, LocalValue, MAX_HITS};
 use crate::record::{Kind, Record};
+use crate::restart::{ColdReason, Resume};
 use crate::{Key, KeyHash, KeyHasher, PoolId};
 use classes::ClassId;
 use policy::{Context, Order};
 use pool::{Class, Pool};
+use saved::{Saved, SavedSlab};
 use slabs::Slabs;
 use workers::Reaper;
 
@@ -56,6 +62,8 @@ const RELEASES_PER_STEP: usize = 256;
 pub(crate) struct Dram {
     arena: Arena,
     slabs: Slabs,
+    /// If the arena is a file.
+    saved: Option<Saved>,
     /// The default pool is the first. A removed one keeps its place until it is empty.
     pools: Vec<Pool>,
     /// The id of each, unless it has been removed.
@@ -79,13 +87,30 @@ pub(crate) struct Dram {
 }
 
 impl Dram {
-    pub fn new(config: &DramConfig, hasher: KeyHasher, ledger: Rc<Ledger>) -> io::Result<Self> {
+    /// The tier, with what it has kept from an earlier run, and why not all if it should have.
+    /// `has_flash` says whether flash has kept its items.
+    pub fn open(
+        config: &DramConfig,
+        hasher: KeyHasher,
+        ledger: Rc<Ledger>,
+        resume: &Resume<'_>,
+        has_flash: bool,
+    ) -> io::Result<(Self, Option<ColdReason>)> {
         let max_slabs = config.bytes / config.slab_bytes;
+        let home = resume.home.as_ref();
+        let saved = home
+            .map(|home| Saved::open(home, config, &hasher, resume))
+            .transpose()?;
+        let (saved, is_warm) = saved.unzip();
+        let slabs: Vec<SavedSlab> = saved.iter().flat_map(Saved::slabs).collect();
+        let file = home.map(|home| home.open("slabs")).transpose()?;
         let mut dram = Self {
             arena: Arena::new(
                 Slabs::arena_bytes(config.slab_bytes, max_slabs),
                 config.has_huge_arena(),
+                file,
             )?,
+            saved,
             slabs: Slabs::new(config.slab_bytes, max_slabs),
             pools: Vec::new(),
             ids: Vec::new(),
@@ -101,8 +126,12 @@ impl Dram {
             hasher,
             ledger,
         };
-        dram.set_shares(&config.shares)?;
-        Ok(dram)
+        dram.set_shares_keeping(&config.shares, &slabs)?;
+        let cold = is_warm.and_then(|is_warm| {
+            dram.recover(&slabs, has_flash)
+                .or((!is_warm).then_some(ColdReason::Damaged))
+        });
+        Ok((dram, cold))
     }
 
     #[inline]
@@ -205,6 +234,7 @@ impl Dram {
     /// Takes a live item out of the index and its queue. Its chunk stays taken.
     #[inline]
     fn unlink(&mut self, chunk: ChunkRef, hash: KeyHash) {
+        self.unseal(chunk);
         let (header, class) = (self.arena.header(chunk), self.class_of(chunk));
         let pool = &mut self.pools[class.slot()];
         header.set(Flag::Live, false);
@@ -247,6 +277,7 @@ impl Dram {
         let shelf = &mut pool.classes[class.at()].shelf;
         if let Some(slab) = self.slabs.free(&self.arena, shelf, chunk) {
             pool.slabs -= 1;
+            self.saved.iter_mut().for_each(|saved| saved.erase(slab));
             let is_released = pool.release.note_empty(slab);
             self.ledger.counters.slabs_released.add(is_released.into());
             self.has_chores = true;

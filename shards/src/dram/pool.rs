@@ -17,6 +17,7 @@ use super::walk::Sweep;
 use super::workers::{Demand, Tally};
 use super::{DramConfig, PoolConfig, Rebalance};
 use crate::memory::{Arena, ChunkRef, HEADER_BYTES};
+use crate::record::Kind;
 use crate::{KeyHasher, PoolId};
 
 pub(super) struct Class {
@@ -65,7 +66,7 @@ impl Pool {
         config: &PoolConfig,
         share: f64,
         dram: &DramConfig,
-        granule_bytes: usize,
+        sizes: Sizes,
     ) -> io::Result<Self> {
         let is_default = config.id == PoolId::DEFAULT;
         let max_items = if is_default {
@@ -76,10 +77,6 @@ impl Pool {
         let max_lines = Index::max_lines(max_items.min(dram.bytes / HEADER_BYTES));
         let bytes = (dram.bytes as f64 * share) as usize;
         let huge = bytes >= HUGE_INDEX_FROM_BYTES;
-        let sizes = match &config.classes[..] {
-            [] => Sizes::usual(dram.slab_bytes, bytes / dram.slab_bytes, granule_bytes),
-            given => Sizes::given(given, dram.slab_bytes, granule_bytes),
-        };
         let needs = config.policy.needs();
         let counts_returns = dram.rebalance == Rebalance::MarginalHits || config.bounds.is_some();
         let ghosts = needs.ghosts || counts_returns;
@@ -123,6 +120,19 @@ impl Pool {
     /// What it would have besides slabs, with an index of `lines`.
     pub fn table_bytes_for(&self, lines: usize) -> usize {
         self.fixed_bytes + self.index.resident_bytes(lines) + self.history.resident_bytes(lines)
+    }
+
+    pub fn note_new_slab(&mut self, class: usize) {
+        self.slabs += 1;
+        if !self.used_classes.contains(&class) {
+            self.used_classes.push(class);
+        }
+    }
+
+    /// Whether `max_items` leaves no room for one more of `kind`.
+    #[inline]
+    pub fn is_at_limit(&self, kind: Kind) -> bool {
+        kind != Kind::Piece && self.items() >= self.max_items
     }
 
     pub fn items(&self) -> usize {

@@ -24,6 +24,11 @@ impl Queues {
         self.0[queue].oldest
     }
 
+    #[inline]
+    pub fn newest(&self, queue: usize) -> Option<ChunkRef> {
+        self.0[queue].newest
+    }
+
     /// The items in all queues.
     #[inline]
     pub fn total(&self) -> usize {

@@ -277,6 +277,9 @@ impl Dram {
     fn relocate(&mut self, from: ChunkRef, to: ChunkRef) {
         let (class, hash) = (self.class_of(from), self.hash_of(from));
         self.arena.copy(from, to);
+        // Never both sealed: removing the item later would leave the other to come back.
+        self.unseal(from);
+        self.seal(to);
         self.pools[class.slot()].index.replace(hash, from, to);
         let (_, mut cx) = self.order(class);
         let header = cx.arena.header(from);

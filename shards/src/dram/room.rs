@@ -37,12 +37,9 @@ impl Dram {
         if self.pools[slot].index.wants_split() {
             self.grow_index(slot, spill);
         }
-        let is_at_limit = |dram: &Self| {
-            kind != Kind::Piece && dram.pools[slot].items() >= dram.pools[slot].max_items
-        };
-        if is_at_limit(self) || self.pools[slot].index.is_full() {
+        if self.pools[slot].is_at_limit(kind) || self.pools[slot].index.is_full() {
             self.evict_oldest(slot, spill)?;
-            if is_at_limit(self) {
+            if self.pools[slot].is_at_limit(kind) {
                 return Err(NoRoom::Yet);
             }
         }
@@ -160,11 +157,16 @@ impl Dram {
         let chunk =
             (self.slabs).take_from_new_slab(&mut self.arena, &mut state.shelf, class, may_grow)?;
         state.borrowed_bytes = 0;
-        pool.slabs += 1;
-        pool.release.note_taken(class.at());
-        if !pool.used_classes.contains(&class.at()) {
-            pool.used_classes.push(class.at());
+        if let Some(saved) = &mut self.saved {
+            saved.enter(
+                self.slabs.slab_of(&self.arena, chunk),
+                pool.id,
+                state.shelf.chunk_bytes,
+            );
         }
+        pool.note_new_slab(class.at());
+        pool.release.note_taken(class.at());
+
         self.has_chores = true;
         self.publish_bytes();
         Some(chunk)

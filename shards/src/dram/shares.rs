@@ -3,9 +3,11 @@
 
 use std::io;
 
+use super::classes::Sizes;
 use super::index::SEGMENT_LINES;
 use super::pool::Pool;
 use super::release::BYTES_PER_STEP;
+use super::saved::SavedSlab;
 use super::slabs::Slabs;
 use super::{Dram, NoRoom, PoolConfig, Shares, Spill, Sweep};
 use crate::PoolId;
@@ -65,6 +67,15 @@ impl Dram {
     /// Adds, resizes and removes pools to match `shares`. The memory follows in later steps. If a
     /// pool cannot be made, the others still are.
     pub fn set_shares(&mut self, shares: &Shares) -> io::Result<()> {
+        self.set_shares_keeping(shares, &[])
+    }
+
+    /// The same. A new pool has classes for those of `slabs` that are its own, beside its usual ones.
+    pub(super) fn set_shares_keeping(
+        &mut self,
+        shares: &Shares,
+        slabs: &[SavedSlab],
+    ) -> io::Result<()> {
         let (mut result, mut has_changed) = (Ok(()), false);
         for (id, pool) in self.ids.iter_mut().zip(&mut self.pools) {
             let is_gone = |id: &mut PoolId| shares.pools.iter().all(|pool| pool.id != *id);
@@ -82,7 +93,9 @@ impl Dram {
                     self.pools[slot].given_share = share;
                     self.pools[slot].bounds.clone_from(&config.bounds);
                 }
-                None => (result, has_changed) = (self.add_pool(config, share).and(result), true),
+                None => {
+                    (result, has_changed) = (self.add_pool(config, share, slabs).and(result), true)
+                }
             }
         }
         // What the optimizer has made of the old shares need not add up with the new ones.
@@ -95,11 +108,23 @@ impl Dram {
         result
     }
 
-    fn add_pool(&mut self, config: &PoolConfig, share: f64) -> io::Result<()> {
+    fn add_pool(&mut self, config: &PoolConfig, share: f64, slabs: &[SavedSlab]) -> io::Result<()> {
         let (bytes, slab_bytes) = (self.config.bytes, self.config.slab_bytes);
         let granule_bytes =
             Arena::granule_bytes(Slabs::arena_bytes(slab_bytes, bytes / slab_bytes));
-        let pool = Pool::new(config, share, &self.config, granule_bytes)?;
+        let sizes = match &config.classes[..] {
+            [] => Sizes::usual(
+                slab_bytes,
+                (bytes as f64 * share) as usize / slab_bytes,
+                granule_bytes,
+            ),
+            given => Sizes::given(given, self.seal_bytes(), slab_bytes, granule_bytes),
+        };
+        let kept = slabs
+            .iter()
+            .filter(|slab| slab.pool == config.id)
+            .map(|slab| slab.chunk_bytes);
+        let pool = Pool::new(config, share, &self.config, sizes.with(kept, granule_bytes))?;
         self.table_bytes += pool.table_bytes;
         let is_vacant = |pool: &Pool| {
             pool.removal.is_some() && pool.slabs == 0 && pool.index.used_lines() == SEGMENT_LINES

@@ -4,13 +4,24 @@
 use std::ops::Range;
 
 use super::classes::ClassId;
-use crate::memory::{Arena, ChunkRef};
+use crate::memory::{Arena, ChunkRef, Flag};
 
 /// How many of a class's open slabs are compared when one is to be emptied.
 const SLABS_COMPARED: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct SlabId(u32);
+
+impl SlabId {
+    pub fn new(at: usize) -> Self {
+        Self(at as u32)
+    }
+
+    #[inline]
+    pub fn at(self) -> usize {
+        self.0 as usize
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum State {
@@ -118,13 +129,13 @@ impl Slabs {
     }
 
     fn range(&self, id: SlabId) -> Range<usize> {
-        let start = (id.0 as usize) << self.slab_shift;
+        let start = (id.at()) << self.slab_shift;
         start..start + self.slab_bytes()
     }
 
     #[inline]
     fn slab(&mut self, id: SlabId) -> &mut Slab {
-        &mut self.slabs[id.0 as usize]
+        &mut self.slabs[id.at()]
     }
 
     #[inline]
@@ -139,7 +150,7 @@ impl Slabs {
 
     #[inline]
     pub fn class_in(&self, id: SlabId) -> ClassId {
-        self.slabs[id.0 as usize].class
+        self.slabs[id.at()].class
     }
 
     #[inline]
@@ -149,7 +160,7 @@ impl Slabs {
 
     /// The `nth` chunk of a slab, if it has been cut.
     pub fn nth_chunk(&self, arena: &Arena, id: SlabId, nth: u32) -> Option<ChunkRef> {
-        let slab = &self.slabs[id.0 as usize];
+        let slab = &self.slabs[id.at()];
         let offset = self.range(id).start + nth as usize * slab.chunk_bytes as usize;
         (nth < slab.cut).then(|| arena.chunk_at(offset))
     }
@@ -258,14 +269,86 @@ impl Slabs {
             None if may_grow => self.commit(arena)?,
             None => return None,
         };
-        *self.slab(id) = Slab {
+        *self.slab(id) = self.blank(shelf, class);
+        self.stop_draining(shelf, id);
+        self.take(arena, shelf)
+    }
+
+    fn blank(&self, shelf: &Shelf, class: ClassId) -> Slab {
+        Slab {
             class,
             chunk_bytes: shelf.chunk_bytes as u32,
             capacity: (self.slab_bytes() / shelf.chunk_bytes) as u32,
             ..Self::unused()
+        }
+    }
+
+    /// The chunks of `chunk_bytes` that a slab of an earlier run has room for, if it can be read.
+    pub fn reach(
+        &self,
+        arena: &mut Arena,
+        id: SlabId,
+        chunk_bytes: usize,
+    ) -> Option<impl Iterator<Item = ChunkRef> + use<>> {
+        let range = self.range(id);
+        arena.load(range.clone()).ok()?;
+        let (first, second) = (
+            arena.chunk_at(range.start).bits(),
+            arena.chunk_at(range.start + chunk_bytes - 1).bits() + 1,
+        );
+        let count = (range.len() / chunk_bytes) as u32;
+        Some((0..count).filter_map(move |nth| ChunkRef::from_bits(first + nth * (second - first))))
+    }
+
+    /// Puts a slab of an earlier run on `shelf`. Those of its first `cut` chunks are taken that are live.
+    pub fn adopt(
+        &mut self,
+        arena: &Arena,
+        shelf: &mut Shelf,
+        class: ClassId,
+        id: SlabId,
+        cut: u32,
+    ) {
+        self.slabs
+            .resize_with(self.slabs.len().max(id.at() + 1), Self::unused);
+        *self.slab(id) = Slab {
+            cut,
+            taken: cut,
+            ..self.blank(shelf, class)
         };
+        for nth in 0..cut {
+            let chunk = self.nth_chunk(arena, id, nth).expect("it has been cut");
+            if !arena.header(chunk).is(Flag::Live) {
+                let slab = self.slab(id);
+                arena.header(chunk).older.set(slab.free.replace(chunk));
+                slab.taken -= 1;
+            }
+        }
         self.stop_draining(shelf, id);
-        self.take(arena, shelf)
+    }
+
+    /// Gives the space of the slabs that were not adopted back, once `forget` has been told of each.
+    pub fn end_recovery(&mut self, arena: &mut Arena, mut forget: impl FnMut(SlabId)) {
+        let is_unused = |id: &SlabId| {
+            self.slabs
+                .get(id.at())
+                .is_none_or(|slab| slab.state == State::Unused)
+        };
+        let unused: Vec<SlabId> = (1..=self.max_slabs)
+            .map(SlabId::new)
+            .filter(is_unused)
+            .collect();
+        unused.iter().for_each(|&id| forget(id));
+        for run in unused.chunk_by(|a, b| a.0 + 1 == b.0) {
+            // A file system that cannot do this keeps the space, which is ours anyway.
+            let _ = arena.release(self.range(run[0]).start..self.range(run[run.len() - 1]).end);
+        }
+        self.released.extend(
+            unused
+                .into_iter()
+                .rev()
+                .filter(|id| id.at() < self.slabs.len()),
+        );
     }
 
     fn commit(&mut self, arena: &mut Arena) -> Option<SlabId> {
@@ -298,14 +381,11 @@ impl Slabs {
     }
 
     pub fn is_draining(&self, id: SlabId) -> bool {
-        self.slabs[id.0 as usize].state == State::Draining
+        self.slabs[id.at()].state == State::Draining
     }
 
     fn is_on_shelf(&self, id: SlabId) -> bool {
-        matches!(
-            self.slabs[id.0 as usize].state,
-            State::Open(_) | State::Full
-        )
+        matches!(self.slabs[id.at()].state, State::Open(_) | State::Full)
     }
 
     /// Of `other` and some slabs on `shelf`, that with the fewest known handles, then items.
@@ -313,7 +393,7 @@ impl Slabs {
         let open = shelf.open.iter().copied().take(SLABS_COMPARED);
         let slabs = open.chain(other.filter(|&id| self.is_on_shelf(id)));
         slabs.min_by_key(|id| {
-            let slab = &self.slabs[id.0 as usize];
+            let slab = &self.slabs[id.at()];
             (slab.detached, slab.taken)
         })
     }
@@ -323,10 +403,10 @@ impl Slabs {
         let count = self.slabs.len();
         let others = (1..=count).map(|step| SlabId(((self.cursor + step) % count) as u32));
         let id = preferred.into_iter().chain(others).find(|&id| {
-            let slab = &self.slabs[id.0 as usize];
+            let slab = &self.slabs[id.at()];
             self.is_on_shelf(id) && slab.class.slot() == slot && slab.detached == 0
         })?;
-        self.cursor = id.0 as usize;
+        self.cursor = id.at();
         Some(id)
     }
 
@@ -341,7 +421,7 @@ impl Slabs {
             let ids = (0..self.slabs.len() as u32).map(SlabId);
             let own = ids.filter(|&id| self.is_on_shelf(id) && self.class_in(id) == class);
             let (mut slabs, mut open, mut free_chunks) = (0, 0, 0);
-            for (id, slab) in own.map(|id| (id, &self.slabs[id.0 as usize])) {
+            for (id, slab) in own.map(|id| (id, &self.slabs[id.at()])) {
                 slabs += 1;
                 free_chunks += (slab.capacity - slab.taken) as usize;
                 if let State::Open(place) = slab.state {

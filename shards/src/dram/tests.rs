@@ -45,7 +45,7 @@ proptest! {
 
     #[test]
     fn chunks_never_overlap_and_empty_slabs_change_class(ops in vec((0..3u8, any::<usize>()), 0..400)) {
-        let mut arena = Arena::new(Slabs::arena_bytes(SLAB_BYTES, 6), false).unwrap();
+        let mut arena = Arena::new(Slabs::arena_bytes(SLAB_BYTES, 6), false, None).unwrap();
         let mut slabs = Slabs::new(SLAB_BYTES, 6);
         let mut taken: BTreeMap<usize, (ChunkRef, usize)> = BTreeMap::new();
         let mut shelves = [24, 200, 1000, 4096].map(Shelf::new);
@@ -79,7 +79,7 @@ proptest! {
 
     #[test]
     fn queues_keep_the_order_of_a_deque(ops in vec((1..30usize, 0..QUEUES), 0..300)) {
-        let arena = Arena::new(SLAB_BYTES, false).unwrap();
+        let arena = Arena::new(SLAB_BYTES, false, None).unwrap();
         let mut queues = Queues::default();
         let mut model: [VecDeque<ChunkRef>; QUEUES] = Default::default();
         for (chunk, queue) in ops {

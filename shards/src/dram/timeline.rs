@@ -37,6 +37,15 @@ impl Timeline {
         self.now()
     }
 
+    /// Makes sure that `stamp`, of an item from an earlier run, is not in the future.
+    pub fn pass(&mut self, stamp: u32) {
+        match stamp.wrapping_sub(self.now()) {
+            _ if self.logical == 0 => self.logical = 1 << 32 | u64::from(stamp),
+            ahead @ ..0x8000_0000 => self.logical += u64::from(ahead),
+            _ => {}
+        }
+    }
+
     /// The logical time since `stamp`.
     #[inline]
     pub fn age(&self, stamp: u32) -> u32 {

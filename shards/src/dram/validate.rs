@@ -34,7 +34,10 @@ impl Dram {
         for &chunk in &taken {
             let (header, class) = (arena.header(chunk), self.class_of(chunk));
             let shelf = &self.pools[class.slot()].classes[class.at()].shelf;
-            assert!(header.shape().item_bytes() <= shelf.chunk_bytes);
+            assert!(header.shape().item_bytes() + self.seal_bytes() <= shelf.chunk_bytes);
+            if let Some(saved) = self.saved.as_ref().filter(|_| header.is(Flag::Live)) {
+                assert_eq!(arena.seal(chunk), self.seal_of(saved, chunk));
+            }
             match header.is(Flag::Detached) {
                 true => assert!(header.is_pinned() || header.is(Flag::Released)),
                 false => assert!(header.is(Flag::Live)),

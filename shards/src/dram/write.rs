@@ -46,7 +46,7 @@ impl Dram {
     #[inline]
     fn class_for(&self, key: Key<'_>, value_bytes: usize, meta: Meta) -> Result<ClassId, NoRoom> {
         let slot = self.slot_of(key.pool).ok_or(NoRoom::TooLarge)?;
-        let item_bytes = Shape::new(key.bytes, value_bytes, meta).item_bytes();
+        let item_bytes = Shape::new(key.bytes, value_bytes, meta).item_bytes() + self.seal_bytes();
         let at = self.pools[slot].sizes.fitting(item_bytes);
         Ok(ClassId::new(slot, at.ok_or(NoRoom::TooLarge)?))
     }
@@ -94,9 +94,9 @@ impl Dram {
         Ok((chunk, replaced))
     }
 
-    /// Puts the item in `chunk` into the index and a queue.
+    /// Puts the item in `chunk` into the index and the counts.
     #[inline]
-    fn link(&mut self, chunk: ChunkRef, hash: KeyHash, replaced: Option<Old>) {
+    pub(super) fn enter(&mut self, chunk: ChunkRef, hash: KeyHash) {
         self.note_expiry(chunk);
         let (class, header) = (self.class_of(chunk), self.arena.header(chunk));
         let (pool, counters) = (&mut self.pools[class.slot()], &self.ledger.counters);
@@ -109,6 +109,15 @@ impl Dram {
         pool.item_bytes += shape.payload_bytes();
         counters.dram_item_bytes.add(shape.payload_bytes());
         header.set(Flag::Live, true);
+    }
+
+    /// Makes the item in `chunk` live, and queues it.
+    #[inline]
+    fn link(&mut self, chunk: ChunkRef, hash: KeyHash, replaced: Option<Old>) {
+        self.enter(chunk, hash);
+        self.seal(chunk);
+        let (class, header) = (self.class_of(chunk), self.arena.header(chunk));
+        let pool = &mut self.pools[class.slot()];
         if let Some(old) = replaced {
             header.set_hits(old.hits);
             return self.order(class).1.push(old.queue, chunk);
@@ -189,6 +198,7 @@ impl Dram {
         change: Option<impl FnOnce(&mut [u8])>,
     ) -> Old {
         let old = self.describe(chunk);
+        self.unseal(chunk);
         let header = self.arena.header(chunk);
         header.set(Flag::OnFlash, false);
         header.set(Flag::Clean, false);
@@ -197,6 +207,7 @@ impl Dram {
         if let Some(change) = change {
             change(self.arena.value_mut(chunk));
         }
+        self.seal(chunk);
         old
     }
 }

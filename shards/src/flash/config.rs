@@ -206,8 +206,32 @@ impl FlashConfig {
             let max_bytes = MAX_SLICE_BYTES;
             return Err(PlanError::FlashTooLarge { max_bytes });
         }
+        // The saved index needs room too, and is no larger for engines that are smaller.
+        let mut engines_bytes = request.bytes as usize;
+        loop {
+            let config = Self::lay_out(
+                request.clone(),
+                pairs,
+                engines_bytes,
+                [budget_bytes, slab_bytes],
+            )?;
+            match (config.used_bytes() + config.image_bytes())
+                .saturating_sub(request.bytes as usize)
+            {
+                0 => return Ok(config),
+                excess_bytes => engines_bytes -= excess_bytes,
+            }
+        }
+    }
+
+    fn lay_out(
+        request: FlashRequest,
+        pairs: &[PairRequest],
+        engines_bytes: usize,
+        [budget_bytes, slab_bytes]: [usize; 2],
+    ) -> Result<Self, PlanError> {
         let plan_pair = |pair: &PairRequest| {
-            let bytes = percent_of(request.bytes as usize, pair.percent);
+            let bytes = percent_of(engines_bytes, pair.percent);
             let budget_bytes = percent_of(budget_bytes, pair.percent);
             let large = RegionsConfig::plan(pair, bytes, budget_bytes, slab_bytes, &request)?;
             Ok(PairConfig {
@@ -246,6 +270,12 @@ impl FlashConfig {
             .sum()
     }
 
+    /// The part of that which a state directory holds.
+    pub(crate) fn state_bytes(&self) -> usize {
+        let store = self.store_sizes();
+        store.lasting_bytes + store.passing_bytes + store.undo_bytes
+    }
+
     /// All the memory that the tier can come to hold.
     pub(crate) fn memory_bytes(&self) -> usize {
         let has_listener = self.request.has_listener;
@@ -258,7 +288,8 @@ impl FlashConfig {
         let largest = self.pairs.iter().map(|pair| pair.large.buffer_bytes);
         // One more buffer for the largest read, and one for a copy out of an open buffer.
         let reads = self.reads * reads::BYTES_PER_READ + 2 * largest.max().unwrap_or(0);
-        self.index_bytes() + buffers.sum::<usize>() + reads
+        let store = self.store_sizes();
+        self.index_bytes() + store.passing_bytes + store.undo_bytes + buffers.sum::<usize>() + reads
     }
 }
 

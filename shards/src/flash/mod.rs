@@ -14,6 +14,7 @@ mod lookup;
 mod pair;
 mod reads;
 mod regions;
+mod restart;
 mod select;
 mod small;
 mod superblock;
@@ -39,12 +40,15 @@ pub use superblock::{Superblock, SuperblockError};
 pub(crate) use walk::Place;
 
 use crate::ledger::{Ledger, Loss, Scope};
+use crate::memory::Store;
 use crate::record::Record;
+use crate::restart::{ColdReason, Resume};
 use crate::{Answer, Clock, KeyHash, KeyHasher, Ticket};
 use format::Seal;
 use health::{Check, Health};
 use pair::Pair;
 use reads::{ReadId, Reads};
+use restart::Facts;
 use small::{PageId, Trail};
 
 /// Waiting is counted in ticks and not by the clock, so that a process which was itself stopped
@@ -97,6 +101,8 @@ impl Sequence {
 }
 
 pub(crate) struct Flash {
+    pub store: Store,
+    facts: Facts,
     pairs: Vec<Pair>,
     selector: Option<Selector>,
     reads: Reads,
@@ -126,22 +132,31 @@ pub(crate) struct Flash {
 }
 
 impl Flash {
-    pub fn new(
+    /// The tier, with what `resume` leads to, and why it is empty if it is.
+    pub fn open(
         config: &FlashConfig,
         device: Box<dyn Device>,
         hasher: KeyHasher,
         clock: Rc<dyn Clock>,
         ledger: Rc<Ledger>,
-    ) -> io::Result<Self> {
+        resume: &Resume<'_>,
+    ) -> io::Result<(Self, Option<ColdReason>)> {
+        let (store, facts, cold) = config.open_store(resume)?;
+        let request = FlashRequest {
+            cache_id: facts.cache_id(),
+            ..config.request.clone()
+        };
         let (mut pairs, mut address) = (Vec::new(), config.request.offset);
         for pair in &config.pairs {
-            pairs.push(Pair::new(pair, &config.request, address, &ledger)?);
+            pairs.push(Pair::new(pair, &request, address, &ledger, &store)?);
             address += pair.bytes() as u64;
         }
         let counters =
             |pair: &Pair| [false, true].map(|is_large| pair.books(is_large).counters.clone());
         (ledger.counters.pairs).get_or_init(|| pairs.iter().map(counters).collect());
-        Ok(Self {
+        let mut flash = Self {
+            store,
+            facts,
             pairs,
             selector: config.request.selector.clone(),
             reads: Reads::new(config.reads),
@@ -161,7 +176,12 @@ impl Flash {
             has_small_pieces: false,
             clock,
             ledger,
-        })
+        };
+        if cold.is_none() {
+            flash.recover();
+        }
+        flash.store.commit();
+        Ok((flash, cold))
     }
 
     pub fn device(&self) -> &dyn Device {
@@ -195,6 +215,7 @@ impl Flash {
         for pair in &mut self.pairs {
             pair.invalidate(hash, &mut self.sequence);
         }
+        self.store.commit();
         self.outdate_reads(hash);
     }
 
@@ -210,6 +231,7 @@ impl Flash {
     /// Makes a miss final: an answer that still waits may have the item from a place since lost.
     #[inline]
     pub fn note_miss(&mut self, hash: KeyHash) {
+        self.store.commit();
         self.outdate_answers(|other| other == hash);
     }
 
@@ -227,6 +249,7 @@ impl Flash {
     pub fn start_clearing(&mut self) {
         if !self.is_off {
             self.clearing = Some((0, 0));
+            self.note_standing();
             self.pairs.iter_mut().for_each(|pair| pair.large.drop_all());
             (0..self.reads.depth()).for_each(|id| self.retry(id));
         }
@@ -253,6 +276,7 @@ impl Flash {
             true => Some((number, part)),
             false => (number + 1 < self.pairs.len()).then_some((number + 1, 0)),
         };
+        self.note_standing();
         self.clearing.is_none()
     }
 
@@ -275,6 +299,7 @@ impl Flash {
 
     /// Starts queued reads, and acts on a device that fails or does not answer.
     pub fn supervise(&mut self) {
+        self.store.commit();
         self.device.start();
         if self.is_off {
             return;
@@ -300,6 +325,7 @@ impl Flash {
     fn switch_off(&mut self, reason: &str) {
         tracing::error!(reason, "flash is switched off; DRAM keeps serving");
         self.is_off = true;
+        self.note_standing();
         let counters = &self.ledger.counters;
         let mut items = 0;
         for Pair { large, small, .. } in &self.pairs {

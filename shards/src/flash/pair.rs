@@ -9,11 +9,14 @@ use super::small::{self, Small};
 use super::{FlashRequest, Location, PairConfig, Sequence};
 use crate::KeyHash;
 use crate::ledger::Ledger;
+use crate::memory::Store;
 use crate::record::Record;
 
 pub(super) struct Pair {
     pub large: Regions,
     pub small: Small,
+    /// What closing may still write of small items, and of large ones.
+    pub closing_room: [usize; 2],
     large_item_bytes: usize,
     pools: Vec<String>,
 }
@@ -25,6 +28,7 @@ impl Pair {
         request: &FlashRequest,
         address: u64,
         ledger: &Rc<Ledger>,
+        store: &Store,
     ) -> io::Result<Self> {
         let PairConfig { large, small, .. } = config;
         let new_books = |[capacity, index, buffers, item]: [usize; 4]| {
@@ -49,8 +53,9 @@ impl Pair {
         ]);
         let small_address = address + large.bytes() as u64;
         Ok(Self {
-            large: Regions::new(large, request, address, large_books)?,
-            small: Small::new(small, request.cache_id, small_address, small_books)?,
+            large: Regions::new(large, request, address, large_books, store)?,
+            small: Small::new(small, request.cache_id, small_address, small_books, store)?,
+            closing_room: [0; 2],
             large_item_bytes: config.large_item_bytes,
             pools: config.pools.clone(),
         })

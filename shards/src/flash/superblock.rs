@@ -6,6 +6,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::format::{CHECKSUM_BYTES, FORMAT_VERSION};
 use super::{FlashConfig, MAX_PAIRS, PairConfig};
+use crate::restart::Run;
 
 const MAGIC: [u8; 8] = *b"slabtier";
 const PAIR_FIELDS: usize = 8;
@@ -17,7 +18,6 @@ struct StoredSuperblock {
     version: U16,
     reserved: U16,
     shards: U32,
-    cache_id: U64,
     hash_seed: U64,
     slice_bytes: U64,
     pairs: [[U32; PAIR_FIELDS]; MAX_PAIRS],
@@ -29,7 +29,6 @@ struct StoredSuperblock {
 #[allow(missing_docs)]
 pub struct Superblock {
     pub shards: u32,
-    pub cache_id: u64,
     pub hash_seed: u64,
     pub slice_bytes: u64,
     /// The sizes of each engine pair in a slice, and then zeros.
@@ -47,31 +46,39 @@ pub enum SuperblockError {
     Damaged,
 }
 
-fn fields_of(pair: &PairConfig) -> [u32; PAIR_FIELDS] {
-    let PairConfig { large, small, .. } = pair;
-    let fields = [
-        pair.large_item_bytes,
-        large.region_bytes,
-        large.regions,
-        small.bucket_bytes,
-        small.buckets,
-        small.log.map_or(0, |log| log.segment_pages),
-        small.log.map_or(0, |log| log.segments),
-        small.log.map_or(0, |log| log.partitions),
-    ];
-    fields.map(|field| field as u32)
-}
-
 impl Superblock {
     /// The room that it takes at the start of the file.
     pub const BYTES: u64 = PAGE_BYTES as u64;
 
+    /// Where the slices start, after the record of the last run.
+    pub const SLICES_OFFSET: u64 = Self::BYTES + Run::MAX_BYTES as u64;
+
+    pub(super) fn fields_of(pair: &PairConfig) -> [u32; PAIR_FIELDS] {
+        let PairConfig { large, small, .. } = pair;
+        let fields = [
+            pair.large_item_bytes,
+            large.region_bytes,
+            large.regions,
+            small.bucket_bytes,
+            small.buckets,
+            small.log.map_or(0, |log| log.segment_pages),
+            small.log.map_or(0, |log| log.segments),
+            small.log.map_or(0, |log| log.partitions),
+        ];
+        fields.map(|field| field as u32)
+    }
+
     /// That of a cache whose `shards` are each laid out like `flash`.
     pub fn new(flash: &FlashConfig, shards: usize, hash_seed: u64) -> Self {
-        let fields = |nth| flash.pairs.get(nth).map(fields_of).unwrap_or_default();
+        let fields = |nth| {
+            flash
+                .pairs
+                .get(nth)
+                .map(Self::fields_of)
+                .unwrap_or_default()
+        };
         Self {
             shards: shards as u32,
-            cache_id: flash.request.cache_id,
             hash_seed,
             slice_bytes: flash.request.bytes,
             pairs: std::array::from_fn(fields),
@@ -85,7 +92,6 @@ impl Superblock {
             version: FORMAT_VERSION.into(),
             reserved: U16::ZERO,
             shards: self.shards.into(),
-            cache_id: self.cache_id.into(),
             hash_seed: self.hash_seed.into(),
             slice_bytes: self.slice_bytes.into(),
             pairs: self.pairs.map(|fields| fields.map(U32::new)),
@@ -115,7 +121,6 @@ impl Superblock {
         }
         Ok(Self {
             shards: stored.shards.get(),
-            cache_id: stored.cache_id.get(),
             hash_seed: stored.hash_seed.get(),
             slice_bytes: stored.slice_bytes.get(),
             pairs: stored.pairs.map(|fields| fields.map(U32::get)),

@@ -79,10 +79,10 @@ proptest! {
     #[test]
     fn a_superblock_decodes_to_itself_and_not_after_a_flipped_bit(
         (shards, pairs) in any::<(u32, [[u32; 8]; 8])>(),
-        (cache_id, hash_seed, slice_bytes) in any::<(u64, u64, u64)>(),
+        (hash_seed, slice_bytes) in any::<(u64, u64)>(),
         place in any::<usize>(),
     ) {
-        let superblock = Superblock { shards, cache_id, hash_seed, slice_bytes, pairs };
+        let superblock = Superblock { shards, hash_seed, slice_bytes, pairs };
         let mut stored = superblock.encode();
         prop_assert_eq!(Superblock::decode(&stored), Ok(superblock));
         let bit = place % (stored.len() * 8);

@@ -64,6 +64,7 @@ impl Flash {
             true => (!pair.large.append(hash, record, sequence)).then_some(Loss::FlashBusy),
             false => (!pair.small.put(hash, record, sequence)).then_some(Loss::FlashBusy),
         };
+        self.store.commit();
         let books = self.pairs[number].books(is_large);
         let Some(loss) = refusal else {
             books.counters.items_admitted.add(1);
@@ -96,6 +97,7 @@ impl Flash {
                 let work = (pair.large.next_work()).or_else(|| pair.small.next_work(now_millis))?;
                 Some((number, work))
             })?;
+        self.store.commit();
         let id = self.sequence.next();
         self.jobs.push_back((id, 0));
         Some(Job {
@@ -152,6 +154,7 @@ impl Flash {
             let context = (&self.hasher, clock.now_millis());
             large.reclaim_scanned(context, &mut self.sequence, &mut copy_lost);
         }
+        self.store.commit();
         // An item that the listener has been told of must not come back by a read in flight.
         departed
             .into_iter()
@@ -182,12 +185,18 @@ impl Flash {
         self.flushes.len() < MAX_FLUSH_WAITERS
     }
 
-    /// Answers `ticket` once all that is queued now has been written or given up.
-    pub fn flush(&mut self, ticket: Ticket) {
+    /// Has all that waits for a buffer or a page to fill written as it is.
+    pub(super) fn seal(&mut self) {
         for pair in &mut self.pairs {
             pair.large.seal(&mut self.sequence);
             pair.small.flush(&mut self.sequence);
         }
+        self.store.commit();
+    }
+
+    /// Answers `ticket` once all that is queued now has been written or given up.
+    pub fn flush(&mut self, ticket: Ticket) {
+        self.seal();
         self.flushes.push_back((self.sequence.next(), ticket));
         self.answer_flushes();
     }

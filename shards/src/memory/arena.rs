@@ -13,8 +13,11 @@ use std::sync::Arc;
 use super::DraftChunk;
 use super::header::Link;
 use super::lease::{Lease, Lender};
-use super::mapping::Mapping;
-use super::{ChunkRef, Flag, HEADER_BYTES, HUGE_PAGE_BYTES, Header, LocalValue, Shape, prefetch};
+use super::mapping::{Backing, Mapping};
+use super::{
+    ChunkRef, Flag, HEADER_BYTES, HUGE_PAGE_BYTES, Header, LocalValue, SEAL_BYTES, Shape,
+    keep_order, prefetch,
+};
 use crate::PoolId;
 use crate::record::{FIELD_BYTES, Meta, Record};
 
@@ -83,8 +86,11 @@ pub(crate) struct Arena {
 }
 
 impl Arena {
-    pub fn new(len: usize, huge: bool) -> io::Result<Self> {
-        let mapping = Arc::new(Mapping::new(len, huge)?);
+    pub fn new(len: usize, huge: bool, file: Option<Backing>) -> io::Result<Self> {
+        let mapping = Arc::new(match file {
+            Some(file) => Mapping::of_file(file, len, huge)?,
+            None => Mapping::new(len, huge)?,
+        });
         let pins = Rc::new(Pins {
             base: mapping.base(),
             len,
@@ -170,6 +176,34 @@ impl Arena {
             value: self.value(chunk),
             meta: self.meta(chunk),
         }
+    }
+
+    /// All that follows the header of the item in `chunk`.
+    #[inline]
+    pub fn body(&self, chunk: ChunkRef) -> &[u8] {
+        self.bytes(chunk, HEADER_BYTES..self.header(chunk).shape().item_bytes())
+    }
+
+    /// The word after the item in `chunk`, which has room for one.
+    #[inline]
+    fn seal_address(&self, chunk: ChunkRef) -> NonNull<u64> {
+        let end = self.header(chunk).shape().item_bytes();
+        self.pins.address(chunk, &(end..end + SEAL_BYTES)).cast()
+    }
+
+    #[inline]
+    pub fn seal(&self, chunk: ChunkRef) -> u64 {
+        // SAFETY: the word is mapped and aligned, and only this thread uses it.
+        unsafe { self.seal_address(chunk).read() }
+    }
+
+    /// Sets that word, after all earlier writes and before all later ones.
+    #[inline]
+    pub fn set_seal(&mut self, chunk: ChunkRef, seal: u64) {
+        keep_order();
+        // SAFETY: as in `seal`. No handle reaches past the value.
+        unsafe { self.seal_address(chunk).write_volatile(seal) };
+        keep_order();
     }
 
     /// The value in `chunk`, which nobody holds.
@@ -273,9 +307,22 @@ impl Arena {
     /// Readies the slab at `range` for use.
     pub fn commit(&mut self, range: Range<usize>) -> io::Result<()> {
         if range.len() < HUGE_PAGE_BYTES {
-            self.mapping.use_huge_pages(range, true);
+            self.mapping.use_huge_pages(range.clone(), true);
         }
+        self.mapping.reserve(range)
+    }
+
+    /// Readies a slab that is about to be read whole.
+    pub fn load(&mut self, range: Range<usize>) -> io::Result<()> {
+        self.mapping.reserve(range.clone())?;
+        // Older kernels cannot, and fault it in a page at a time.
+        let _ = self.mapping.populate(range);
         Ok(())
+    }
+
+    /// Waits until its file, if it has one, would outlast a crash of the machine.
+    pub fn sync(&self) -> io::Result<()> {
+        self.mapping.sync()
     }
 
     /// Gives the slab at `range`, in which no chunk is taken, back to the kernel.

@@ -33,3 +33,11 @@ pub(crate) fn match_bytes(bytes: &[u8; 16], wanted: u8) -> u32 {
     #[cfg(not(target_arch = "x86_64"))]
     (0..16).fold(0, |mask, at| mask | u32::from(bytes[at] == wanted) << at)
 }
+
+/// Keeps the writes before this ahead of those after it, as the next process sees them in a mapped
+/// file. A killed thread leaves exactly the writes that it has executed, so only the compiler
+/// needs telling.
+#[inline]
+pub(crate) fn keep_order() {
+    std::sync::atomic::compiler_fence(std::sync::atomic::Ordering::SeqCst);
+}

@@ -1,4 +1,4 @@
-//! How an item lies in its chunk: `header | key | expiry? | version? | padding | value`.
+//! How an item lies in its chunk: `header | key | expiry? | version? | padding | value | seal?`.
 //!
 //! Only the shard's thread touches a header. Other threads read values, and nothing else.
 
@@ -14,6 +14,9 @@ use crate::record::{FIELD_BYTES, Kind, Meta};
 
 pub(crate) const HEADER_BYTES: usize = 20;
 const _: () = assert!(size_of::<Header>() == HEADER_BYTES);
+
+/// In an arena that is a file, an item is followed by a checksum.
+pub(crate) const SEAL_BYTES: usize = 8;
 
 /// How many eviction queues a class may have.
 pub(crate) const QUEUES: usize = 4;
@@ -174,6 +177,23 @@ impl Header {
             .set(other.state.get() & !(Flag::Detached as u32 | Flag::Released as u32));
         self.key.set(other.key.get());
         self.pins.set(0);
+    }
+
+    /// Takes up a header that an earlier run left. Whether flash has a copy is not for it to say.
+    pub fn recover(&self, is_live: bool, has_flash: bool) {
+        self.pins.set(0);
+        self.set(Flag::Detached, false);
+        self.set(Flag::Released, false);
+        self.set(Flag::Live, is_live);
+        self.set(Flag::OnFlash, has_flash);
+        self.set(Flag::Clean, has_flash && self.is(Flag::Clean));
+    }
+
+    /// The bits that say what its shape is.
+    #[inline]
+    pub fn shape_bits(&self) -> u64 {
+        u64::from(self.key.get()) << 32
+            | u64::from(self.state.get() & (VALUE_BYTES_MASK | IS_PIECE))
     }
 
     #[inline]

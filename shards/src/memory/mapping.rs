@@ -1,21 +1,36 @@
-//! Address space that is reserved once and becomes resident only where it is written.
+//! Address space that is reserved once and becomes resident only where it is written: plain
+//! memory, or a file that outlasts the process.
 
+use std::any::Any;
+use std::fs::File;
 use std::io;
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut, Range};
 use std::ptr::{self, NonNull};
+use std::sync::Arc;
 
-use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap_anonymous, munmap};
+use rustix::fs::{FallocateFlags, fallocate, fstatvfs};
+use rustix::io::Errno;
+use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, mmap_anonymous, munmap};
 use zerocopy::{FromBytes, IntoBytes};
 
 pub(crate) const HUGE_PAGE_BYTES: usize = 2 << 20;
+const ACCESS: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
 
-/// Zeroed anonymous memory, aligned for huge pages.
+/// A file to map, and what keeps every other process from using it meanwhile.
+pub(crate) struct Backing {
+    pub file: File,
+    pub _lock: Arc<dyn Any + Send + Sync>,
+}
+
+/// Memory that is aligned for huge pages. It starts as zeros, or as what its file holds.
 pub(super) struct Mapping {
     reserved: *mut u8,
+    reserved_bytes: usize,
     base: NonNull<u8>,
     len: usize,
     huge: bool,
+    backing: Option<Backing>,
 }
 
 // SAFETY: a mapping only owns addresses. Whoever turns them into references answers for that.
@@ -24,22 +39,93 @@ unsafe impl Send for Mapping {}
 unsafe impl Sync for Mapping {}
 
 impl Mapping {
-    pub fn new(len: usize, huge: bool) -> io::Result<Self> {
-        let access = ProtFlags::READ | ProtFlags::WRITE;
-        let flags = MapFlags::PRIVATE | MapFlags::NORESERVE;
+    fn aligned(len: usize, align: usize, huge: bool) -> io::Result<Self> {
+        let (flags, reserved_bytes) = (MapFlags::PRIVATE | MapFlags::NORESERVE, len + align);
         // SAFETY: the kernel picks an unused range.
         let reserved: *mut u8 =
-            unsafe { mmap_anonymous(ptr::null_mut(), len + HUGE_PAGE_BYTES, access, flags) }?
-                .cast();
-        let base = reserved.map_addr(|address| address.next_multiple_of(HUGE_PAGE_BYTES));
-        let mapping = Self {
+            unsafe { mmap_anonymous(ptr::null_mut(), reserved_bytes, ACCESS, flags) }?.cast();
+        let base = reserved.map_addr(|address| address.next_multiple_of(align));
+        Ok(Self {
             reserved,
+            reserved_bytes,
             base: NonNull::new(base).expect("a mapping is not at address zero"),
             len,
             huge,
-        };
+            backing: None,
+        })
+    }
+
+    pub fn new(len: usize, huge: bool) -> io::Result<Self> {
+        let mapping = Self::aligned(len, HUGE_PAGE_BYTES, huge)?;
         mapping.use_huge_pages(0..len, true);
         Ok(mapping)
+    }
+
+    /// The file of `backing`, made `len` long. No part may be touched before it is
+    /// [reserved](Self::reserve), or a full file system would kill the process.
+    pub fn of_file(backing: Backing, len: usize, huge: bool) -> io::Result<Self> {
+        // On hugetlbfs a block is a huge page, and a file must be whole ones.
+        let block_bytes = (fstatvfs(&backing.file)?.f_bsize as usize).max(1);
+        let len = len.next_multiple_of(block_bytes);
+        backing.file.set_len(len as u64)?;
+        let mut mapping = Self::aligned(
+            len,
+            block_bytes.next_power_of_two().max(HUGE_PAGE_BYTES),
+            huge,
+        )?;
+        let flags = MapFlags::SHARED | MapFlags::FIXED;
+        // SAFETY: this replaces a range that we have just reserved. The lock keeps other caches from
+        // the file, and only its owner may open it.
+        unsafe {
+            mmap(
+                mapping.base.as_ptr().cast(),
+                len,
+                ACCESS,
+                flags,
+                &backing.file,
+                0,
+            )
+        }?;
+        mapping.backing = Some(backing);
+        mapping.use_huge_pages(0..len, true);
+        Ok(mapping)
+    }
+
+    /// The same, with all of it reserved.
+    pub fn reserved_in(backing: Backing, len: usize) -> io::Result<Self> {
+        let mapping = Self::of_file(backing, len, false)?;
+        mapping.reserve(0..mapping.len)?;
+        Ok(mapping)
+    }
+
+    /// Makes sure that its file, if it has one, has space for `range`.
+    pub fn reserve(&self, range: Range<usize>) -> io::Result<()> {
+        let Some(Backing { file, .. }) = &self.backing else {
+            return Ok(());
+        };
+        let allocate = || {
+            fallocate(
+                file,
+                FallocateFlags::empty(),
+                range.start as u64,
+                range.len() as u64,
+            )
+        };
+        match rustix::io::retry_on_intr(allocate) {
+            Err(Errno::OPNOTSUPP) => self.populate(range),
+            result => Ok(result?),
+        }
+    }
+
+    /// Faults `range` in, which is several times faster than a page at a time.
+    pub fn populate(&self, range: Range<usize>) -> io::Result<()> {
+        // SAFETY: this advice leaves the contents alone.
+        unsafe { self.advise(range, Advice::LinuxPopulateWrite) }
+    }
+
+    /// Waits until its file, if it has one, would outlast a crash of the machine.
+    pub fn sync(&self) -> io::Result<()> {
+        (self.backing.as_ref()).map_or(Ok(()), |backing| backing.file.sync_data())
     }
 
     pub fn base(&self) -> NonNull<u8> {
@@ -62,7 +148,7 @@ impl Mapping {
     /// Has the kernel split the huge page that `range` is a part of. Releasing that part would
     /// otherwise free nothing until memory runs out.
     pub fn split_huge_page(&self, range: Range<usize>) {
-        if self.huge {
+        if self.huge && self.backing.is_none() {
             // SAFETY: this advice leaves the contents alone.
             let _ = unsafe { self.advise(range, Advice::LinuxCold) };
         }
@@ -73,8 +159,12 @@ impl Mapping {
     /// # Safety
     /// No reference into `range` may be in use.
     pub unsafe fn release(&self, range: Range<usize>) -> io::Result<()> {
+        let advice = self
+            .backing
+            .as_ref()
+            .map_or(Advice::LinuxDontNeed, |_| Advice::LinuxRemove);
         // SAFETY: passed on to the caller.
-        unsafe { self.advise(range, Advice::LinuxDontNeed) }
+        unsafe { self.advise(range, advice) }
     }
 
     /// # Safety
@@ -99,12 +189,12 @@ impl Mapping {
 
 impl Drop for Mapping {
     fn drop(&mut self) {
-        // SAFETY: this is the range that `new` mapped, and its users hold the mapping alive.
-        let _ = unsafe { munmap(self.reserved.cast(), self.len + HUGE_PAGE_BYTES) };
+        // SAFETY: this is the range that `aligned` mapped, and its users hold the mapping alive.
+        let _ = unsafe { munmap(self.reserved.cast(), self.reserved_bytes) };
     }
 }
 
-/// An array that starts as zeros and costs memory only as far as it is used.
+/// An array that starts as zeros and costs memory only as far as it is used; or one in a file.
 pub(crate) struct Table<T> {
     mapping: Mapping,
     len: usize,
@@ -118,6 +208,20 @@ impl<T: FromBytes + IntoBytes> Table<T> {
             len,
             element: PhantomData,
         })
+    }
+
+    /// The first `len` elements of a file, which is made that long.
+    pub fn in_file(backing: Backing, len: usize) -> io::Result<Self> {
+        Ok(Self {
+            mapping: Mapping::reserved_in(backing, len * size_of::<T>())?,
+            len,
+            element: PhantomData,
+        })
+    }
+
+    /// Waits until its file, if it has one, would outlast a crash of the machine.
+    pub fn sync(&self) -> io::Result<()> {
+        self.mapping.sync()
     }
 
     /// The memory that using the first `len` elements makes resident.

@@ -5,12 +5,16 @@ mod cpu;
 mod header;
 mod lease;
 mod mapping;
+mod store;
 mod value;
 
 pub(crate) use arena::Arena;
-pub(crate) use cpu::match_bytes;
 pub use cpu::prefetch;
-pub(crate) use header::{ChunkRef, Flag, HEADER_BYTES, Header, MAX_HITS, QUEUES, Shape};
-pub(crate) use mapping::{HUGE_PAGE_BYTES, Table};
+pub(crate) use cpu::{keep_order, match_bytes};
+pub(crate) use header::{
+    ChunkRef, Flag, HEADER_BYTES, Header, MAX_HITS, QUEUES, SEAL_BYTES, Shape,
+};
+pub(crate) use mapping::{Backing, HUGE_PAGE_BYTES, Table};
+pub(crate) use store::{Store, StoreSizes, Stored, TABLE_ALIGN_BYTES};
 pub(crate) use value::DraftChunk;
 pub use value::{LocalValue, SharedValue};

@@ -11,7 +11,7 @@ use crate::memory::DraftChunk;
 use crate::record::{Kind, Meta};
 
 const PIECES_DRAFTED_PER_STEP: usize = 16;
-const PIECES_PUBLISHED_PER_STEP: usize = 256;
+const PIECES_PUBLISHED_PER_STEP: usize = 16;
 
 /// Memory in a shard for one value, which any thread may fill. Dropping it frees the memory.
 pub struct Draft {

@@ -10,15 +10,14 @@ mod clear;
 mod draft;
 mod edit;
 mod loads;
+mod restart;
 mod session;
 mod tiers;
 mod txn;
 mod walk;
 mod workers;
 
-use std::io;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Duration;
 
 use slabtier_io::Device;
@@ -30,17 +29,18 @@ pub use chain::{Pieces, Value};
 pub use draft::{Draft, Payload};
 pub use edit::Editor;
 pub use loads::Load;
+pub use restart::{Closing, first_serial_at};
 pub use session::Session;
 pub use txn::{Access, Condition, Ttl, Txn};
 
 use crate::admission::Gatekeeper;
-use crate::dram::{Dram, Old};
+use crate::dram::{Dram, Exodus, Old};
 use crate::flash::{Fetch, Flash, Loaded};
 use crate::ledger::{Event, Ledger, Loss, Scope};
 use crate::memory::ChunkRef;
 use crate::record::{Kind, Meta, Record};
 use crate::{
-    Cause, Clock, CompactSets, Counters, Expiry, Job, Key, KeyHash, KeyHasher, LocalValue, PoolId,
+    Cause, Clock, CompactSets, Expiry, Job, Key, KeyHash, KeyHasher, LocalValue, PoolId,
     ShardConfig, Version,
 };
 use chain::Doomed;
@@ -62,6 +62,8 @@ pub struct Shard {
     loads: Loads,
     doomed: Doomed,
     clearing: Option<Clearing>,
+    /// While DRAM's items are being written at close.
+    exodus: Option<Exodus>,
     /// The last number given out, as a version or as a chain's id or revision.
     serial: u64,
     hasher: KeyHasher,
@@ -76,45 +78,6 @@ enum Fetched {
 }
 
 impl Shard {
-    /// An empty shard. It has flash if it is given both a layout and a `device` to read from.
-    pub fn new(
-        config: &ShardConfig,
-        hasher: KeyHasher,
-        clock: Rc<dyn Clock>,
-        counters: Arc<Counters>,
-        device: Option<Box<dyn Device>>,
-    ) -> io::Result<Self> {
-        let ledger = Rc::new(Ledger::new(
-            counters,
-            config.journal,
-            config.listener.clone(),
-        ));
-        let flash = (config.flash.as_ref().zip(device))
-            .map(|(config, device)| {
-                Flash::new(config, device, hasher, clock.clone(), ledger.clone())
-            })
-            .transpose()?;
-        Ok(Self {
-            dram: Dram::new(&config.dram, hasher, ledger.clone())?,
-            flash: flash.map(Box::new),
-            compact: config
-                .compact
-                .iter()
-                .map(CompactSets::new)
-                .collect::<io::Result<_>>()?,
-            gatekeeper: Gatekeeper::new(config, hasher.secret(), clock.now_millis())?,
-            loads: Loads::default(),
-            doomed: Doomed::default(),
-            clearing: None,
-            // A version that a client kept from an earlier run does not come round again.
-            serial: clock.now_millis() << 20,
-            clock,
-            ledger,
-            hasher,
-            config: config.clone(),
-        })
-    }
-
     #[inline]
     fn tiers(&mut self) -> (&mut Dram, Below<'_>) {
         let below = Below {
@@ -282,6 +245,7 @@ impl Shard {
         ttl: Option<Duration>,
     ) -> Result<(), Stop> {
         self.check_write_room()?;
+        self.dram.note_changing(Some(key.hash));
         let meta = Meta {
             kind: Kind::Whole,
             expiry: self.expiry_after(ttl),

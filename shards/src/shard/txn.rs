@@ -99,6 +99,7 @@ impl Shard {
     ) -> Result<T, Stop> {
         // A chunk whose readers have gone can be changed in place, or reused for a copy.
         self.dram.collect_released();
+        self.dram.note_changing(Some(key.hash));
         let mut txn = Txn {
             shard: self,
             fresh: session.fresh.take(),

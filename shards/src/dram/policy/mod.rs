@@ -20,7 +20,7 @@ pub(super) use context::Context;
 use super::PoolConfig;
 use super::history::{Ghost, Needs};
 use crate::KeyHash;
-use crate::memory::{ChunkRef, Header};
+use crate::memory::{ChunkRef, Header, QUEUES};
 
 /// After this many moves a policy names its victim whatever that one's hits, so that one insert
 /// cannot walk a whole queue of items that were all used.
@@ -131,6 +131,18 @@ pub(super) trait Order {
 
     /// The item to evict next, found in a bounded number of moves. It stays queued.
     fn victim(&mut self, cx: &mut Context<'_>) -> Option<ChunkRef>;
+
+    /// Takes over an item from an earlier run, perhaps of another policy: gives it a queue and hits
+    /// that it could have here. Items come oldest first.
+    fn adopt(&mut self, header: &Header) {
+        header.set_queue(header.queue().min(1));
+        header.set_hits(header.hits().min(1));
+    }
+
+    /// Its queues, from that whose items are the most worth keeping.
+    fn hottest_queues(&self) -> [usize; QUEUES] {
+        [3, 2, 1, 0]
+    }
 
     /// How often an item has been used, as far as is recalled.
     fn uses(&self, header: &Header) -> u32 {

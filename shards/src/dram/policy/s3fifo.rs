@@ -80,6 +80,10 @@ impl Order for S3Fifo {
         }
     }
 
+    fn adopt(&mut self, header: &Header) {
+        header.set_queue(header.queue().min(MAIN));
+    }
+
     fn uses(&self, header: &Header) -> u32 {
         header.hits().max((header.queue() == MAIN).into())
     }

@@ -4,7 +4,7 @@
 
 use super::{Context, Ghost, MAX_MOVES, Order, PoolConfig};
 use crate::KeyHash;
-use crate::memory::{ChunkRef, Header};
+use crate::memory::{ChunkRef, Header, QUEUES};
 
 pub(super) struct Sieve {
     /// Queue 0 or 1. The other has the items that the hand has passed.
@@ -43,6 +43,17 @@ impl Order for Sieve {
             cx.requeue(self.unpassed ^ 1, chunk);
             moves += 1;
         }
+    }
+
+    fn adopt(&mut self, header: &Header) {
+        // The last thing to happen before a stop is nearly always an insert.
+        self.unpassed = header.queue().min(1);
+        header.set_queue(self.unpassed);
+        header.set_hits(header.hits().min(1));
+    }
+
+    fn hottest_queues(&self) -> [usize; QUEUES] {
+        [self.unpassed ^ 1, self.unpassed, 2, 3]
     }
 
     fn uses(&self, header: &Header) -> u32 {

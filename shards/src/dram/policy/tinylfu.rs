@@ -4,7 +4,7 @@
 
 use super::{Context, Ghost, Needs, Order, PoolConfig};
 use crate::KeyHash;
-use crate::memory::ChunkRef;
+use crate::memory::{ChunkRef, Header};
 
 const WINDOW: usize = 0;
 const PROBATION: usize = 1;
@@ -47,6 +47,11 @@ impl Order for TinyLfu {
         cx.requeue(PROTECTED, chunk);
         let most = cx.queues.total() * PROTECTED_PERCENT / 100;
         cx.overflow(PROTECTED, most, PROBATION);
+    }
+
+    fn adopt(&mut self, header: &Header) {
+        header.set_queue(header.queue().min(PROTECTED));
+        header.set_hits(header.hits().min(1));
     }
 
     fn victim(&mut self, cx: &mut Context<'_>) -> Option<ChunkRef> {

@@ -10,7 +10,7 @@ use crate::flash::job::{Append, Work};
 use crate::ledger::{Event, Loss};
 use crate::record::Record;
 
-const SWEPT_SLOTS_PER_STEP: usize = 4096;
+pub(super) const SWEPT_SLOTS_PER_STEP: usize = 4096;
 
 impl Regions {
     pub fn fits(&self, record: &Record<'_>) -> bool {
@@ -94,7 +94,8 @@ impl Regions {
     /// Puts `slot`, which is of the head, in the index at `at`.
     pub(super) fn enter(&mut self, at: usize, hash: KeyHash, slot: Slot) {
         self.index.replace(at, slot);
-        self.regions[self.head].live_items += 1;
+        self.regions
+            .update(self.head, |state| state.live_items += 1);
         self.books.add_items(1);
         self.books.note(Event::Placed(hash, self.address_of(slot)));
     }
@@ -157,8 +158,9 @@ impl Regions {
             },
         });
         self.skip_to(offsets.end);
-        self.regions[self.head].written_bytes =
-            (offsets.end - self.offsets_of(self.head).start) as u32;
+        let written_bytes = (offsets.end - self.offsets_of(self.head).start) as u32;
+        self.regions
+            .update(self.head, |state| state.written_bytes = written_bytes);
         self.writing.push(Writing {
             offsets,
             generation,
@@ -180,7 +182,23 @@ impl Regions {
         self.writing.retain(|write| write.offsets.start != offset);
         self.free.push(append.buf);
         let region = offset >> self.region_shift;
-        if !is_written && self.regions[region].generation == append.seal.generation {
+        let state = self.regions[region];
+        if state.generation != append.seal.generation {
+            return;
+        }
+        if is_written {
+            let offsets = self.offsets_of(region);
+            let mut writes = self
+                .writing
+                .iter()
+                .filter(|write| write.generation == state.generation);
+            let next = writes.find(|write| offsets.contains(&write.offsets.start));
+            let landed_bytes = next.map_or(state.written_bytes, |write| {
+                (write.offsets.start - offsets.start) as u32
+            });
+            self.regions
+                .update(region, |state| state.landed_bytes = landed_bytes);
+        } else {
             self.drop_region(region, Loss::FlashError);
             if region == self.head {
                 self.free.extend(self.open.take().map(|open| open.buf));

@@ -6,11 +6,11 @@
 use std::io;
 use std::ops::{Range, RangeInclusive};
 
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::KeyHash;
 use crate::key::{Salt, scale};
-use crate::memory::{Table, prefetch};
+use crate::memory::{Store, Stored, Table, prefetch};
 
 pub(super) const LINE_SLOTS: usize = 8;
 /// A key's two lines are near each other, so that a walk finds a range of keys in one stretch.
@@ -22,7 +22,7 @@ const SIZE_SHIFT: u32 = 32;
 
 /// From the top: tag (21 bits), the low bits of its region's generation (3), size (8), and
 /// offset in units (32). Zero is an empty slot.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 pub(in crate::flash) struct Slot(u64);
 
 fn tag_of(hash: KeyHash) -> u64 {
@@ -71,7 +71,7 @@ impl Slot {
 }
 
 pub(super) struct RegionIndex {
-    slots: Table<Slot>,
+    slots: Stored<Slot>,
     /// How often the item in each slot has been served, if that is counted.
     hits: Option<Table<u8>>,
     swept_to: usize,
@@ -82,10 +82,10 @@ impl RegionIndex {
         lines * LINE_SLOTS * (size_of::<Slot>() + usize::from(counts_hits))
     }
 
-    pub fn new(lines: usize, counts_hits: bool) -> io::Result<Self> {
+    pub fn new(lines: usize, counts_hits: bool, store: &Store) -> io::Result<Self> {
         let slots = lines * LINE_SLOTS;
         Ok(Self {
-            slots: Table::new(slots, false)?,
+            slots: store.lasting(slots),
             hits: counts_hits.then(|| Table::new(slots, false)).transpose()?,
             swept_to: 0,
         })
@@ -97,7 +97,7 @@ impl RegionIndex {
 
     pub fn replace(&mut self, at: usize, slot: Slot) -> Slot {
         self.hits.iter_mut().for_each(|hits| hits[at] = 0);
-        std::mem::replace(&mut self.slots[at], slot)
+        self.slots.replace(at, slot)
     }
 
     pub fn hits(&self, at: usize) -> u8 {
@@ -167,9 +167,9 @@ impl RegionIndex {
     /// Empties the dead ones among the next `count` slots.
     pub fn sweep(&mut self, count: usize, is_live: impl Fn(Slot) -> bool) {
         for _ in 0..count {
-            let slot = &mut self.slots[self.swept_to];
-            if *slot != Slot::EMPTY && !is_live(*slot) {
-                *slot = Slot::EMPTY;
+            let slot = self.slots[self.swept_to];
+            if slot != Slot::EMPTY && !is_live(slot) {
+                self.slots.replace(self.swept_to, Slot::EMPTY);
             }
             self.swept_to += 1;
             if self.swept_to == self.slots.len() {

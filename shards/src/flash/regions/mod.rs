@@ -7,6 +7,7 @@ mod append;
 mod index;
 mod order;
 mod reclaim;
+mod recover;
 mod scan;
 
 use std::collections::VecDeque;
@@ -14,7 +15,7 @@ use std::io;
 use std::ops::{Range, RangeInclusive};
 
 use slabtier_io::{IoBuf, PAGE_BYTES};
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 pub(super) use index::Slot;
 pub use order::{Reclaim, Reinsertion};
@@ -26,7 +27,7 @@ use super::job::Append;
 use super::{Engine, FlashRequest, Location, ReadPlan, RegionsConfig};
 use crate::KeyHash;
 use crate::ledger::{Event, Loss, Scope};
-use crate::memory::Table;
+use crate::memory::{Store, Stored};
 use index::RegionIndex;
 use order::Order;
 use reclaim::Reading;
@@ -50,6 +51,17 @@ pub(super) fn index_bytes(config: &RegionsConfig) -> usize {
         + RegionIndex::bytes(config.index_lines, counts_hits(config))
 }
 
+/// The part of that which outlasts a run.
+pub(super) fn stored_bytes(config: &RegionsConfig) -> usize {
+    (config.regions + 1) * (size_of::<Region>() + Order::BYTES_PER_REGION)
+        + RegionIndex::bytes(config.index_lines, false)
+}
+
+/// The most that one operation's sweeps add to an undo log.
+pub(super) fn undo_bytes(config: &RegionsConfig) -> usize {
+    4 * size_of::<Slot>() * append::SWEPT_SLOTS_PER_STEP.min(config.index_lines * index::LINE_SLOTS)
+}
+
 /// How many items the index is sized for.
 pub(super) fn index_items(config: &RegionsConfig) -> usize {
     config.index_lines * index::LINE_SLOTS * 10 / 11
@@ -62,7 +74,7 @@ pub(super) fn buffer_bytes(config: &RegionsConfig, has_listener: bool) -> usize 
         + usize::from(scans(config, has_listener)) * scan_bytes
 }
 
-#[derive(Clone, Copy, Default, FromBytes, IntoBytes)]
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 struct Region {
     generation: u32,
@@ -71,6 +83,17 @@ struct Region {
     /// How much has been written in this generation, and how much of that read for reclaim.
     written_bytes: u32,
     scanned_bytes: u32,
+    /// How much of what has been written is known to have reached the device.
+    landed_bytes: u32,
+}
+
+/// Which region is being written.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Head {
+    region: u32,
+    /// It takes no more, though it has room.
+    is_closed: u32,
 }
 
 /// The buffer that is being filled. It will be written at `offset`.
@@ -88,7 +111,8 @@ struct Writing {
 
 /// Offsets count from the first region. Addresses count from the start of the device.
 pub(super) struct Regions {
-    regions: Table<Region>,
+    regions: Stored<Region>,
+    stored_head: Stored<Head>,
     index: RegionIndex,
     /// How many slots the sweep is behind.
     unswept_slots: usize,
@@ -125,21 +149,32 @@ impl Regions {
         request: &FlashRequest,
         address: u64,
         books: Books,
+        store: &Store,
     ) -> io::Result<Self> {
         let unit_bytes = config.bytes().div_ceil(1 << 32).next_power_of_two();
         let scans = scans(config, books.has_listener());
-        let mut order = Order::new(config.regions)?;
+        let (regions, stored_head) = (store.lasting(config.regions), store.lasting::<Head>(1));
+        let (head, mut order) = (
+            stored_head[0].region as usize,
+            Order::new(config.regions, store),
+        );
+        let mut reserve = order.set_aside(head);
         // Where reclaim is instant, a reserve would only take regions from the order early.
-        let reserve = 0..if scans {
-            config.clean_regions.max(1)
-        } else {
-            1
-        };
+        while reserve.len()
+            < if scans {
+                config.clean_regions.max(1)
+            } else {
+                1
+            }
+        {
+            reserve.push_back(order.take_first());
+        }
         Ok(Self {
-            regions: Table::new(config.regions, false)?,
-            index: RegionIndex::new(config.index_lines, counts_hits(config))?,
+            regions,
+            stored_head,
+            index: RegionIndex::new(config.index_lines, counts_hits(config), store)?,
             unswept_slots: 0,
-            reserve: reserve.map(|_| order.take_first()).collect(),
+            reserve,
             order,
             reclaim: config.reclaim,
             reinsertion: config.reinsertion,
@@ -150,7 +185,7 @@ impl Regions {
             unit_shift: unit_bytes.max(MIN_UNIT_BYTES).ilog2(),
             sector_bytes: request.sector_bytes,
             cache_id: request.cache_id,
-            head: 0,
+            head,
             offset: 0,
             buffer_bytes: config.buffer_bytes,
             open: None,
@@ -205,7 +240,7 @@ impl Regions {
     fn forget(&mut self, at: usize) -> u64 {
         let slot = self.index.replace(at, Slot::EMPTY);
         let region = self.region_of(slot);
-        self.regions[region].live_items -= 1;
+        self.regions.update(region, |state| state.live_items -= 1);
         self.books.sub_items(1);
         self.address_of(slot)
     }
@@ -234,12 +269,17 @@ impl Regions {
     /// Makes all that `region` holds unreachable.
     fn drop_region(&mut self, region: usize, loss: Loss) {
         let Range { start, end } = self.offsets_of(region);
-        let state = &mut self.regions[region];
-        let items = state.live_items as usize;
-        *state = Region {
-            generation: state.generation.wrapping_add(1),
-            ..Region::default()
-        };
+        let generation = self.regions[region].generation.wrapping_add(1);
+        let items = self
+            .regions
+            .replace(
+                region,
+                Region {
+                    generation,
+                    ..Region::default()
+                },
+            )
+            .live_items as usize;
         let base = self.first_address;
         let scope = Scope::Range(base + start as u64, base + end as u64);
         self.books.lose(scope, loss, items);
@@ -351,7 +391,9 @@ impl Regions {
                 .lose(Scope::Entry(seal.address), Loss::FlashError, 1);
         }
         let region = self.region_at(seal.address);
-        std::mem::replace(&mut self.regions[region].has_shown_damage, 1) == 0
+        self.regions.update(region, |state| {
+            std::mem::replace(&mut state.has_shown_damage, 1) == 0
+        })
     }
 
     /// Checks the counts of live entries, and returns their sum.

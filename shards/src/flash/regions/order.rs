@@ -1,10 +1,10 @@
 //! The order in which full regions are reclaimed, and which of their items are written again.
 
-use std::io;
+use std::collections::VecDeque;
 
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::memory::Table;
+use crate::memory::{Store, Stored};
 
 /// Which region is emptied when the engine for large items needs room.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -31,7 +31,7 @@ pub enum Reinsertion {
     Percent(u8),
 }
 
-#[derive(Clone, Copy, Default, FromBytes, IntoBytes)]
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 struct Link {
     earlier: u32,
@@ -44,52 +44,71 @@ struct Link {
 /// A ring of the regions that are neither being written nor set aside to be reclaimed. The link
 /// after the last region's closes it, and counts the regions that have been filled.
 pub(super) struct Order {
-    links: Table<Link>,
+    links: Stored<Link>,
 }
 
 impl Order {
     pub const BYTES_PER_REGION: usize = size_of::<Link>();
 
-    /// The order of `regions`, of which the first is being written.
-    pub fn new(regions: usize) -> io::Result<Self> {
-        let mut order = Self {
-            links: Table::new(regions + 1, false)?,
-        };
-        let end = regions as u32;
-        order.links[regions] = Link {
-            earlier: end,
-            later: end,
-            filled_at: end,
-            is_listed: 0,
-        };
-        (1..regions).for_each(|region| order.push(region));
-        Ok(order)
+    /// The order of `regions` that `store` has; or a new one, in which the first is being written.
+    pub fn new(regions: usize, store: &Store) -> Self {
+        let mut links: Stored<Link> = store.lasting(regions + 1);
+        // A ring whose end leads to the first region has that region listed.
+        if links[regions].later == 0 && links[0].is_listed == 0 {
+            let end = regions as u32;
+            links.update_range(1..regions + 1, |links| {
+                for (at, link) in (1..).zip(links) {
+                    *link = Link {
+                        earlier: if at == 1 { end } else { at - 1 },
+                        later: if at == end { 1 } else { at + 1 },
+                        filled_at: if at == end { end } else { 0 },
+                        is_listed: (at != end).into(),
+                    };
+                }
+            });
+        }
+        Self { links }
     }
 
     fn end(&self) -> usize {
         self.links.len() - 1
     }
 
+    /// The regions other than `head` that are not in the order, oldest first.
+    pub fn set_aside(&self, head: usize) -> VecDeque<usize> {
+        let is_aside = |&region: &usize| region != head && self.links[region].is_listed == 0;
+        let mut aside: Vec<usize> = (0..self.end()).filter(is_aside).collect();
+        aside.sort_by_key(|&region| std::cmp::Reverse(self.age(region)));
+        aside.into()
+    }
+
     fn push(&mut self, region: usize) {
         let end = self.end();
-        let earlier = std::mem::replace(&mut self.links[end].earlier, region as u32);
-        self.links[earlier as usize].later = region as u32;
-        let link = &mut self.links[region];
-        (link.earlier, link.later, link.is_listed) = (earlier, end as u32, 1);
+        let earlier = self.links.update(end, |link| {
+            std::mem::replace(&mut link.earlier, region as u32)
+        });
+        self.links
+            .update(earlier as usize, |link| link.later = region as u32);
+        self.links.update(region, |link| {
+            (link.earlier, link.later, link.is_listed) = (earlier, end as u32, 1)
+        });
     }
 
     fn unlink(&mut self, region: usize) {
         let Link { earlier, later, .. } = self.links[region];
-        self.links[earlier as usize].later = later;
-        self.links[later as usize].earlier = earlier;
-        self.links[region].is_listed = 0;
+        self.links
+            .update(earlier as usize, |link| link.later = later);
+        self.links
+            .update(later as usize, |link| link.earlier = earlier);
+        self.links.update(region, |link| link.is_listed = 0);
     }
 
     /// Puts `region`, which has just been filled, last.
     pub fn add_filled(&mut self, region: usize) {
-        let end = self.end();
-        self.links[end].filled_at = self.links[end].filled_at.wrapping_add(1);
-        self.links[region].filled_at = self.links[end].filled_at;
+        let filled_at = self.links[self.end()].filled_at.wrapping_add(1);
+        for at in [self.end(), region] {
+            self.links.update(at, |link| link.filled_at = filled_at);
+        }
         self.push(region);
     }
 

@@ -6,7 +6,7 @@
 use slabtier_io::PAGE_BYTES;
 
 use super::scan::Scan;
-use super::{Regions, Reinsertion};
+use super::{Head, Regions, Reinsertion};
 use crate::flash::Sequence;
 use crate::flash::format::Seal;
 use crate::flash::job::CopyLost;
@@ -63,6 +63,13 @@ impl Regions {
         self.order.add_filled(self.head);
         self.reserve.push_back(self.order.take_first());
         self.head = self.reserve.pop_front().expect("one has just been added");
+        self.stored_head.replace(
+            0,
+            Head {
+                region: self.head as u32,
+                is_closed: 0,
+            },
+        );
         self.offset = self.offsets_of(self.head).start;
         self.drop_region(self.head, Loss::FlashReclaimed);
     }
@@ -159,7 +166,8 @@ impl Regions {
             return true;
         };
         let is_expired = (record.meta.expiry).is_some_and(|expiry| expiry.is_due(now_millis));
-        if !is_expired && self.is_worth_keeping(at, hash, seal) {
+        // An earlier run may have had larger buffers.
+        if !is_expired && self.fits(record) && self.is_worth_keeping(at, hash, seal) {
             if let Some(slot) = self.write_entry(hash, record, sequence) {
                 self.forget(at);
                 self.enter(at, hash, slot);
@@ -181,11 +189,13 @@ impl Regions {
     fn pass(&mut self, scan: &Scan) {
         let region = self.region_at(scan.seal.address);
         let base = self.first_address + self.offsets_of(region).start as u64;
-        let state = &mut self.regions[region];
+        let state = self.regions[region];
         let end = (scan.end_address() - base) as usize;
         // A size that no entry here could have is damage.
         let is_cut = scan.cut_bytes <= self.buffer_bytes.min(state.written_bytes as usize - end);
         self.reading = Reading::Idle(if is_cut { scan.cut_bytes } else { 0 });
-        state.scanned_bytes = (end + if is_cut { 0 } else { 1 << self.unit_shift }) as u32;
+        let scanned_bytes = (end + if is_cut { 0 } else { 1 << self.unit_shift }) as u32;
+        self.regions
+            .update(region, |state| state.scanned_bytes = scanned_bytes);
     }
 }

@@ -2,7 +2,6 @@
 //!
 //! A bucket whose count is zero is never read, so forgetting all that it holds needs no I/O.
 
-use std::io;
 use std::ops::Range;
 
 use super::filter;
@@ -12,7 +11,7 @@ use crate::flash::format::Seal;
 use crate::flash::{Engine, Location, ReadPlan, SmallConfig};
 use crate::key::scale;
 use crate::ledger::{Loss, Scope};
-use crate::memory::Table;
+use crate::memory::{Store, Stored};
 
 /// Before its filter, a bucket's state has its generation and its count, of two bytes each.
 pub(super) const HEADER_BYTES: usize = 4;
@@ -58,6 +57,11 @@ impl State<&mut [u8]> {
         self.set_field(0, generation);
     }
 
+    fn empty(&mut self, is_void: bool) {
+        self.set_items(std::iter::empty());
+        self.set_field(COUNT_AT, if is_void { VOID } else { 0 });
+    }
+
     /// Makes it that of a bucket with the items that have `hashes`.
     pub fn set_items(&mut self, hashes: impl ExactSizeIterator<Item = KeyHash>) {
         self.set_field(COUNT_AT, hashes.len() as u16);
@@ -67,7 +71,7 @@ impl State<&mut [u8]> {
 }
 
 pub(super) struct Buckets {
-    states: Table<u8>,
+    states: Stored<u8>,
     state_bytes: usize,
     count: usize,
     bucket_bytes: usize,
@@ -77,16 +81,16 @@ pub(super) struct Buckets {
 }
 
 impl Buckets {
-    pub fn new(config: &SmallConfig, seal: Seal, books: Books) -> io::Result<Self> {
+    pub fn new(config: &SmallConfig, seal: Seal, books: Books, store: &Store) -> Self {
         let state_bytes = HEADER_BYTES + config.filter_bytes;
-        Ok(Self {
-            states: Table::new(config.buckets * state_bytes, false)?,
+        Self {
+            states: store.lasting(config.buckets * state_bytes),
             state_bytes,
             count: config.buckets,
             bucket_bytes: config.bucket_bytes,
             seal,
             books,
-        })
+        }
     }
 
     pub fn count(&self) -> usize {
@@ -114,9 +118,10 @@ impl Buckets {
         State(self.states(bucket..bucket + 1))
     }
 
-    fn state_mut(&mut self, bucket: u32) -> State<&mut [u8]> {
+    fn change(&mut self, bucket: u32, change: impl FnOnce(State<&mut [u8]>)) {
         let bytes = self.bytes_of(bucket..bucket + 1);
-        State(&mut self.states[bytes])
+        self.states
+            .update_range(bytes, |bytes| change(State(bytes)));
     }
 
     pub fn address_of(&self, bucket: u32) -> u64 {
@@ -149,16 +154,29 @@ impl Buckets {
         let (items, is_void) = (state.items(), state.is_void() || voids);
         self.books.lose(self.scope(bucket), loss, items);
         self.books.sub_items(items);
-        let mut state = self.state_mut(bucket);
-        state.set_items(std::iter::empty());
-        state.set_field(COUNT_AT, if is_void { VOID } else { 0 });
+        self.change(bucket, |mut state| state.empty(is_void));
+    }
+
+    /// Gives up `bucket`, which a merge of an earlier run may have written: its next generation is
+    /// spent too. It stays void only if another merge `is_coming`.
+    pub fn abandon_merge(&mut self, bucket: u32, is_coming: bool) {
+        self.change(bucket, |mut state| {
+            state.set_generation(state.generation().wrapping_add(1));
+            state.empty(state.is_void() && is_coming);
+        });
+    }
+
+    pub fn count_items(&self) -> usize {
+        (0..self.count as u32)
+            .map(|bucket| self.state(bucket).items())
+            .sum()
     }
 
     /// Takes in the state that a merge has left `bucket` with.
     pub fn replace(&mut self, bucket: u32, new: &State<&mut [u8]>) {
         self.books.add_items(new.items());
         self.books.sub_items(self.state(bucket).items());
-        self.state_mut(bucket).0.copy_from_slice(new.0);
+        self.change(bucket, |state| state.0.copy_from_slice(new.0));
     }
 
     /// Checks the states, and returns how many items the buckets hold.

@@ -6,6 +6,7 @@ mod buckets;
 mod filter;
 mod log;
 mod merge;
+mod recover;
 mod staging;
 #[cfg(test)]
 mod tests;
@@ -25,9 +26,10 @@ pub(super) use work::PageWrite;
 
 use super::books::Books;
 use super::format::{self, Seal};
-use super::{Location, Sequence, SmallConfig};
+use super::{Location, LogConfig, Sequence, SmallConfig};
 use crate::KeyHash;
 use crate::ledger::{Event, Loss, Scope};
+use crate::memory::{Store, Stored};
 use crate::record::Record;
 use buckets::Buckets;
 use log::{Hint, Log};
@@ -45,6 +47,25 @@ pub(super) fn max_items(bucket_bytes: usize) -> usize {
 pub(super) fn index_bytes(config: &SmallConfig) -> usize {
     config.buckets * (buckets::HEADER_BYTES + config.filter_bytes)
         + config.log.as_ref().map_or(0, log::index_bytes)
+}
+
+/// The sizes of the tables that say what is on its way: changes, merges and pages of the log.
+pub(super) fn passing_bytes(config: &SmallConfig) -> [usize; 3] {
+    [
+        config.staged_changes + 1,
+        config.writes,
+        config.log.map_or(0, |_| config.writes),
+    ]
+    .map(|words| words * size_of::<u64>())
+}
+
+/// The most that starting a segment or ending a merge adds to an undo log.
+pub(super) fn undo_bytes(config: &SmallConfig) -> usize {
+    let state_bytes = buckets::HEADER_BYTES + config.filter_bytes + 3 * size_of::<u64>();
+    let log_bytes = |log: LogConfig| {
+        log.segment_lines * LINE_SLOTS * size_of::<u32>() + 2 * log.merge_buckets * state_bytes
+    };
+    config.log.map_or(0, log_bytes)
 }
 
 /// The rest of the memory that it can come to hold.
@@ -72,6 +93,8 @@ pub(super) struct Small {
     buckets: Buckets,
     bucket_bytes: usize,
     merging: Vec<Merging>,
+    /// The first and the end of the buckets of each of those, for a later run. Zeros are none.
+    stored_merging: Stored<[u32; 2]>,
     #[expect(clippy::vec_box, reason = "merges travel in their boxes")]
     idle_merges: Vec<Box<Merge>>,
     /// Buffers for pages of the log. Each gets its memory when it is first used.
@@ -88,21 +111,14 @@ impl Small {
         cache_id: u64,
         address: u64,
         books: Books,
+        store: &Store,
     ) -> io::Result<Self> {
         let seal = Seal {
             cache_id,
             address,
             generation: 0,
         };
-        let new_log = |log| {
-            Log::new(
-                log,
-                config.buckets,
-                config.bucket_bytes,
-                seal,
-                books.clone(),
-            )
-        };
+        let new_log = |log| Log::new(log, config, seal, books.clone(), store);
         let new_merge = |_| Box::new(Merge::new(config, books.has_listener()));
         let (merges, pages) = match config.log {
             Some(_) => (1, config.writes),
@@ -110,9 +126,10 @@ impl Small {
         };
         let buckets_seal = seal.at(address + config.log_bytes() as u64);
         Ok(Self {
-            staging: Staging::new(config)?,
-            log: config.log.map(new_log).transpose()?,
-            buckets: Buckets::new(config, buckets_seal, books.clone())?,
+            staging: Staging::new(config, store)?,
+            stored_merging: store.passing(config.writes),
+            log: config.log.map(new_log),
+            buckets: Buckets::new(config, buckets_seal, books.clone(), store),
             bucket_bytes: config.bucket_bytes,
             merging: Vec::new(),
             idle_merges: (0..merges).map(new_merge).collect(),

@@ -1,7 +1,7 @@
 //! Changes that wait in DRAM for their page of the log, or without one for their bucket: at most
 //! one for each hash, either a new record or a tombstone.
 //!
-//! The hashes are in a flat table and the records are not, so what outlasts a process is a
+//! The hashes are in a store and the records are not, so what outlasts a process is a
 //! tombstone for each change.
 
 use std::collections::VecDeque;
@@ -11,9 +11,9 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::MIN_ITEM_BYTES;
 use crate::KeyHash;
-use crate::flash::{SmallConfig, format};
+use crate::flash::{Sequence, SmallConfig, format};
 use crate::key::scale;
-use crate::memory::Table;
+use crate::memory::{Store, Stored, Table};
 
 /// What the allocator adds to a record.
 pub(crate) const HEAP_OVERHEAD_BYTES: usize = 24;
@@ -46,6 +46,8 @@ struct Queue {
 
 pub(super) struct Staging {
     changes: Table<Change>,
+    /// Of each change that is in use, and otherwise zero, for a later run.
+    hashes: Stored<u64>,
     /// Of each change that has ever been used. Empty for a tombstone.
     records: Vec<Box<[u8]>>,
     /// The changes of one bucket are all in one chain.
@@ -84,12 +86,13 @@ impl Staging {
             + partitions * (size_of::<Queue>() + size_of::<u32>())
     }
 
-    pub fn new(config: &SmallConfig) -> io::Result<Self> {
+    pub fn new(config: &SmallConfig, store: &Store) -> io::Result<Self> {
         let partitions = config.log.map_or(0, |log| log.partitions);
         let mut records = Vec::with_capacity(config.staged_changes + 1);
         records.push(Box::default());
         Ok(Self {
             changes: Table::new(config.staged_changes + 1, false)?,
+            hashes: store.passing(config.staged_changes + 1),
             records,
             chains: Table::new(config.staged_changes.next_power_of_two(), false)?,
             free: 0,
@@ -101,6 +104,24 @@ impl Staging {
             full: VecDeque::with_capacity(partitions),
             page_room_bytes: format::bucket_room_bytes(config.bucket_bytes),
         })
+    }
+
+    /// Stages a tombstone for each hash that an earlier run had staged, in the same place.
+    pub fn recover(&mut self, sequence: &mut Sequence) {
+        let used = self.hashes.iter().rposition(|&hash| hash != 0).unwrap_or(0);
+        self.records.resize(used + 1, Box::default());
+        for id in 1..=used as ChangeId {
+            self.change(id).next = mem::replace(&mut self.free, id);
+            let hash = KeyHash(self.hashes[id as usize]);
+            if hash.0 != 0 {
+                self.set(
+                    scale(hash.position(), self.buckets) as u32,
+                    hash,
+                    Box::default(),
+                    sequence.next(),
+                );
+            }
+        }
     }
 
     pub fn capacity(&self) -> usize {
@@ -224,6 +245,9 @@ impl Staging {
             ..Change::default()
         };
         self.chains[chain] = id;
+        if self.hashes[id as usize] != hash.0 {
+            self.hashes.replace(id as usize, hash.0);
+        }
         self.len += 1;
         if let Some(partition) = self.partition_of(id) {
             let queue = &mut self.queues[partition];
@@ -248,6 +272,7 @@ impl Staging {
             None => self.chains[chain] = next,
         }
         self.change(id).next = mem::replace(&mut self.free, id);
+        self.hashes.replace(id as usize, 0);
         self.len -= 1;
         let record = mem::take(&mut self.records[id as usize]);
         self.record_bytes -= heap_bytes(record.len());

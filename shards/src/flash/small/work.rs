@@ -76,6 +76,7 @@ impl Small {
             self.buckets.states(buckets.clone()),
         );
         merge.reset(buckets.clone(), seal, states, now_millis);
+        self.note_merge(buckets.clone(), true);
         self.merging.push(Merging {
             buckets,
             sequence,
@@ -149,6 +150,7 @@ impl Small {
     ) {
         let at = (self.merging.iter()).position(|merging| merging.buckets == merge.buckets);
         let void_loss = self.merging.remove(at.expect("the merge is ours")).loss;
+        self.note_merge(merge.buckets.clone(), false);
         let (first, mut lost) = (merge.buckets.start, Vec::new());
         for nth in 0..merge.rewrites.len() {
             let (bucket, rewrite) = (first + nth as u32, merge.rewrites[nth]);

@@ -38,6 +38,8 @@ pub(in crate::flash) struct Batch {
     config: LogConfig,
     page_bytes: usize,
     buckets: usize,
+    /// Those before this one were merged by an earlier run.
+    first_bucket: u32,
     /// The first `len` are in use.
     segments: Vec<SegmentCopy>,
     len: usize,
@@ -74,6 +76,7 @@ impl Batch {
             config,
             page_bytes,
             buckets,
+            first_bucket: 0,
         }
     }
 
@@ -87,7 +90,8 @@ impl Batch {
         self.queue.clear();
     }
 
-    pub(super) fn add_segment(&mut self, seal: Seal, lines: &[Line]) {
+    pub(super) fn add_segment(&mut self, seal: Seal, lines: &[Line], first_bucket: u32) {
+        self.first_bucket = first_bucket;
         let segment = &mut self.segments[self.len];
         segment.seal = seal;
         lines.clone_into(&mut segment.lines);
@@ -123,6 +127,7 @@ impl Batch {
         self.entries.reserve_exact(most - self.entries.len());
         self.queue.reserve_exact(most - self.queue.len());
         let (first, mut is_damaged) = (self.entries.len(), false);
+        let bucket_of = |entry: &Entry| scale(entry.hash.position(), self.buckets) as u32;
         let segment = &mut self.segments[self.len - 1];
         segment.starts.clear();
         for (page, items) in segment.pages.iter_mut().enumerate() {
@@ -131,15 +136,11 @@ impl Batch {
             let seal = segment.seal.at(segment.seal.address + at as u64);
             let stored = (was_read && *items != LOST)
                 .then(|| format::decode_bucket(&segment.buf[at..][..self.page_bytes], seal))
-                .flatten()
-                .filter(|stored| format::records(stored).count() == usize::from(*items));
-            let Some(stored) = stored else {
-                is_damaged |= was_read && *items != LOST;
-                *items = LOST;
-                continue;
-            };
+                .flatten();
+            let before = self.entries.len();
             let mut start = format::BUCKET_HEADER_BYTES;
-            for (record, encoded) in format::records(stored) {
+            for (record, encoded) in format::records(stored.unwrap_or_default()).take(most - before)
+            {
                 self.entries.push(Entry {
                     hash: record.key(hasher).hash,
                     start: start as u16,
@@ -149,11 +150,21 @@ impl Batch {
                 });
                 start += encoded.len();
             }
+            let unmerged = self.entries[before..]
+                .iter()
+                .filter(|entry| bucket_of(entry) >= self.first_bucket);
+            if stored.is_none() || unmerged.count() != usize::from(*items) {
+                self.entries.truncate(before);
+                is_damaged |= was_read && *items != LOST;
+                *items = LOST;
+            }
         }
         segment.starts.push(self.entries.len() as u32);
         let added = (first as u32..).zip(&self.entries[first..]);
-        let bucket_of = |entry: &Entry| scale(entry.hash.position(), self.buckets) as u32;
-        (self.queue).extend(added.map(|(number, entry)| (bucket_of(entry), number)));
+
+        let added = added.map(|(number, entry)| (bucket_of(entry), number));
+        self.queue
+            .extend(added.filter(|&(bucket, _)| bucket >= self.first_bucket));
         self.queue.sort_unstable_by(|a, b| b.cmp(a));
         is_damaged
     }

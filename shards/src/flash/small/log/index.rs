@@ -114,19 +114,22 @@ impl Probe {
         TOMBSTONE | self.fingerprint
     }
 
-    /// Adds `mark` for the key: in place of its tombstone, or else in an empty slot, of which
-    /// there is one. True in that case.
-    pub fn add(self, lines: &mut [Line], mark: Mark) -> bool {
+    /// The line and the slot for a new mark of the key: its tombstone's, or else an empty one, of
+    /// which there is one.
+    pub fn place(self, lines: &[Line]) -> (usize, usize) {
         let is_free = |&slot: &u32| slot == 0 || slot == self.tombstone();
-        let mut run = self.run(lines);
-        let place = run.find_map(|at| Some((at, lines[at].iter().position(is_free)?)));
-        drop(run);
-        let (line, nth) = place.expect("the index is never full");
-        let slot = match mark {
+        let place = self
+            .run(lines)
+            .find_map(|at| Some((at, lines[at].iter().position(is_free)?)));
+        place.expect("the index is never full")
+    }
+
+    /// What a slot with `mark` for the key holds.
+    pub fn slot(self, mark: Mark) -> u32 {
+        match mark {
             Mark::Tombstone => self.tombstone(),
             Mark::Page(page) => self.fingerprint & self.tag_mask | (page as u32 + 1),
-        };
-        std::mem::replace(&mut lines[line][nth], slot) == 0
+        }
     }
 }
 

@@ -11,12 +11,13 @@
 mod batch;
 mod index;
 mod reclaim;
+mod recover;
 
 use std::collections::VecDeque;
+use std::mem;
 use std::ops::{Range, RangeInclusive};
-use std::{io, mem};
 
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 pub(in crate::flash) use batch::Batch;
 pub(crate) use index::{LINE_SLOTS, MAX_SEGMENT_PAGES, TAG_BITS};
@@ -24,9 +25,9 @@ pub(crate) use index::{LINE_SLOTS, MAX_SEGMENT_PAGES, TAG_BITS};
 use crate::KeyHash;
 use crate::flash::books::Books;
 use crate::flash::format::Seal;
-use crate::flash::{Engine, Location, LogConfig, ReadPlan};
+use crate::flash::{Engine, Location, LogConfig, ReadPlan, SmallConfig};
 use crate::key::scale;
-use crate::memory::Table;
+use crate::memory::{Store, Stored};
 use index::{Line, Mark, Probe};
 
 /// A get probes the index of each, so more would slow it for little gain.
@@ -48,7 +49,7 @@ pub(super) fn index_bytes(config: &LogConfig) -> usize {
     config.segments * segment_bytes + config.partitions * partition_bytes
 }
 
-#[derive(Clone, Copy, Default, FromBytes, IntoBytes)]
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 struct Partition {
     /// The first `count` are its segments, oldest first.
@@ -68,7 +69,7 @@ impl Partition {
     }
 }
 
-#[derive(Clone, Copy, Default, FromBytes, IntoBytes)]
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 struct Segment {
     /// One more each time that it is freed, and never 0 again. A page is written once in a generation.
@@ -127,16 +128,18 @@ impl LogConfig {
 
 pub(super) struct Log {
     config: LogConfig,
-    partitions: Table<Partition>,
-    segments: Table<Segment>,
-    lines: Table<Line>,
+    partitions: Stored<Partition>,
+    segments: Stored<Segment>,
+    lines: Stored<Line>,
     /// How many items of each page are yet to be merged, or [`LOST`].
-    pages: Table<u16>,
+    pages: Stored<u16>,
     free: VecDeque<u32>,
     /// The partitions that wait for their merge, each with the sequence that a flush knows it by.
     closed: VecDeque<(usize, u64)>,
     /// The pages that are with the flush executor, each with the sequence of its oldest change.
     writing: Vec<(PageId, u64)>,
+    /// One more than the number of each of those, for a later run. Zero is none.
+    stored_writing: Stored<u64>,
     newest_sequence: u64,
     /// Where the next search for a partition to merge starts.
     hand: usize,
@@ -148,20 +151,22 @@ pub(super) struct Log {
 }
 
 impl Log {
-    /// The log of `buckets`, whose first page has `seal`.
+    /// The log of `small`, whose first page has `seal`.
     pub fn new(
         config: LogConfig,
-        buckets: usize,
-        page_bytes: usize,
+        small: &SmallConfig,
         seal: Seal,
         books: Books,
-    ) -> io::Result<Self> {
+        store: &Store,
+    ) -> Self {
+        let (buckets, page_bytes) = (small.buckets, small.bucket_bytes);
         assert!(buckets.is_multiple_of(config.partitions));
-        Ok(Self {
-            partitions: Table::new(config.partitions, false)?,
-            segments: Table::new(config.segments, false)?,
-            lines: Table::new(config.segments * config.segment_lines, false)?,
-            pages: Table::new(config.pages(), false)?,
+        Self {
+            partitions: store.lasting(config.partitions),
+            segments: store.lasting(config.segments),
+            lines: store.lasting(config.segments * config.segment_lines),
+            pages: store.lasting(config.pages()),
+            stored_writing: store.passing(small.writes),
             free: (0..config.segments as u32).collect(),
             closed: VecDeque::with_capacity(config.partitions),
             writing: Vec::new(),
@@ -173,7 +178,7 @@ impl Log {
             cache_id: seal.cache_id,
             config,
             books,
-        })
+        }
     }
 
     #[inline]
@@ -334,11 +339,13 @@ impl Log {
         // On their first use the lines are zeros, and all partitions open at about that time.
         if self.segments[segment as usize].generation != 0 {
             let lines = self.lines_of(segment);
-            self.lines[lines].fill(Line::default());
+            self.lines
+                .update_range(lines, |lines| lines.fill(Line::default()));
         }
-        let state = &mut self.partitions[partition];
-        state.segments[usize::from(state.count)] = segment;
-        state.count += 1;
+        self.partitions.update(partition, |state| {
+            state.segments[usize::from(state.count)] = segment;
+            state.count += 1;
+        });
         true
     }
 
@@ -346,28 +353,37 @@ impl Log {
     /// that has room. The caller ends with [`settle`](Self::settle).
     pub fn mark(&mut self, hash: KeyHash, has_record: bool) {
         let head = self.head(self.partition_of(hash)).expect("it has room");
-        let (lines, segment) = (self.lines_of(head), &mut self.segments[head as usize]);
+        let (lines, segment) = (self.lines_of(head), self.segments[head as usize]);
         let mark = match has_record {
             true => Mark::Page(segment.used_pages as usize),
             false => Mark::Tombstone,
         };
-        let is_new = self.config.probe(hash).add(&mut self.lines[lines], mark);
-        segment.used_slots += u32::from(is_new);
+        let (probe, first) = (self.config.probe(hash), lines.start);
+        let (line, nth) = probe.place(&self.lines[lines]);
+        if self.lines.update(first + line, |line| {
+            mem::replace(&mut line[nth], probe.slot(mark))
+        }) == 0
+        {
+            self.segments
+                .update(head as usize, |segment| segment.used_slots += 1);
+        }
     }
 
     /// Ends the page that `partition` has been filling with `items`, the oldest of which has
     /// `sequence`. It is unreadable until its write has [finished](Self::finish_page).
     pub fn end_page(&mut self, partition: usize, items: usize, sequence: u64) -> (PageId, Seal) {
         let segment = *(self.partitions[partition].segments().last()).expect("it was opened");
-        let used_pages = &mut self.segments[segment as usize].used_pages;
+        let used_pages = self.segments[segment as usize].used_pages;
         let id = PageId {
             partition: partition as u32,
             segment,
-            page: *used_pages as u16,
+            page: used_pages as u16,
         };
-        *used_pages += 1;
+        self.segments
+            .update(segment as usize, |segment| segment.used_pages += 1);
         let number = self.number_of(id);
-        self.pages[number] = items as u16;
+        self.pages.replace(number, items as u16);
+        self.swap_writing(0, number as u64 + 1);
         self.books.add_items(items);
         self.writing.push((id, sequence));
         (id, self.seal_of(segment, id.page.into()))
@@ -375,6 +391,7 @@ impl Log {
 
     pub fn finish_page(&mut self, page: PageId) {
         self.writing.retain(|&(other, _)| other != page);
+        self.swap_writing(self.number_of(page) as u64 + 1, 0);
     }
 
     /// The oldest change whose page, or a merge that it has caused, is yet to be written.

@@ -42,7 +42,9 @@ impl Log {
 
     /// Has `partition` take nothing more until it has been merged.
     pub fn close(&mut self, partition: usize) {
-        if std::mem::replace(&mut self.partitions[partition].is_closed, 1) == 0 {
+        if !self.is_closed(partition) {
+            self.partitions
+                .update(partition, |state| state.is_closed = 1);
             self.closed.push_back((partition, self.newest_sequence));
         }
     }
@@ -86,7 +88,11 @@ impl Log {
         let next = partition.segments().get(batch.len());
         if let Some(&segment) = next {
             let lines = &self.lines[self.lines_of(segment)];
-            batch.add_segment(self.seal_of(segment, 0), lines);
+            batch.add_segment(
+                self.seal_of(segment, 0),
+                lines,
+                buckets.start + partition.merged_buckets,
+            );
         }
         for (nth, &segment) in partition.segments()[..batch.len()].iter().enumerate() {
             batch.set_pages(nth, &self.pages[self.pages_of(segment)]);
@@ -104,42 +110,49 @@ impl Log {
         for (nth, &segment) in partition.segments()[..batch.len()].iter().enumerate() {
             let (mut merged, mut lost) = (0, None);
             let pages = self.pages_of(segment);
-            for (ours, &theirs) in self.pages[pages].iter_mut().zip(batch.pages(nth)) {
-                match (*ours, theirs) {
-                    (LOST, _) => continue,
-                    (items, LOST) => *lost.get_or_insert(0) += usize::from(items),
-                    (items, left) => merged += usize::from(items - left),
+            self.pages.update_range(pages, |pages| {
+                for (ours, &theirs) in pages.iter_mut().zip(batch.pages(nth)) {
+                    match (*ours, theirs) {
+                        (LOST, _) => continue,
+                        (items, LOST) => *lost.get_or_insert(0) += usize::from(items),
+                        (items, left) => merged += usize::from(items - left),
+                    }
+                    *ours = theirs;
                 }
-                *ours = theirs;
-            }
+            });
             self.books.sub_items(merged);
             if let Some(items) = lost {
                 self.lose(number, Loss::FlashError, items);
             }
         }
-        self.partitions[number].merged_buckets += buckets as u32;
+        self.partitions
+            .update(number, |state| state.merged_buckets += buckets as u32);
         if (self.partitions[number].merged_buckets as usize) < self.partition_buckets {
             return None;
         }
         batch.clear();
         self.closed.pop_front();
         self.free_segments(number);
-        self.partitions[number].has_been_merged = 1;
+        self.partitions
+            .update(number, |state| state.has_been_merged = 1);
         Some(number)
     }
 
     fn free_segments(&mut self, partition: usize) {
-        let partition = std::mem::take::<Partition>(&mut self.partitions[partition]);
+        let partition = self.partitions.replace(partition, Partition::default());
         for &segment in partition.segments() {
             self.books.sub_items(self.items_in(segment));
             // A page has marks before it has a count, and must not pass for lost meanwhile.
             let pages = self.pages_of(segment);
-            self.pages[pages].fill(0);
-            let state = &mut self.segments[segment as usize];
-            *state = Segment {
-                generation: state.generation.wrapping_add(1).max(1),
-                ..Segment::default()
-            };
+            self.pages.update_range(pages, |pages| pages.fill(0));
+            let generation = self.segments[segment as usize].generation.wrapping_add(1);
+            self.segments.replace(
+                segment as usize,
+                Segment {
+                    generation,
+                    ..Segment::default()
+                },
+            );
             self.free.push_back(segment);
         }
     }
@@ -158,7 +171,7 @@ impl Log {
     /// Gives up `page`, and returns the buckets of its partition.
     pub fn lose_page(&mut self, page: PageId) -> Range<u32> {
         let (number, partition) = (self.number_of(page), page.partition as usize);
-        let items = std::mem::replace(&mut self.pages[number], LOST);
+        let items = self.pages.replace(number, LOST);
         if items != LOST {
             self.lose(partition, Loss::FlashError, items.into());
         }
@@ -185,7 +198,7 @@ impl Log {
         for &segment in segments {
             self.books.sub_items(self.items_in(segment));
             let pages = self.pages_of(segment);
-            self.pages[pages].fill(LOST);
+            self.pages.update_range(pages, |pages| pages.fill(LOST));
         }
         self.close(number);
         pages

@@ -1,0 +1,74 @@
+//! Reading the start of a member that may be in use, without a lock and without a key.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::{FileExt, FileTypeExt};
+use std::path::Path;
+
+use crate::label::{Label, LabelError};
+use crate::{IoBuf, PAGE_BYTES, Stripes};
+
+/// What a file or a block device holds.
+#[derive(Debug)]
+pub enum Glance {
+    /// A member of a volume.
+    Member {
+        /// Its place among the members, from 0.
+        position: usize,
+        /// The volume's shape.
+        stripes: Stripes,
+        /// Whether all behind the label is encrypted.
+        is_encrypted: bool,
+        /// The first bytes of the volume, if this member has them all.
+        head: Option<IoBuf>,
+    },
+    /// Something else.
+    Foreign,
+    /// A member of this later format version.
+    Newer(u16),
+    /// A label that fails its checksum, or a member that is cut short.
+    Damaged,
+}
+
+impl Glance {
+    /// Looks at `path`, and at the first `head_bytes` of its volume, which are whole pages.
+    pub fn at(path: &Path, head_bytes: usize) -> io::Result<Self> {
+        let kind = path.metadata()?.file_type();
+        // Opening a pipe would block.
+        if !kind.is_file() && !kind.is_block_device() {
+            return Ok(Self::Foreign);
+        }
+        let file = File::open(path)?;
+        let read = |offset: u64, bytes: usize| {
+            let mut buf = IoBuf::new(bytes);
+            match file.read_exact_at(&mut buf, offset) {
+                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(None),
+                result => result.map(|()| Some(buf)),
+            }
+        };
+        let label = match read(0, PAGE_BYTES)?.as_ref().map(Label::decode) {
+            Some(Ok(label)) => label,
+            None | Some(Err(LabelError::Foreign)) => return Ok(Self::Foreign),
+            Some(Err(LabelError::Newer(version))) => return Ok(Self::Newer(version)),
+            Some(Err(LabelError::Damaged)) => return Ok(Self::Damaged),
+        };
+        let Label {
+            position, stripes, ..
+        } = label;
+        let has_head =
+            position == 0 && (stripes.members == 1 || stripes.stripe_bytes >= head_bytes as u64);
+        let head = match has_head
+            .then(|| read(PAGE_BYTES as u64, head_bytes))
+            .transpose()?
+        {
+            Some(None) => return Ok(Self::Damaged),
+            head => head.flatten(),
+        };
+        Ok(Self::Member {
+            position,
+            stripes,
+            is_encrypted: label.key_check.is_some(),
+            head,
+        })
+    }
+}

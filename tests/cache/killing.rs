@@ -1,0 +1,229 @@
+//! A child process is killed at random moments, and each reopened cache is checked against the
+//! writes that had returned. `KILLS=1000` makes a long run.
+//!
+//! The child's writes follow from a seed, and it notes in a file how many have returned, so the
+//! parent can work out what every key must hold.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use fastrand::Rng;
+use slabtier::{Blocking, Builder, Cache, ColdReason, Flash, MIB, Pool};
+
+use crate::support::*;
+
+const CHILD: &str = "SLABTIER_TEST_CHILD";
+const KEYS: usize = 30_000;
+/// A child that is not killed by then closes, so that some kills come while it does.
+const WRITES: u64 = 6000;
+const CHAIN_BYTES: usize = 100_000;
+
+fn builder(folder: &Path, has_flash: bool) -> Builder {
+    let builder = Cache::builder()
+        .dram(12 * MIB)
+        .shards(2)
+        .pool(Pool::new("odd", 5 * MIB));
+    let flash = Flash::file(folder.join("cache.bin"), 48 * MIB);
+    let builder = if has_flash {
+        builder.flash(flash)
+    } else {
+        builder
+    };
+    builder.state_dir(folder.join("state"))
+}
+
+#[derive(Clone, Copy)]
+enum Write {
+    /// A value of this seed and length.
+    Insert(usize, usize),
+    /// One change that spans the pieces of a chain.
+    Edit(usize),
+    Remove,
+}
+
+fn writes(seed: u64) -> impl Iterator<Item = (usize, Write)> {
+    let mut rng = Rng::with_seed(seed);
+    std::iter::repeat_with(move || {
+        let (id, seed) = (
+            if rng.bool() {
+                rng.usize(..2000)
+            } else {
+                rng.usize(..KEYS)
+            },
+            rng.usize(..),
+        );
+        match rng.u8(..100) {
+            0 => (id % 8, Write::Insert(seed, CHAIN_BYTES)),
+            1..4 => (id % 8, Write::Edit(seed)),
+            4..16 => (id.max(8), Write::Remove),
+            16..36 => (id.max(8), Write::Insert(seed, rng.usize(2048..6000))),
+            _ => (id.max(8), Write::Insert(seed, rng.usize(8..900))),
+        }
+    })
+}
+
+fn pools(cache: &Blocking) -> [Blocking; 2] {
+    [cache.clone(), cache.pool("odd").unwrap()]
+}
+
+fn run_child(folder: &Path, has_flash: bool, seed: u64) {
+    let progress = File::options()
+        .write(true)
+        .open(folder.join("progress"))
+        .unwrap();
+    let cache = builder(folder, has_flash).open().unwrap().blocking();
+    let pools = pools(&cache);
+    for (returned, (id, write)) in (1..=WRITES).zip(writes(seed)) {
+        let pool = &pools[id % 2];
+        match write {
+            Write::Insert(seed, len) => pool.insert(key(id), value(seed, len)).unwrap(),
+            Write::Edit(seed) => _ = pool.write_at(key(id), 0, value(seed, CHAIN_BYTES)).unwrap(),
+            Write::Remove => pool.remove(key(id)).unwrap(),
+        }
+        progress.write_all_at(&returned.to_le_bytes(), 0).unwrap();
+        drop(pool.get(key(id / 3)).unwrap());
+    }
+    cache.close().unwrap();
+}
+
+/// The seed and the length of what each key holds, if anything.
+type Model = Vec<Option<(usize, usize)>>;
+
+fn apply(held: &mut Option<(usize, usize)>, write: Write) {
+    *held = match write {
+        Write::Insert(seed, len) => Some((seed, len)),
+        Write::Edit(seed) => held.map(|_| (seed, CHAIN_BYTES)),
+        Write::Remove => None,
+    };
+}
+
+/// Checks every key, given the write that may have been under way, and notes what has gone. Returns
+/// how many items there should have been, and how many there were.
+fn check(cache: &Blocking, model: &mut Model, (unsure, write): (usize, Write)) -> [usize; 2] {
+    let (pools, mut counts) = (pools(cache), [0; 2]);
+    for (nth, pool) in pools.iter().enumerate() {
+        let ids: Vec<usize> = (nth..KEYS).step_by(2).collect();
+        for ids in ids.chunks(64) {
+            for (&id, found) in ids
+                .iter()
+                .zip(pool.get_many(ids.iter().map(|&id| key(id))).unwrap())
+            {
+                let is_right = |held: Option<(usize, usize)>| {
+                    held.map(|(seed, len)| value(seed, len)).as_deref() == found.as_deref()
+                };
+                counts[0] += usize::from(model[id].is_some());
+                counts[1] += usize::from(found.is_some());
+                if id == unsure && !is_right(model[id]) {
+                    apply(&mut model[id], write);
+                }
+                model[id].take_if(|_| found.is_none());
+                assert!(is_right(model[id]), "key {id} is stale or wrong");
+            }
+        }
+    }
+    counts
+}
+
+/// Returns the least share of its items that a cache came back with.
+fn kill_and_check(has_flash: bool, kills: u64) -> f64 {
+    if let Ok(task) = std::env::var(CHILD) {
+        let (seed, folder) = task.split_once(' ').unwrap();
+        run_child(folder.as_ref(), has_flash, seed.parse().unwrap());
+        return 1.0;
+    }
+    let (scratch, mut rng) = (Scratch::new(), Rng::with_seed(1));
+    let (progress, mut model) = (scratch.folder().join("progress"), vec![None; KEYS]);
+    let returned = || u64::from_le_bytes(fs::read(&progress).unwrap().try_into().unwrap());
+    let (mut least_share, mut moments) = (1.0f64, [0; 3]);
+    // Full tiers from the start, so that kills meet eviction, merges and reclaim.
+    let cache = builder(scratch.folder(), has_flash)
+        .open()
+        .unwrap()
+        .blocking();
+    for (id, write) in writes(u64::MAX).take(40_000) {
+        if let Write::Insert(seed, len) = write {
+            pools(&cache)[id % 2]
+                .insert(key(id), value(seed, len))
+                .unwrap();
+            apply(&mut model[id], write);
+        }
+    }
+    drop(cache);
+    check(
+        &builder(scratch.folder(), has_flash)
+            .open()
+            .unwrap()
+            .blocking(),
+        &mut model,
+        (KEYS, Write::Remove),
+    );
+
+    for seed in 0..kills {
+        fs::write(&progress, 0u64.to_le_bytes()).unwrap();
+        let mut child = Command::new(std::env::current_exe().unwrap())
+            .args([
+                std::thread::current().name().unwrap(),
+                "--exact",
+                "--include-ignored",
+            ])
+            .env(CHILD, format!("{seed} {}", scratch.folder().display()))
+            .stdout(Stdio::null())
+            .spawn()
+            .unwrap();
+        let (target, micros) = match rng.u8(..8) {
+            0 | 1 => (0, 60_000),
+            2 => (WRITES, 10_000),
+            _ => (rng.u64(1..WRITES), 1000),
+        };
+        eventually(|| returned() >= target || child.try_wait().unwrap().is_some());
+        std::thread::sleep(Duration::from_micros(rng.u64(..micros)));
+        child.kill().unwrap();
+        assert!(
+            child.wait().unwrap().code().is_none_or(|code| code == 0),
+            "the child failed"
+        );
+
+        let (mut writes, count) = (writes(seed), returned());
+        moments[usize::from(count > 0) + usize::from(count == WRITES)] += 1;
+        writes
+            .by_ref()
+            .take(count as usize)
+            .for_each(|(id, write)| apply(&mut model[id], write));
+        let cache = builder(scratch.folder(), has_flash)
+            .open()
+            .unwrap()
+            .blocking();
+        let recovery = cache.recovery();
+        let reasons: Vec<ColdReason> = [Some(recovery.dram), recovery.flash]
+            .iter()
+            .flatten()
+            .filter_map(|tier| tier.cold)
+            .collect();
+        assert_eq!(reasons, [], "kill {seed}");
+        let [expected, found] = check(&cache, &mut model, writes.next().unwrap());
+        least_share = least_share.min(found as f64 / expected as f64);
+    }
+    println!(
+        "kills before, among and after the writes: {moments:?}; least share found: {least_share:.3}"
+    );
+    least_share
+}
+
+fn kills(default: u64) -> u64 {
+    std::env::var("KILLS").map_or(default, |kills| kills.parse().unwrap())
+}
+
+#[test]
+fn both_tiers_come_back_current_after_each_kill() {
+    // What the child evicted for good in the meantime counts against this share too.
+    assert!(kill_and_check(true, kills(20)) >= 0.95);
+}
+
+#[test]
+fn dram_alone_comes_back_current_after_each_kill() {
+    // Without flash, up to a third of the model is evicted in the ordinary way.
+    assert!(kill_and_check(false, kills(10)) >= 0.5);
+}

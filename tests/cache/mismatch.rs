@@ -1,0 +1,161 @@
+//! Saved state that is damaged, or whose halves do not belong together, never gives an old value.
+
+use std::fs;
+use std::path::Path;
+
+use slabtier::{Builder, ColdReason, Flash, MIB};
+
+use crate::restart::{hits, open, reasons, write_round};
+use crate::support::*;
+
+fn flash_only(scratch: &Scratch) -> Builder {
+    scratch
+        .hybrid()
+        .flash(Flash::file(scratch.file(), 8 * MIB).wait_when_busy(true))
+}
+
+fn both(scratch: &Scratch) -> Builder {
+    flash_only(scratch).state_dir(scratch.state())
+}
+
+fn state_only(scratch: &Scratch) -> Builder {
+    dram_only().state_dir(scratch.state())
+}
+
+fn assert_mismatch_is_noticed(builder: Builder, round: usize) {
+    let cache = open(builder);
+    let (dram, flash) = reasons(&cache);
+    assert_eq!(
+        (flash.or(dram), hits(&cache, round)),
+        (Some(ColdReason::Mismatched), 0)
+    );
+}
+
+#[test]
+fn a_deleted_half_is_noticed() {
+    for remove in [
+        |scratch: &Scratch| fs::remove_file(scratch.file()),
+        |scratch: &Scratch| fs::remove_dir_all(scratch.state()),
+    ] {
+        let scratch = Scratch::new();
+        write_round(both(&scratch), 0);
+        remove(&scratch).unwrap();
+        assert_mismatch_is_noticed(both(&scratch), 0);
+    }
+}
+
+#[test]
+fn an_older_copy_of_either_half_is_noticed() {
+    for half in [Scratch::file, Scratch::state] {
+        let (scratch, backup) = (Scratch::new(), Scratch::new());
+        write_round(both(&scratch), 0);
+        copy(&half(&scratch), &half(&backup));
+        write_round(both(&scratch), 1);
+        copy(&half(&backup), &half(&scratch));
+        assert_mismatch_is_noticed(both(&scratch), 1);
+    }
+}
+
+#[test]
+fn a_copy_of_the_state_from_while_it_ran_is_noticed() {
+    let (scratch, backup) = (Scratch::new(), Scratch::new());
+    write_round(both(&scratch), 0);
+    let cache = open(both(&scratch));
+    copy(&scratch.state(), &backup.state());
+    copy(&scratch.file(), &backup.file());
+    cache.clear().unwrap();
+    drop(cache);
+    copy(&backup.state(), &scratch.state());
+    assert_mismatch_is_noticed(both(&scratch), 1);
+    let cache = open(both(&backup));
+    assert_eq!(
+        (reasons(&cache).0, hits(&cache, 1)),
+        (Some(ColdReason::Crashed), 0)
+    );
+}
+
+#[test]
+fn no_order_of_runs_that_skip_a_half_brings_an_old_value_to_one_with_both() {
+    let kinds = [both, flash_only, state_only];
+    for runs in (0..27).map(|order: usize| [order % 3, order / 3 % 3, order / 9]) {
+        let scratch = Scratch::new();
+        for (round, kind) in runs.into_iter().enumerate() {
+            write_round(kinds[kind](&scratch), round);
+        }
+        let is_warm = hits(&open(both(&scratch)), 2) > 0;
+        assert_eq!(
+            is_warm,
+            runs[2] == 0 || runs == [1; 3] || runs == [2; 3],
+            "{runs:?}"
+        );
+    }
+}
+
+#[test]
+fn a_run_that_leaves_out_a_half_of_the_last_one_starts_cold() {
+    for kind in [flash_only, state_only] {
+        let scratch = Scratch::new();
+        write_round(both(&scratch), 0);
+        assert_mismatch_is_noticed(kind(&scratch), 0);
+    }
+}
+
+/// Flips bits in, or cuts short, the file at `path`. Flips go where the file is not zeros.
+fn damage(path: &Path, rng: &mut fastrand::Rng) {
+    let mut bytes = fs::read(path).unwrap();
+    // A flash file whose label is not whole is refused rather than opened.
+    let first = if path.ends_with("cache.bin") { 4096 } else { 0 };
+    let words = (first..bytes.len()).step_by(8);
+    let used: Vec<usize> = words
+        .filter(|&at| bytes[at..].iter().take(8).any(|&byte| byte != 0))
+        .collect();
+    if rng.u8(..4) == 0 {
+        bytes.truncate(used[rng.usize(..used.len())]);
+    } else {
+        for _ in 0..1 + used.len() / rng.choice([50, 1000, usize::MAX]).unwrap() {
+            let at = (used[rng.usize(..used.len())] + rng.usize(..8)).min(bytes.len() - 1);
+            bytes[at] ^= 1 << rng.u8(..8);
+        }
+    }
+    fs::write(path, bytes).unwrap();
+}
+
+#[test]
+fn flipped_bits_or_a_cut_in_any_file_give_misses_and_nothing_worse() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for kind in [both, flash_only] {
+        let (original, mut warm_runs) = (Scratch::new(), 0);
+        let builder = |scratch: &Scratch| kind(scratch).shards(1).compact::<u64, u64>("c", MIB);
+        (0..2).for_each(|round| write_round(builder(&original), round));
+        let cache = open(builder(&original));
+        cache
+            .compact_insert(&cache.compact("c").unwrap(), &7u64, &8u64)
+            .unwrap();
+        drop(cache);
+        let state = fs::read_dir(original.state()).into_iter().flatten();
+        let mut names: Vec<_> = state
+            .map(|file| Path::new("state").join(file.unwrap().file_name()))
+            .collect();
+        names.sort();
+        for name in names
+            .iter()
+            .map(|name| &**name)
+            .chain([Path::new("cache.bin")])
+            .flat_map(|name| [name; 6])
+        {
+            let scratch = Scratch::new();
+            copy(original.folder(), scratch.folder());
+            damage(&scratch.folder().join(name), &mut rng);
+            let cache = open(builder(&scratch));
+            warm_runs += usize::from(hits(&cache, 1) > 0);
+            let found = cache
+                .compact_get::<u64, u64>(&cache.compact("c").unwrap(), &7)
+                .unwrap();
+            assert!(matches!(found, None | Some(8)));
+            drop(cache);
+            write_round(builder(&scratch), 2);
+            assert!(hits(&open(builder(&scratch)), 2) > 0, "{name:?}");
+        }
+        assert!(warm_runs > 0);
+    }
+}

@@ -1,0 +1,163 @@
+//! What each format version stored still opens whole, and what a later one stored is left alone.
+//!
+//! To record a new version: `cargo test --test cache recorded::record -- --ignored`. An archive of
+//! a released version never changes.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+
+use slabtier::{Builder, Cache, ErrorKind, Flash, MIB, Pool, inspect};
+
+use crate::support::*;
+
+const NEWEST_VERSION: u16 = 1;
+const ITEMS: usize = 400;
+const CENTURY: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+
+/// Whether each recorded cache has a state directory, and its name.
+const KINDS: [(bool, &str); 2] = [(false, "flash"), (true, "state")];
+
+fn archive(version: u16, kind: &str) -> PathBuf {
+    let name = format!("tests/cache/recorded/{version}-{kind}.tar.gz");
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(name)
+}
+
+fn tar(flags: &str, archive: &Path, scratch: &Scratch, last: &[&str]) {
+    let mut tar = Command::new("tar");
+    tar.arg(flags).arg(archive).arg("-C").arg(scratch.folder());
+    assert!(tar.args(last).status().unwrap().success());
+}
+
+fn unpack(version: u16, kind: &str) -> Scratch {
+    let scratch = Scratch::new();
+    tar(
+        "-xzf",
+        &archive(version, kind),
+        &scratch,
+        &["--no-same-owner"],
+    );
+    scratch
+}
+
+fn builder(scratch: &Scratch, has_state_dir: bool) -> Builder {
+    let builder = Cache::builder()
+        .dram(16 * MIB)
+        .cores([cpus()[0]])
+        .shards(2)
+        .max_items(100)
+        .versions(true)
+        .pool(Pool::new("named", 4 * MIB))
+        .flash(Flash::file(scratch.file(), 32 * MIB).wait_when_busy(true));
+    match has_state_dir {
+        true => builder.state_dir(scratch.state()),
+        false => builder,
+    }
+}
+
+/// Values that compress, of both engines' sizes, and one chain.
+fn item(id: usize) -> Vec<u8> {
+    let len = if id == 1 { 200_000 } else { SIZES[id % 2] };
+    key(id).bytes().cycle().take(len).collect()
+}
+
+#[test]
+#[ignore = "writes the archives of the newest version"]
+fn record() {
+    for (has_state_dir, kind) in KINDS {
+        let scratch = Scratch::new();
+        let cache = builder(&scratch, has_state_dir).open().unwrap().blocking();
+        (0..=ITEMS).for_each(|id| cache.insert(key(id), item(id)).unwrap());
+        cache.with_ttl(CENTURY).insert("lasting", "yes").unwrap();
+        cache
+            .pool("named")
+            .unwrap()
+            .insert(key(0), "pooled")
+            .unwrap();
+        cache.remove(key(ITEMS)).unwrap();
+        cache.close().unwrap();
+        let anonymous = ["--owner=0", "--group=0", "--numeric-owner", "."];
+        tar(
+            "-cSzf",
+            &archive(NEWEST_VERSION, kind),
+            &scratch,
+            &anonymous,
+        );
+    }
+}
+
+#[test]
+fn every_version_opens_whole() {
+    for version in 1..=NEWEST_VERSION {
+        for (has_state_dir, kind) in KINDS {
+            let scratch = unpack(version, kind);
+            let cache = builder(&scratch, has_state_dir).open().unwrap().blocking();
+            let get = |key: &str| cache.get(key).unwrap().map(|item| item.to_vec());
+            for id in 0..ITEMS {
+                assert!(
+                    get(&key(id)) == Some(item(id)),
+                    "{version}-{kind} lost {id}: {}",
+                    cache.recovery()
+                );
+            }
+            assert_eq!(get(&key(ITEMS)), None);
+            assert_eq!(get("lasting").unwrap(), b"yes");
+            let pooled = cache.pool("named").unwrap().get(key(0)).unwrap();
+            assert_eq!(pooled.as_deref(), Some(&b"pooled"[..]));
+        }
+    }
+}
+
+#[test]
+fn a_state_directory_of_a_later_version_is_refused_and_left_as_it_is() {
+    let scratch = unpack(NEWEST_VERSION, "state");
+    let path = scratch.state().join("run");
+    let mut run = fs::read(&path).unwrap();
+    run[8..10].copy_from_slice(&(NEWEST_VERSION + 1).to_le_bytes());
+    let len = u32::from_le_bytes(run[12..16].try_into().unwrap()) as usize;
+    let checksum = crc32c::crc32c(&run[..len]);
+    run[len..len + 4].copy_from_slice(&checksum.to_le_bytes());
+    fs::write(&path, run).unwrap();
+
+    let before = bytes_of(&scratch);
+    let errors = [
+        builder(&scratch, true).open().unwrap_err(),
+        inspect(scratch.state()).unwrap_err(),
+    ];
+    for error in errors {
+        assert!(
+            error.kind() == ErrorKind::Foreign && error.to_string().contains("newer"),
+            "{error}"
+        );
+    }
+    assert!(bytes_of(&scratch) == before);
+}
+
+fn bytes_of(scratch: &Scratch) -> Vec<Vec<u8>> {
+    let files = fs::read_dir(scratch.state()).unwrap();
+    let mut paths: Vec<PathBuf> = files.map(|file| file.unwrap().path()).collect();
+    paths.push(scratch.file());
+    paths.sort();
+    paths.iter().map(|path| fs::read(path).unwrap()).collect()
+}
+
+#[test]
+fn inspecting_describes_both_halves_and_changes_neither() {
+    let scratch = unpack(NEWEST_VERSION, "state");
+    let before = bytes_of(&scratch);
+    for (path, own) in [
+        (scratch.state(), "a state directory of"),
+        (scratch.file(), "engine pair 0"),
+    ] {
+        let text = inspect(path).unwrap().to_string();
+        let facts = [own, "closed", "\"named\"", "in DRAM"];
+        assert!(facts.iter().all(|fact| text.contains(fact)), "{text}");
+    }
+    assert!(bytes_of(&scratch) == before);
+
+    let other = scratch.folder().join("notes.txt");
+    assert_eq!(inspect(&other).unwrap_err().kind(), ErrorKind::Io);
+    fs::write(&other, "slabtier is a cache").unwrap();
+    assert_eq!(inspect(&other).unwrap_err().kind(), ErrorKind::Foreign);
+}

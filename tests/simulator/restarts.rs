@@ -1,0 +1,221 @@
+//! Ending a run's process and starting another: by a close, a kill, or a crash of the machine.
+//!
+//! A kill here comes between two steps of a shard. Kills within a step are for the store's own
+//! tests, and for those that kill a real process.
+
+use std::io;
+use std::sync::Arc;
+
+use slabtier_io::sim::{Condition, SECTOR_BYTES};
+use slabtier_shards::restart::{ColdReason, Half, Home, Resume, Run, Verdict};
+use slabtier_shards::{Closing, Shard};
+use tempfile::TempDir;
+
+use crate::report::Path;
+use crate::world::{Client, World};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum End {
+    Close,
+    Kill,
+    /// A kill that also loses any of the writes since the disk was last synced.
+    Crash,
+}
+
+/// What outlasts a process, besides the disk's engines.
+pub struct Remains {
+    state_dir: Option<TempDir>,
+    /// The record of the last run, which both halves have.
+    run: Option<Run>,
+    images: Vec<Vec<u8>>,
+    synced_disk: Vec<u8>,
+    boots: u64,
+}
+
+impl Remains {
+    pub fn new(has_state_dir: bool) -> Self {
+        let in_memory = || tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir());
+        Self {
+            state_dir: has_state_dir.then(|| in_memory().unwrap()),
+            run: None,
+            images: Vec::new(),
+            synced_disk: Vec::new(),
+            boots: 0,
+        }
+    }
+}
+
+impl World {
+    /// Starts the shards from what remains. Returns whether they go on from an earlier run, and
+    /// whether any lost its flash.
+    pub fn start(&mut self) -> [bool; 2] {
+        let mut config = self.scenario.config.clone();
+        config.dram.shares = self.shares();
+        let (remains, token) = (&mut self.remains, self.rng.u64(..));
+        let mut run = Run {
+            token,
+            earlier_token: token,
+            has_state_dir: remains.state_dir.is_some(),
+            has_flash: true,
+            place: remains.boots,
+            ..Run::default()
+        };
+        let flash = remains.run.take().map_or(Half::Empty, Half::Run);
+        let state = remains
+            .state_dir
+            .as_ref()
+            .map_or(Half::Unused, |_| flash.clone());
+        let earlier = Verdict::of(&run, &state, &flash).earlier;
+        earlier.iter().for_each(|earlier| run.follow(earlier));
+
+        let home =
+            (remains.state_dir.as_ref()).map(|dir| Home::new(dir.path().into(), Arc::new(())));
+        let (trusted, images) = (run.trusted_tokens(), std::mem::take(&mut remains.images));
+        let readers: Vec<_> = images
+            .iter()
+            .map(|image| {
+                move |bytes: &mut [u8]| -> io::Result<()> {
+                    bytes.copy_from_slice(
+                        image
+                            .get(..bytes.len())
+                            .ok_or(io::ErrorKind::UnexpectedEof)?,
+                    );
+                    Ok(())
+                }
+            })
+            .collect();
+        let recovered = self.rig.start(&config, |shard| Resume {
+            home: home.as_ref().map(|home| home.of_shard(shard)),
+            trusted: &trusted[..earlier.as_ref().map_or(0, |_| 2)],
+            token,
+            nonce: token.rotate_left(7),
+            slice_id: shard as u64,
+            image: readers.get(shard).map(|read| read as _),
+            first_serial: run.first_serial,
+        });
+        (run.earlier_token, run.is_closed) = (token, false);
+        remains.run = Some(run);
+        remains.synced_disk = self.rig.disk.with_bytes(|bytes| bytes.to_vec());
+        self.rig.shards.iter().for_each(Shard::validate);
+        for [dram, flash] in recovered.iter().filter(|_| earlier.is_some()) {
+            assert!(
+                dram.cold.is_none_or(|reason| reason == ColdReason::Changed),
+                "{dram:?}"
+            );
+            assert!(flash.cold != Some(ColdReason::Damaged) || images.iter().any(Vec::is_empty));
+        }
+        [
+            earlier.is_some(),
+            recovered.iter().any(|[_, flash]| flash.cold.is_some()),
+        ]
+    }
+
+    fn close(&mut self) {
+        self.rig.disk.set_condition(Condition::Healthy);
+        self.rig
+            .shards
+            .iter_mut()
+            .for_each(|shard| shard.start_closing(true));
+        for steps in 0.. {
+            assert!(steps < 100_000, "closing hangs on a healthy disk");
+            let mut is_done = true;
+            for number in 0..self.rig.shards.len() {
+                self.rig.poll_shard(number);
+                while self.rig.shards[number].next_answer().is_some() {}
+                is_done &= self.rig.shards[number].close_step() == Closing::Done;
+                self.read_journal(number, None);
+            }
+            if is_done {
+                break;
+            }
+            self.rig.poll_flusher();
+            while let Some(number) = self.rig.return_job() {
+                self.read_journal(number, None);
+            }
+        }
+        for shard in &mut self.rig.shards {
+            let mut image = Vec::new();
+            let saved = shard.save(|bytes| Ok(image.extend(bytes)));
+            assert!(saved.is_ok() || self.scenario.has_faults, "{saved:?}");
+            self.remains
+                .images
+                .extend(self.remains.state_dir.is_none().then_some(image));
+        }
+        self.remains.run.as_mut().unwrap().is_closed = true;
+    }
+
+    fn lose_unsynced_writes(&mut self) {
+        self.remains.boots += 1;
+        self.rig.disk.with_bytes(|bytes| {
+            let sectors = bytes
+                .chunks_mut(SECTOR_BYTES)
+                .zip(self.remains.synced_disk.chunks(SECTOR_BYTES));
+            sectors
+                .filter(|_| self.rng.bool())
+                .for_each(|(now, synced)| now.copy_from_slice(synced));
+        });
+    }
+
+    pub fn restart(&mut self) {
+        let end = crate::scenario::pick(
+            &mut self.rng,
+            [
+                End::Close,
+                End::Close,
+                End::Kill,
+                End::Kill,
+                End::Kill,
+                End::Crash,
+            ],
+        );
+        self.model.step += 1;
+        self.trace(format_args!("{end:?}"));
+        self.clients.fill_with(|| Client::Idle);
+        self.drop_held_items();
+        let in_dram = |world: &Self| -> Vec<bool> {
+            (0..world.scenario.keys)
+                .map(|key| world.is_in_dram(key))
+                .collect()
+        };
+        let (was_in_dram, has_state_dir) = (in_dram(self), self.remains.state_dir.is_some());
+        self.model.end_process();
+        if end == End::Close {
+            self.close();
+        }
+        let before = in_dram(self);
+        self.report.count_stats(&self.rig.stats());
+        self.rig.stop();
+        if end == End::Crash {
+            self.lose_unsynced_writes();
+        }
+
+        let [is_warm, has_lost_flash] = self.start();
+        assert_eq!(
+            is_warm,
+            end == End::Close || (end == End::Kill && has_state_dir)
+        );
+        let after = in_dram(self);
+        if is_warm && has_state_dir {
+            // A kill costs each shard the hash that it last wrote.
+            let lost = (0..before.len()).filter(|&key| before[key] && !after[key]);
+            let hashes: std::collections::BTreeSet<_> =
+                lost.map(|key| self.keys.route(key).1.hash).collect();
+            assert!(hashes.len() <= usize::from(end == End::Kill) * self.scenario.shards);
+        }
+        for (key, was_in_dram) in was_in_dram.into_iter().enumerate() {
+            if !is_warm {
+                self.model.change(key, None);
+            } else if end == End::Kill || has_lost_flash || (was_in_dram && !has_state_dir) {
+                self.model.excuse(key);
+            }
+        }
+        if end == End::Kill || has_lost_flash || !has_state_dir {
+            self.model.excuse_pieces();
+        }
+        self.report.count(match (end, is_warm) {
+            (End::Close, _) => Path::Closed,
+            (_, true) => Path::Killed,
+            (_, false) => Path::StartedCold,
+        });
+    }
+}
