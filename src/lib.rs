@@ -19,7 +19,7 @@
 //! |---|---|---|
 //! | [`Cache`] | async code on any runtime | [`Cache::builder`] |
 //! | [`Blocking`] | plain threads | [`Cache::blocking`] |
-//! | [`Local`] | tasks on a shard's own core | [`Cache::spawn_on`] |
+//! | [`Local`] | tasks on a shard's own core | [`Cache::spawn_on`], or [`attach`] |
 //!
 //! Operations on one key are linearizable, except that any item may vanish. Once an insert or a
 //! remove has returned, no older value of its key is seen again.
@@ -30,6 +30,7 @@
 compile_error!("slabtier needs 64-bit Linux");
 
 mod api;
+pub mod attach;
 mod error;
 mod item;
 mod lanes;
@@ -53,7 +54,8 @@ pub use open::{
 pub use restart::{Inspection, Recovery, inspect};
 pub use slabtier_shards::restart::{ColdReason, TierRecovery};
 pub use slabtier_shards::{
-    Cause, MAX_KEY_BYTES, ParsePolicyError, Policy, PoolStats, Rebalance, Removal, Stats, Version,
+    Cause, ClassStats, MAX_KEY_BYTES, ParsePolicyError, Policy, PoolStats, Rebalance, Removal,
+    ShardSnapshot, Snapshot, Stats, Version,
 };
 
 #[cfg(doctest)]
@@ -79,6 +81,10 @@ struct Devices;
 #[cfg(doctest)]
 #[doc = include_str!("../docs/restart.md")]
 struct Restart;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/operating.md")]
+struct Operating;
 
 /// 1,024 bytes.
 pub const KIB: u64 = 1 << 10;

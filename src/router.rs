@@ -4,6 +4,7 @@
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::task::Waker;
 use std::thread::Thread;
 use std::time::Instant;
 
@@ -67,10 +68,12 @@ impl<T> Mailbox<T> {
     }
 }
 
-/// A core's mail. There is at most one for each task, and one for each job of its shards.
+/// A core's mail. There is at most one for each task, for each call of an attached one, and for each job of its shards.
 pub(crate) enum Mail {
     Start(TaskStart),
     Wake(usize),
+    /// The wake of an application's task.
+    Pass(Waker),
     Done(Job),
 }
 

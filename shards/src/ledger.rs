@@ -26,6 +26,37 @@ pub enum Loss {
     Cleared,
 }
 
+impl Loss {
+    /// What an operator is told, of a loss that a change of settings would avoid.
+    #[inline]
+    fn cure(self) -> Option<&'static str> {
+        Some(match self {
+            Self::FlashBusy => {
+                "flash cannot keep up, and items are dropped; admit fewer, or use a faster device"
+            }
+            Self::OverBudget => {
+                "the write budget is spent, and items are dropped; admit fewer, or raise it"
+            }
+            Self::FlashTooLarge => {
+                "items are too large for flash, and are dropped; raise region_bytes"
+            }
+            _ => return None,
+        })
+    }
+}
+
+/// Whether a count has reached 1, or another power of 32. So a fault is traced at once, and then
+/// ever more rarely.
+#[inline]
+fn is_milestone(before: u64, after: u64) -> bool {
+    before.checked_ilog(32) != after.checked_ilog(32)
+}
+
+#[cold]
+fn warn(in_this_shard: u64, message: &str) {
+    tracing::warn!(in_this_shard, "{message}");
+}
+
 /// Which items an event is about.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scope {
@@ -142,8 +173,26 @@ impl Ledger {
             Loss::FlashError => &counters.lost_flash_error,
             Loss::Cleared => return,
         };
+        let before = counter.get();
         counter.add(items);
+        if let Some(cure) = loss.cure()
+            && is_milestone(before, counter.get())
+        {
+            warn(counter.get(), cure);
+        }
         self.note(Event::Lost(scope, loss));
+    }
+
+    /// Books an insert that failed, and so removed its key.
+    pub fn count_failed_insert(&self) {
+        let counter = &self.counters.failed_inserts;
+        counter.add(1);
+        if is_milestone(counter.get() - 1, counter.get()) {
+            warn(
+                counter.get(),
+                "inserts fail, since items are too large or held ones pin the memory",
+            );
+        }
     }
 
     pub fn take_journal(&self) -> Vec<Event> {

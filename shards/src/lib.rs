@@ -26,15 +26,18 @@ pub mod structured;
 #[cfg(test)]
 mod testing;
 
-pub use admission::*;
+pub use admission::{Admission, AdmissionConfig, AdmissionPolicy, BudgetConfig, Candidate};
 pub use clock::{Clock, Expiry};
 pub use compact::{CompactConfig, CompactSets};
-pub use config::*;
+pub use config::{PlanError, ShardConfig};
 pub use dram::{
-    DramConfig, MAX_GIVEN_CLASSES, ParsePolicyError, Policy, PoolConfig, PoolStats, Rebalance,
-    Shares,
+    DramConfig, MAX_GIVEN_CLASSES, ParsePolicyError, Policy, PoolConfig, Rebalance, Shares,
 };
-pub use flash::*;
+pub use flash::{
+    FORMAT_VERSION, FlashConfig, FlashRequest, Flusher, Job, LogConfig, MAX_PAIRS,
+    MIN_REGION_BYTES, PairConfig, PairRequest, Reclaim, RegionsConfig, Reinsertion, Selector,
+    SmallConfig, Superblock, SuperblockError,
+};
 pub use key::{Key, KeyHash, KeyHasher, MAX_KEY_BYTES, PoolId};
 pub use ledger::{Event, Loss, Scope};
 pub use memory::{LocalValue, SharedValue, prefetch};
@@ -44,4 +47,7 @@ pub use shard::{
     Access, Answer, Blocked, Closing, Condition, Draft, Editor, Failure, Found, Load, Lookup,
     Payload, Pieces, Session, Shard, Stop, Ticket, Ttl, Txn, Value, first_serial_at,
 };
-pub use stats::*;
+pub use stats::{
+    Advice, ClassStats, Counters, EngineStats, Histogram, PairStats, PoolStats, ShardSnapshot,
+    Snapshot, Stats, snapshot_of,
+};

@@ -4,7 +4,7 @@
 
 use std::collections::VecDeque;
 
-use futures_lite::future::{poll_once, yield_now};
+use futures_lite::future::poll_once;
 use slabtier_shards::{Key, KeyHash};
 
 use super::ops::get_by_message;
@@ -105,7 +105,7 @@ impl<P: Port, K: AsRef<[u8]>> Batch<P, K> {
     async fn look_up_own(&mut self) {
         let (port, pool) = (self.port, self.port.scope().pool.id);
         if port.must_yield(self.own.len()) {
-            yield_now().await;
+            port.give_way().await;
         }
         for own in &self.own {
             port.in_place(own.shard, |shard| shard.prefetch_item(pool, own.hash));

@@ -1,6 +1,7 @@
 //! The handle for async code, which also starts tasks on the shards and closes the cache.
 
 use std::future::Future;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use super::pools::Scope;
@@ -8,7 +9,7 @@ use super::port::Remote;
 use super::{Blocking, Local, Task};
 use crate::lanes::Slot;
 use crate::router::Router;
-use crate::runtime::{Patience, Threads};
+use crate::runtime::{Core, Patience, Threads};
 use crate::{Builder, Error, ErrorKind, Result};
 
 /// A cache. Its calls work on any async runtime, and clones are handles on the same cache.
@@ -17,7 +18,7 @@ use crate::{Builder, Error, ErrorKind, Result};
 /// cache's own threads.
 #[derive(Clone)]
 pub struct Cache {
-    pub(super) threads: Arc<Threads>,
+    pub(crate) threads: Arc<Threads>,
     pub(super) scope: Scope,
 }
 
@@ -32,6 +33,10 @@ impl Cache {
             scope: threads.router.budget.default_pool().into(),
             threads: Arc::new(threads),
         }
+    }
+
+    pub(crate) fn local_on(&self, core: Rc<Core>) -> Local {
+        Local::new(core, self.scope.clone())
     }
 
     #[inline]
@@ -57,7 +62,8 @@ impl Cache {
     /// place. The task runs whether or not the returned future is awaited, until the cache closes.
     ///
     /// The core serves its other callers only while the task awaits, so the task must not block.
-    /// Calls on its [`Local`] yield often enough by themselves.
+    /// Calls on its [`Local`] yield often enough by themselves. It may use the timers and the
+    /// sockets of [glommio](crate::attach::glommio).
     ///
     /// ```
     /// # futures_lite::future::block_on(async {

@@ -8,9 +8,9 @@ use bytemuck::Pod;
 
 use super::{
     Blocking, Cache, Compact, Cursor, Local, Update, batch, compact, conditional, edits, iterate,
-    ops, pools, write_batch,
+    ops, pools, stats, write_batch,
 };
-use crate::{Draft, Item, LocalItem, Pool, PoolStats, Result, Version};
+use crate::{Draft, Item, LocalItem, Pool, PoolStats, Result, Snapshot, Version};
 
 /// Gives each handle a method for each call. In a return type, `Held` stands for the handle's
 /// kind of item.
@@ -121,8 +121,8 @@ calls! {
     /// Inserts `value` if the item of `key` still has `version`, and says whether it did.
     fn compare_and_swap(key: impl AsRef<[u8]>, version: Version, value: impl AsRef<[u8]>) -> bool = conditional::compare_and_swap;
 
-    /// Reads the value of `key`, and atomically does what `change` makes of it. The item keeps its
-    /// TTL. `change` runs on the calling thread, and again if the value changed in the meantime.
+    /// Reads the value of `key`, and atomically does what `change` makes of it. `change` runs on the
+    /// calling thread, and again if the value changed in the meantime.
     fn update(key: impl AsRef<[u8]>, change: impl FnMut(Option<&[u8]>) -> Update) -> () = conditional::update;
 
     /// Takes `len` zeroed bytes of the cache's memory, to be filled and then published as the
@@ -203,8 +203,11 @@ calls! {
     /// proportions.
     fn resize_dram(bytes: u64) -> () = pools::resize_dram;
 
-    /// What the handle's pool holds in DRAM.
-    fn pool_stats() -> PoolStats = pools::pool_stats;
+    /// What the handle's pool holds and has done.
+    fn pool_stats() -> PoolStats = stats::pool_stats;
+
+    /// All of the cache's numbers, by shard, pool and class. Unlike `stats`, it asks each shard.
+    fn snapshot() -> Snapshot = stats::snapshot;
 
     /// The value of `key` in a compact cache.
     fn compact_get<K: Pod, V: Pod>(cache: &Compact<K, V>, key: &K) -> Option<V> = compact::get;

@@ -4,7 +4,6 @@ use std::fmt;
 use std::marker::PhantomData;
 
 use bytemuck::{Pod, bytes_of, bytes_of_mut};
-use futures_lite::future::yield_now;
 use slabtier_shards::{CompactSets, Key, PoolId};
 
 use super::port::Port;
@@ -77,7 +76,7 @@ async fn on_sets<P: Port, K: Pod, V: Pod>(
         ));
     }
     if port.must_yield(1) {
-        yield_now().await;
+        port.give_way().await;
     }
     let ((shard, key), nth) = (
         port.router().route(PoolId::DEFAULT, bytes_of(key))?,

@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
-use futures_lite::future::yield_now;
 use slabtier_shards::{Access, Condition, Payload, Stop, Ttl, Txn, Value};
 
 use super::finite;
 use super::port::Port;
-use super::transact::{on_shard, transact};
+use super::transact::{get_item, on_shard, read_item, transact};
 use crate::{Draft, Error, ErrorKind, Result, Version};
 
 /// What `update` is to do with a key.
@@ -16,15 +15,17 @@ use crate::{Draft, Error, ErrorKind, Result, Version};
 pub enum Update {
     /// Leave it as it is.
     Keep,
-    /// Store this value.
+    /// Store this value. The item keeps its TTL, and a new one gets the handle's.
     Set(Vec<u8>),
+    /// Store this value with this TTL, which is none if it is [`Duration::MAX`].
+    SetWithTtl(Vec<u8>, Duration),
     /// Remove it.
     Remove,
 }
 
 pub(super) async fn peek<P: Port>(port: P, key: impl AsRef<[u8]>) -> Result<Option<P::Item>> {
-    let found = transact(port, key.as_ref(), Access::Peek, |txn| txn.read()).await?;
-    Ok(found.map(|(value, _)| P::item_from_value(value)))
+    let found = transact(port, key.as_ref(), Access::Peek, read_item).await?;
+    Ok(found.map(P::item_from_reply))
 }
 
 pub(super) async fn could_exist<P: Port>(port: P, key: impl AsRef<[u8]>) -> Result<bool> {
@@ -71,7 +72,7 @@ pub(super) async fn payload<P: Port>(
     for run in draft.runs_mut() {
         run.copy_from_slice(value.split_off(..run.len()).expect("the draft is as long"));
         if port.must_yield_to_copy(run.len()) {
-            yield_now().await;
+            port.give_way().await;
         }
     }
     Ok(Some(Payload::Draft(draft)))
@@ -143,8 +144,8 @@ pub(super) async fn get_with_version<P: Port>(
     key: impl AsRef<[u8]>,
 ) -> Result<Option<(P::Item, Version)>> {
     require_versions(port)?;
-    let found = transact(port, key.as_ref(), Access::Use, |txn| txn.get()).await?;
-    Ok(found.and_then(|(value, version)| Some((P::item_from_value(value), version?))))
+    let found = transact(port, key.as_ref(), Access::Use, get_item).await?;
+    Ok(found.and_then(|(item, version)| Some((P::item_from_reply(item), version?))))
 }
 
 pub(super) async fn compare_and_swap<P: Port>(
@@ -186,6 +187,9 @@ pub(super) async fn update<P: Port>(
             Update::Set(value) => {
                 put(port, key, &value, unchanged, Ttl::KeepOr(port.ttl())).await?
             }
+            Update::SetWithTtl(value, ttl) => {
+                put(port, key, &value, unchanged, Ttl::Set(finite(ttl))).await?
+            }
             Update::Remove => {
                 transact(port, key, Access::Peek, move |txn| txn.remove(&unchanged)).await?
             }
@@ -202,7 +206,7 @@ pub(super) async fn allocate<P: Port>(port: P, key: impl AsRef<[u8]>, len: usize
     for run in memory.runs_mut() {
         run.fill(0);
         if port.must_yield_to_copy(run.len()) {
-            yield_now().await;
+            port.give_way().await;
         }
     }
     Ok(Draft::new(

@@ -10,7 +10,7 @@ use slabtier_shards::{Access, Editor, Failure, Stop};
 use super::conditional::{Update, update};
 use super::ops::insert;
 use super::port::Port;
-use super::transact::transact;
+use super::transact::{read_item, transact};
 use crate::{Error, ErrorKind, Result};
 
 async fn edit<P: Port, T: Send + 'static>(
@@ -248,12 +248,8 @@ pub(super) async fn ordered_range<P: Port, B: AsRef<[u8]>>(
     if entries.len() <= MAX_RANGE_ON_SHARD {
         return Ok(entries);
     }
-    match transact(port, key, Access::Use, |txn| txn.read()).await? {
-        Some((value, _)) => crate::Item::from_value(value)
-            .ordered_map()?
-            .range(bounds)
-            .take(limit)
-            .collect(),
+    match transact(port, key, Access::Use, read_item).await? {
+        Some(item) => item.ordered_map()?.range(bounds).take(limit).collect(),
         None => Ok(Vec::new()),
     }
 }

@@ -7,12 +7,12 @@ use std::sync::{Arc, OnceLock};
 
 use event_listener::Event;
 use futures_lite::FutureExt;
-use slabtier_shards::{Access, Load, Stop, Ttl, Txn, Value};
+use slabtier_shards::{Access, Load, Stop, Ttl, Txn};
 
 use super::conditional::payload;
 use super::ops::get;
 use super::port::Port;
-use super::transact::transact;
+use super::transact::{read_item, transact};
 use super::{Blocking, Cache, Local};
 use crate::error::BoxError;
 use crate::{Error, ErrorKind, Item, LocalItem, Result};
@@ -51,14 +51,14 @@ impl Drop for Pilot {
 }
 
 enum Role {
-    Hit(Value),
+    Hit(Item),
     Follow(Arc<Flight>),
     Lead(Arc<Load>, Arc<Flight>),
 }
 
 fn take_role(txn: &mut Txn<'_>) -> Result<Role, Stop> {
-    if let Some((value, _)) = txn.read()? {
-        return Ok(Role::Hit(value));
+    if let Some(item) = read_item(txn)? {
+        return Ok(Role::Hit(item));
     }
     let flight = txn
         .find_load()
@@ -88,7 +88,7 @@ async fn get_or_load<
     }
     let (load, flight) = loop {
         match transact(port, key, Access::Use, take_role).await? {
-            Role::Hit(value) => return Ok(P::item_from_value(value)),
+            Role::Hit(item) => return Ok(P::item_from_reply(item)),
             Role::Lead(load, flight) => break (load, flight),
             Role::Follow(flight) => {
                 if let Some(outcome) = flight.wait().await {
@@ -126,13 +126,13 @@ async fn store<P: Port>(port: P, key: &[u8], load: Arc<Load>, loaded: Item) -> R
                 .map(|payload| txn.finish_load(&load, payload, ttl));
             match stored.transpose()? {
                 Some(true) => Ok(None),
-                _ => txn.read(),
+                _ => read_item(txn),
             }
         };
         transact(port, key, Access::Use, finish).await
     };
     match newer.await {
-        Ok(newer) => Ok(newer.map_or(loaded, |(value, _)| Item::from_value(value))),
+        Ok(newer) => Ok(newer.unwrap_or(loaded)),
         // The callers asked for the value, and can have it though the cache cannot.
         Err(error) if matches!(error.kind(), ErrorKind::TooLarge | ErrorKind::Pinned) => Ok(loaded),
         Err(error) => Err(error),

@@ -7,19 +7,18 @@ use super::pools::Scope;
 use crate::router::Router;
 use crate::runtime::Core;
 
-/// The cache, as a task from [`Cache::spawn_on`](crate::Cache::spawn_on) sees it. Keys of this
-/// core's shards are served in place, with no message, lock or atomic operation. Others are
-/// routed to their cores.
+/// The cache, as a task from [`Cache::spawn_on`](crate::Cache::spawn_on) or on an
+/// [attached](crate::attach) executor sees it. Keys of this core's shards are served in place, with
+/// no message, lock or atomic operation. Others are routed to their cores.
 #[derive(Clone)]
 pub struct Local {
     pub(super) core: Rc<Core>,
-    shard: usize,
     pub(super) scope: Scope,
 }
 
 impl Local {
-    pub(super) fn new(core: Rc<Core>, shard: usize, scope: Scope) -> Self {
-        Self { core, shard, scope }
+    pub(super) fn new(core: Rc<Core>, scope: Scope) -> Self {
+        Self { core, scope }
     }
 
     #[inline]
@@ -36,8 +35,10 @@ impl Local {
         &mut self.scope
     }
 
-    /// The shard that the task was started on.
-    pub fn shard(&self) -> usize {
-        self.shard
+    /// The numbers of the shards that it serves in place.
+    pub fn own_shards(&self) -> Vec<usize> {
+        let router = self.router();
+        let is_own = |&shard: &usize| std::ptr::eq(router.core_of(shard), &*self.core.post);
+        (0..router.shards.len()).filter(is_own).collect()
     }
 }

@@ -16,6 +16,7 @@ mod ops;
 mod pending;
 mod pools;
 mod port;
+mod stats;
 mod task;
 mod transact;
 mod write_batch;

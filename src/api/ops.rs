@@ -3,19 +3,18 @@
 
 use std::time::Duration;
 
-use futures_lite::future::yield_now;
 use slabtier_shards::{Access, Condition, Key, Stop, Ttl};
 
 use super::conditional::put;
 use super::port::{Port, call, receive, send};
-use super::transact::transact;
+use super::transact::{get_item, transact};
 use crate::Result;
 use crate::message::{Message, Reply, Verb};
 
 #[inline(always)]
 pub(super) async fn get<P: Port>(port: P, key: impl AsRef<[u8]>) -> Result<Option<P::Item>> {
     if port.must_yield(1) {
-        yield_now().await;
+        port.give_way().await;
     }
     let (shard, key) = port.route(key.as_ref())?;
     let resident =
@@ -35,8 +34,8 @@ pub(super) async fn get_by_message<P: Port>(
         Reply::Got(item) => Ok(item.map(P::item_from_reply)),
         // The rarer paths are boxed, to keep the futures of the common ones small.
         _ => {
-            let chain = Box::pin(transact(port, key.bytes, Access::Use, |txn| txn.get())).await?;
-            Ok(chain.map(|(value, _)| P::item_from_value(value)))
+            let chain = Box::pin(transact(port, key.bytes, Access::Use, get_item)).await?;
+            Ok(chain.map(|(item, _)| P::item_from_reply(item)))
         }
     }
 }
@@ -73,7 +72,7 @@ async fn store<P: Port>(port: P, key: &[u8], value: &[u8], ttl: Option<Duration>
             .map(drop);
     }
     if port.must_yield_to_copy(value.len()) {
-        yield_now().await;
+        port.give_way().await;
     }
     let (shard, key) = port.route(key)?;
     match port.in_place(shard, |shard| shard.insert(key, value, ttl)) {
@@ -103,7 +102,7 @@ pub(super) async fn remove<P: Port>(port: P, key: impl AsRef<[u8]>) -> Result<()
         .map(drop);
     }
     if port.must_yield(1) {
-        yield_now().await;
+        port.give_way().await;
     }
     let (shard, key) = port.route(key)?;
     if port.in_place(shard, |shard| shard.remove(key)) != Some(Ok(())) {

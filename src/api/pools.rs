@@ -7,8 +7,9 @@ use std::time::Duration;
 use super::iterate::clear_pool;
 use super::port::Port;
 use super::transact::on_shard;
+use crate::error::Size;
 use crate::memory::Namespace;
-use crate::{Pool, PoolStats, Result};
+use crate::{Pool, Result};
 
 /// What one handle has for itself: the pool that it is on, and the TTL that it gives new items.
 #[derive(Clone)]
@@ -24,10 +25,15 @@ impl From<Arc<Namespace>> for Scope {
     }
 }
 
-/// Makes `change`, and waits until each shard has given up what it can of any excess.
-async fn change_and_settle<P: Port>(port: P, change: impl FnOnce() -> Result<()>) -> Result<()> {
+/// Makes `change`, traces `what` it was, and waits until each shard has given up what it can of any excess.
+async fn change_and_settle<P: Port>(
+    port: P,
+    what: String,
+    change: impl FnOnce() -> Result<()>,
+) -> Result<()> {
     port.router().check_open()?;
     change()?;
+    tracing::info!("{what}");
     port.router().ring_cores();
     port.follow_budget();
     for shard in 0..port.router().shards.len() {
@@ -37,11 +43,13 @@ async fn change_and_settle<P: Port>(port: P, change: impl FnOnce() -> Result<()>
 }
 
 pub(super) async fn add_pool<P: Port>(port: P, pool: Pool) -> Result<()> {
-    change_and_settle(port, || port.router().budget.add_pool(pool)).await
+    let what = format!("pool {:?} is added, with {}", pool.name, Size(pool.bytes));
+    change_and_settle(port, what, || port.router().budget.add_pool(pool)).await
 }
 
 pub(super) async fn resize_pool<P: Port>(port: P, name: &str, bytes: u64) -> Result<()> {
-    change_and_settle(port, || port.router().budget.resize_pool(name, bytes)).await
+    let what = format!("pool {name:?} is resized to {}", Size(bytes));
+    change_and_settle(port, what, || port.router().budget.resize_pool(name, bytes)).await
 }
 
 pub(super) async fn remove_pool<P: Port>(port: P, name: &str) -> Result<()> {
@@ -51,21 +59,11 @@ pub(super) async fn remove_pool<P: Port>(port: P, name: &str) -> Result<()> {
         port.follow_budget();
         clear_pool(port, pool.id).await?;
     }
-    change_and_settle(port, || router.budget.remove_pool(&pool)).await
+    let what = format!("pool {name:?} is removed");
+    change_and_settle(port, what, || router.budget.remove_pool(&pool)).await
 }
 
 pub(super) async fn resize_dram<P: Port>(port: P, bytes: u64) -> Result<()> {
-    change_and_settle(port, || port.router().budget.resize(bytes)).await
-}
-
-pub(super) async fn pool_stats<P: Port>(port: P) -> Result<PoolStats> {
-    let (pool, mut stats) = (port.pool()?, PoolStats::default());
-    for shard in 0..port.router().shards.len() {
-        stats = on_shard(port, shard, None, move |shard, _, _| {
-            shard.add_pool_stats(pool, &mut stats);
-            Ok(stats.clone())
-        })
-        .await?;
-    }
-    Ok(stats)
+    let what = format!("dram is resized to {}", Size(bytes));
+    change_and_settle(port, what, || port.router().budget.resize(bytes)).await
 }

@@ -1,11 +1,13 @@
 //! How a handle reaches shards: through lanes, or in place for those on its own core. Also the
 //! one loop that sends a message until it has an answer.
 
+use std::future::poll_fn;
 use std::mem;
+use std::pin::Pin;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
-use futures_lite::future::yield_now;
-use slabtier_shards::{Failure, Key, LocalValue, PoolId, Shard, Value};
+use slabtier_shards::{Failure, Key, LocalValue, PoolId, Shard};
 
 use super::pools::Scope;
 use crate::lanes::Pending;
@@ -14,7 +16,7 @@ use crate::router::{Request, Router};
 use crate::runtime::{Core, Patience, is_on_cpu};
 use crate::{Cache, Error, Item, Local, LocalItem, Result};
 
-pub(super) trait Port: Copy {
+pub(super) trait Port: Copy + Unpin {
     type Item;
 
     fn router(&self) -> &Router;
@@ -62,10 +64,6 @@ pub(super) trait Port: Copy {
 
     fn item_from_reply(item: Item) -> Self::Item;
 
-    fn item_from_value(value: Value) -> Self::Item {
-        Self::item_from_reply(Item::from_value(value))
-    }
-
     #[inline(always)]
     fn in_place<T>(&self, shard: usize, call: impl FnOnce(&mut Shard) -> T) -> Option<T> {
         self.core()?.with_shard(shard, call)
@@ -78,10 +76,31 @@ pub(super) trait Port: Copy {
         self.core().is_some_and(|core| core.spend(calls))
     }
 
-    /// The same, for a call that copies `bytes`.
+    /// Lets the caller's thread do other work, once.
+    #[inline]
+    fn give_way(self) -> GiveWay<Self> {
+        GiveWay(Some(self))
+    }
+
+    /// As [`must_yield`](Self::must_yield), for a call that copies `bytes`.
     #[inline(always)]
     fn must_yield_to_copy(&self, bytes: usize) -> bool {
         self.must_yield(1 + bytes / 1024)
+    }
+}
+
+pub(super) struct GiveWay<P>(Option<P>);
+
+impl<P: Port> Future for GiveWay<P> {
+    type Output = ();
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        match self.0.take().as_ref().map(P::core) {
+            None => return Poll::Ready(()),
+            Some(Some(core)) => core.wake_after_round(cx.waker()),
+            Some(None) => cx.waker().wake_by_ref(),
+        }
+        Poll::Pending
     }
 }
 
@@ -203,14 +222,22 @@ pub(super) async fn receive<P: Port>(port: P, mut sent: Sent) -> Result<(Reply, 
     loop {
         port.patience()
             .wait(sent.is_to_neighbour, || sent.pending.is_done());
-        let mut envelope = sent.pending.await;
+        let mut pending = sent.pending;
+        let mut envelope = poll_fn(move |cx| {
+            let relay = (port.core().filter(|_| !pending.is_done()))
+                .and_then(|core| core.relay(cx.waker()));
+            Pin::new(&mut pending).poll(&mut Context::from_waker(
+                relay.as_ref().unwrap_or(cx.waker()),
+            ))
+        })
+        .await;
         let message = envelope.contents();
         let shard = usize::from(message.shard);
         match mem::take(&mut message.reply) {
             Reply::Stopped => return Err(router.stopped(shard)),
             Reply::Blocked(blocked) => match router.shards[shard].gate(blocked) {
                 Some(gate) => router.core_of(shard).wait_at(gate).await,
-                None => yield_now().await,
+                None => port.give_way().await,
             },
             Reply::Failed(failure) => return Err(port.failed(failure)),
             reply => return Ok((reply, envelope)),

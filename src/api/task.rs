@@ -48,7 +48,7 @@ impl<T: Send + 'static> Task<T> {
                 let post = router.core_of(shard);
                 post.post(Mail::Start(Box::new(move |core| {
                     Box::pin(async move {
-                        let run = async { task(Local::new(core, shard, scope)).await };
+                        let run = async { task(Local::new(core, scope)).await };
                         let outcome = AssertUnwindSafe(run).catch_unwind().await;
                         *responder = Some(outcome.map_err(|p| Error::from_panic("the task", &*p)));
                         drop(responder);

@@ -3,12 +3,11 @@
 
 use std::any::Any;
 
-use futures_lite::future::yield_now;
 use slabtier_shards::{Access, Key, PoolId, Session, Shard, Stop, Txn};
 
 use super::port::{Port, receive, send};
-use crate::Result;
 use crate::message::{Call, Message, Verb};
+use crate::{Item, Result, Version};
 
 /// A call's name for its tickets, and what it keeps between attempts.
 pub(super) type Caller<'a> = (usize, &'a mut Session);
@@ -48,7 +47,7 @@ where
 {
     // Such a call costs about as much as several gets.
     if port.must_yield(8) {
-        yield_now().await;
+        port.give_way().await;
     }
     let mut envelope = match key {
         Some(key) => Message::keyed(shard, Verb::Call, key, &[]),
@@ -96,4 +95,16 @@ pub(super) async fn transact_in<P: Port, T: Send + 'static>(
         shard.transact(key, access, caller, &mut body)
     };
     on_shard(port, shard, Some(key), attempt).await
+}
+
+/// The item of the key, if it has one.
+pub(super) fn read_item(txn: &mut Txn<'_>) -> Result<Option<Item>, Stop> {
+    Ok(txn.read()?.map(|(value, _)| Item::read_by(txn, value)))
+}
+
+/// The same with its version, counted as a get.
+pub(super) fn get_item(txn: &mut Txn<'_>) -> Result<Option<(Item, Option<Version>)>, Stop> {
+    Ok(txn
+        .get()?
+        .map(|(value, version)| (Item::read_by(txn, value), version)))
 }

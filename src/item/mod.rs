@@ -7,7 +7,7 @@ use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use slabtier_shards::{LocalValue, Pieces, SharedValue, Value};
+use slabtier_shards::{LocalValue, Pieces, SharedValue, Txn, Value};
 
 pub use draft::Draft;
 pub use views::{Map, OrderedMap, Records};
@@ -21,11 +21,12 @@ const _: () = assert!(size_of::<Option<Item>>() == 128);
 #[repr(align(8))]
 struct InlineBytes([u8; INLINE_BYTES]);
 
+/// Each kind ends in whether it came from flash, which there takes no space.
 #[derive(Clone)]
 enum Held {
-    Inline(u8, InlineBytes),
-    Shared(SharedValue),
-    Chain(Arc<Pieces>),
+    Inline(u8, InlineBytes, bool),
+    Shared(SharedValue, bool),
+    Chain(Arc<Pieces>, bool),
 }
 
 /// A value from the cache, which dereferences to its bytes.
@@ -44,7 +45,7 @@ impl Item {
     #[inline]
     pub(crate) fn new(value: LocalValue) -> Self {
         match value.len() > INLINE_BYTES {
-            true => Self(Held::Shared(value.into_shared())),
+            true => Self(Held::Shared(value.into_shared(), false)),
             false => Self::copy_of(&value),
         }
     }
@@ -52,25 +53,40 @@ impl Item {
     #[inline]
     pub(crate) fn copy_of(value: &[u8]) -> Self {
         if value.len() > INLINE_BYTES {
-            return Self(Held::Shared(SharedValue::copy_of(value)));
+            return Self(Held::Shared(SharedValue::copy_of(value), false));
         }
         let mut bytes = InlineBytes([0; INLINE_BYTES]);
         bytes.0[..value.len()].copy_from_slice(value);
-        Self(Held::Inline(value.len() as u8, bytes))
+        Self(Held::Inline(value.len() as u8, bytes, false))
     }
 
-    pub(crate) fn from_value(value: Value) -> Self {
-        match value {
+    /// The value that `txn` has read.
+    pub(crate) fn read_by(txn: &Txn<'_>, value: Value) -> Self {
+        let item = match value {
             Value::Whole(value) if value.len() <= INLINE_BYTES => Self::copy_of(&value),
-            Value::Whole(value) => Self(Held::Shared(value)),
-            Value::Chain(pieces) => Self(Held::Chain(pieces)),
-        }
+            Value::Whole(value) => Self(Held::Shared(value, false)),
+            Value::Chain(pieces) => Self(Held::Chain(pieces, false)),
+        };
+        item.with_source(txn.has_used_flash())
+    }
+
+    pub(crate) fn with_source(mut self, is_from_flash: bool) -> Self {
+        let (Held::Inline(.., mark) | Held::Shared(_, mark) | Held::Chain(_, mark)) = &mut self.0;
+        *mark = is_from_flash;
+        self
+    }
+
+    /// Whether the call that returned it had to fetch it from flash, in whole or in part. For a get,
+    /// that is what [`Stats::flash_hits`](crate::Stats::flash_hits) counts.
+    pub fn is_from_flash(&self) -> bool {
+        let (Held::Inline(.., mark) | Held::Shared(_, mark) | Held::Chain(_, mark)) = &self.0;
+        *mark
     }
 
     #[inline]
     fn runs(&self) -> Runs<'_> {
         match &self.0 {
-            Held::Chain(pieces) => Runs::Chain(pieces),
+            Held::Chain(pieces, _) => Runs::Chain(pieces),
             _ => Runs::Whole(self),
         }
     }
@@ -112,9 +128,9 @@ impl Deref for Item {
     #[inline]
     fn deref(&self) -> &[u8] {
         match &self.0 {
-            Held::Inline(len, bytes) => &bytes.0[..usize::from(*len)],
-            Held::Shared(value) => value,
-            Held::Chain(pieces) => pieces.joined(),
+            Held::Inline(len, bytes, _) => &bytes.0[..usize::from(*len)],
+            Held::Shared(value, _) => value,
+            Held::Chain(pieces, _) => pieces.joined(),
         }
     }
 }
@@ -143,9 +159,15 @@ impl LocalItem {
 
     pub(crate) fn routed(item: Item) -> Self {
         Self(match item.0 {
-            Held::Shared(value) => LocalHeld::InPlace(value.into()),
+            Held::Shared(value, false) => LocalHeld::InPlace(value.into()),
             _ => LocalHeld::Routed(Box::new(item)),
         })
+    }
+
+    /// As [`Item::is_from_flash`].
+    #[inline]
+    pub fn is_from_flash(&self) -> bool {
+        matches!(&self.0, LocalHeld::Routed(item) if item.is_from_flash())
     }
 
     #[inline]

@@ -8,6 +8,7 @@ use bytemuck::Pod;
 use slabtier_shards::{DramConfig, Listener};
 
 use super::Flash;
+use crate::attach::Attachable;
 use crate::memory::pool_settings;
 use crate::router::CompactSpec;
 use crate::runtime::UserClock;
@@ -36,6 +37,8 @@ pub struct Builder {
     pub(super) state_dir: Option<PathBuf>,
     pub(super) warm_restart: bool,
     pub(super) poll_mode: bool,
+    pub(super) is_attached: bool,
+    pub(super) hash_seed: Option<u64>,
     pub(super) close_deadline: Duration,
 }
 
@@ -59,6 +62,8 @@ impl Default for Builder {
             state_dir: None,
             warm_restart: true,
             poll_mode: false,
+            is_attached: false,
+            hash_seed: None,
             close_deadline: Duration::from_secs(10),
         }
     }
@@ -152,6 +157,13 @@ impl Builder {
         self
     }
 
+    /// The seed of the hash that places keys, for tests and measurements that must repeat. By default
+    /// it is random, since someone who knows it can choose keys that collide. A warm cache keeps its own.
+    pub fn hash_seed(mut self, seed: u64) -> Self {
+        self.hash_seed = Some(seed);
+        self
+    }
+
     /// Whether every item has a [`Version`](crate::Version), for `compare_and_swap`. That costs
     /// 8 bytes an item in both tiers.
     pub fn versions(mut self, on: bool) -> Self {
@@ -199,7 +211,14 @@ impl Builder {
     /// This blocks while threads start, flash space is reserved and items are recovered. If it
     /// fails, nothing is left running, open or created.
     pub fn open(self) -> Result<Cache> {
-        super::open(&self)
+        super::claim(&self)?.open()
+    }
+
+    /// Readies the cache to run on an application's glommio executors, one for each of the
+    /// [`cores`](Self::cores), which must be set. It opens when all have attached.
+    pub fn attachable(mut self) -> Result<Attachable> {
+        self.is_attached = true;
+        Attachable::new(super::claim(&self)?)
     }
 
     /// The settings of the DRAM of `shard`, whose sizes and pools are yet to be set.

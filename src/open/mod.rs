@@ -9,6 +9,8 @@ mod host;
 mod layout;
 mod plan;
 mod resume;
+#[cfg(feature = "serde")]
+mod settings;
 mod start;
 #[cfg(test)]
 mod tests;
@@ -20,15 +22,18 @@ pub use flash::AesXts;
 pub use flash::{Cipher, Flash};
 pub(crate) use host::random;
 pub use layout::{Advice, EngineStats, Engines, Histogram, PairStats, Reclaim, Reinsertion};
+pub(crate) use start::{Berth, Started};
 
-use std::sync::Arc;
+use std::io;
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use slabtier_io::Volume;
 use slabtier_shards::restart::Half;
 
-use crate::restart::StateDir;
-use crate::runtime::DeviceMaker;
+use crate::restart::{Keeper, StateDir};
+use crate::router::Router;
+use crate::runtime::{DeviceMaker, Executor, Ready};
 use crate::{Cache, Error, ErrorKind, Result};
 use plan::Plan;
 
@@ -37,7 +42,80 @@ const PATIENCE: Duration = Duration::from_millis(250);
 const PATIENCE_AFTER_KILL: Duration = Duration::from_secs(10);
 const PAUSE: Duration = Duration::from_millis(2);
 
-fn open(builder: &Builder) -> Result<Cache> {
+/// A cache that has claimed all that it needs, and has changed none of it.
+pub(crate) struct Opening {
+    builder: Builder,
+    plan: Plan,
+    volume: Option<Arc<Volume>>,
+    device: Option<DeviceMaker>,
+    keeper: Arc<Keeper>,
+}
+
+impl Opening {
+    /// Opens it on threads of its own.
+    fn open(self) -> Result<Cache> {
+        let ((recovered, recoveries), mut started) = (mpsc::channel(), self.start()?);
+        for Berth { setup, doorbell_fd } in started.berths.drain(..) {
+            let (cpu, recovered) = (self.plan.cpus[setup.core], recovered.clone());
+            let main = async |executor: Executor, ready: Ready| {
+                setup.run(executor, ready, recovered).await
+            };
+            (started.threads)
+                .start(format!("slabtier-{cpu}"), &[cpu], doorbell_fd, main)
+                .map_err(|error| host::start_failed(&error))?;
+        }
+        drop(recovered);
+        self.let_recover(&started.threads.router)?;
+        self.finish(&started.threads.router, recoveries.iter().collect())?;
+        Ok(Cache::new(started.threads))
+    }
+
+    pub fn start(&self) -> Result<Started> {
+        start::start(&self.builder, &self.plan, self.device.clone(), &self.keeper)
+    }
+
+    /// Readies the state directory for the shards.
+    pub fn let_recover(&self, router: &Router) -> Result<()> {
+        router.budget.record_with(&self.keeper)?;
+        if let Some(dir) = &self.keeper.dir {
+            let has_file = |shard: usize, name: &str| {
+                (self.plan.shards.get(shard)).is_some_and(|shard| shard.has_state_file(name))
+            };
+            dir.tidy(has_file).map_err(|error| dir.unusable(&error))?;
+        }
+        router.may_recover.get_or_init(|| true);
+        Ok(())
+    }
+
+    /// Lets the cores serve, if they have all `recovered`.
+    pub fn finish(&self, router: &Router, recovered: io::Result<()>) -> Result<()> {
+        let (flash, plan) = (self.builder.flash.as_ref(), &self.plan);
+        recovered.map_err(|error| match &self.keeper.dir {
+            Some(dir) => dir.unusable(&error),
+            None => host::start_failed(&error),
+        })?;
+        if let Some((flash, volume)) = flash.zip(self.volume.as_ref()) {
+            file::format(flash, volume, plan)?;
+        }
+        let flash_error = |error: io::Error| {
+            flash
+                .expect("only flash has such errors")
+                .unusable(0, error.into())
+        };
+        let recovery = self.keeper.start_running(flash_error)?;
+        tracing::info!(
+            cores = ?plan.cpus,
+            shards = plan.shards.len(),
+            dram_bytes = self.builder.dram_bytes,
+            flash_bytes = flash.map(|flash| flash.bytes),
+            "the cache is open"
+        );
+        router.recovery.get_or_init(|| Some(recovery));
+        Ok(())
+    }
+}
+
+fn claim(builder: &Builder) -> Result<Opening> {
     builder
         .flash
         .iter()
@@ -74,20 +152,13 @@ fn open(builder: &Builder) -> Result<Cache> {
         plan.set_sector_bytes(volume.sector_bytes());
         Arc::new(move |depth| volume.queue(depth)) as DeviceMaker
     });
-    let threads = start::start(&builder, &plan, device, &keeper)?;
-    if let Some((flash, volume)) = builder.flash.as_ref().zip(volume) {
-        file::format(flash, &volume, &plan)?;
-    }
-    let flash_error = |error| {
-        builder
-            .flash
-            .as_ref()
-            .expect("only flash has such errors")
-            .unusable(0, slabtier_io::OpenError::Io(error))
-    };
-    let recovery = keeper.start_running(flash_error)?;
-    threads.router.recovery.get_or_init(|| Some(recovery));
-    Ok(Cache::new(threads))
+    Ok(Opening {
+        builder,
+        plan,
+        volume,
+        device,
+        keeper,
+    })
 }
 
 /// The settings with the size of their devices, the plan for them, and their flash, unchanged.

@@ -55,16 +55,12 @@ impl Plan {
         let mut plan = Self {
             // Threads beyond these share one lane, so have enough for a runtime or two per core.
             lanes: (4 * allowed_cpus.len()).next_multiple_of(64).min(1024),
-            lane_capacity: if dram_bytes < 16 * MIB * cpus.len() as u64 {
-                16
-            } else {
-                128
-            },
+            lane_capacity: lane_capacity(dram_bytes, cpus.len()),
             allowed_cpus,
             cpus,
             shards: Vec::new(),
             pairs,
-            hash_seed: host::random()?,
+            hash_seed: builder.hash_seed.map_or_else(host::random, Ok)?,
             cache_id: host::random()?,
         };
         plan.shards = (0..shards)
@@ -85,7 +81,8 @@ impl Plan {
         shard: usize,
         shards: usize,
     ) -> Result<ShardConfig, PlanError> {
-        let core_bytes = Executor::BYTES + Inbox::<Request>::bytes(self.lanes, self.lane_capacity);
+        let lane_capacity = lane_capacity(dram_bytes, self.cpus.len());
+        let core_bytes = Executor::BYTES + Inbox::<Request>::bytes(self.lanes, lane_capacity);
         let flusher_bytes = builder.flash.as_ref().map_or(0, |_| Executor::BYTES);
         let runtime_bytes = self.cpus.len() * core_bytes + flusher_bytes;
         let compact: Vec<CompactConfig> = builder
@@ -206,6 +203,14 @@ impl Plan {
     }
 }
 
+fn lane_capacity(dram_bytes: u64, cores: usize) -> usize {
+    if dram_bytes < 16 * MIB * cores as u64 {
+        16
+    } else {
+        128
+    }
+}
+
 /// The processors to run on, and the number of shards.
 fn choose_cores(
     builder: &Builder,
@@ -214,6 +219,11 @@ fn choose_cores(
 ) -> Result<(Vec<usize>, usize)> {
     let mut cpus = match &builder.cores {
         Some(cores) => check_cores(cores, allowed).map(|()| cores.clone())?,
+        None if builder.is_attached => {
+            return Err(invalid(
+                "name the processors of the executors that will attach; call `cores` on the builder",
+            ));
+        }
         None => {
             let flash_bytes = builder.flash.as_ref().map_or(u64::MAX, |flash| flash.bytes);
             let worth = (dram_bytes / DRAM_BYTES_PER_CORE)
@@ -234,7 +244,10 @@ fn choose_cores(
             format!("max_items is {items}, and must be at least the number of shards, {shards}");
         return Err(invalid(message));
     }
-    cpus.truncate(shards);
+    // An executor that is left without a shard still routes its calls.
+    if !builder.is_attached {
+        cpus.truncate(shards);
+    }
     Ok((cpus, shards))
 }
 

@@ -1,8 +1,8 @@
-//! Builds the lanes and starts the executors of a plan.
+//! Builds the lanes of a plan, readies its cores, and starts its other threads.
 
 use std::io;
+use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::mpsc::{self, Sender};
 use std::sync::{Arc, OnceLock};
 
 use slabtier_shards::{KeyHasher, ShardConfig};
@@ -13,16 +13,28 @@ use crate::lanes::{Doorbell, Gate, Inbox};
 use crate::memory::Budget;
 use crate::restart::Keeper;
 use crate::router::{CorePost, FlusherPost, Mailbox, Router, Settings, ShardPost};
-use crate::runtime::{CoreSetup, DeviceMaker, Threads, run_core, run_flusher};
+use crate::runtime::{CoreSetup, DeviceMaker, Threads, run_flusher};
 use crate::{MemoryMonitor, Result};
 
-/// Starts every thread and has the shards recover. They serve once the router has a recovery.
+/// A core that has no thread yet.
+pub(crate) struct Berth {
+    pub setup: CoreSetup,
+    pub doorbell_fd: Arc<OwnedFd>,
+}
+
+/// The cores go first, since dropping the threads waits for them.
+pub(crate) struct Started {
+    pub berths: Vec<Berth>,
+    pub threads: Threads,
+}
+
+/// Starts every thread but those of the cores.
 pub(super) fn start(
     builder: &Builder,
     plan: &Plan,
     device: Option<DeviceMaker>,
     keeper: &Arc<Keeper>,
-) -> Result<Threads> {
+) -> Result<Started> {
     let dram_bytes = builder.dram_bytes.expect("the plan has checked it");
     let pools = [&builder.default_pool].into_iter().chain(&builder.pools);
     let budget = Budget::new(dram_bytes, &plan.shards, pools, keeper.earlier())?;
@@ -34,32 +46,15 @@ pub(super) fn start(
     keeper.dir.iter().try_for_each(|dir| {
         dir.check_space(plan.shards.iter().map(ShardConfig::state_bytes).sum())
     })?;
-    let (recovered, recoveries) = mpsc::channel();
-    let start_all = || {
-        let mut threads = start_executors(builder, plan, budget, device, (keeper, recovered))?;
-        if let Some(monitor) = monitor {
-            threads.start_monitor(&plan.allowed_cpus, monitor)?;
-        }
-        Ok(threads)
-    };
-    let threads = start_all().map_err(|error| host::start_failed(&error))?;
 
-    threads.router.budget.record_with(keeper)?;
-    if let Some(dir) = &keeper.dir {
-        let has_file = |shard: usize, name: &str| {
-            plan.shards
-                .get(shard)
-                .is_some_and(|shard| shard.has_state_file(name))
-        };
-        dir.tidy(has_file).map_err(|error| dir.unusable(&error))?;
-    }
-    threads.router.may_recover.get_or_init(|| true);
-    let made: io::Result<()> = recoveries.iter().take(plan.cpus.len()).collect();
-    made.map_err(|error| match &keeper.dir {
-        Some(dir) => dir.unusable(&error),
-        None => host::start_failed(&error),
-    })?;
-    Ok(threads)
+    let start_all = || {
+        let mut started = start_executors(builder, plan, budget, device, keeper)?;
+        if let Some(monitor) = monitor {
+            started.threads.start_monitor(&plan.allowed_cpus, monitor)?;
+        }
+        Ok(started)
+    };
+    start_all().map_err(|error| host::start_failed(&error))
 }
 
 fn start_executors(
@@ -67,8 +62,8 @@ fn start_executors(
     plan: &Plan,
     budget: Budget,
     device: Option<DeviceMaker>,
-    (keeper, recovered): (&Arc<Keeper>, Sender<io::Result<()>>),
-) -> io::Result<Threads> {
+    keeper: &Arc<Keeper>,
+) -> io::Result<Started> {
     let (mut cores, mut core_fds) = (Vec::new(), Vec::new());
     for &cpu in &plan.cpus {
         let (doorbell, fd) = Doorbell::new()?;
@@ -117,8 +112,11 @@ fn start_executors(
         running_cores: AtomicUsize::new(0),
     });
 
-    let mut threads = Threads::new(router.clone(), builder.close_deadline);
-    for (core, fd) in core_fds.into_iter().enumerate() {
+    let mut started = Started {
+        berths: Vec::new(),
+        threads: Threads::new(router.clone(), builder.close_deadline),
+    };
+    for (core, doorbell_fd) in core_fds.into_iter().enumerate() {
         let shards = plan.shards.iter().cloned().enumerate();
         router.running_cores.fetch_add(1, Ordering::Relaxed);
         let setup = CoreSetup {
@@ -131,26 +129,19 @@ fn start_executors(
             clock: builder.clock.clone(),
             poll_mode: builder.poll_mode,
             keeper: keeper.clone(),
-            recovered: recovered.clone(),
         };
-        let cpu = plan.cpus[core];
-        threads.start(
-            format!("slabtier-{cpu}"),
-            &[cpu],
-            fd,
-            async |executor, ready| run_core(setup, executor, ready).await,
-        )?;
+        started.berths.push(Berth { setup, doorbell_fd });
     }
     if let (Some(device), Some(fd)) = (device, flusher_fd) {
         let layouts = plan.shards.iter().filter_map(|shard| shard.flash.as_ref());
         let depth = layouts.map(|flash| flash.write_depth()).sum();
         let name = "slabtier-flush".into();
-        threads.start(
+        started.threads.start(
             name,
             &plan.allowed_cpus,
             fd,
             async move |executor, ready| run_flusher(router, (device, depth), executor, ready),
         )?;
     }
-    Ok(threads)
+    Ok(started)
 }

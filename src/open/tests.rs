@@ -11,7 +11,7 @@ use slabtier_io::{Completion, Device, Io};
 use tracing::{Event, Level, Metadata, span};
 
 use super::plan::Plan;
-use super::{Builder, Flash, start};
+use super::{Builder, Flash, Opening};
 use crate::{Cache, ErrorKind, MIB};
 
 const FLASH_BYTES: u64 = 16 * MIB;
@@ -60,10 +60,14 @@ fn fixture(builder: Builder) -> Fixture {
         move |depth: usize| Ok(Box::new(Rigged(their_disk.device(depth), their_bug.clone())) as _);
     let mut plan = Plan::new(&builder).unwrap();
     let keeper = Arc::new(super::resume::judge(&builder, &mut plan, None, None).unwrap());
-    let threads = start::start(&builder, &plan, Some(Arc::new(device)), &keeper).unwrap();
-    let recovery = keeper.start_running(|_| unreachable!()).unwrap();
-    threads.router.recovery.get_or_init(|| Some(recovery));
-    let cache = Cache::new(threads);
+    let opening = Opening {
+        builder,
+        plan,
+        volume: None,
+        device: Some(Arc::new(device)),
+        keeper,
+    };
+    let cache = opening.open().unwrap();
     (0..1000).for_each(|key| cache.blocking().insert(key.to_string(), VALUE).unwrap());
     cache.blocking().flush().unwrap();
     Fixture {

@@ -152,7 +152,16 @@ impl Keeper {
             .map_err(flash_error)?;
         self.write_state(run, true)?;
         self.dir.iter().for_each(StateDir::keep);
-        tracing::info!("{recovery}");
+        let is_expected = |tier: &TierRecovery| {
+            matches!(
+                tier.cold,
+                None | Some(ColdReason::New | ColdReason::NotKept)
+            )
+        };
+        match is_expected(&recovery.dram) && recovery.flash.iter().all(is_expected) {
+            true => tracing::info!("{recovery}"),
+            false => tracing::warn!("{recovery}"),
+        }
         Ok(recovery.clone())
     }
 

@@ -46,7 +46,7 @@ impl Driver {
 
     /// Saves the shards, unless the device cannot take what they have in time.
     pub(super) fn save_shards(&mut self, setup: &CoreSetup) {
-        if !setup.keeper.is_keeping || self.core.is_poisoned.get() {
+        if !setup.keeper.is_keeping || self.core.is_poisoned() {
             return;
         }
         let stop_at = Instant::now() + self.time_left().mul_f32(EVACUATING_SHARE);

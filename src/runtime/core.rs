@@ -2,12 +2,16 @@
 //! one thread, by the loop that drives it and by the tasks that call it in place.
 
 use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::rc::Rc;
 use std::sync::Arc;
+use std::task::{Poll, Wake, Waker};
 
+use futures_lite::FutureExt;
 use slab::Slab;
 use slabtier_shards::Shard;
 
-use crate::router::{CorePost, Request, Router};
+use crate::router::{CorePost, Mail, Request, Router};
 
 /// In-place calls that a task may make before it must let the lanes have a turn.
 const CALLS_PER_TURN: usize = 256;
@@ -22,8 +26,44 @@ pub(crate) struct Core {
     pub(super) calls_left: Cell<usize>,
     /// The version of the budget that the shards have.
     budget_version: Cell<u64>,
+    pub(super) state: Cell<State>,
+    /// The waker of the loop, while that rests.
+    resting: Cell<Option<Waker>>,
+    /// On an application's executor, and until the loop ends: the tasks that have given way.
+    pub(super) giving_way: RefCell<Option<Vec<Waker>>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum State {
+    Running,
+    /// The loop is parked, and must be told of a call in place, which may leave it work.
+    Resting,
     /// A panic came out of a shard, whose state can no longer be trusted.
-    pub(super) is_poisoned: Cell<bool>,
+    Poisoned,
+}
+
+thread_local! {
+    static RESTING: Cell<Option<Rc<Core>>> = const { Cell::new(None) };
+}
+
+/// Ends the rest of this thread's loop, if it has one, without the system calls of its doorbell.
+pub(super) fn rouse_own_core() {
+    let core = RESTING.try_with(Cell::take).ok().flatten();
+    core.into_iter().for_each(|core| core.rouse());
+}
+
+/// Has a core's loop wake a task. glommio notices a wake from another thread only in its reactor.
+struct Relay(Arc<CorePost>, Waker);
+
+impl Wake for Relay {
+    fn wake(self: Arc<Self>) {
+        rouse_own_core();
+        self.0.post(Mail::Pass(self.1.clone()));
+        // A core reads its mail for the last time after it has closed its inbox.
+        if self.0.inbox.is_closed() {
+            self.1.wake_by_ref();
+        }
+    }
 }
 
 /// Poisons the core unless it is forgotten.
@@ -31,7 +71,8 @@ struct Poison<'a>(&'a Core);
 
 impl Drop for Poison<'_> {
     fn drop(&mut self) {
-        self.0.is_poisoned.set(true);
+        self.0.rouse();
+        self.0.state.set(State::Poisoned);
         self.0.calls_left.set(0);
     }
 }
@@ -41,6 +82,7 @@ impl Core {
         router: Arc<Router>,
         post: Arc<CorePost>,
         shards: Vec<Option<Box<Shard>>>,
+        is_attached: bool,
     ) -> Self {
         Self {
             budget_version: Cell::new(0),
@@ -49,15 +91,70 @@ impl Core {
             shards: RefCell::new(shards),
             waiting: RefCell::default(),
             calls_left: Cell::new(CALLS_PER_TURN),
-            is_poisoned: Cell::new(false),
+            state: Cell::new(State::Running),
+            resting: Cell::new(None),
+            giving_way: RefCell::new(is_attached.then(Vec::new)),
         }
+    }
+
+    pub(super) fn is_poisoned(&self) -> bool {
+        self.state.get() == State::Poisoned
+    }
+
+    /// For the loop: waits until `woken`, or until something on this thread needs it.
+    pub(super) async fn rest(self: &Rc<Self>, woken: impl Future<Output = ()>) {
+        self.state.set(State::Resting);
+        RESTING.set(Some(self.clone()));
+        let roused = poll_fn(|cx| match self.state.get() {
+            State::Resting => {
+                self.resting.set(Some(cx.waker().clone()));
+                Poll::Pending
+            }
+            State::Running | State::Poisoned => Poll::Ready(()),
+        });
+        roused.or(woken).await;
+        self.end_rest();
+    }
+
+    pub(super) fn end_rest(&self) {
+        self.resting.take();
+        self.rouse();
+        let _ = RESTING.try_with(Cell::take);
+    }
+
+    #[cold]
+    fn rouse(&self) {
+        if self.state.get() == State::Resting {
+            self.state.set(State::Running);
+            self.post.inbox.doorbell.disarm();
+            self.resting.take().into_iter().for_each(Waker::wake);
+        }
+    }
+
+    /// For a task that gives way. An application's task that woke itself would keep glommio's
+    /// reactor from running; those of `spawn_on` are always woken by the loop.
+    pub fn wake_after_round(&self, waker: &Waker) {
+        self.rouse();
+        match &mut *self.giving_way.borrow_mut() {
+            Some(wakers) => wakers.push(waker.clone()),
+            None => waker.wake_by_ref(),
+        }
+    }
+
+    /// A waker for other cores to use in place of that of an application's task.
+    #[inline]
+    pub fn relay(&self, waker: &Waker) -> Option<Waker> {
+        let is_attached = self.giving_way.borrow().is_some();
+        is_attached.then(|| Arc::new(Relay(self.post.clone(), waker.clone())).into())
     }
 
     /// Calls `shard` in place, if it is here and running. `call` must not run users' code.
     #[inline(always)]
     pub fn with_shard<T>(&self, shard: usize, call: impl FnOnce(&mut Shard) -> T) -> Option<T> {
-        if self.is_poisoned.get() {
-            return None;
+        match self.state.get() {
+            State::Running => {}
+            State::Resting => self.rouse(),
+            State::Poisoned => return None,
         }
         let mut shards = self.shards.borrow_mut();
         let shard = shards.get_mut(shard)?.as_deref_mut()?;

@@ -3,36 +3,29 @@
 //! waiting.
 
 use std::collections::VecDeque;
-use std::io;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::AssertUnwindSafe;
 use std::rc::Rc;
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
-use std::sync::mpsc::Sender;
-use std::time::{Duration, Instant};
+use std::task::Waker;
+use std::time::Duration;
 
 use futures_lite::FutureExt;
 use futures_lite::future::yield_now;
-use slabtier_io::Device;
-use slabtier_shards::restart::Resume;
-use slabtier_shards::{Blocked, Job, Shard, ShardConfig};
+use slabtier_shards::{Blocked, Job, Shard};
 
-use super::clock::{UserClock, new_clock};
-use super::executor::Wakeups;
+use super::core::State;
+use super::executor::{Turns, Wakeups};
+use super::setup::Shards;
 use super::spin::Spin;
 use super::tasks::{Tasks, drop_quietly};
-use super::{Core, DeviceMaker, Executor, Ready};
+use super::{Core, CoreSetup, Executor};
 use crate::lanes::Receiver;
-use crate::restart::Keeper;
-use crate::router::{Mail, Request, Router};
+use crate::router::{Mail, Request};
 
 const REQUESTS_PER_ROUND: usize = 32;
 /// How long to spin before parking. A read is worth waiting for a little longer.
 const SPIN_FOR: Duration = Duration::from_micros(50);
 const SPIN_FOR_READ: Duration = Duration::from_micros(200);
 const ROUNDS_PER_LANE_SWEEP: u64 = 1 << 16;
-/// While there are tasks, how often glommio's reactor gets a turn.
-const TURN_EVERY: Duration = Duration::from_micros(500);
 /// Callers at a gate are let in as room frees up, and in any case a few at this pace. Letting
 /// all in at once would only send most of them back.
 const ROUNDS_PER_TRICKLE: u64 = 256;
@@ -42,28 +35,14 @@ const BUSY_ROUNDS_PER_TENDING: u64 = 4;
 /// A user's clock may leap, so a park that waits for a time on it lasts no longer than this.
 const MAX_WORKER_WAIT_MILLIS: u64 = 1000;
 
-/// What a core's thread is given. The core counts as running until this is dropped.
-pub(crate) struct CoreSetup {
-    pub router: Arc<Router>,
-    pub core: usize,
-    /// The number and the sizes of each of its shards.
-    pub shards: Vec<(usize, ShardConfig)>,
-    pub device: Option<DeviceMaker>,
-    pub clock: Option<UserClock>,
-    pub poll_mode: bool,
-    pub keeper: Arc<Keeper>,
-    /// Where it says whether its shards could be made.
-    pub recovered: Sender<io::Result<()>>,
-}
-
-pub(super) struct Driver {
+pub(crate) struct Driver {
     pub core: Rc<Core>,
     executor: Executor,
     /// `None` once the core takes no more requests.
     receiver: Option<Receiver<Request>>,
-    pub shards: Vec<usize>,
+    pub(super) shards: Vec<usize>,
     /// Whether jobs go to the flush executor, or stay where they are.
-    pub sends_jobs: bool,
+    pub(super) sends_jobs: bool,
     tasks: Rc<Tasks>,
     batch: Vec<Request>,
     mail: VecDeque<Mail>,
@@ -73,112 +52,64 @@ pub(super) struct Driver {
     serves_neighbour: bool,
 }
 
-/// Runs a core until the cache closes or a shard panics. True if it left no I/O in flight.
-pub(crate) async fn run_core(setup: CoreSetup, executor: Executor, ready: Ready) -> bool {
-    let post = setup.router.cores[setup.core].clone();
-    let receiver = Receiver::new(post.inbox.clone());
-    let Some(shards) = ready
-        .report(make_devices(&setup))
-        .and_then(|devices| recover(&setup, devices))
-    else {
-        return true;
-    };
-    let mut driver = Driver {
-        core: Rc::new(Core::new(setup.router.clone(), post, shards)),
-        executor,
-        receiver: Some(receiver),
-        shards: setup.shards.iter().map(|(shard, _)| *shard).collect(),
-        sends_jobs: true,
-        tasks: Rc::default(),
-        batch: Vec::with_capacity(REQUESTS_PER_ROUND),
-        mail: VecDeque::new(),
-        jobs: Vec::new(),
-        rounds: 0,
-        has_woken_tasks: false,
-        serves_neighbour: false,
-    };
-    let run = async {
-        driver.serve(setup.poll_mode).await;
-        driver.stop_taking_work().await;
-        driver.save_shards(&setup);
-        driver.wait_for_device()
-    };
-    let outcome = AssertUnwindSafe(run).catch_unwind().await;
-    if outcome.is_err() || driver.core.is_poisoned.get() {
-        tracing::error!(shards = ?driver.shards, "shards have stopped after a panic");
-        driver.core.is_poisoned.set(true);
-        driver.stop_taking_work().await;
-    }
-    drop_quietly(driver.core.waiting.take());
-    drop_quietly(driver.core.shards.take());
-    outcome.unwrap_or(true)
-}
-
-type Devices = Vec<Option<Box<dyn Device>>>;
-
-fn make_devices(setup: &CoreSetup) -> io::Result<Devices> {
-    let layouts = setup
-        .shards
-        .iter()
-        .map(|(_, config)| config.flash.as_ref().zip(setup.device.as_ref()));
-    layouts
-        .map(|flash| flash.map(|(flash, make)| make(flash.reads)).transpose())
-        .collect()
-}
-
-/// Makes the shards when it is told to, and returns them when they may serve.
-fn recover(setup: &CoreSetup, devices: Devices) -> Option<Vec<Option<Box<Shard>>>> {
-    let (router, clock) = (&setup.router, new_clock(setup.clock.clone()));
-    router.may_recover.wait().then_some(())?;
-    let mut shards: Vec<Option<Box<Shard>>> = router.shards.iter().map(|_| None).collect();
-    let make_all = || {
-        setup
-            .shards
-            .iter()
-            .zip(devices)
-            .try_for_each(|((number, config), device)| {
-                let mut config = config.clone();
-                config.dram.shares = router.budget.shares();
-                let counters = router.shards[*number].counters.clone();
-                let start = |resume: &Resume<'_>| {
-                    Shard::resume(
-                        &config,
-                        router.hasher,
-                        clock.clone(),
-                        counters,
-                        device,
-                        resume,
-                    )
-                };
-                shards[*number] = Some(Box::new(setup.keeper.resume(*number, &config, start)?));
-                Ok(())
-            })
-    };
-    let made = catch_unwind(AssertUnwindSafe(make_all));
-    let _ = setup
-        .recovered
-        .send(made.unwrap_or_else(|_| Err(io::Error::other("a shard panicked as it recovered"))));
-    router.recovery.wait().as_ref().map(|_| shards)
-}
-
 impl Driver {
+    pub fn new(setup: &CoreSetup, executor: Executor, shards: Shards) -> Self {
+        let (router, post) = (&setup.router, &setup.router.cores[setup.core]);
+        Self {
+            core: Rc::new(Core::new(
+                router.clone(),
+                post.clone(),
+                shards,
+                executor.is_borrowed(),
+            )),
+            executor,
+            receiver: Some(Receiver::new(post.inbox.clone())),
+            shards: setup.shards.iter().map(|(shard, _)| *shard).collect(),
+            sends_jobs: true,
+            tasks: Rc::default(),
+            batch: Vec::with_capacity(REQUESTS_PER_ROUND),
+            mail: VecDeque::new(),
+            jobs: Vec::new(),
+            rounds: 0,
+            has_woken_tasks: false,
+            serves_neighbour: false,
+        }
+    }
+
+    /// Runs until the cache closes or a shard panics. True if it left no I/O in flight.
+    pub async fn run(mut self, setup: &CoreSetup) -> bool {
+        let run = async {
+            self.serve(setup.poll_mode).await;
+            self.stop_taking_work();
+            self.tasks.wait_until_gone().await;
+            self.save_shards(setup);
+            self.wait_for_device()
+        };
+        let outcome = AssertUnwindSafe(run).catch_unwind().await;
+        if outcome.is_err() || self.core.is_poisoned() {
+            tracing::error!(shards = ?self.shards, "shards have stopped after a panic");
+            self.core.state.set(State::Poisoned);
+            self.stop_taking_work();
+            self.tasks.wait_until_gone().await;
+        }
+        outcome.unwrap_or(true)
+    }
+
     fn should_stop(&self) -> bool {
-        self.core.router.give_up_at.get().is_some() || self.core.is_poisoned.get()
+        self.core.router.give_up_at.get().is_some() || self.core.is_poisoned()
     }
 
     async fn serve(&mut self, poll_mode: bool) {
-        let (mut spin, mut turned_at) = (Spin::default(), Instant::now());
+        let is_attached = self.executor.is_borrowed();
+        let (mut spin, mut turns) = (Spin::default(), Turns::new(is_attached));
         while !self.should_stop() {
             let is_busy = self.round();
-            if std::mem::take(&mut self.has_woken_tasks) {
+            if std::mem::take(&mut self.has_woken_tasks) || is_attached {
                 yield_now().await;
             }
-            if self.rounds.is_multiple_of(8)
-                && !self.tasks.is_empty()
-                && turned_at.elapsed() >= TURN_EVERY
-            {
+            if self.shares_executor() && turns.is_due(is_busy) {
                 self.executor.turn_reactor().await;
-                turned_at = Instant::now();
+                turns.note_turn();
             }
             let has_reads = !self.core.waiting.borrow().is_empty();
             let limit = if has_reads { SPIN_FOR_READ } else { SPIN_FOR };
@@ -194,10 +125,14 @@ impl Driver {
         }
     }
 
+    fn shares_executor(&self) -> bool {
+        self.executor.is_borrowed() || !self.tasks.is_empty()
+    }
+
     /// One bounded pass over all sources of work. True if it found any.
     fn round(&mut self) -> bool {
         self.rounds += 1;
-        let mut is_busy = self.serve_lanes();
+        let mut is_busy = self.serve_lanes() | self.wake_those_giving_way();
         let mut progress = self.read_mail();
         let tends = self.receiver.is_some()
             && (!(is_busy || progress > 0) || self.rounds.is_multiple_of(BUSY_ROUNDS_PER_TENDING));
@@ -237,6 +172,12 @@ impl Driver {
         served > 0 || has_waiters
     }
 
+    fn wake_those_giving_way(&self) -> bool {
+        let mut wakers = self.core.giving_way.borrow_mut();
+        let wakers = wakers.iter_mut().flat_map(|wakers| wakers.drain(..));
+        wakers.map(Waker::wake).count() > 0
+    }
+
     fn read_mail(&mut self) -> usize {
         self.core.post.mailbox.collect(&mut self.mail);
         let count = self.mail.len();
@@ -252,6 +193,10 @@ impl Driver {
                 Mail::Wake(id) => {
                     self.tasks.wake(id);
                     (self.has_woken_tasks, self.serves_neighbour) = (true, false);
+                }
+                Mail::Pass(waker) => {
+                    waker.wake();
+                    self.serves_neighbour = false;
                 }
                 Mail::Start(start) if self.receiver.is_none() => drop_quietly(start),
                 Mail::Start(start) => self.tasks.start(start, &self.core, &self.executor),
@@ -332,18 +277,18 @@ impl Driver {
 
     async fn park(&mut self) {
         if self.prepare_to_park() && !self.should_stop() {
-            if self.tasks.is_empty() {
-                self.with_wakeups(|wakeups| self.executor.park_thread(wakeups));
+            if self.shares_executor() {
+                let woken = self.with_wakeups(|wakeups| self.executor.park_task(wakeups));
+                self.core.rest(woken).await;
             } else {
-                self.with_wakeups(|wakeups| self.executor.park_task(wakeups))
-                    .await;
+                self.with_wakeups(|wakeups| self.executor.park_thread(wakeups));
             }
         }
         self.core.post.inbox.doorbell.disarm();
     }
 
-    /// Fails what is queued and all that comes later, and drops the tasks.
-    async fn stop_taking_work(&mut self) {
+    /// Fails what is queued and all that comes later, and has the tasks dropped.
+    fn stop_taking_work(&mut self) {
         self.sends_jobs = false;
         drop_quietly(self.receiver.take());
         drop_quietly(std::mem::take(&mut self.batch));
@@ -353,7 +298,9 @@ impl Driver {
             post.waiters_gate.admit(usize::MAX);
             post.writes_gate.admit(usize::MAX);
         }
-        self.tasks.cancel_all().await;
+        self.tasks.cancel_all();
+        self.wake_those_giving_way();
+        self.core.giving_way.take();
 
         self.core.post.mailbox.collect_all(&mut self.mail);
         self.read_mail();
@@ -368,12 +315,14 @@ impl Driver {
     }
 }
 
-impl Drop for CoreSetup {
+impl Drop for Driver {
     fn drop(&mut self) {
-        self.router.running_cores.fetch_sub(1, Ordering::Release);
-        self.router
-            .flusher
-            .iter()
-            .for_each(|flusher| flusher.doorbell.ring());
+        self.core.end_rest();
+        // An application can drop its executor at any moment.
+        if self.receiver.is_some() {
+            self.stop_taking_work();
+        }
+        drop_quietly(self.core.waiting.take());
+        drop_quietly(self.core.shards.take());
     }
 }

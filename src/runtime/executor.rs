@@ -1,4 +1,5 @@
-//! All use of glommio: an executor on the current thread, its tasks, and parking.
+//! All use of glommio: an executor on the current thread, be it ours or an application's, its
+//! tasks, and parking.
 //!
 //! Shards poll their lanes and their own io_uring, so glommio's reactor has work only if tasks
 //! from users give it some. An executor without such tasks parks in `ppoll`, which wakes sooner
@@ -33,19 +34,98 @@ const BACKSTOPS: [Duration; 2] = [Duration::from_millis(250), Duration::from_mil
 const SUPERVISE_EVERY: Duration = Duration::from_millis(50);
 const POLL_DEVICE_EVERY: Duration = Duration::from_millis(1);
 
+/// How often the reactor gets a turn from a busy loop, on an application's executor and on our own;
+/// and from one that spins.
+const TURN_ATTACHED: Duration = Duration::from_micros(200);
+const TURN_OWN: Duration = Duration::from_micros(500);
+const TURN_IDLE: Duration = Duration::from_micros(10);
+const ROUNDS_PER_READING: u32 = 8;
+
 thread_local! {
-    static IS_EXECUTOR: Cell<bool> = const { Cell::new(false) };
+    /// How many caches have this thread as an executor.
+static USERS: Cell<usize> = const { Cell::new(0) };
 }
 
 /// Whether this thread is an executor of any cache, and so must never block.
 #[inline]
 pub(crate) fn is_executor_thread() -> bool {
-    IS_EXECUTOR.get()
+    USERS.get() > 0
 }
 
 /// The executor on this thread, from the inside.
 pub(crate) struct Executor {
     doorbell_fd: Arc<OwnedFd>,
+    loan: Option<Loan>,
+}
+
+/// Our use of an application's executor.
+pub(crate) struct Loan {
+    _backstops: [glommio::Task<()>; 2],
+}
+
+impl Loan {
+    /// Panics unless the caller is on an executor.
+    pub fn take() -> Self {
+        let _backstops = start_backstops();
+        USERS.set(USERS.get() + 1);
+        Self { _backstops }
+    }
+}
+
+impl Drop for Loan {
+    fn drop(&mut self) {
+        USERS.set(USERS.get() - 1);
+    }
+}
+
+fn start_backstops() -> [glommio::Task<()>; 2] {
+    BACKSTOPS.map(|period| {
+        glommio::spawn_local(async move {
+            loop {
+                timer::sleep(period).await;
+            }
+        })
+    })
+}
+
+/// When a loop that shares its executor lets the reactor run, which takes several system calls.
+pub(super) struct Turns {
+    while_busy: Duration,
+    rounds: u32,
+    has_been_busy: bool,
+    turned_at: Instant,
+    quiet_since: Instant,
+}
+
+impl Turns {
+    pub fn new(is_attached: bool) -> Self {
+        Self {
+            while_busy: if is_attached { TURN_ATTACHED } else { TURN_OWN },
+            rounds: 0,
+            has_been_busy: false,
+            turned_at: Instant::now(),
+            quiet_since: Instant::now(),
+        }
+    }
+
+    #[inline]
+    pub fn is_due(&mut self, is_busy: bool) -> bool {
+        (self.rounds, self.has_been_busy) =
+            (self.rounds.wrapping_add(1), self.has_been_busy | is_busy);
+        if !self.rounds.is_multiple_of(ROUNDS_PER_READING) {
+            return false;
+        }
+        let now = Instant::now();
+        if std::mem::take(&mut self.has_been_busy) {
+            self.quiet_since = now;
+        }
+        now - self.turned_at >= self.while_busy || now - self.quiet_since >= TURN_IDLE
+    }
+
+    pub fn note_turn(&mut self) {
+        self.turned_at = Instant::now();
+        self.quiet_since = self.turned_at;
+    }
 }
 
 impl Executor {
@@ -54,7 +134,7 @@ impl Executor {
 
     /// Runs `main` on a new executor on this thread, and leaves no thread of glommio's behind.
     pub fn run<T>(doorbell_fd: Arc<OwnedFd>, main: impl AsyncFnOnce(Self) -> T) -> io::Result<T> {
-        IS_EXECUTOR.set(true);
+        USERS.set(1);
         // glommio probes io_uring once, and remembers a failure for good, even a passing lack of
         // descriptors. So make sure of those first.
         let spare_fds: io::Result<Vec<OwnedFd>> =
@@ -65,17 +145,15 @@ impl Executor {
             .ring_depth(RING_DEPTH)
             .make()?;
         let (result, helper) = executor.run(async {
-            let backstops = BACKSTOPS.map(|period| {
-                glommio::spawn_local(async move {
-                    loop {
-                        timer::sleep(period).await;
-                    }
-                })
-            });
+            let backstops = start_backstops();
             let helper = glommio::executor()
                 .spawn_blocking(rustix::thread::gettid)
                 .await;
-            let result = main(Self { doorbell_fd }).await;
+            let result = main(Self {
+                doorbell_fd,
+                loan: None,
+            })
+            .await;
             for backstop in backstops {
                 backstop.cancel().await;
             }
@@ -91,14 +169,33 @@ impl Executor {
         Ok(result)
     }
 
+    pub fn borrowed(doorbell_fd: Arc<OwnedFd>, loan: Loan) -> Self {
+        let loan = Some(loan);
+        Self { doorbell_fd, loan }
+    }
+
+    pub fn is_borrowed(&self) -> bool {
+        self.loan.is_some()
+    }
+
+    /// Starts a task, which must not panic and ends if the result is dropped.
+    pub fn spawn_joined<T: 'static>(
+        task: impl Future<Output = T> + 'static,
+    ) -> impl Future<Output = T> {
+        glommio::spawn_local(task)
+    }
+
     /// Starts a task, which must not panic, and polls it once.
     pub fn spawn(&self, task: impl Future<Output = ()> + 'static) {
         glommio::spawn_local(task).detach();
     }
 
-    /// Lets the reactor see to the timers and sockets of users' tasks.
+    /// Lets the reactor see to the timers and sockets of users' tasks, by asking it what is always
+    /// so. A short timer would either be over before it was registered, or let the thread sleep.
     pub async fn turn_reactor(&self) {
-        timer::sleep(Duration::from_nanos(1)).await;
+        if let Ok(fd) = PollableFd::new(self.doorbell_fd.as_raw_fd()) {
+            let _ = fd.writable().await;
+        }
     }
 
     /// What a park should wake for, given the devices that have I/O in flight.

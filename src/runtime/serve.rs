@@ -1,6 +1,6 @@
 //! From a request to a call on its shard, and from the shard's result to a reply.
 
-use slabtier_shards::{Answer, Lookup, Shard, Stop, Ticket};
+use slabtier_shards::{Answer, LocalValue, Lookup, Shard, Stop, Ticket};
 
 use super::Core;
 use crate::Item;
@@ -46,7 +46,7 @@ impl Core {
                     true => None,
                     false => continue,
                 },
-                (None, Answer::Got(value)) => Some(Reply::Got(value.map(Item::new))),
+                (None, Answer::Got(value)) => Some(from_flash(value)),
                 (None, Answer::Chain) => Some(Reply::Chain),
                 (None, Answer::Flushed) => Some(Reply::Done),
                 (None, _) => None,
@@ -62,16 +62,23 @@ impl Core {
     }
 }
 
+fn from_flash(value: Option<LocalValue>) -> Reply {
+    Reply::Got(value.map(|value| Item::new(value).with_source(true)))
+}
+
 /// Sets the reply of `message`; or returns false, and `ticket` will be answered.
 #[inline]
 fn execute(shard: &mut Shard, message: &mut Message, ticket: Ticket) -> bool {
     let done = |result: Result<(), Stop>| result.map(|()| Reply::Done);
     let result = match message.verb {
-        Verb::Get => match shard.get(message.key(), ticket) {
-            Lookup::Done(value) => Ok(Reply::Got(value.map(Item::new))),
-            Lookup::Chain => Ok(Reply::Chain),
-            Lookup::Blocked(blocked) => Err(blocked.into()),
-            Lookup::Waiting => Err(Stop::Waiting),
+        Verb::Get => match shard.get_resident(message.key()) {
+            Some(value) => Ok(Reply::Got(value.map(Item::new))),
+            None => match shard.get_further(message.key(), ticket) {
+                Lookup::Done(value) => Ok(from_flash(value)),
+                Lookup::Chain => Ok(Reply::Chain),
+                Lookup::Blocked(blocked) => Err(blocked.into()),
+                Lookup::Waiting => Err(Stop::Waiting),
+            },
         },
         Verb::GetMany => {
             for prefetch in [Shard::prefetch_line, Shard::prefetch_item] {

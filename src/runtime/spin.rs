@@ -8,15 +8,19 @@ use std::time::{Duration, Instant};
 const LOOKS_PER_READING: u32 = 16;
 /// A thread that spins offers its processor this often, in case another needs it.
 const YIELD_EVERY: Duration = Duration::from_micros(10);
-/// A yield that takes this long went to a thread that uses whole time slices. Sleeping is then
-/// the quicker way to wait, since a thread that wakes is put ahead of such a one.
+/// Yields that often take this long go to a thread that uses whole time slices. Sleeping is then
+/// the quicker way to wait, since a thread that wakes is put ahead of such a one. A single slow
+/// yield says nothing: a virtual processor loses as much to its host.
 const SLOW_YIELD: Duration = Duration::from_micros(800);
+const SLOW_AMONG_LAST_16: u32 = 3;
 /// The next yield waits this many times as long as the slow one took, which bounds their cost.
 const CROWDED_FACTOR: u32 = 32;
 const MAX_CROWDED: Duration = Duration::from_secs(2);
 
 thread_local! {
-    static CROWDED_UNTIL: Cell<Option<Instant>> = const { Cell::new(None) };
+    /// A bit for each of the last yields that was slow.
+static SLOW_YIELDS: Cell<u16> = const { Cell::new(0) };
+static CROWDED_UNTIL: Cell<Option<Instant>> = const { Cell::new(None) };
 }
 
 #[inline]
@@ -52,7 +56,9 @@ impl Spin {
             }
             std::thread::yield_now();
             *yielded = Instant::now();
-            if *yielded - now >= SLOW_YIELD {
+            let is_slow = *yielded - now >= SLOW_YIELD;
+            SLOW_YIELDS.set(SLOW_YIELDS.get() << 1 | u16::from(is_slow));
+            if is_slow && SLOW_YIELDS.get().count_ones() >= SLOW_AMONG_LAST_16 {
                 CROWDED_UNTIL.set(Some(
                     *yielded + ((*yielded - now) * CROWDED_FACTOR).min(MAX_CROWDED),
                 ));

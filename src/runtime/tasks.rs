@@ -15,6 +15,7 @@ use std::task::{Context, Poll, Wake, Waker};
 
 use slab::Slab;
 
+use super::core::rouse_own_core;
 use super::{Core, Executor};
 use crate::router::{CorePost, Mail};
 
@@ -36,6 +37,7 @@ impl Wake for TaskWaker {
 
     fn wake_by_ref(self: &Arc<Self>) {
         if !self.is_posted.swap(true, Ordering::AcqRel) {
+            rouse_own_core();
             self.post.post(Mail::Wake(self.id));
         }
     }
@@ -88,8 +90,8 @@ impl Tasks {
         }
     }
 
-    /// Drops every task.
-    pub async fn cancel_all(&self) {
+    /// Has every task dropped when it next runs.
+    pub fn cancel_all(&self) {
         self.is_cancelling.set(true);
         let wakers: Vec<Waker> = self
             .wakers
@@ -98,6 +100,9 @@ impl Tasks {
             .map(|(_, w)| w.clone())
             .collect();
         wakers.into_iter().for_each(Waker::wake);
+    }
+
+    pub async fn wait_until_gone(&self) {
         while !self.is_empty() {
             futures_lite::future::yield_now().await;
         }

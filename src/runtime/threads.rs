@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, Mutex, PoisonError};
-use std::thread::{self, JoinHandle, Thread};
+use std::thread::{self, JoinHandle, Thread, ThreadId};
 use std::time::{Duration, Instant};
 
 use rustix::thread::{CpuSet, sched_setaffinity};
@@ -14,7 +14,7 @@ use crate::router::Router;
 use crate::{Error, ErrorKind, Result};
 
 /// How an executor says whether it has all that it needs.
-pub(crate) struct Ready(Sender<io::Result<()>>);
+pub(crate) struct Ready(pub(super) Sender<io::Result<()>>);
 
 impl Ready {
     pub fn report<T>(self, made: io::Result<T>) -> Option<T> {
@@ -28,7 +28,8 @@ impl Ready {
 }
 
 struct Running {
-    handle: JoinHandle<()>,
+    /// An application's executor has none.
+    handle: Option<JoinHandle<()>>,
     /// Whether it left no I/O in flight, sent as its last act.
     ended: Receiver<bool>,
 }
@@ -44,6 +45,8 @@ pub(crate) struct Threads {
     pub router: Arc<Router>,
     deadline: Duration,
     state: Mutex<State>,
+    /// The threads that must not wait for the cache to close.
+    own: Mutex<Vec<ThreadId>>,
 }
 
 impl Threads {
@@ -53,6 +56,7 @@ impl Threads {
             // Long enough to be for ever, and short enough to add to the time.
             deadline: deadline.min(Duration::from_secs(u32::MAX.into())),
             state: Mutex::default(),
+            own: Mutex::default(),
         }
     }
 
@@ -106,9 +110,29 @@ impl Threads {
             ));
         })?;
         let thread = handle.thread().clone();
+        self.adopt(thread.id());
+        self.add(Some(handle), ended);
+        Ok(thread)
+    }
+
+    fn add(&mut self, handle: Option<JoinHandle<()>>, ended: Receiver<bool>) {
         let state = self.state.get_mut().unwrap_or_else(PoisonError::into_inner);
         state.running.push(Running { handle, ended });
-        Ok(thread)
+    }
+
+    /// Has closing wait for an application's executor, which says on this if it ended cleanly.
+    pub fn expect_guest(&mut self) -> Sender<bool> {
+        let (end, ended) = mpsc::channel();
+        self.add(None, ended);
+        end
+    }
+
+    /// Counts `thread` among the cache's own.
+    pub fn adopt(&self, thread: ThreadId) {
+        self.own
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .push(thread);
     }
 
     /// Tells the executors to stop. They give up on the device a little before the deadline.
@@ -127,11 +151,17 @@ impl Threads {
         for Running { handle, ended } in std::mem::take(&mut state.running) {
             match ended.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
                 Err(mpsc::RecvTimeoutError::Timeout) => is_clean = false,
-                ended => is_clean &= handle.join().is_err() || ended == Ok(true),
+                ended => {
+                    let _ = handle.map(JoinHandle::join);
+                    is_clean &= ended != Ok(false);
+                }
             }
         }
         let outcome = state.outcome.get_or_insert_with(|| match is_clean {
-            true => Ok(()),
+            true => {
+                tracing::info!("the cache is closed");
+                Ok(())
+            }
             false => Err(self.timed_out()),
         });
         outcome.clone()
@@ -148,12 +178,8 @@ impl Threads {
     }
 
     fn is_own_thread(&mut self) -> bool {
-        let state = self.state.get_mut().unwrap_or_else(PoisonError::into_inner);
-        let mut threads = state
-            .running
-            .iter()
-            .map(|running| running.handle.thread().id());
-        threads.any(|id| id == thread::current().id())
+        let own = self.own.get_mut().unwrap_or_else(PoisonError::into_inner);
+        own.contains(&thread::current().id())
     }
 }
 

@@ -67,13 +67,10 @@ fn admitted(cache: &Cache, ids: Range<usize>) -> Vec<usize> {
 
 #[test]
 fn a_probability_admits_its_share_and_the_rest_is_counted_and_told() {
-    // The seed of a cache is its own, so the middle range allows for seven standard deviations.
+    // The middle range allows for seven standard deviations.
     for (probability, expected) in [(0.0, 0..1), (0.25, 365..635), (1.0, 2000..2001)] {
-        // Under a few seeds in a thousand two keys share a tag on flash, so another gets a try.
-        let mut tries = (0..2).map(|_| admitted_rejected_and_told(probability));
-        let [admitted, rejected, told] = tries
-            .find(|[admitted, rejected, _]| admitted + rejected == 2000)
-            .expect("each item is admitted or rejected");
+        let [admitted, rejected, told] = admitted_rejected_and_told(probability);
+        assert_eq!(admitted + rejected, 2000);
         assert!(expected.contains(&admitted), "{admitted}");
         assert_eq!(told, rejected);
     }

@@ -74,9 +74,9 @@ fn every_call_works_on_a_shards_core() {
     let cache = dram_only().open().unwrap();
     let task = cache.spawn_on(1, |local| async move {
         exercise!(local, await);
-        local.shard()
+        local.own_shards()
     });
-    assert_eq!(block_on(task).unwrap(), 1);
+    assert!(block_on(task).unwrap().contains(&1));
 }
 
 #[test]

@@ -79,28 +79,26 @@ pub fn open(flash: Flash) -> Result<Cache> {
         .open()
 }
 
-/// Sends items of both engines to flash, and checks that all come back from the device. Under about
-/// one hash seed in a thousand two keys share a tag in a flash index, so other keys get a second try.
+/// Sends items of both engines to flash, and checks that all come back from the device.
 pub fn assert_stores(cache: &Cache) {
     let plain = cache.blocking();
     let item = |id: usize| value(id, SIZES[id % 2]);
-    let all_come_back = |ids: std::ops::Range<usize>| {
-        ids.clone()
-            .for_each(|id| plain.insert(key(id), item(id)).unwrap());
-        push_to_flash(cache);
-        let found = ids
-            .clone()
-            .filter_map(|id| Some((id, plain.get(key(id)).unwrap()?)));
-        found
-            .map(|(id, found)| assert_eq!(*found, item(id)))
-            .count()
-            == ids.len()
-    };
-    assert!(
-        all_come_back(0..1200) || all_come_back(1200..2400),
-        "{:?}",
-        cache.stats()
-    );
+    plain
+        .insert_many((0..1200).map(|id| (key(id), item(id))))
+        .unwrap();
+    push_to_flash(cache);
+    for (id, found) in plain
+        .get_many((0..1200).map(key))
+        .unwrap()
+        .into_iter()
+        .enumerate()
+    {
+        assert!(
+            found.as_deref() == Some(&item(id)),
+            "key {id}: {:?}",
+            cache.stats()
+        );
+    }
     let stats = cache.stats();
     assert!(
         stats.flash_reads >= 1000 && stats.flash_errors == 0,

@@ -11,7 +11,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use fastrand::Rng;
-use slabtier::{Blocking, Builder, Cache, ColdReason, Flash, MIB, Pool};
+use slabtier::{Builder, Flash, Local, MIB, Pool};
 
 use crate::support::*;
 
@@ -22,9 +22,9 @@ const WRITES: u64 = 6000;
 const CHAIN_BYTES: usize = 100_000;
 
 fn builder(folder: &Path, has_flash: bool) -> Builder {
-    let builder = Cache::builder()
+    let builder = dram_only()
         .dram(12 * MIB)
-        .shards(2)
+        .cores([cpus()[0]])
         .pool(Pool::new("odd", 5 * MIB));
     let flash = Flash::file(folder.join("cache.bin"), 48 * MIB);
     let builder = if has_flash {
@@ -32,7 +32,7 @@ fn builder(folder: &Path, has_flash: bool) -> Builder {
     } else {
         builder
     };
-    builder.state_dir(folder.join("state"))
+    builder.state_dir(folder.join("memory/state"))
 }
 
 #[derive(Clone, Copy)]
@@ -65,28 +65,47 @@ fn writes(seed: u64) -> impl Iterator<Item = (usize, Write)> {
     })
 }
 
-fn pools(cache: &Blocking) -> [Blocking; 2] {
+fn pools(cache: &Local) -> [Local; 2] {
     [cache.clone(), cache.pool("odd").unwrap()]
 }
 
-fn run_child(folder: &Path, has_flash: bool, seed: u64) {
-    let progress = File::options()
-        .write(true)
-        .open(folder.join("progress"))
-        .unwrap();
-    let cache = builder(folder, has_flash).open().unwrap().blocking();
+/// Runs `work` beside the shards, so that the process spends its time in them, and then closes.
+fn run<T: Send + 'static>(
+    builder: Builder,
+    work: impl AsyncFnOnce(Local) -> T + Send + 'static,
+) -> T {
+    block_on(builder.open().unwrap().spawn_on(0, |local| work(local))).unwrap()
+}
+
+async fn perform(pools: &[Local; 2], (id, write): (usize, Write)) {
+    let pool = &pools[id % 2];
+    match write {
+        Write::Insert(seed, len) => pool.insert(key(id), value(seed, len)).await.unwrap(),
+        Write::Edit(seed) => {
+            _ = pool
+                .write_at(key(id), 0, value(seed, CHAIN_BYTES))
+                .await
+                .unwrap()
+        }
+        Write::Remove => pool.remove(key(id)).await.unwrap(),
+    }
+}
+
+/// Notes how many writes have returned, and how many items DRAM has.
+async fn run_child(cache: Local, progress: File, seed: u64, has_flash: bool) {
     let pools = pools(&cache);
     for (returned, (id, write)) in (1..=WRITES).zip(writes(seed)) {
-        let pool = &pools[id % 2];
-        match write {
-            Write::Insert(seed, len) => pool.insert(key(id), value(seed, len)).unwrap(),
-            Write::Edit(seed) => _ = pool.write_at(key(id), 0, value(seed, CHAIN_BYTES)).unwrap(),
-            Write::Remove => pool.remove(key(id)).unwrap(),
-        }
-        progress.write_all_at(&returned.to_le_bytes(), 0).unwrap();
-        drop(pool.get(key(id / 3)).unwrap());
+        perform(&pools, (id, write)).await;
+        let items = if has_flash {
+            0
+        } else {
+            cache.stats().dram_items
+        };
+        progress
+            .write_all_at(&(items << 32 | returned).to_le_bytes(), 0)
+            .unwrap();
+        drop(pools[id % 2].get(key(id / 3)).await.unwrap());
     }
-    cache.close().unwrap();
 }
 
 /// The seed and the length of what each key holds, if anything.
@@ -102,14 +121,14 @@ fn apply(held: &mut Option<(usize, usize)>, write: Write) {
 
 /// Checks every key, given the write that may have been under way, and notes what has gone. Returns
 /// how many items there should have been, and how many there were.
-fn check(cache: &Blocking, model: &mut Model, (unsure, write): (usize, Write)) -> [usize; 2] {
+async fn check(cache: &Local, model: &mut Model, (unsure, write): (usize, Write)) -> [usize; 2] {
     let (pools, mut counts) = (pools(cache), [0; 2]);
     for (nth, pool) in pools.iter().enumerate() {
         let ids: Vec<usize> = (nth..KEYS).step_by(2).collect();
         for ids in ids.chunks(64) {
             for (&id, found) in ids
                 .iter()
-                .zip(pool.get_many(ids.iter().map(|&id| key(id))).unwrap())
+                .zip(pool.get_many(ids.iter().map(|&id| key(id))).await.unwrap())
             {
                 let is_right = |held: Option<(usize, usize)>| {
                     held.map(|(seed, len)| value(seed, len)).as_deref() == found.as_deref()
@@ -131,35 +150,35 @@ fn check(cache: &Blocking, model: &mut Model, (unsure, write): (usize, Write)) -
 fn kill_and_check(has_flash: bool, kills: u64) -> f64 {
     if let Ok(task) = std::env::var(CHILD) {
         let (seed, folder) = task.split_once(' ').unwrap();
-        run_child(folder.as_ref(), has_flash, seed.parse().unwrap());
+        let (seed, folder) = (seed.parse().unwrap(), Path::new(folder));
+        let progress = File::options()
+            .write(true)
+            .open(folder.join("memory/progress"))
+            .unwrap();
+        run(builder(folder, has_flash), async move |cache| {
+            run_child(cache, progress, seed, has_flash).await
+        });
         return 1.0;
     }
     let (scratch, mut rng) = (Scratch::new(), Rng::with_seed(1));
-    let (progress, mut model) = (scratch.folder().join("progress"), vec![None; KEYS]);
-    let returned = || u64::from_le_bytes(fs::read(&progress).unwrap().try_into().unwrap());
+    let memory = tempfile::tempdir_in("/dev/shm").unwrap();
+    std::os::unix::fs::symlink(memory.path(), scratch.folder().join("memory")).unwrap();
+    let (progress, mut model) = (memory.path().join("progress"), vec![None; KEYS]);
+    let noted = || u64::from_le_bytes(fs::read(&progress).unwrap().try_into().unwrap());
+    let returned = || noted() % (1 << 32);
     let (mut least_share, mut moments) = (1.0f64, [0; 3]);
     // Full tiers from the start, so that kills meet eviction, merges and reclaim.
-    let cache = builder(scratch.folder(), has_flash)
-        .open()
-        .unwrap()
-        .blocking();
-    for (id, write) in writes(u64::MAX).take(40_000) {
-        if let Write::Insert(seed, len) = write {
-            pools(&cache)[id % 2]
-                .insert(key(id), value(seed, len))
-                .unwrap();
+    model = run(builder(scratch.folder(), has_flash), async move |cache| {
+        for (id, write) in writes(u64::MAX)
+            .take(40_000)
+            .filter(|(_, write)| matches!(write, Write::Insert(..)))
+        {
+            perform(&pools(&cache), (id, write)).await;
             apply(&mut model[id], write);
         }
-    }
-    drop(cache);
-    check(
-        &builder(scratch.folder(), has_flash)
-            .open()
-            .unwrap()
-            .blocking(),
-        &mut model,
-        (KEYS, Write::Remove),
-    );
+        check(&cache, &mut model, (KEYS, Write::Remove)).await;
+        model
+    });
 
     for seed in 0..kills {
         fs::write(&progress, 0u64.to_le_bytes()).unwrap();
@@ -192,19 +211,28 @@ fn kill_and_check(has_flash: bool, kills: u64) -> f64 {
             .by_ref()
             .take(count as usize)
             .for_each(|(id, write)| apply(&mut model[id], write));
-        let cache = builder(scratch.folder(), has_flash)
-            .open()
-            .unwrap()
-            .blocking();
-        let recovery = cache.recovery();
-        let reasons: Vec<ColdReason> = [Some(recovery.dram), recovery.flash]
-            .iter()
-            .flatten()
-            .filter_map(|tier| tier.cold)
-            .collect();
-        assert_eq!(reasons, [], "kill {seed}");
-        let [expected, found] = check(&cache, &mut model, writes.next().unwrap());
-        least_share = least_share.min(found as f64 / expected as f64);
+        let unsure = writes.next().unwrap();
+        let (expected, found);
+        (model, [expected, found]) =
+            run(builder(scratch.folder(), has_flash), async move |cache| {
+                let recovery = cache.recovery();
+                assert_eq!(
+                    recovery
+                        .dram
+                        .cold
+                        .or(recovery.flash.and_then(|flash| flash.cold)),
+                    None,
+                    "kill {seed}"
+                );
+                let counts = check(&cache, &mut model, unsure).await;
+                (model, counts)
+            });
+        // The model knows nothing of evictions. Without flash, the child's own count says what it had.
+        let cached = match noted() >> 32 {
+            0 => expected,
+            items => items as usize,
+        };
+        least_share = least_share.min(found as f64 / cached as f64);
     }
     println!(
         "kills before, among and after the writes: {moments:?}; least share found: {least_share:.3}"
@@ -224,6 +252,5 @@ fn both_tiers_come_back_current_after_each_kill() {
 
 #[test]
 fn dram_alone_comes_back_current_after_each_kill() {
-    // Without flash, up to a third of the model is evicted in the ordinary way.
-    assert!(kill_and_check(false, kills(10)) >= 0.5);
+    assert!(kill_and_check(false, kills(10)) >= 0.95);
 }

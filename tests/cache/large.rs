@@ -10,6 +10,7 @@ fn a_256_mib_value_goes_to_flash_and_comes_back_whole() {
     let scratch = Scratch::new();
     let flash = Flash::file(scratch.file(), 2 * GIB);
     let cache = Cache::builder()
+        .hash_seed(1)
         .dram(420 * MIB)
         .shards(1)
         .flash(flash)

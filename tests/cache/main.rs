@@ -1,6 +1,7 @@
 //! The cache as its users see it: the public API, real threads and real files.
 
 mod admission;
+mod attaching;
 mod basics;
 mod damage;
 mod devices;
@@ -16,6 +17,7 @@ mod loading;
 mod memory;
 mod mismatch;
 mod opening;
+mod operating;
 mod pools;
 mod process;
 mod recorded;

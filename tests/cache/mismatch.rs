@@ -100,22 +100,27 @@ fn a_run_that_leaves_out_a_half_of_the_last_one_starts_cold() {
     }
 }
 
-/// Flips bits in, or cuts short, the file at `path`. Flips go where the file is not zeros.
-fn damage(path: &Path, rng: &mut fastrand::Rng) {
+/// Flips a bit in the file at `path`, and one more for every so many words that are not zeros; or
+/// cuts it short.
+fn damage(path: &Path, words_per_flip: Option<usize>, rng: &mut fastrand::Rng) {
     let mut bytes = fs::read(path).unwrap();
     // A flash file whose label is not whole is refused rather than opened.
     let first = if path.ends_with("cache.bin") { 4096 } else { 0 };
-    let words = (first..bytes.len()).step_by(8);
-    let used: Vec<usize> = words
-        .filter(|&at| bytes[at..].iter().take(8).any(|&byte| byte != 0))
-        .collect();
-    if rng.u8(..4) == 0 {
-        bytes.truncate(used[rng.usize(..used.len())]);
-    } else {
-        for _ in 0..1 + used.len() / rng.choice([50, 1000, usize::MAX]).unwrap() {
+    let is_used = |at: usize, len: usize| {
+        bytes[at..bytes.len().min(at + len)] != [0; 4096][..len.min(bytes.len() - at)]
+    };
+    let pages = (first..bytes.len())
+        .step_by(4096)
+        .filter(|&at| is_used(at, 4096));
+    let words = pages.flat_map(|at| (at..bytes.len().min(at + 4096)).step_by(8));
+    let used: Vec<usize> = words.filter(|&at| is_used(at, 8)).collect();
+    if let Some(words) = words_per_flip {
+        for _ in 0..1 + used.len() / words {
             let at = (used[rng.usize(..used.len())] + rng.usize(..8)).min(bytes.len() - 1);
             bytes[at] ^= 1 << rng.u8(..8);
         }
+    } else {
+        bytes.truncate(used[rng.usize(..used.len())]);
     }
     fs::write(path, bytes).unwrap();
 }
@@ -137,15 +142,22 @@ fn flipped_bits_or_a_cut_in_any_file_give_misses_and_nothing_worse() {
             .map(|file| Path::new("state").join(file.unwrap().file_name()))
             .collect();
         names.sort();
-        for name in names
+        let kinds = [
+            None,
+            Some(50),
+            Some(1000),
+            Some(usize::MAX),
+            Some(usize::MAX),
+        ];
+        for (name, words_per_flip) in names
             .iter()
             .map(|name| &**name)
             .chain([Path::new("cache.bin")])
-            .flat_map(|name| [name; 6])
+            .flat_map(|name| kinds.map(|kind| (name, kind)))
         {
             let scratch = Scratch::new();
             copy(original.folder(), scratch.folder());
-            damage(&scratch.folder().join(name), &mut rng);
+            damage(&scratch.folder().join(name), words_per_flip, &mut rng);
             let cache = open(builder(&scratch));
             warm_runs += usize::from(hits(&cache, 1) > 0);
             let found = cache

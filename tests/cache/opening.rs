@@ -159,17 +159,20 @@ fn a_file_in_use_is_refused_until_it_is_closed() {
 }
 
 #[test]
-fn our_own_file_reopens_empty_at_any_size() {
+fn our_own_file_reopens_warm_at_its_size_and_empty_at_any_other() {
     let scratch = Scratch::new();
     fs::write(scratch.file(), "").unwrap();
-    for bytes in [64 * MIB, 64 * MIB, 16 * MIB + 1, 80 * MIB] {
+    for (nth, bytes) in [64 * MIB, 64 * MIB, 16 * MIB + 1, 80 * MIB]
+        .into_iter()
+        .enumerate()
+    {
         let cache = scratch
             .hybrid()
             .flash(Flash::file(scratch.file(), bytes))
             .open()
             .unwrap();
         assert_eq!(fs::metadata(scratch.file()).unwrap().len(), bytes);
-        assert!(cache.blocking().get("k").unwrap().is_none());
+        assert_eq!(cache.blocking().get("k").unwrap().is_some(), nth == 1);
         cache.blocking().insert("k", value(1, 5000)).unwrap();
         push_to_flash(&cache);
     }

@@ -165,8 +165,9 @@ fn resident_memory_keeps_to_the_budget_as_sizes_shift() {
                         .insert(id.to_le_bytes(), &bytes[..len as usize])
                         .await
                         .unwrap();
-                    if id % 64 == 0 {
-                        local.get((id / 2).to_le_bytes()).await.unwrap();
+                    if id % 2048 == 0 {
+                        let older = (0..32).map(|nth| (id / 2 - 32 * nth).to_le_bytes());
+                        local.get_many(older).await.unwrap();
                     }
                 }
             }

@@ -43,6 +43,7 @@ fn unpack(version: u16, kind: &str) -> Scratch {
 
 fn builder(scratch: &Scratch, has_state_dir: bool) -> Builder {
     let builder = Cache::builder()
+        .hash_seed(1)
         .dram(16 * MIB)
         .cores([cpus()[0]])
         .shards(2)

@@ -23,13 +23,16 @@ pub fn open(builder: Builder) -> Blocking {
 /// Runs a cache that writes every key's item for `round`, and closes it.
 pub fn write_round(builder: Builder, round: usize) {
     let cache = open(builder);
-    (0..ITEMS).for_each(|id| cache.insert(key(id), item(id, round)).unwrap());
+    cache
+        .insert_many((0..ITEMS).map(|id| (key(id), item(id, round))))
+        .unwrap();
     cache.close().unwrap();
 }
 
 /// How many keys hit. Each that does must have its item of `round`.
 pub fn hits(cache: &Blocking, round: usize) -> usize {
-    let found = (0..ITEMS).filter_map(|id| Some((id, cache.get(key(id)).unwrap()?)));
+    let found = cache.get_many((0..ITEMS).map(key)).unwrap();
+    let found = (0..).zip(found).filter_map(|(id, got)| Some((id, got?)));
     found
         .inspect(|(id, got)| assert!(**got == *item(*id, round), "key {id} is stale or wrong"))
         .count()
@@ -96,7 +99,9 @@ fn when_flash_is_smaller_than_dram_closing_keeps_the_hottest() {
     };
     let cache = open(builder());
     (0..ITEMS).for_each(|id| cache.insert(key(id), item(id, 0)).unwrap());
-    (ITEMS..8000).for_each(|id| cache.insert(key(id), item(id, 0)).unwrap());
+    cache
+        .insert_many((ITEMS..8000).map(|id| (key(id), item(id, 0))))
+        .unwrap();
     assert_eq!(hits(&cache, 0), ITEMS);
     drop(cache);
     assert_eq!(hits(&open(builder()), 0), ITEMS);
@@ -277,6 +282,7 @@ fn other_cores_keep_the_cache_warm_and_another_number_of_shards_does_not() {
     let scratch = Scratch::new();
     let builder = || {
         Cache::builder()
+            .hash_seed(1)
             .dram(16 * MIB)
             .max_items(100)
             .flash(scratch.flash().wait_when_busy(true))

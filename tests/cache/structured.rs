@@ -13,6 +13,7 @@ fn with_flash(test: impl FnOnce(&Blocking, &dyn Fn())) {
     let scratch = Scratch::new();
     let flash = Flash::file(scratch.file(), 256 * MIB).wait_when_busy(true);
     let builder = Cache::builder()
+        .hash_seed(1)
         .dram(6 * MIB)
         .shards(1)
         .policy(slabtier::Policy::Lru);

@@ -47,8 +47,9 @@ impl Scratch {
     }
 }
 
+/// The seed is fixed, since under a few in a thousand two keys share a tag on flash and one is lost.
 pub fn dram_only() -> Builder {
-    Cache::builder().dram(16 * MIB).shards(2)
+    Cache::builder().dram(16 * MIB).shards(2).hash_seed(1)
 }
 
 pub fn cpus() -> Vec<usize> {
@@ -78,16 +79,16 @@ pub fn value(seed: usize, len: usize) -> Vec<u8> {
 
 /// Pushes all that DRAM holds of a [`Scratch::hybrid`] cache onto the device.
 pub fn push_to_flash(cache: &Cache) {
-    let plain = cache.blocking();
-    for round in 0..8 {
+    let push = cache.spawn_on(0, |local| async move {
         // Each is read, or S3-FIFO would evict only the newcomers.
-        for id in 0..200 {
-            let key = format!("filler:{round}:{id}");
-            plain.insert(&key, "").unwrap();
-            plain.get(&key).unwrap();
+        for first in (0..1600).step_by(8) {
+            let keys = (first..first + 8).map(|id| format!("filler:{id}"));
+            local.insert_many(keys.clone().map(|key| (key, ""))).await?;
+            local.get_many(keys).await?;
         }
-    }
-    plain.flush().unwrap();
+        local.flush().await
+    });
+    block_on(push).unwrap().unwrap();
 }
 
 #[track_caller]

@@ -131,6 +131,7 @@ fn a_flood_is_dropped_and_counted_and_never_leaves_an_older_value() {
     let scratch = Scratch::new();
     // One shard, so that every insert is in place, and far faster than the log can be written.
     let builder = Cache::builder()
+        .hash_seed(1)
         .shards(1)
         .dram(4 * MIB)
         .max_items(10)

@@ -135,7 +135,7 @@ impl World {
         }
         for shard in &mut self.rig.shards {
             let mut image = Vec::new();
-            let saved = shard.save(|bytes| Ok(image.extend(bytes)));
+            let saved = shard.save(|bytes| std::io::Write::write_all(&mut image, bytes));
             assert!(saved.is_ok() || self.scenario.has_faults, "{saved:?}");
             self.remains
                 .images

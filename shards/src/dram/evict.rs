@@ -105,7 +105,7 @@ impl Dram {
         let (hash, was_used) = self.pass_down(chunk, spill)?;
         self.ledger.counters.dram_evictions.add(1);
         let pool = &mut self.pools[class.slot()];
-        pool.evictions += 1;
+        pool.classes[class.at()].evictions += 1;
         pool.classes[class.at()].tally.count_eviction();
         if let Some(ghosts) = &mut pool.history.ghosts {
             ghosts.add(pool.index.home(hash), hash, was_used, pool.index.len());

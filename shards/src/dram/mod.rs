@@ -22,6 +22,7 @@ mod room;
 mod saved;
 mod shares;
 mod slabs;
+mod stats;
 #[cfg(test)]
 mod tests;
 mod timeline;
@@ -39,7 +40,7 @@ pub(crate) use evict::{Spill, Victim};
 pub(crate) use exodus::Exodus;
 pub use policy::{ParsePolicyError, Policy};
 pub(crate) use room::NoRoom;
-pub use shares::PoolStats;
+
 pub(crate) use walk::Sweep;
 pub use workers::Rebalance;
 pub(crate) use write::Old;
@@ -195,17 +196,22 @@ impl Dram {
         })
     }
 
-    /// Counts a use of `chunk`, whose key has `hash`, and returns a handle on its value.
+    /// Counts a get of `chunk`, whose key has `hash`, and returns a handle on its value.
     #[inline(always)]
     pub fn read(&mut self, chunk: ChunkRef, hash: KeyHash) -> LocalValue {
-        self.touch(chunk, hash);
+        let class = self.class_of(chunk);
+        self.class(class).gets += 1;
+        self.touch_in(class, chunk, hash);
         self.arena.pin(chunk)
     }
 
     /// Counts a use of `chunk`, whose key has `hash`.
-    #[inline(always)]
     pub fn touch(&mut self, chunk: ChunkRef, hash: KeyHash) {
-        let class = self.class_of(chunk);
+        self.touch_in(self.class_of(chunk), chunk, hash);
+    }
+
+    #[inline(always)]
+    fn touch_in(&mut self, class: ClassId, chunk: ChunkRef, hash: KeyHash) {
         self.class(class).hits += 1;
         let header = self.arena.header(chunk);
         if header.hits() < MAX_HITS && !header.is(Flag::Detached) {

@@ -21,8 +21,11 @@ use crate::record::Kind;
 use crate::{KeyHasher, PoolId};
 
 pub(super) struct Class {
-    /// Uses of its items, ever.
+    /// Uses of its items, ever, and the gets among them.
     pub hits: u64,
+    pub gets: u64,
+    pub admitted: u64,
+    pub evictions: u64,
     pub order: Box<dyn Order>,
     pub queues: Queues,
     pub shelf: Shelf,
@@ -53,7 +56,8 @@ pub(super) struct Pool {
     /// The pieces of chains in the index, which do not count as items.
     pub pieces: usize,
     pub item_bytes: usize,
-    pub evictions: u64,
+    pub flash_hits: u64,
+    pub misses: u64,
     pub release: Release,
     pub demand: Demand,
     /// Once it has been removed, how far its items have been.
@@ -82,6 +86,9 @@ impl Pool {
         let ghosts = needs.ghosts || counts_returns;
         let new_class = |chunk_bytes: usize| Class {
             hits: 0,
+            gets: 0,
+            admitted: 0,
+            evictions: 0,
             order: config.policy.build(config),
             queues: Queues::default(),
             shelf: Shelf::new(chunk_bytes),
@@ -108,7 +115,8 @@ impl Pool {
             max_items,
             pieces: 0,
             item_bytes: 0,
-            evictions: 0,
+            flash_hits: 0,
+            misses: 0,
             release: Release::default(),
             demand: Demand::default(),
             removal: None,

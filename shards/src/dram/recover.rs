@@ -68,6 +68,7 @@ impl Dram {
             self.saved.iter_mut().for_each(|saved| saved.erase(slab))
         });
 
+        self.arena.keep_local();
         for (slot, count) in counts.into_iter().enumerate() {
             self.pools[slot].index.make_room_for(count);
             self.book_index(slot, self.pools[slot].index.used_lines());

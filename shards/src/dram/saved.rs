@@ -15,7 +15,7 @@ use crate::memory::{ChunkRef, SEAL_BYTES, Table, keep_order};
 use crate::restart::{Home, Resume, digest};
 use crate::{KeyHash, KeyHasher, PoolId};
 
-/// The hash of the key that is being changed, or was last.
+/// The hash of the key that is being changed, until the shard is next polled; or zero.
 const CHANGING_WORD: usize = 3;
 const HEADER_WORDS: usize = 8;
 /// A slab has its chunk size above its pool, which is zero if it is unused, and then its salt.
@@ -129,7 +129,7 @@ impl Dram {
         }
     }
 
-    /// Notes that the key with `hash` is about to be written, or with `None` that none will be. A
+    /// Notes that the key with `hash` is about to be written, or with `None` that none is. A
     /// write changes both tiers and perhaps many pieces, so after a kill that key is dropped.
     #[inline]
     pub fn note_changing(&mut self, hash: Option<KeyHash>) {

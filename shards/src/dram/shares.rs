@@ -13,23 +13,6 @@ use super::{Dram, NoRoom, PoolConfig, Shares, Spill, Sweep};
 use crate::PoolId;
 use crate::memory::Arena;
 
-/// What a pool holds in DRAM now, over all shards.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct PoolStats {
-    /// What its slabs and its index may take. That is its size less its part of the cache's
-    /// fixed costs, as the optimizer and any shrinking of the cache have left it.
-    pub dram_limit_bytes: u64,
-    /// What they do take.
-    pub dram_bytes: u64,
-    /// Its items.
-    pub dram_items: u64,
-    /// Bytes of their keys and values.
-    pub dram_item_bytes: u64,
-    /// Items that it has evicted, whether to flash or for good.
-    pub dram_evictions: u64,
-}
-
 impl Dram {
     /// The slabs and tables of a pool.
     #[inline]
@@ -220,18 +203,6 @@ impl Dram {
         let share = self.pool(pool).map_or(0.0, |pool| pool.share);
         self.config
             .max_chain_bytes(share, self.kept, self.ids.iter().flatten().count())
-    }
-
-    /// Adds this shard's part of `pool` to `stats`.
-    pub fn add_pool_stats(&self, pool: PoolId, stats: &mut PoolStats) {
-        if let Some(slot) = self.slot_of(pool) {
-            let pool = &self.pools[slot];
-            stats.dram_limit_bytes += pool.limit_bytes as u64;
-            stats.dram_bytes += self.used_bytes(slot) as u64;
-            stats.dram_items += pool.items() as u64;
-            stats.dram_item_bytes += pool.item_bytes as u64;
-            stats.dram_evictions += pool.evictions;
-        }
     }
 
     /// Whether the default pool is the only one that there has ever been.

@@ -75,6 +75,7 @@ impl Shelf {
 }
 
 pub(super) struct Slabs {
+    has_commit_failed: bool,
     slab_shift: u32,
     /// Slab 0 is never used, so that no chunk's reference is zero.
     slabs: Vec<Slab>,
@@ -93,6 +94,7 @@ impl Slabs {
 
     pub fn new(slab_bytes: usize, max_slabs: usize) -> Self {
         Self {
+            has_commit_failed: false,
             slab_shift: slab_bytes.ilog2(),
             slabs: vec![Self::unused()],
             max_slabs,
@@ -356,8 +358,12 @@ impl Slabs {
             self.released.push(SlabId(self.slabs.len() as u32));
             self.slabs.push(Self::unused());
         }
-        arena.commit(self.range(*self.released.last()?)).ok()?;
-        self.released.pop()
+        let committed = arena.commit(self.range(*self.released.last()?));
+        let had_failed = std::mem::replace(&mut self.has_commit_failed, committed.is_err());
+        if let Some(error) = committed.as_ref().err().filter(|_| !had_failed) {
+            tracing::warn!(%error, "the state directory has no space for a slab, so DRAM stays smaller");
+        }
+        committed.ok().and_then(|()| self.released.pop())
     }
 
     pub fn has_spare(&self) -> bool {

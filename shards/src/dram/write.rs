@@ -118,6 +118,8 @@ impl Dram {
         self.seal(chunk);
         let (class, header) = (self.class_of(chunk), self.arena.header(chunk));
         let pool = &mut self.pools[class.slot()];
+        pool.classes[class.at()].admitted += 1;
+        self.ledger.counters.dram_items_admitted.add(1);
         if let Some(old) = replaced {
             header.set_hits(old.hits);
             return self.order(class).1.push(old.queue, chunk);
@@ -125,8 +127,8 @@ impl Dram {
         let ghosts = pool.history.ghosts.as_mut();
         let ghost = ghosts.and_then(|ghosts| ghosts.take(pool.index.home(hash), hash));
         let is_back = ghost.is_some_and(|ghost| ghost.age_epochs < SOON_EPOCHS);
-        pool.demand.count_admission(is_back);
-        pool.classes[class.at()].tally.count_admission(is_back);
+        pool.demand.arrivals.count(is_back);
+        pool.classes[class.at()].tally.arrivals.count(is_back);
         let (order, mut cx) = self.order(class);
         order.admit(&mut cx, chunk, hash, ghost);
     }

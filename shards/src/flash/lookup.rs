@@ -263,7 +263,7 @@ impl Flash {
         let answers = &mut self.answers;
         self.reads.dismiss(id, |ticket| {
             let answer = match found {
-                _ if ticket.part != Part::Get => Answer::Part(found.cloned()),
+                _ if !matches!(ticket.part, Part::Get(_)) => Answer::Part(found.cloned()),
                 Some(found) if found.meta.kind == Kind::Chain => Answer::Chain,
                 found => Answer::Got(found.map(|found| found.value.clone())),
             };

@@ -320,6 +320,12 @@ impl Arena {
         Ok(())
     }
 
+    /// Moves what has been [loaded](Self::load) to this thread's NUMA node. An earlier run may have
+    /// had it on another.
+    pub fn keep_local(&self) {
+        self.mapping.keep_local();
+    }
+
     /// Waits until its file, if it has one, would outlast a crash of the machine.
     pub fn sync(&self) -> io::Result<()> {
         self.mapping.sync()

@@ -58,6 +58,7 @@ impl Mapping {
     pub fn new(len: usize, huge: bool) -> io::Result<Self> {
         let mapping = Self::aligned(len, HUGE_PAGE_BYTES, huge)?;
         mapping.use_huge_pages(0..len, true);
+        mapping.keep_local();
         Ok(mapping)
     }
 
@@ -88,6 +89,7 @@ impl Mapping {
         }?;
         mapping.backing = Some(backing);
         mapping.use_huge_pages(0..len, true);
+        mapping.keep_local();
         Ok(mapping)
     }
 
@@ -126,6 +128,34 @@ impl Mapping {
     /// Waits until its file, if it has one, would outlast a crash of the machine.
     pub fn sync(&self) -> io::Result<()> {
         (self.backing.as_ref()).map_or(Ok(()), |backing| backing.file.sync_data())
+    }
+
+    /// Has its pages come from the NUMA node of this thread's processor while that has room,
+    /// whichever thread touches them first, and moves there those that are mapped already. Where
+    /// the kernel refuses, a page comes from the node that first touches it.
+    pub fn keep_local(&self) {
+        const MPOL_MF_MOVE: u64 = 2;
+        const NODE_WORDS: usize = 16;
+        let (mut node, nowhere) = (0u32, ptr::null_mut::<u32>());
+        // SAFETY: the call writes one `u32`, to the one address that is not null.
+        if unsafe { libc::syscall(libc::SYS_getcpu, nowhere, &raw mut node, nowhere) } != 0 {
+            return;
+        }
+        let nodes: [u64; NODE_WORDS] =
+            std::array::from_fn(|word| u64::from(word == node as usize / 64) << (node % 64));
+        // SAFETY: the range is the mapping's own, and its contents stay as they are. The kernel
+        // reads one bit fewer of `nodes` than it is told.
+        unsafe {
+            libc::syscall(
+                libc::SYS_mbind,
+                self.base.as_ptr(),
+                self.len,
+                libc::MPOL_PREFERRED as u64,
+                nodes.as_ptr(),
+                NODE_WORDS * 64 + 1,
+                MPOL_MF_MOVE,
+            )
+        };
     }
 
     pub fn base(&self) -> NonNull<u8> {

@@ -7,8 +7,8 @@ use crate::{LocalValue, PoolId};
 /// Which of a call's reads a ticket is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Part {
-    /// The one read of a plain get, or a flush.
-    Get,
+    /// The one read of a plain get in this pool; or a flush.
+    Get(PoolId),
     /// A transaction's item, or one of its pieces.
     Head,
     Piece(u32),
@@ -31,7 +31,7 @@ impl Ticket {
     pub fn new(call: usize) -> Self {
         Self {
             call,
-            part: Part::Get,
+            part: Part::Get(PoolId::DEFAULT),
             is_peek: false,
         }
     }

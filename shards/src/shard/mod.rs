@@ -127,7 +127,7 @@ impl Shard {
             self.ledger.counters.dram_hits.add(1);
             return Some(Some(self.dram.read(chunk, key.hash)));
         }
-        self.miss_unless_on_flash(key.hash).then_some(None)
+        self.miss_unless_on_flash(key).then_some(None)
     }
 
     /// False if the item has expired, and `None` if it is a chain.
@@ -162,10 +162,10 @@ impl Shard {
         is_miss
     }
 
-    fn miss_unless_on_flash(&mut self, hash: KeyHash) -> bool {
-        let is_miss = self.is_sure_miss(hash);
+    fn miss_unless_on_flash(&mut self, key: Key<'_>) -> bool {
+        let is_miss = self.is_sure_miss(key.hash);
         if is_miss {
-            self.count_get(hash, false, false);
+            self.count_miss_in_dram(key.pool, key.hash, false);
         }
         is_miss
     }
@@ -175,29 +175,37 @@ impl Shard {
     pub fn get(&mut self, key: Key<'_>, ticket: Ticket) -> Lookup {
         match self.get_resident(key) {
             Some(value) => Lookup::Done(value),
-            None if self.is_in_dram(key) => Lookup::Chain,
-            None => match self.fetch(key, ticket) {
-                Fetched::Waiting => Lookup::Waiting,
-                Fetched::Busy => Lookup::Blocked(Blocked::OnWaiters),
-                Fetched::Done(Some(found)) if found.meta.kind == Kind::Chain => Lookup::Chain,
-                Fetched::Done(found) => {
-                    self.count_get(key.hash, found.is_some(), true);
-                    Lookup::Done(found.map(|found| found.value))
-                }
-            },
+            None => self.get_further(key, ticket),
         }
     }
 
-    #[inline]
-    fn count_get(&mut self, hash: KeyHash, is_hit: bool, has_used_flash: bool) {
-        let counters = &self.ledger.counters;
-        match (is_hit, has_used_flash) {
-            (true, true) => counters.flash_hits.add(1),
-            (true, false) => counters.dram_hits.add(1),
-            (false, _) => {
-                counters.misses.add(1);
-                self.gatekeeper.note_miss(hash);
+    /// Goes on with a get for which [`get_resident`](Self::get_resident) has just had no result. Any
+    /// value that this gives is from flash.
+    pub fn get_further(&mut self, key: Key<'_>, ticket: Ticket) -> Lookup {
+        if self.is_in_dram(key) {
+            return Lookup::Chain;
+        }
+        let part = Part::Get(key.pool);
+        match self.fetch(key, Ticket { part, ..ticket }) {
+            Fetched::Waiting => Lookup::Waiting,
+            Fetched::Busy => Lookup::Blocked(Blocked::OnWaiters),
+            Fetched::Done(Some(found)) if found.meta.kind == Kind::Chain => Lookup::Chain,
+            Fetched::Done(found) => {
+                self.count_miss_in_dram(key.pool, key.hash, found.is_some());
+                Lookup::Done(found.map(|found| found.value))
             }
+        }
+    }
+
+    /// Books a get that DRAM could not serve by itself.
+    #[inline]
+    fn count_miss_in_dram(&mut self, pool: PoolId, hash: KeyHash, is_on_flash: bool) {
+        self.dram.count_miss(pool, is_on_flash);
+        if is_on_flash {
+            self.ledger.counters.flash_hits.add(1);
+        } else {
+            self.ledger.counters.misses.add(1);
+            self.gatekeeper.note_miss(hash);
         }
     }
 
@@ -278,7 +286,7 @@ impl Shard {
 
     /// Books a failed insert of `key`, and removes the value that it should have replaced.
     fn fail_insert(&mut self, key: Key<'_>) {
-        self.ledger.counters.failed_inserts.add(1);
+        self.ledger.count_failed_insert();
         self.discard(key);
     }
 
@@ -351,6 +359,7 @@ impl Shard {
     /// Takes in dropped handles and finished reads, and starts queued ones. True if another
     /// call may find more to do. While I/O is in flight, call it at least every 100 ms.
     pub fn poll(&mut self) -> bool {
+        self.dram.note_changing(None);
         self.dram.set_time(self.clock.rough_millis());
         let mut is_busy =
             self.dram.collect_released() | self.free_doomed_pieces() | self.clear_step();
@@ -380,8 +389,8 @@ impl Shard {
     #[inline]
     pub fn next_answer(&mut self) -> Option<(Ticket, Answer)> {
         let (ticket, hash, answer) = self.flash.as_mut()?.answers.pop_front()?;
-        if let Answer::Got(value) = &answer {
-            self.count_get(hash, value.is_some(), true);
+        if let (Answer::Got(value), Part::Get(pool)) = (&answer, ticket.part) {
+            self.count_miss_in_dram(pool, hash, value.is_some());
         }
         Some((ticket, answer))
     }

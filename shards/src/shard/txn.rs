@@ -228,9 +228,19 @@ impl Txn<'_> {
     /// As [`read`](Self::read), counted as a get.
     pub fn get(&mut self) -> Result<Option<(Value, Option<Version>)>, Stop> {
         let found = self.read()?;
-        self.shard
-            .count_get(self.key.hash, found.is_some(), self.session.has_used_flash);
+        let (shard, key) = (&mut *self.shard, self.key);
+        if found.is_some() && !self.session.has_used_flash {
+            shard.ledger.counters.dram_hits.add(1);
+            shard.dram.count_hit(key);
+        } else {
+            shard.count_miss_in_dram(key.pool, key.hash, found.is_some());
+        }
         Ok(found)
+    }
+
+    /// Whether any part of the item has had to be fetched from flash.
+    pub fn has_used_flash(&self) -> bool {
+        self.session.has_used_flash
     }
 
     /// How long the key's item has left: `Duration::MAX` if it has no TTL.
@@ -338,7 +348,7 @@ impl Txn<'_> {
     fn fail(&mut self) -> Result<(), Stop> {
         self.shard.check_write_room()?;
         self.holds(&Condition::Always)?;
-        self.shard.ledger.counters.failed_inserts.add(1);
+        self.shard.ledger.count_failed_insert();
         self.discard(Cause::Removed);
         Ok(())
     }

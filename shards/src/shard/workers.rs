@@ -3,7 +3,7 @@
 use std::io;
 
 use super::{Blocked, Shard, Stop};
-use crate::{PoolId, PoolStats, Shares};
+use crate::{Counters, PoolId, PoolStats, ShardSnapshot, Shares};
 
 impl Shard {
     /// Does one step of background work: of the pools' chores, and of the reaper. True if another
@@ -52,5 +52,18 @@ impl Shard {
     /// Adds this shard's part of `pool` to `stats`.
     pub fn add_pool_stats(&self, pool: PoolId, stats: &mut PoolStats) {
         self.dram.add_pool_stats(pool, stats);
+    }
+
+    /// All its numbers.
+    pub fn snapshot(&self) -> ShardSnapshot {
+        let pool_stats = |pool: PoolId| {
+            let mut stats = PoolStats::default();
+            self.add_pool_stats(pool, &mut stats);
+            stats
+        };
+        ShardSnapshot {
+            stats: Counters::sum([&*self.ledger.counters]),
+            pools: self.dram.pool_ids().map(pool_stats).collect(),
+        }
     }
 }

@@ -2,8 +2,8 @@
 
 use std::fmt;
 
-use super::Counter;
 use super::histogram::{Histogram, Recorder};
+use super::{Counter, numbers};
 
 /// The split is worth a change if an engine needs this many percent of the share that it has.
 const CRAMPED_PERCENT: u64 = 130;
@@ -12,72 +12,88 @@ const MIN_SHARE: u64 = 2;
 
 macro_rules! engine_stats {
     (
-        counts { $($(#[$doc:meta])+ $name:ident,)+ }
-        histograms { $($(#[$histogram_doc:meta])+ $histogram:ident,)+ }
+        numbers { $($kind:ident { $($(#[doc = $doc:literal])+ $name:ident,)+ })+ }
+        histograms { $(#[doc = $help:literal] $histogram:ident,)+ }
     ) => {
         #[derive(Debug, Default)]
         pub(crate) struct EngineCounters {
-            $(pub $name: Counter,)+
+            $($(pub $name: Counter,)+)+
             $(pub $histogram: Recorder,)+
         }
 
-        /// What one flash engine holds now and has done since the cache was opened.
-        #[derive(Clone, Debug, Default, PartialEq, Eq)]
-        #[non_exhaustive]
-        pub struct EngineStats {
-            $($(#[$doc])+ pub $name: u64,)+
-            $($(#[$histogram_doc])+ pub $histogram: Histogram,)+
+        numbers! {
+            /// What one flash engine holds now and has done since the cache was opened.
+            pub struct EngineStats {
+                $(#[doc = $help] pub $histogram: Histogram,)+
+            }
+            $($kind { $($(#[doc = $doc])+ $name,)+ })+
         }
 
         impl EngineCounters {
             pub(super) fn add_to(&self, sum: &mut EngineStats) {
-                $(sum.$name += self.$name.get();)+
+                $($(sum.$name += self.$name.get();)+)+
                 $(self.$histogram.add_to(&mut sum.$histogram);)+
+            }
+        }
+
+        impl EngineStats {
+            pub(super) fn add(&mut self, other: &Self) {
+                self.add_numbers(other);
+                $(self.$histogram.add(&other.$histogram);)+
+            }
+
+            /// Each with its name and its description.
+            pub(super) fn histograms(&self) -> impl Iterator<Item = (&str, &str, &Histogram)> {
+                [$((stringify!($histogram), $help, &self.$histogram)),+].into_iter()
             }
         }
     };
 }
 
 engine_stats! {
-    counts {
-        /// Its space on the device.
-        capacity_bytes,
-        /// The DRAM that says what it holds: index, filters and generations.
-        index_bytes,
-        /// How many items that is sized for.
-        index_items,
-        /// The most DRAM that its buffers take.
-        buffer_bytes,
-        /// Items on the device now, with outdated small ones whose bucket is yet to be rewritten.
-        items,
-        /// Items that it took from DRAM.
-        items_admitted,
-        /// Bytes of their keys and values.
-        bytes_admitted,
-        /// Items written again when their region was reclaimed.
-        items_reinserted,
-        /// Items moved from the log to their bucket.
-        items_merged,
-        /// Bytes sent to the device.
-        bytes_written,
-        /// Bytes asked of the device, for any purpose.
-        bytes_read,
-        /// Reads that looked for a key.
-        key_reads,
-        /// Those that a filter or an index caused in error: the key was not there.
-        false_positives,
-        /// Items found to have expired while making room.
-        lost_expired,
-        /// Items dropped because it could not keep up.
-        lost_busy,
-        /// Items too large for it.
-        lost_too_large,
-        /// Items pushed out by newer ones.
-        lost_reclaimed,
-        /// Items displaced from its index.
-        lost_index,
-        /// Items lost to the device.
-        lost_error,
+    numbers {
+        counts {
+            /// Items that it took from DRAM.
+            items_admitted,
+            /// Bytes of their keys and values.
+            bytes_admitted,
+            /// Items written again when their region was reclaimed.
+            items_reinserted,
+            /// Items moved from the log to their bucket.
+            items_merged,
+            /// Bytes sent to the device.
+            bytes_written,
+            /// Bytes asked of the device, for any purpose.
+            bytes_read,
+            /// Reads that looked for a key.
+            key_reads,
+            /// Those that a filter or an index caused in error: the key was not there.
+            false_positives,
+            /// Items found to have expired while making room.
+            lost_expired,
+            /// Items dropped because it could not keep up.
+            lost_busy,
+            /// Items too large for it.
+            lost_too_large,
+            /// Items pushed out by newer ones.
+            lost_reclaimed,
+            /// Items displaced from its index.
+            lost_index,
+            /// Items lost to the device.
+            lost_error,
+        }
+        levels {
+            /// Its space on the device.
+            capacity_bytes,
+            /// The DRAM that says what it holds: index, filters and generations.
+            index_bytes,
+            /// How many items that is sized for.
+            index_items,
+            /// The most DRAM that its buffers take.
+            buffer_bytes,
+            /// Items on the device now, with outdated small ones whose bucket is yet to be rewritten.
+            items,
+        }
     }
     histograms {
         /// The sizes of admitted items, key and value together.

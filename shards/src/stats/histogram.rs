@@ -7,7 +7,7 @@ use super::Counter;
 const STEP_BITS: u32 = 3;
 const STEPS: usize = 1 << STEP_BITS;
 /// Greater values count as this one.
-const MAX_VALUE: u64 = (1 << 26) - 1;
+pub(super) const MAX_VALUE: u64 = (1 << 26) - 1;
 const BINS: usize = bin_of(MAX_VALUE) + 1;
 
 const fn bin_of(value: u64) -> usize {
@@ -50,6 +50,14 @@ impl Recorder {
 pub struct Histogram(Vec<u64>);
 
 impl Histogram {
+    pub(super) fn add(&mut self, other: &Self) {
+        self.0.resize(BINS, 0);
+        self.0
+            .iter_mut()
+            .zip(&other.0)
+            .for_each(|(sum, bin)| *sum += bin);
+    }
+
     /// How many values it has.
     pub fn count(&self) -> u64 {
         self.0.iter().sum()

@@ -2,6 +2,9 @@
 
 mod engines;
 mod histogram;
+mod pools;
+mod prometheus;
+mod snapshot;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -9,6 +12,49 @@ use std::sync::{Arc, OnceLock};
 pub(crate) use engines::EngineCounters;
 pub use engines::{Advice, EngineStats, PairStats};
 pub use histogram::Histogram;
+pub use pools::{ClassStats, PoolStats};
+pub use snapshot::{ShardSnapshot, Snapshot, snapshot_of};
+
+/// One number of `T`, as an exporter sees it.
+struct Metric<T> {
+    name: &'static str,
+    help: &'static str,
+    /// It says how things are now, rather than what has happened.
+    is_level: bool,
+    read: fn(&T) -> u64,
+}
+
+/// Declares a struct of numbers that can be added up and exported, with any other fields first.
+macro_rules! numbers {
+    (
+        $(#[$attribute:meta])+ pub struct $type:ident { $($other:tt)* }
+        $($kind:ident { $($(#[doc = $doc:literal])+ $name:ident,)+ })+
+    ) => {
+        $(#[$attribute])+
+        #[derive(Clone, Debug, Default, PartialEq, Eq)]
+        #[non_exhaustive]
+        pub struct $type {
+            $($other)*
+            $($($(#[doc = $doc])+ pub $name: u64,)+)+
+        }
+
+        impl $type {
+            pub(in crate::stats) const METRICS: &[crate::stats::Metric<Self>] = &[$($(crate::stats::Metric {
+                name: stringify!($name),
+                help: concat!($($doc),+),
+                is_level: crate::stats::numbers!(@$kind),
+                read: |numbers| numbers.$name,
+            },)+)+];
+
+            pub(in crate::stats) fn add_numbers(&mut self, other: &Self) {
+                $($(self.$name += other.$name;)+)+
+            }
+        }
+    };
+    (@counts) => { false };
+    (@levels) => { true };
+}
+use numbers;
 
 /// A number with one writer.
 #[derive(Debug, Default)]
@@ -37,30 +83,40 @@ impl Counter {
 }
 
 macro_rules! stats {
-    ($($(#[$doc:meta])+ $name:ident,)+) => {
+    ($($kind:ident { $($(#[doc = $doc:literal])+ $name:ident,)+ })+) => {
         /// The live counters of one shard.
         #[derive(Debug, Default)]
         #[repr(align(128))]
         pub struct Counters {
-            $(pub(crate) $name: Counter,)+
+            $($(pub(crate) $name: Counter,)+)+
             /// The small and the large engine of each pair.
             pub(crate) pairs: OnceLock<Vec<[Arc<EngineCounters>; 2]>>,
         }
 
-        /// What a cache, or one of its shards, holds now and has done since it was opened.
-        ///
-        /// Fields named `lost_…` count what left without being removed or replaced, by cause.
-        /// Those for flash count copies on flash, whether or not DRAM holds the item too.
-        #[derive(Clone, Debug, Default, PartialEq, Eq)]
-        #[non_exhaustive]
-        pub struct Stats {
-            /// Keys looked up: `hits + misses`.
-            pub gets: u64,
-            /// Keys found: `dram_hits + flash_hits`.
-            pub hits: u64,
-            $($(#[$doc])+ pub $name: u64,)+
-            /// Each pair of flash engines, by its number. Without flash there is none.
-            pub flash_pairs: Vec<PairStats>,
+        numbers! {
+            /// What a cache, or one of its shards, holds now and has done since it was opened.
+            ///
+            /// Fields named `lost_…` count what left without being removed or replaced, by cause.
+            /// Those for flash count copies on flash, whether or not DRAM holds the item too.
+            pub struct Stats {
+                /// Keys looked up: `hits + misses`.
+                pub gets: u64,
+                /// Keys found: `dram_hits + flash_hits`.
+                pub hits: u64,
+                /// Each pair of flash engines, by its number. Without flash there is none.
+                pub flash_pairs: Vec<PairStats>,
+            }
+            $($kind { $($(#[doc = $doc])+ $name,)+ })+
+            counts {
+                /// Items that it took from DRAM.
+                flash_items_admitted,
+                /// Items pushed out by newer ones: `lost_flash_reclaimed + lost_flash_index`.
+                flash_evictions,
+            }
+            levels {
+                /// The space that its engines have.
+                flash_bytes,
+            }
         }
 
         impl Counters {
@@ -68,11 +124,10 @@ macro_rules! stats {
             pub fn sum<'a>(shards: impl IntoIterator<Item = &'a Self>) -> Stats {
                 let mut stats = Stats::default();
                 for shard in shards {
-                    $(stats.$name += shard.$name.get();)+
+                    $($(stats.$name += shard.$name.get();)+)+
                     shard.add_pairs_to(&mut stats.flash_pairs);
                 }
-                stats.hits = stats.dram_hits + stats.flash_hits;
-                stats.gets = stats.hits + stats.misses;
+                stats.derive();
                 stats
             }
         }
@@ -90,62 +145,91 @@ impl Counters {
     }
 }
 
+impl Stats {
+    /// Sets the fields that follow from others.
+    fn derive(&mut self) {
+        let engines = || (self.flash_pairs.iter()).flat_map(|pair| [&pair.small, &pair.large]);
+        self.flash_items_admitted = engines().map(|engine| engine.items_admitted).sum();
+        self.flash_bytes = engines().map(|engine| engine.capacity_bytes).sum();
+        self.flash_evictions = self.lost_flash_reclaimed + self.lost_flash_index;
+        self.hits = self.dram_hits + self.flash_hits;
+        self.gets = self.hits + self.misses;
+    }
+
+    fn add(&mut self, other: &Self) {
+        self.add_numbers(other);
+        self.flash_pairs
+            .resize_with(other.flash_pairs.len(), PairStats::default);
+        for (sum, pair) in self.flash_pairs.iter_mut().zip(&other.flash_pairs) {
+            sum.small.add(&pair.small);
+            sum.large.add(&pair.large);
+        }
+        self.derive();
+    }
+}
+
 stats! {
-    /// Keys found in DRAM.
-    dram_hits,
-    /// Keys found on flash, or in a buffer on its way there.
-    flash_hits,
-    /// Keys not found.
-    misses,
-    /// Items stored or changed.
-    inserts,
-    /// Inserts that failed, each of which removed its key.
-    failed_inserts,
-    /// Removes, of present and absent keys alike.
-    removes,
-    /// Items in DRAM now.
-    dram_items,
-    /// Bytes of their keys and values.
-    dram_item_bytes,
-    /// Items evicted from DRAM, whether to flash or for good.
-    dram_evictions,
-    /// Bytes of memory that slabs and the DRAM index have now.
-    dram_bytes,
-    /// Slabs that were emptied, for another class or pool, for the index or for the kernel.
-    slabs_released,
-    /// Items that were moved out of those slabs rather than evicted.
-    items_moved,
-    /// Items on flash now, with outdated small ones whose bucket is yet to be rewritten. Here and
-    /// among losses, each piece of a chain counts as one.
-    flash_items,
-    /// Reads sent to the device, for gets, merges and reclaim.
-    flash_reads,
-    /// Bytes of those reads.
-    flash_bytes_read,
-    /// Writes sent to the device.
-    flash_writes,
-    /// Bytes of those writes.
-    flash_bytes_written,
-    /// Transfers that failed, timed out or brought back damaged bytes.
-    flash_errors,
-    /// Shards that have switched flash off because the device kept failing.
-    flash_off,
-    /// Evicted from DRAM with no flash to go to.
-    lost_evicted,
-    /// Found to have outlived their TTL.
-    lost_expired,
-    /// Evicted from DRAM, and not admitted to flash.
-    lost_rejected,
-    /// Evicted from DRAM when the write budget was spent.
-    lost_over_budget,
-    /// Dropped because flash could not keep up.
-    lost_flash_busy,
-    /// Too large for this cache's flash.
-    lost_flash_too_large,
-    /// Pushed off flash by newer items.
-    lost_flash_reclaimed,
-    /// Displaced from the flash index, because it was full or by a key with the same hash.
-    lost_flash_index,
-    /// Lost to a failed, stalled or damaged transfer, or to flash being switched off.
-    lost_flash_error,
+    counts {
+        /// Keys found in DRAM.
+        dram_hits,
+        /// Keys found on flash, or in a buffer on its way there.
+        flash_hits,
+        /// Keys not found.
+        misses,
+        /// Items stored or changed.
+        inserts,
+        /// Inserts that failed, each of which removed its key.
+        failed_inserts,
+        /// Removes, of present and absent keys alike.
+        removes,
+        /// Items that entered DRAM, by a write or from flash. Each piece of a chain counts as one.
+        dram_items_admitted,
+        /// Items evicted from DRAM, whether to flash or for good.
+        dram_evictions,
+        /// Slabs that were emptied, for another class or pool, for the index or for the kernel.
+        slabs_released,
+        /// Items that were moved out of those slabs rather than evicted.
+        items_moved,
+        /// Reads sent to the device, for gets, merges and reclaim.
+        flash_reads,
+        /// Bytes of those reads.
+        flash_bytes_read,
+        /// Writes sent to the device.
+        flash_writes,
+        /// Bytes of those writes.
+        flash_bytes_written,
+        /// Transfers that failed, timed out or brought back damaged bytes.
+        flash_errors,
+        /// Evicted from DRAM with no flash to go to.
+        lost_evicted,
+        /// Found to have outlived their TTL.
+        lost_expired,
+        /// Evicted from DRAM, and not admitted to flash.
+        lost_rejected,
+        /// Evicted from DRAM when the write budget was spent.
+        lost_over_budget,
+        /// Dropped because flash could not keep up.
+        lost_flash_busy,
+        /// Too large for this cache's flash.
+        lost_flash_too_large,
+        /// Pushed off flash by newer items.
+        lost_flash_reclaimed,
+        /// Displaced from the flash index, because it was full or by a key with the same hash.
+        lost_flash_index,
+        /// Lost to a failed, stalled or damaged transfer, or to flash being switched off.
+        lost_flash_error,
+    }
+    levels {
+        /// Items in DRAM now.
+        dram_items,
+        /// Bytes of their keys and values.
+        dram_item_bytes,
+        /// Bytes of memory that slabs and the DRAM index have now.
+        dram_bytes,
+        /// Items on flash now, with outdated small ones whose bucket is yet to be rewritten. Here and
+        /// among losses, each piece of a chain counts as one.
+        flash_items,
+        /// Shards that have switched flash off because the device kept failing.
+        flash_off,
+    }
 }

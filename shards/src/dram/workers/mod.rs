@@ -44,9 +44,29 @@ impl Trend {
     }
 }
 
-/// Of `returns` of evicted keys, those that are beyond what ghosts mistake among `others`.
-fn true_returns(returns: Trend, others: Trend) -> f32 {
-    (returns.level - others.level / 256.0).max(0.0)
+/// Recent new items, and those among them whose keys were evicted a short time before.
+#[derive(Default)]
+pub(super) struct Arrivals {
+    all: Trend,
+    returns: Trend,
+}
+
+impl Arrivals {
+    /// Counts a new item, whose key `is_back` soon after its eviction.
+    #[inline]
+    pub fn count(&mut self, is_back: bool) {
+        self.all.count();
+        if is_back {
+            self.returns.count();
+        }
+    }
+
+    /// Ends a period, and gives the returns that are beyond what ghosts mistake.
+    fn fold(&mut self) -> f32 {
+        self.all.fold();
+        self.returns.fold();
+        (self.returns.level - self.all.level / 256.0).max(0.0)
+    }
 }
 
 impl Dram {

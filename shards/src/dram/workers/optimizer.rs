@@ -1,7 +1,7 @@
 //! Shifting memory between the pools that have bounds, toward the one that gains most. A pool's
 //! gain is how often keys that it evicted lately come back, for each byte that they took.
 
-use super::{Trend, true_returns};
+use super::Arrivals;
 use crate::dram::Dram;
 
 /// A pool must gain this many times more than the one that pays, so that noise moves nothing.
@@ -13,19 +13,7 @@ const MIN_RETURNS: f32 = 16.0;
 pub struct Demand {
     /// Evicted for new items since its last decision.
     pub(super) evicted_bytes: usize,
-    admissions: Trend,
-    returns: Trend,
-}
-
-impl Demand {
-    /// Counts a new item, whose key `is_back` soon after its eviction.
-    #[inline]
-    pub fn count_admission(&mut self, is_back: bool) {
-        self.admissions.count();
-        if is_back {
-            self.returns.count();
-        }
-    }
+    pub(in crate::dram) arrivals: Arrivals,
 }
 
 #[derive(Clone, Copy)]
@@ -68,9 +56,7 @@ impl Dram {
         let (used_bytes, slab_bytes) = (self.used_bytes(slot), self.slabs.slab_bytes());
         let pool = &mut self.pools[slot];
         let (bounds, demand) = (pool.bounds.as_ref()?, &mut pool.demand);
-        demand.admissions.fold();
-        demand.returns.fold();
-        let returns = true_returns(demand.returns, demand.admissions);
+        let returns = demand.arrivals.fold();
         // One that has not used its last step yet, or not paid for it, takes no other.
         let has_room = used_bytes + 2 * slab_bytes <= pool.limit_bytes;
         let is_paying = used_bytes > pool.limit_bytes + slab_bytes;

@@ -1,7 +1,7 @@
 //! Moving slabs between the classes of a pool. A strategy says what one more slab is worth to
 //! each class and what its last one is, and a slab moves where the gain clearly beats the loss.
 
-use super::{DECAY, Trend, true_returns};
+use super::{Arrivals, DECAY, Trend};
 use crate::dram::Dram;
 use crate::dram::classes::ClassId;
 
@@ -40,8 +40,7 @@ pub struct Tally {
     /// It has had to evict for a new item since the last decision.
     pub(super) is_pressed: bool,
     evictions: Trend,
-    admissions: Trend,
-    returns: Trend,
+    pub(in crate::dram) arrivals: Arrivals,
     hits: f32,
     hits_seen: u64,
 }
@@ -50,15 +49,6 @@ impl Tally {
     #[inline]
     pub fn count_eviction(&mut self) {
         self.evictions.count();
-    }
-
-    /// Counts a new item, whose key `is_back` soon after its eviction.
-    #[inline]
-    pub fn count_admission(&mut self, is_back: bool) {
-        self.admissions.count();
-        if is_back {
-            self.returns.count();
-        }
     }
 }
 
@@ -156,25 +146,20 @@ impl Dram {
         } else {
             tally.hits * DECAY
         } + hits as f32;
-        for trend in [
-            &mut tally.evictions,
-            &mut tally.admissions,
-            &mut tally.returns,
-        ] {
-            trend.fold();
-        }
+        tally.evictions.fold();
+        let returns = tally.arrivals.fold();
         let is_pressed = std::mem::take(&mut tally.is_pressed);
         (shelf.slabs > 0).then(|| Standing {
             class: at,
             slabs: shelf.slabs as f32,
             free_slabs: shelf.free_slabs(self.slabs.slab_bytes()),
             is_pressed,
-            is_dead: tally.hits + tally.admissions.level < 0.1 && tail_age as usize > items,
+            is_dead: tally.hits + tally.arrivals.all.level < 0.1 && tail_age as usize > items,
             is_tail_used: tail.is_some_and(|tail| arena.header(tail).hits() > 0),
             tail_age: tail_age as f32,
             hits: tally.hits,
             evicted_bytes: tally.evictions.level * shelf.chunk_bytes as f32,
-            returns: true_returns(tally.returns, tally.admissions),
+            returns,
         })
     }
 }

@@ -1,0 +1,165 @@
+//! Shards on an application's own glommio executors.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use futures_lite::FutureExt;
+use slabtier::attach::glommio::{LocalExecutor, spawn_local, timer};
+use slabtier::{Builder, Cache, ErrorKind, Local, Result};
+
+use crate::support::*;
+
+fn two_cores() -> Vec<usize> {
+    cpus().into_iter().take(2).collect()
+}
+
+/// Attaches an executor on a thread of its own for each of `cores`.
+fn on_executors<T: Send + 'static>(
+    builder: Builder,
+    cores: &[usize],
+    main: impl AsyncFnOnce(Cache, Local) -> T + Clone + Send + 'static,
+) -> Vec<Result<T>> {
+    let cache = builder.cores(cores.to_vec()).attachable().unwrap();
+    let start = |_: &usize| {
+        let (cache, main) = (cache.clone(), main.clone());
+        std::thread::spawn(|| LocalExecutor::default().run(cache.attach(main)))
+    };
+    let threads: Vec<_> = cores.iter().map(start).collect();
+    threads
+        .into_iter()
+        .map(|thread| thread.join().unwrap())
+        .collect()
+}
+
+#[test]
+fn executors_serve_both_tiers_to_each_other_and_close_warm() {
+    let (scratch, cores) = (Scratch::new(), two_cores());
+    // With one shard, the second executor only routes.
+    for shards in [2, 1] {
+        let builder = || scratch.hybrid().shards(shards);
+        let stored = on_executors(builder(), &cores, async |_, local: Local| {
+            for id in 0..400 {
+                local
+                    .insert(key(id), value(id, SIZES[id % 2]))
+                    .await
+                    .unwrap();
+            }
+            local.flush().await.unwrap();
+            local.own_shards().len()
+        });
+        assert_eq!(
+            stored.into_iter().map(Result::unwrap).sum::<usize>(),
+            shards
+        );
+        let read = on_executors(builder(), &cores, async |_, local: Local| {
+            for id in 0..400 {
+                assert_eq!(
+                    *local.get(key(id)).await.unwrap().unwrap(),
+                    value(id, SIZES[id % 2])
+                );
+            }
+            local.stats().flash_hits
+        });
+        assert!(read.into_iter().all(|hits| hits.unwrap() >= 400));
+    }
+}
+
+#[test]
+fn the_only_thread_of_the_caches_own_is_the_flush_executor() {
+    in_own_process(|| {
+        let scratch = Scratch::new();
+        let names = on_executors(scratch.hybrid(), &cpus()[..1], async |cache: Cache, _| {
+            assert_fails(cache.blocking().get("k"), ErrorKind::WouldDeadlock, &[]);
+            let tasks = std::fs::read_dir("/proc/self/task").unwrap();
+            let names = tasks
+                .filter_map(|task| std::fs::read_to_string(task.unwrap().path().join("comm")).ok());
+            names
+                .filter(|name| name.starts_with("slabtier"))
+                .collect::<std::collections::BTreeSet<String>>()
+        });
+        assert_eq!(
+            Vec::from_iter(names[0].as_ref().unwrap()),
+            ["slabtier-flush\n"]
+        );
+    });
+}
+
+/// glommio would let a busy task keep its reactor waiting for 100 ms. Here that is an hour.
+#[test]
+fn timers_and_other_threads_are_served_beside_a_task_that_never_rests() {
+    without_hanging(|| {
+        let cache = dram_only().cores([cpus()[0]]).attachable().unwrap();
+        let main = async |cache: Cache, local: Local| {
+            let (ticks, is_answered) = (
+                Arc::new(AtomicUsize::new(0)),
+                Arc::new(AtomicBool::new(false)),
+            );
+            let (counted, answered) = (ticks.clone(), is_answered.clone());
+            let _ticking = spawn_local(async move {
+                while counted.fetch_add(1, Relaxed) < 20 {
+                    timer::sleep(Duration::from_micros(100)).await;
+                }
+            });
+            std::thread::spawn(move || {
+                (0..20).for_each(|id| cache.blocking().insert(key(id), "").unwrap());
+                answered.store(true, Relaxed);
+                eventually(|| Arc::strong_count(&answered) == 1);
+            });
+            while ticks.load(Relaxed) < 20 || !is_answered.load(Relaxed) {
+                local.get("k").await.unwrap();
+            }
+        };
+        let executor = slabtier::attach::glommio::LocalExecutorBuilder::default()
+            .preempt_timer(Duration::from_secs(3600));
+        executor.make().unwrap().run(cache.attach(main)).unwrap();
+    });
+}
+
+#[test]
+fn too_few_or_too_many_executors_are_an_error_that_leaves_nothing() {
+    let (scratch, cores) = (Scratch::new(), two_cores());
+    assert_fails(dram_only().attachable(), ErrorKind::Config, &["cores"]);
+    drop(scratch.hybrid().cores(cores.clone()).attachable().unwrap());
+    assert!(!scratch.file().exists());
+    if cores.len() == 2 {
+        let cache = dram_only().cores(cores).attachable().unwrap();
+        let alone = LocalExecutor::default().run(cache.attach(async |_, _| ()));
+        assert_fails(alone, ErrorKind::Config, &["1 got no executor"]);
+    }
+    let cache = dram_only().cores([cpus()[0]]).attachable().unwrap();
+    let late = cache.clone();
+    let twice =
+        LocalExecutor::default().run(cache.attach(async |_, _| late.attach(async |_, _| ()).await));
+    assert_fails(
+        twice.unwrap(),
+        ErrorKind::InvalidInput,
+        &["have an executor"],
+    );
+}
+
+#[test]
+fn an_executor_that_panics_or_leaves_closes_the_cache_for_all() {
+    for panics in [true, false] {
+        let (cache, (sender, handles)) = (
+            dram_only().cores([cpus()[0]]).attachable().unwrap(),
+            mpsc::channel(),
+        );
+        let main = async move |cache: Cache, _: Local| {
+            sender.send(cache).unwrap();
+            assert!(!panics, "a bug");
+        };
+        let leave = async {
+            timer::sleep(Duration::from_millis(if panics { 120_000 } else { 1 })).await;
+            Ok(())
+        };
+        let outcome = LocalExecutor::default().run(cache.attach(main).or(leave));
+        assert_eq!(
+            outcome.err().map(|error| error.kind()),
+            panics.then_some(ErrorKind::Panicked)
+        );
+        let cache = handles.recv().unwrap().blocking();
+        assert_fails(cache.get("k"), ErrorKind::Closed, &[]);
+        cache.close().unwrap();
+    }
+}
