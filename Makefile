@@ -4,7 +4,7 @@ CARGO ?= cargo
 BENCH := $(CARGO) run --locked --release --package slabtier-bench
 SIMULATOR := $(CARGO) test --locked --profile simulate --test simulator --
 
-.PHONY: run test check simulate bench
+.PHONY: run server cluster test check simulate bench
 
 # The built-in workload, or with TRACE=file a replay. FORMAT names its format, and ARGS adds flags.
 run:
@@ -14,14 +14,22 @@ else
 	$(BENCH) --no-default-features -- run $(ARGS)
 endif
 
+server:
+	$(CARGO) run --locked --release --features server --bin slabtier-server -- $(ARGS)
+
+# Three servers behind twemproxy, on 127.0.0.1:11211. ARGS adds flags for each.
+cluster:
+	$(CARGO) build --locked --release --features server --bin slabtier-server
+	deploy/cluster.sh "$${CARGO_TARGET_DIR:-target}/release/slabtier-server" $(ARGS)
+
 test:
-	$(CARGO) test --locked --workspace
+	$(CARGO) test --locked --workspace --all-features
 
 check:
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-targets --all-features -- -D warnings
 	$(CARGO) clippy --locked --package slabtier-bench --all-targets --no-default-features -- -D warnings
-	RUSTDOCFLAGS="-D warnings" $(CARGO) doc --locked --package slabtier --no-deps
+	RUSTDOCFLAGS="-D warnings" $(CARGO) doc --locked --package slabtier --lib --features serde --no-deps
 
 # New seeds for DURATION seconds (60), or SEEDS of them from FIRST. SEED=n replays one.
 simulate:

@@ -1,0 +1,69 @@
+//! The metrics address: just enough HTTP for Prometheus, on threads that no client of the cache needs.
+
+use std::io::{self, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use crate::net::incoming;
+use crate::server::Server;
+
+const THREADS: usize = 4;
+const MAX_REQUEST_BYTES: usize = 8 << 10;
+/// For the whole request, and for each write of the response.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+pub fn serve(listener: &TcpListener, server: &Server) {
+    let work = || incoming(listener).for_each(|stream| _ = answer(stream, server));
+    thread::scope(|scope| {
+        (1..THREADS).for_each(|_| _ = thread::Builder::new().spawn_scoped(scope, work));
+        work();
+    });
+}
+
+fn answer(mut stream: TcpStream, server: &Server) -> io::Result<()> {
+    let (mut request, mut len, started) = ([0; MAX_REQUEST_BYTES], 0, Instant::now());
+    while !(request[..len].ends_with(b"\r\n\r\n") || request[..len].ends_with(b"\n\n")) {
+        stream.set_read_timeout(Some(PATIENCE.saturating_sub(started.elapsed())))?;
+        match stream.read(&mut request[len..])? {
+            0 => return Ok(()),
+            read => len += read,
+        }
+    }
+    let mut words = request.split(|byte| b" ?".contains(byte));
+    let (status, body) = match (words.next(), words.next()) {
+        (Some(b"GET"), Some(b"/metrics" | b"/")) => match page(server) {
+            Ok(page) => ("200 OK", page),
+            Err(error) => ("503 Service Unavailable", format!("{error}\n")),
+        },
+        _ => ("404 Not Found", "the only page is GET /metrics\n".into()),
+    };
+    let head = format!(
+        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n\
+         Content-Length: {}\r\nConnection: close\r\n\r\n",
+        body.len()
+    );
+    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.write_all((head + &body).as_bytes())
+}
+
+fn page(server: &Server) -> slabtier::Result<String> {
+    let mut page = server.cache.blocking().snapshot()?.to_prometheus();
+    let mut add = |name: &str, kind: &str, value: u64| {
+        page += &format!("# TYPE slabtier_server_{name} {kind}\nslabtier_server_{name} {value}\n");
+    };
+    add(
+        "open_connections",
+        "gauge",
+        server.connections.load(Relaxed) as u64,
+    );
+    for (name, value) in server.counters.totals() {
+        add(
+            &format!("{}_total", name.trim_start_matches("total_")),
+            "counter",
+            value,
+        );
+    }
+    Ok(page)
+}

@@ -1,0 +1,104 @@
+//! Starting, stopping and watching the server.
+
+use std::io::Read;
+
+use rustix::process::Signal;
+
+use crate::support::*;
+
+#[test]
+fn it_comes_back_warm_after_a_signal_with_flags_and_cas_values() {
+    for (signal, has_state_dir) in [
+        (Signal::TERM, false),
+        (Signal::INT, true),
+        (Signal::KILL, true),
+    ] {
+        let folder = scratch();
+        let state = if has_state_dir {
+            "--state-dir @/state"
+        } else {
+            ""
+        };
+        let flags = format!("-m 16 --flash 64MiB --flash-path @/flash {state}")
+            .replace('@', folder.path().to_str().unwrap());
+        let server = Server::start(&flags);
+        let mut client = server.connect();
+        client.ask("set kept 7 1000 1|x|set gone 0 0 1|x|");
+        let kept = client.ask("gets kept|delete gone noreply|");
+        assert_eq!(server.stop(signal).success(), signal != Signal::KILL);
+        let server = Server::start(&flags);
+        assert_eq!(server.connect().ask("gets kept gone|"), kept);
+    }
+}
+
+#[test]
+fn a_stop_brings_a_delayed_flush_forward() {
+    let folder = scratch();
+    let flags = format!("-m 16 --state-dir {}/state", folder.path().display());
+    let server = Server::start(&flags);
+    server.connect().ask("set k 0 0 1|x|flush_all 1000|");
+    assert!(server.stop(Signal::TERM).success());
+    assert_eq!(Server::start(&flags).connect().ask("get k|"), "END|");
+}
+
+#[test]
+fn memcacheds_flags_and_the_metrics_address_work() {
+    let server = Server::start("-l 127.0.0.1 -m 24 -t 1 -c 9 -I 2k --metrics 127.0.0.1:0");
+    let mut client = server.connect();
+    assert!(
+        client
+            .ask("stats settings|")
+            .starts_with("STAT maxbytes 25165824|STAT maxconns 9|STAT item_size_max 2048|")
+    );
+    client.ask("set k 0 0 1|x|get k j|");
+    assert_eq!(
+        ["threads", "curr_items", "get_misses"].map(|name| client.stat(name)),
+        [1; 3]
+    );
+
+    let _silent = Client::to(server.port_after("metrics on"));
+    let fetch = |path: &str| {
+        let (mut client, mut page) = (Client::to(server.port_after("metrics on")), String::new());
+        client
+            .send(format!("GET {path} HTTP/1.1\r\nHost: x\r\n\r\n"))
+            .0
+            .read_to_string(&mut page)
+            .unwrap();
+        page
+    };
+    let page = fetch("/metrics");
+    for words in [
+        "HTTP/1.1 200",
+        "\nslabtier_items{shard=\"0\",tier=\"dram\"} 1\n",
+        "\nslabtier_server_cmd_get_total 2\n",
+    ] {
+        assert!(page.contains(words), "{page}");
+    }
+    assert!(fetch("/other").starts_with("HTTP/1.1 404"));
+}
+
+#[test]
+fn settings_that_cannot_work_are_refused_with_their_cause() {
+    let server = Server::start("");
+    for (flags, words) in [
+        (
+            &*format!("-p {}", server.port),
+            "cannot listen on 127.0.0.1",
+        ),
+        ("-p0 --dram lots", "64MiB"),
+        ("-p0 --dram 1k", "at least 1 MiB"),
+        ("-p0 --flash 1G", "--flash-path"),
+        ("-p0 --flash-path no/such/file", "--flash"),
+        ("-p0 -I 1g", "-I is"),
+        ("-p0 --buffers 1m", "--buffers"),
+        ("-p0 --cores 1023", "core 1023"),
+        ("-p0 -t 0", "--threads"),
+    ] {
+        let output = command(flags).output().unwrap();
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert!(
+            matches!(output.status.code(), Some(1 | 2)) && message.contains(words),
+            "{flags}: {message}"
+        );
+    }
+}
