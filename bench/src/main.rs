@@ -6,6 +6,7 @@
 mod cachebench;
 mod check;
 mod compare;
+mod doctor;
 mod driver;
 mod host;
 mod html;
@@ -25,7 +26,7 @@ mod trace;
 mod units;
 mod workload;
 
-use std::io::{self, Write};
+use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -56,6 +57,8 @@ enum Command {
     Sweep(sweep::SweepArgs),
     /// Measure the same work on slabtier, quick_cache, moka and foyer
     Compare(compare::CompareArgs),
+    /// Check that this host suits a cache, and name the cure for each finding
+    Doctor(doctor::DoctorArgs),
     /// Describe a flash file or a state directory, without changing it
     Inspect { path: PathBuf },
     /// One of the child processes of `compare`. Not for users
@@ -79,8 +82,18 @@ fn execute(Cli { command, output }: Cli) -> Result<ExitCode> {
         Command::Sweep(args) => output.publish(&sweep::sweep(&args)?, out),
         Command::Compare(args) => output.publish(&compare::compare(&args)?, out),
         Command::Inspect { path } => {
-            write!(out, "{}", slabtier::inspect(path)?)?;
+            let description = slabtier::inspect(path)?.to_string();
+            output.print_without_page(
+                &description,
+                &serde_json::json!({ "description": description }),
+                out,
+            )?;
             Ok(ExitCode::SUCCESS)
+        }
+        Command::Doctor(args) => {
+            let diagnosis = doctor::doctor(&args)?;
+            output.print_without_page(&diagnosis, &diagnosis, out)?;
+            Ok(ExitCode::from(u8::from(!diagnosis.can_run)))
         }
         Command::Trial { trial } => compare::serve_child(&trial, out).map(|()| ExitCode::SUCCESS),
     }

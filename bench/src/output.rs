@@ -78,16 +78,40 @@ impl Output {
         .with_context(|| format!("cannot write the page {name}"))
     }
 
-    /// Writes the report to `out`. A reader that has gone away does not change the status.
-    pub fn publish(&self, report: &impl Report, out: &mut impl Write) -> Result<ExitCode> {
+    /// A reader that has gone away is no error.
+    fn print(
+        &self,
+        text: &impl Display,
+        json: &impl Serialize,
+        out: &mut impl Write,
+    ) -> Result<()> {
         let text = match self.json {
-            true => serde_json::to_string(report)? + "\n",
-            false => printable(&report.to_string()),
+            true => serde_json::to_string(json)? + "\n",
+            false => printable(&text.to_string()),
         };
         match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
-            Err(error) if error.kind() == ErrorKind::BrokenPipe => {}
-            written => written.context("cannot write the report")?,
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+            written => written.context("cannot write the report"),
         }
+    }
+
+    /// For a command that measures nothing.
+    pub fn print_without_page(
+        &self,
+        text: &impl Display,
+        json: &impl Serialize,
+        out: &mut impl Write,
+    ) -> Result<()> {
+        ensure!(
+            self.html.is_none(),
+            "this command has no page; leave out --html"
+        );
+        self.print(text, json, out)
+    }
+
+    /// Writes the report to `out`, and its page.
+    pub fn publish(&self, report: &impl Report, out: &mut impl Write) -> Result<ExitCode> {
+        self.print(report, report, out)?;
         if let Some(path) = &self.html {
             fs::write(path, report.page().into_string())
                 .with_context(|| format!("cannot write the page {}", path.display()))?;

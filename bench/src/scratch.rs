@@ -4,9 +4,10 @@
 use std::env;
 use std::fs::File;
 use std::os::fd::AsRawFd;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use rustix::fs::StatFs;
 
 const TMPFS_MAGIC: u32 = 0x0102_1994;
 const RAMFS_MAGIC: u32 = 0x8584_58f6;
@@ -21,7 +22,7 @@ impl ScratchFile {
     pub fn create() -> Result<Self> {
         [env::temp_dir(), "/var/tmp".into(), ".".into()]
             .into_iter()
-            .filter(|folder| is_on_disk(folder))
+            .filter(|folder| is_on_disk(rustix::fs::statfs(folder)))
             .find_map(|folder| {
                 Some(Self {
                     file: tempfile::tempfile_in(&folder).ok()?,
@@ -43,7 +44,6 @@ impl ScratchFile {
 }
 
 /// A file in memory would turn every flash figure into a DRAM figure.
-fn is_on_disk(folder: &Path) -> bool {
-    rustix::fs::statfs(folder)
-        .is_ok_and(|stat| ![TMPFS_MAGIC, RAMFS_MAGIC].contains(&(stat.f_type as u32)))
+pub fn is_on_disk(file_system: rustix::io::Result<StatFs>) -> bool {
+    file_system.is_ok_and(|stat| ![TMPFS_MAGIC, RAMFS_MAGIC].contains(&(stat.f_type as u32)))
 }

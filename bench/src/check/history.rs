@@ -37,6 +37,12 @@ impl History {
         Self(Vec::new())
     }
 
+    /// Starts loading the history of `id`, if it has one.
+    #[inline]
+    pub fn prefetch(&self, id: u64) {
+        prefetch_index::prefetch_index(&self.0, id as usize);
+    }
+
     #[inline]
     pub fn of(&self, id: u64) -> Option<&KeyHistory> {
         self.0.get(id as usize)

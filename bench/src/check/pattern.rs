@@ -45,8 +45,12 @@ impl Pattern {
 /// Successive versions begin at successive places, so none is mistaken for a recent one.
 #[inline]
 fn start(id: u64, len: usize, version: u32) -> usize {
+    const ONE_PLACE: u64 = u64::MAX / PERIOD as u64 + 1;
     let hash = scramble(id ^ (len as u64).rotate_left(36));
-    (below(PERIOD as u64, hash) as usize + version as usize) % PERIOD
+    below(
+        PERIOD as u64,
+        hash.wrapping_add(ONE_PLACE.wrapping_mul(version.into())),
+    ) as usize
 }
 
 #[cfg(test)]

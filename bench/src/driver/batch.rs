@@ -75,6 +75,11 @@ impl Batch {
     }
 
     #[inline]
+    pub fn request(&self, at: usize) -> &Request {
+        &self.entries[at].request
+    }
+
+    #[inline]
     pub fn order(&self, at: usize) -> Order<'_> {
         let entry = &self.entries[at];
         Order {

@@ -2,7 +2,7 @@
 //! However it ends, the watcher hears of it.
 
 use std::cell::RefCell;
-use std::hint::black_box;
+
 use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
@@ -21,7 +21,7 @@ use super::target::Target;
 use super::window;
 use crate::check::Check;
 
-const LOOK_AHEAD: usize = 64;
+const LOOK_AHEAD: usize = 16;
 /// A sleeper looks this often whether the run was stopped.
 const LONGEST_SLEEP: Duration = Duration::from_millis(20);
 /// Sleeps end late, which would count as latency. So they end this much early, and the client
@@ -77,19 +77,16 @@ impl Client {
         while let Some(batch) = self.next_batch(&mut *meter).await {
             let mut now_nanos = shared.now_nanos();
             for at in 0..batch.len() {
-                if self.look_ahead(&batch, at) {
-                    now_nanos = shared.now_nanos();
-                }
-                let order = batch.order(at);
+                self.look_ahead(&batch, at);
                 if !matches!(shared.pace, Pace::Closed) {
-                    now_nanos = self.wait_until_due(order, T::MAY_BLOCK).await;
+                    now_nanos = self.wait_until_due(batch.order(at), T::MAY_BLOCK).await;
                 }
                 if shared.is_stopped() {
                     return Ok(());
                 }
                 meter.start_request(now_nanos);
-                let since_nanos = self.timed_from(order, now_nanos);
-                now_nanos = Calls::new(pools, shared, order, since_nanos, &mut *meter)
+                let since_nanos = self.timed_from(batch.order(at), now_nanos);
+                now_nanos = Calls::new(pools, shared, batch.order(at), since_nanos, &mut *meter)
                     .make()
                     .await?;
             }
@@ -112,17 +109,15 @@ impl Client {
         Some(batch)
     }
 
-    /// Now and then, reads the history of the requests from `at` on, and says so. Fetched together
-    /// and ahead of time, it costs less, and is no part of any latency.
+    /// Starts loading the history of a request that is soon to come, so that waiting for it is no
+    /// part of any latency.
     #[inline]
-    pub fn look_ahead(&self, batch: &Batch, at: usize) -> bool {
-        let is_time = at.is_multiple_of(LOOK_AHEAD) && self.shared.check == Check::History;
-        if is_time {
-            let ids = (at..batch.len().min(at + LOOK_AHEAD)).map(|at| batch.order(at).request.id);
-            let histories = ids.filter_map(|id| self.shared.history.of(id));
-            black_box(histories.fold(0, |bits, history| bits ^ history.oldest()));
+    pub fn look_ahead(&self, batch: &Batch, at: usize) {
+        if self.shared.check == Check::History && at + LOOK_AHEAD < batch.len() {
+            self.shared
+                .history
+                .prefetch(batch.request(at + LOOK_AHEAD).id);
         }
-        is_time
     }
 
     pub fn give_back(&self, batch: Batch) {

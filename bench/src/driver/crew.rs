@@ -7,7 +7,7 @@ use tokio::runtime::{self, Runtime};
 use super::client::Client;
 use super::generator::Route;
 use super::load::{Driver, Load};
-use super::target::{InPlace, Null, Routed};
+use super::target::Null;
 use crate::check::MAX_WRITERS;
 use crate::host;
 use crate::setup::Setup;
@@ -87,10 +87,9 @@ impl<'a> Clients<'a> {
 
     fn start_on_shard(&self, setup: &Setup, client: Client) {
         let (shard, in_flight, keeps_order) = (client.number, self.in_flight, self.keeps_order);
-        let (names, has_flash) = (setup.pool_names.clone(), setup.flash_bytes > 0);
+        let names = setup.pool_names.clone();
         let work = move |local: Local| async move {
-            let pool = |name: &String| local.pool(name).map(|pool| InPlace::new(pool, has_flash));
-            match names.iter().map(pool).collect() {
+            match names.iter().map(|name| local.pool(name)).collect() {
                 Ok(pools) if in_flight == 1 => client.work(pools).await,
                 Ok(pools) => client.work_overlapped(pools, in_flight, keeps_order).await,
                 Err(error) => client.shared.fail(error.into()),
@@ -117,17 +116,10 @@ impl Crew for Clients<'_> {
         let Some(setup) = self.setup else {
             return client.work_on_a_thread((0..self.pools).map(|_| Null).collect());
         };
-        let (pools, has_flash) = (setup.pools.iter(), setup.flash_bytes > 0);
         match &self.tokio {
-            Some(tokio) => {
-                let pools = pools.map(|pool: &Cache| Routed::new(pool.clone(), has_flash));
-                drop(tokio.spawn(client.work(pools.collect())));
-            }
+            Some(tokio) => drop(tokio.spawn(client.work(setup.pools.clone()))),
             None if self.driver == Driver::Local => self.start_on_shard(setup, client),
-            None => {
-                let pools = pools.map(|pool| Routed::new(pool.blocking(), has_flash));
-                client.work_on_a_thread(pools.collect())?;
-            }
+            None => client.work_on_a_thread(setup.pools.iter().map(Cache::blocking).collect())?,
         }
         Ok(())
     }

@@ -16,7 +16,7 @@ use crate::setup::TraceClock;
 use crate::workload::{Next, Workload, below};
 
 const REQUESTS_PER_BATCH: usize = 1024;
-const MIN_ROUND: usize = 2 * REQUESTS_PER_BATCH;
+const MIN_ROUND: usize = 4 * REQUESTS_PER_BATCH;
 const MAX_ROUND: usize = 64 * REQUESTS_PER_BATCH;
 
 /// Which client gets a request.

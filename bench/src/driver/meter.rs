@@ -21,26 +21,19 @@ const PUBLISH_EVERY_NANOS: u64 = 2_000_000;
 pub enum Kind {
     DramHit,
     FlashHit,
-    /// From either tier.
-    Hit,
+
     Miss,
     Write,
 }
 
 impl Kind {
-    pub const ALL: [Self; 5] = [
-        Self::DramHit,
-        Self::FlashHit,
-        Self::Hit,
-        Self::Miss,
-        Self::Write,
-    ];
+    pub const ALL: [Self; 4] = [Self::DramHit, Self::FlashHit, Self::Miss, Self::Write];
 
     pub fn label(self) -> &'static str {
         match self {
             Self::DramHit => "DRAM hits",
             Self::FlashHit => "flash hits",
-            Self::Hit => "hits",
+
             Self::Miss => "misses",
             Self::Write => "writes",
         }

@@ -83,7 +83,7 @@ impl<'a, T: Target, M: Metered> Calls<'a, T, M> {
     #[inline]
     async fn get(&mut self) -> Result<bool> {
         let oldest = self.history.map(KeyHistory::oldest);
-        let Some((item, kind)) = self.target.get(self.order.key).await? else {
+        let Some((kind, item)) = self.target.get(self.order.key).await? else {
             self.record(Kind::Miss, |tally| tally.gets += 1);
             return Ok(false);
         };

@@ -19,6 +19,8 @@ pub struct Shared {
     /// The processor's cycle counter, where that is steady. The system's clock costs twice as much.
     clock: quanta::Clock,
     origin: u64,
+    /// In 2³²nds of a nanosecond.
+    tick: u64,
     first_due_nanos: OnceLock<u64>,
     is_stopped: AtomicBool,
     failure: Mutex<Option<Error>>,
@@ -34,6 +36,7 @@ impl Shared {
             are_keys_shared,
             warmup_nanos,
             origin: clock.raw(),
+            tick: clock.delta_as_nanos(0, 1 << 32),
             clock,
             first_due_nanos: OnceLock::new(),
             is_stopped: AtomicBool::new(false),
@@ -44,7 +47,8 @@ impl Shared {
     /// The time since the run began.
     #[inline]
     pub fn now_nanos(&self) -> u64 {
-        self.clock.delta_as_nanos(self.origin, self.clock.raw())
+        let ticks = self.clock.raw().saturating_sub(self.origin);
+        ((u128::from(ticks) * u128::from(self.tick)) >> 32) as u64
     }
 
     /// When a request is due that follows the first by `offset_nanos`. The schedule begins when

@@ -65,7 +65,7 @@ impl Target for Model {
     type Item = Vec<u8>;
     const MAY_BLOCK: bool = true;
 
-    async fn get(&self, key: &[u8]) -> slabtier::Result<Option<(Vec<u8>, Kind)>> {
+    async fn get(&self, key: &[u8]) -> slabtier::Result<Option<(Kind, Vec<u8>)>> {
         let is_first = || self.gets.fetch_add(1, Relaxed) == 0;
         if self.fault == Fault::Stalls && is_first() {
             thread::sleep(STALL);
@@ -81,7 +81,7 @@ impl Target for Model {
         if let Some(value) = found.as_mut().filter(|_| self.fault == Fault::FlipsAByte) {
             value[3] ^= 1;
         }
-        Ok(found.map(|value| (value, Kind::DramHit)))
+        Ok(found.map(|value| (Kind::DramHit, value)))
     }
 
     async fn write(

@@ -14,12 +14,16 @@ const PERCENTS: [(Op, f64); 3] = [
     (Op::Remove, 1.0),
 ];
 
+/// Draws that are made together overlap their table look-ups.
+const DRAWS: usize = 64;
+
 pub struct BuiltIn {
     rng: SmallRng,
     popularity: Popularity,
     ops: Choice<Op>,
     value_bytes: u32,
-    key: Key,
+    drawn: [(Key, Request); DRAWS],
+    used: usize,
 }
 
 impl BuiltIn {
@@ -29,19 +33,34 @@ impl BuiltIn {
             popularity: Popularity::zipf(keys, ZIPF_EXPONENT)?,
             ops: Choice::new(PERCENTS)?,
             value_bytes,
-            key: Key::default(),
+            drawn: [(Key::default(), Request::new(Op::Get, 0, 0)); DRAWS],
+            used: DRAWS,
         })
+    }
+
+    #[inline(never)]
+    fn draw(&mut self) {
+        let mut rng = self.rng.clone();
+        for drawn in &mut self.drawn {
+            let id = self.popularity.sample(&mut rng);
+            let op = self.ops.pick(rng.next_u64());
+            *drawn = (synthetic::key(id), Request::new(op, id, self.value_bytes));
+        }
+        (self.rng, self.used) = (rng, 0);
     }
 }
 
 impl Workload for BuiltIn {
     #[inline]
     fn next_request(&mut self) -> Result<Option<Next<'_>>> {
-        let id = self.popularity.sample(&mut self.rng);
-        self.key = synthetic::key(id);
+        if self.used == DRAWS {
+            self.draw();
+        }
+        let (key, request) = &self.drawn[self.used];
+        self.used += 1;
         Ok(Some(Next {
-            key: &self.key,
-            request: Request::new(self.ops.pick(self.rng.next_u64()), id, self.value_bytes),
+            key,
+            request: *request,
             time_secs: 0,
         }))
     }

@@ -69,18 +69,17 @@ fn every_driver_times_every_call_after_the_warm_up() {
 
 #[test]
 fn hits_are_timed_by_their_tier() {
-    let args = "run --dram 8M --flash 64M --keys 10k --ops 20k --warmup 0";
-    let report = Sandbox::new().report(args);
-    assert!(timed(&report, "flash_hit") > 0);
-    assert_eq!(
-        timed(&report, "dram_hit") + timed(&report, "flash_hit"),
-        number(&report, "hits")
-    );
-    // A hit in a write buffer needs no read, and counts as one in DRAM.
-    assert!(
-        timed(&report, "flash_hit") <= number(&report, "flash_hits"),
-        "{report}"
-    );
+    for driver in ["local", "threads", "tokio"] {
+        let args = format!(
+            "run --dram 8M --flash 64M --keys 10k --ops 10k --items 500 --warmup 0 --driver {driver}"
+        );
+        let report = Sandbox::new().report(&args);
+        assert!(timed(&report, "flash_hit") > 0);
+        assert_eq!(
+            [timed(&report, "dram_hit"), timed(&report, "flash_hit")],
+            [number(&report, "dram_hits"), number(&report, "flash_hits")],
+        );
+    }
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod compare;
 mod configs;
+mod doctor;
 mod formats;
 mod load;
 mod pages;

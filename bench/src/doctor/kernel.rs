@@ -1,0 +1,188 @@
+//! The checks of the kernel's settings and the process's limits. Files are read under a `root`.
+
+use std::fs;
+use std::path::Path;
+
+use rustix::process::{Resource, getrlimit};
+use slabtier::{Cache, KIB, MIB};
+
+use super::{Finding, Status};
+use crate::units::size;
+
+const MIN_MEMLOCK_BYTES: u64 = 512 * KIB;
+/// The kernel's own default since 5.16, which is enough for dozens of cores.
+const GOOD_MEMLOCK_BYTES: u64 = 8 * MIB;
+
+fn read(root: &Path, path: &str) -> Option<String> {
+    Some(fs::read_to_string(root.join(path)).ok()?.trim().to_owned())
+}
+
+/// Opens the smallest cache, since that is the one sure test.
+pub fn io_uring() -> Finding {
+    match Cache::builder().dram(MIB).open() {
+        Ok(_) => Finding::ok("io_uring", "a cache opens"),
+        Err(error) => Finding::ok("io_uring", format!("a cache does not open: {error}")).with(
+            Status::Failure,
+            "do as that says; docs/deployment.md has the settings for systemd and for containers",
+        ),
+    }
+}
+
+pub fn memlock() -> Finding {
+    const CURE: &str = "raise it with `ulimit -l 8192`, LimitMEMLOCK=8M in a systemd unit, or `--ulimit memlock=-1` for Docker";
+    match getrlimit(Resource::Memlock).current {
+        None => Finding::ok("memlock", "there is no limit"),
+        Some(bytes) => match Finding::ok("memlock", format!("the limit is {}", size(bytes))) {
+            finding if bytes < MIN_MEMLOCK_BYTES => finding.with(Status::Failure, CURE),
+            finding => finding.warn_if(bytes < GOOD_MEMLOCK_BYTES, CURE),
+        },
+    }
+}
+
+pub fn huge_pages(root: &Path) -> Finding {
+    let choices = read(root, "sys/kernel/mm/transparent_hugepage/enabled").unwrap_or_default();
+    let chosen = choices.split(['[', ']']).nth(1).unwrap_or("not available");
+    let mounts = read(root, "proc/mounts").unwrap_or_default();
+    let is_huge = |mount: &str| {
+        mount.contains(" /dev/shm ") && mount.contains("huge=") && !mount.contains("huge=never")
+    };
+    let finding = |rest: &str| {
+        Finding::ok(
+            "huge_pages",
+            format!("transparent huge pages: {chosen}{rest}"),
+        )
+    };
+    match (matches!(chosen, "always" | "madvise"), mounts.lines().any(is_huge)) {
+        (true, true) => finding(", and in /dev/shm too"),
+        (true, false) => finding(", but none in /dev/shm").with(
+            Status::Warning,
+            "if you use a state directory, put it on a tmpfs that is mounted with `-o huge=advise`",
+        ),
+        (false, _) => finding("").with(
+            Status::Warning,
+            "write `madvise` to /sys/kernel/mm/transparent_hugepage/enabled, or gets will miss the TLB",
+        ),
+    }
+}
+
+/// How many processors' worth of time the process's control groups allow, if they set a limit.
+fn quota(root: &Path) -> Option<f64> {
+    let groups = read(root, "proc/self/cgroup")?;
+    let own = groups.lines().find_map(|line| line.strip_prefix("0::/"))?;
+    let limit = |group: &Path| {
+        let limit = read(&root.join("sys/fs/cgroup").join(group), "cpu.max")?;
+        let (time, period) = limit.split_once(' ')?;
+        Some(time.parse::<f64>().ok()? / period.parse::<f64>().ok()?)
+    };
+    Path::new(own)
+        .ancestors()
+        .filter_map(limit)
+        .reduce(f64::min)
+}
+
+pub fn cores(root: &Path, allowed: &[usize]) -> Finding {
+    let quota = quota(root).filter(|&quota| quota < allowed.len() as f64);
+    let but = quota.map(|quota| format!(", with a quota of {quota:.1} processors"));
+    Finding::ok("cores", format!("allowed: {allowed:?}{}", but.unwrap_or_default())).warn_if(
+        quota.is_some(),
+        "a spent quota stalls every shard; give the process a cpuset in its place, or name fewer `cores`",
+    )
+}
+
+pub fn siblings(root: &Path, allowed: &[usize]) -> Finding {
+    let list = |core: &usize| {
+        read(
+            root,
+            &format!("sys/devices/system/cpu/cpu{core}/topology/thread_siblings_list"),
+        )
+    };
+    let mut shared: Vec<String> = allowed
+        .iter()
+        .filter_map(list)
+        .filter(|list| list.contains([',', '-']))
+        .collect();
+    shared.sort_by_key(|list| (list.len(), list.clone()));
+    shared.dedup();
+    match shared.is_empty() {
+        true => Finding::ok("smt", "no allowed core is known to have a sibling"),
+        false => Finding::ok(
+            "smt",
+            format!("these share a physical core: {}", shared.join("; ")),
+        )
+        .with(
+            Status::Warning,
+            "name one of each group in `cores`, and keep busy threads off its siblings",
+        ),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn findings(files: &[(&str, &str)]) -> [Finding; 3] {
+        let root = tempfile::tempdir().unwrap();
+        for (path, text) in files {
+            let path = root.path().join(path);
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::write(path, text).unwrap();
+        }
+        [
+            huge_pages(root.path()),
+            cores(root.path(), &[0, 1]),
+            siblings(root.path(), &[0, 1]),
+        ]
+    }
+
+    #[test]
+    fn a_well_set_host_has_no_warning() {
+        let found = findings(&[
+            (
+                "sys/kernel/mm/transparent_hugepage/enabled",
+                "always [madvise] never\n",
+            ),
+            ("proc/mounts", "tmpfs /dev/shm tmpfs rw,huge=advise 0 0\n"),
+            ("proc/self/cgroup", "0::/a\n"),
+            ("sys/fs/cgroup/a/cpu.max", "max 100000\n"),
+            (
+                "sys/devices/system/cpu/cpu0/topology/thread_siblings_list",
+                "0\n",
+            ),
+        ]);
+        assert!(
+            found.iter().all(|finding| finding.status == Status::Ok),
+            "{found:?}"
+        );
+    }
+
+    #[test]
+    fn each_lack_is_named_with_its_cure() {
+        let found = findings(&[
+            (
+                "sys/kernel/mm/transparent_hugepage/enabled",
+                "always madvise [never]\n",
+            ),
+            ("proc/self/cgroup", "0::/a/b\n"),
+            ("sys/fs/cgroup/a/cpu.max", "150000 100000\n"),
+            (
+                "sys/devices/system/cpu/cpu0/topology/thread_siblings_list",
+                "0-1\n",
+            ),
+            (
+                "sys/devices/system/cpu/cpu1/topology/thread_siblings_list",
+                "0-1\n",
+            ),
+        ]);
+        let expected = [
+            (": never", "madvise"),
+            ("1.5 processors", "cpuset"),
+            ("core: 0-1", "one of each"),
+        ];
+        for (finding, (detail, cure)) in found.iter().zip(expected) {
+            assert!(
+                finding.detail.ends_with(detail) && finding.cure.unwrap().contains(cure),
+                "{finding:?}"
+            );
+        }
+    }
+}
