@@ -105,6 +105,7 @@ impl Plan {
                 / PAGE_BYTES as u64;
             let bytes = pages / shards as u64 * PAGE_BYTES as u64;
             let request = FlashRequest {
+                dram_share_bytes: (dram_bytes as usize / shards).saturating_sub(compact_bytes),
                 offset: Superblock::SLICES_OFFSET + shard as u64 * bytes,
                 bytes,
                 sector_bytes: PAGE_BYTES,

@@ -217,3 +217,20 @@ fn a_device_that_goes_away_is_switched_off_with_one_event() {
         "{events:?}"
     );
 }
+
+#[test]
+fn the_tables_that_a_kill_leaves_are_the_same_on_fewer_cores() {
+    let cpus = super::host::allowed_cpus().unwrap();
+    let [one, more] = [1, 2].map(|count| {
+        let builder = Cache::builder()
+            .dram(64 * MIB)
+            .shards(2)
+            .cores(cpus.iter().copied().take(count));
+        let plan = Plan::new(&builder.flash(Flash::file("", 256 * MIB))).unwrap();
+        format!(
+            "{:?}",
+            plan.shards[0].flash.as_ref().unwrap().pairs[0].small
+        )
+    });
+    assert_eq!(one, more);
+}

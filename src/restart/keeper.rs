@@ -152,6 +152,12 @@ impl Keeper {
             .map_err(flash_error)?;
         self.write_state(run, true)?;
         self.dir.iter().for_each(StateDir::keep);
+        if self
+            .earlier()
+            .is_some_and(|earlier| earlier.is_closed && recovery.dram.items < earlier.items[0])
+        {
+            recovery.dram.cold.get_or_insert(ColdReason::Damaged);
+        }
         let is_expected = |tier: &TierRecovery| {
             matches!(
                 tier.cold,

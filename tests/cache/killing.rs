@@ -1,5 +1,5 @@
 //! A child process is killed at random moments, and each reopened cache is checked against the
-//! writes that had returned. `KILLS=1000` makes a long run.
+//! writes that had returned. `KILLS=1000` makes a long run, and each count has seeds of its own.
 //!
 //! The child's writes follow from a seed, and it notes in a file how many have returned, so the
 //! parent can work out what every key must hold.
@@ -160,7 +160,7 @@ fn kill_and_check(has_flash: bool, kills: u64) -> f64 {
         });
         return 1.0;
     }
-    let (scratch, mut rng) = (Scratch::new(), Rng::with_seed(1));
+    let (scratch, mut rng) = (Scratch::new(), Rng::with_seed(kills));
     let memory = tempfile::tempdir_in("/dev/shm").unwrap();
     std::os::unix::fs::symlink(memory.path(), scratch.folder().join("memory")).unwrap();
     let (progress, mut model) = (memory.path().join("progress"), vec![None; KEYS]);
@@ -180,7 +180,7 @@ fn kill_and_check(has_flash: bool, kills: u64) -> f64 {
         model
     });
 
-    for seed in 0..kills {
+    for seed in (0..kills).map(|nth| kills << 32 | nth) {
         fs::write(&progress, 0u64.to_le_bytes()).unwrap();
         let mut child = Command::new(std::env::current_exe().unwrap())
             .args([

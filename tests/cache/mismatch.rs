@@ -57,6 +57,28 @@ fn an_older_copy_of_either_half_is_noticed() {
 }
 
 #[test]
+fn an_older_or_shorter_file_of_slabs_is_noticed() {
+    let (scratch, backup) = (Scratch::new(), Scratch::new());
+    let slabs = scratch.state().join("shard-0.slabs");
+    write_round(state_only(&scratch), 0);
+    copy(&slabs, &backup.file());
+    let cut = || {
+        fs::File::options()
+            .write(true)
+            .open(&slabs)
+            .unwrap()
+            .set_len(4096)
+            .unwrap()
+    };
+    for spoil in [&(|| copy(&backup.file(), &slabs)) as &dyn Fn(), &cut] {
+        write_round(state_only(&scratch), 1);
+        spoil();
+        let cache = open(state_only(&scratch));
+        assert!(reasons(&cache).0 == Some(ColdReason::Damaged) && hits(&cache, 1) > 0);
+    }
+}
+
+#[test]
 fn a_copy_of_the_state_from_while_it_ran_is_noticed() {
     let (scratch, backup) = (Scratch::new(), Scratch::new());
     write_round(both(&scratch), 0);

@@ -62,6 +62,7 @@ pub fn tiny_config() -> ShardConfig {
         admission: Default::default(),
         flash: Some(FlashConfig {
             request: FlashRequest {
+                dram_share_bytes: 0,
                 offset: 0,
                 bytes: 0,
                 sector_bytes: SECTOR_BYTES,

@@ -99,18 +99,14 @@ impl Dram {
     ) -> io::Result<(Self, Option<ColdReason>)> {
         let max_slabs = config.bytes / config.slab_bytes;
         let home = resume.home.as_ref();
-        let saved = home
-            .map(|home| Saved::open(home, config, &hasher, resume))
-            .transpose()?;
-        let (saved, is_warm) = saved.unzip();
-        let slabs: Vec<SavedSlab> = saved.iter().flat_map(Saved::slabs).collect();
         let file = home.map(|home| home.open("slabs")).transpose()?;
+        let arena_bytes = Slabs::arena_bytes(config.slab_bytes, max_slabs);
+        let mut arena = Arena::new(arena_bytes, config.has_huge_arena(), file)?;
+        let saved = home.map(|home| Saved::open(home, config, &hasher, resume, &mut arena));
+        let (saved, cold) = saved.transpose()?.unzip();
+        let slabs: Vec<SavedSlab> = saved.iter().flat_map(Saved::slabs).collect();
         let mut dram = Self {
-            arena: Arena::new(
-                Slabs::arena_bytes(config.slab_bytes, max_slabs),
-                config.has_huge_arena(),
-                file,
-            )?,
+            arena,
             saved,
             slabs: Slabs::new(config.slab_bytes, max_slabs),
             pools: Vec::new(),
@@ -128,10 +124,7 @@ impl Dram {
             ledger,
         };
         dram.set_shares_keeping(&config.shares, &slabs)?;
-        let cold = is_warm.and_then(|is_warm| {
-            dram.recover(&slabs, has_flash)
-                .or((!is_warm).then_some(ColdReason::Damaged))
-        });
+        let cold = cold.and_then(|cold| dram.recover(&slabs, has_flash).or(cold));
         Ok((dram, cold))
     }
 

@@ -5,14 +5,14 @@
 //! an item that has one is whole and current wherever the process dies, and no flipped bit can
 //! make or revive one. All else, the links and the index included, is rebuilt from those two.
 
-use std::io;
+use std::io::{self, Read, Seek, SeekFrom};
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::slabs::SlabId;
 use super::{Dram, DramConfig};
-use crate::memory::{ChunkRef, SEAL_BYTES, Table, keep_order};
-use crate::restart::{Home, Resume, digest};
+use crate::memory::{Arena, ChunkRef, SEAL_BYTES, Table, keep_order};
+use crate::restart::{ColdReason, Home, Resume, digest};
 use crate::{KeyHash, KeyHasher, PoolId};
 
 /// The hash of the key that is being changed, until the shard is next polled; or zero.
@@ -20,6 +20,9 @@ const CHANGING_WORD: usize = 3;
 const HEADER_WORDS: usize = 8;
 /// A slab has its chunk size above its pool, which is zero if it is unused, and then its salt.
 const SLAB_WORDS: usize = 2;
+
+/// How far past its new end a table is read, to learn whether a smaller cache has lost slabs.
+const MAX_BEYOND_BYTES: u64 = 1 << 20;
 
 pub(super) struct Saved {
     words: Table<u64>,
@@ -36,27 +39,38 @@ pub(super) struct SavedSlab {
 }
 
 impl Saved {
-    /// The table in `home`, and whether it is to be trusted. If not, it has been emptied.
+    /// The table in `home` for the slabs in `arena`, and why it has lost any. If either is not to be
+    /// trusted, it has been emptied.
     pub fn open(
         home: &Home,
         config: &DramConfig,
         hasher: &KeyHasher,
         resume: &Resume<'_>,
-    ) -> io::Result<(Self, bool)> {
-        let slabs = config.bytes / config.slab_bytes + 1;
-        let mut words = Table::in_file(home.open("table")?, HEADER_WORDS + slabs * SLAB_WORDS)?;
+        arena: &mut Arena,
+    ) -> io::Result<(Self, Option<ColdReason>)> {
+        let len = HEADER_WORDS + (config.bytes / config.slab_bytes + 1) * SLAB_WORDS;
+        let (backing, mut beyond) = (home.open("table")?, Vec::new());
+        let mut file = &backing.file;
+        file.seek(SeekFrom::Start((len * size_of::<u64>()) as u64))?;
+        file.take(MAX_BEYOND_BYTES).read_to_end(&mut beyond)?;
+        let (mut words, label) = (Table::in_file(backing, len)?, arena.label()?);
         let keys = resume.keys(&[config.slab_bytes as u64, hasher.secret(), home.id()]);
-        let is_warm = keys.fit(&words);
-        if !is_warm {
+        let mut cold = beyond
+            .iter()
+            .any(|&byte| byte != 0)
+            .then_some(ColdReason::Changed);
+        if !(keys.fit(&words) && keys.fit(label)) {
             words.fill(0);
+            cold = Some(ColdReason::Damaged);
         }
         keys.stamp(&mut words);
+        keys.stamp(label);
         let saved = Self {
             words,
             next_salt: resume.nonce,
             secret: hasher.secret(),
         };
-        Ok((saved, is_warm))
+        Ok((saved, cold))
     }
 
     fn entry(&self, slab: SlabId) -> &[u64] {

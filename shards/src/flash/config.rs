@@ -28,6 +28,9 @@ const TABLE_SLACK_BYTES: usize = 10 * PAGE_BYTES;
 /// What the user asked of one shard's flash.
 #[derive(Clone, Debug)]
 pub struct FlashRequest {
+    /// The shard's share of DRAM before the executors are paid for. The tables that a kill leaves
+    /// are sized from it, and so are the same on any number of cores.
+    pub dram_share_bytes: usize,
     /// Where the shard's slice starts, on a page.
     pub offset: u64,
     /// The slice's length.
@@ -237,7 +240,11 @@ impl FlashConfig {
             Ok(PairConfig {
                 pools: pair.pools.clone(),
                 large_item_bytes: pair.large_item_bytes,
-                small: SmallConfig::plan(pair, bytes - large.bytes(), budget_bytes),
+                small: SmallConfig::plan(
+                    pair,
+                    bytes - large.bytes(),
+                    percent_of(request.dram_share_bytes, pair.percent),
+                ),
                 large,
             })
         };

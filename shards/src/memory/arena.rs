@@ -304,6 +304,13 @@ impl Arena {
         Some(chunk)
     }
 
+    /// The first words of the first slab, which holds no chunk.
+    pub fn label(&mut self) -> io::Result<&mut [u64; 3]> {
+        self.mapping.reserve(0..rustix::param::page_size())?;
+        // SAFETY: they are mapped, reserved and aligned, and only this borrow reaches them.
+        Ok(unsafe { self.pins.base.cast().as_mut() })
+    }
+
     /// Readies the slab at `range` for use.
     pub fn commit(&mut self, range: Range<usize>) -> io::Result<()> {
         if range.len() < HUGE_PAGE_BYTES {

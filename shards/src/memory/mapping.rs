@@ -242,8 +242,13 @@ impl<T: FromBytes + IntoBytes> Table<T> {
 
     /// The first `len` elements of a file, which is made that long.
     pub fn in_file(backing: Backing, len: usize) -> io::Result<Self> {
+        let bytes = len * size_of::<T>();
+        let mapping = Mapping::reserved_in(backing, bytes)?;
+        // SAFETY: the rest of the last block is mapped and reserved, and nothing refers to it. What a
+        // longer table left there must not come back if this one grows again.
+        unsafe { mapping.base.add(bytes).write_bytes(0, mapping.len - bytes) };
         Ok(Self {
-            mapping: Mapping::reserved_in(backing, len * size_of::<T>())?,
+            mapping,
             len,
             element: PhantomData,
         })

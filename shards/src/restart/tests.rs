@@ -258,3 +258,31 @@ fn a_store_takes_another_shape_only_with_nothing_on_its_way_and_is_lost_in_an_ov
     store.commit();
     assert_eq!(copy.recover(&live.bytes(), SIZES).unwrap()[..2], [1, 99]);
 }
+
+#[test]
+fn a_copy_from_an_attempt_that_died_is_older_than_the_run_that_took_its_token() {
+    let run = |token: u64, earlier: &Run| {
+        let mut run = Run {
+            token,
+            earlier_token: token,
+            ..earlier.clone()
+        };
+        run.follow(earlier);
+        run
+    };
+    let first = Run {
+        token: 1,
+        earlier_token: 1,
+        is_closed: true,
+        has_state_dir: true,
+        has_flash: true,
+        ..Run::default()
+    };
+    let died = run(2, &first);
+    let served = Run {
+        earlier_token: died.token,
+        ..run(3, &died)
+    };
+    let verdict = Verdict::of(&served, &Half::Run(died), &Half::Run(served.clone()));
+    assert_eq!(verdict.dram, Some(ColdReason::Mismatched));
+}

@@ -75,8 +75,9 @@ fn last_run<'a>(state: &'a Half, flash: &'a Half) -> Result<&'a Run, ColdReason>
         (Half::Damaged, _) | (_, Half::Damaged) => Err(ColdReason::Damaged),
         (Half::Run(state), Half::Run(flash)) => {
             // Flash is the last to be marked as closed, and takes a new token between two writes
-            // of the state's record.
+            // of the state's record. Attempts to open can share a token, but each has a higher serial.
             let is_same = state.trusted_tokens().contains(&flash.token)
+                && flash.first_serial <= state.first_serial
                 && (state.is_closed || !flash.is_closed);
             require(is_same && state.has_flash && flash.has_state_dir, state)
         }
