@@ -78,6 +78,25 @@ fn clients_that_stall_or_talk_nonsense_cost_little_memory_and_nobody_elses_repli
 }
 
 #[test]
+fn clients_that_announce_data_or_touch_without_reading_take_no_memory_beyond_the_buffers() {
+    let server = Server::start("--buffers 4MiB");
+    let (mut client, large) = (server.connect(), value(1, MIB));
+    let mut bad = Vec::from_iter((0..200).map(|_| server.connect()));
+    bad[..140]
+        .iter_mut()
+        .for_each(|client| _ = client.send("set k 0 0 1000000\r\n"));
+    assert_eq!(client.set("large", &large), "STORED\r\n");
+    assert!(client.get("large") == Ok(large));
+    let (before, read) = (server.resident_bytes(), client.stat("bytes_read"));
+    let touches = "gat 0 large large large large\r\nmg large v T0\r\n".repeat(10);
+    bad[140..]
+        .iter_mut()
+        .for_each(|client| _ = client.send(&touches));
+    eventually(|| client.stat("bytes_read") > read + 60 * touches.len() as u64);
+    assert!(server.resident_bytes() < before + 30 * MIB);
+}
+
+#[test]
 fn with_no_memory_for_a_large_request_or_reply_the_client_is_told() {
     let server = Server::start("--buffers 2200000");
     let mut client = server.connect();
@@ -85,7 +104,7 @@ fn with_no_memory_for_a_large_request_or_reply_the_client_is_told() {
     // Each of these takes memory as soon as another has been made to give it up.
     let mut hogs = Vec::from_iter((0..40).map(|_| server.connect()));
     hogs.iter_mut()
-        .for_each(|hog| _ = hog.send("set k 0 0 1000000\r\n"));
+        .for_each(|hog| _ = hog.send("set k 0 0 1000000\r\n").send([b'x'; 70_000]));
     let refusal = Err("SERVER_ERROR out of memory writing get response\r\n".into());
     let mut readers = Vec::from_iter((0..20).map(|_| server.connect()));
     readers

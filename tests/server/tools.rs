@@ -98,16 +98,20 @@ fn behind_twemproxy_a_killed_server_costs_only_its_keys_and_comes_back_warm() {
             "STORED\r\n"
         )
     });
-    let mut hits = || {
-        (0..300)
-            .filter(|&id| client.get(&format!("key:{id}")) == Ok(value(id, 500)))
-            .count() as u64
+    let mut failures = || {
+        let failure = |id: usize| {
+            let got = client.get(&format!("key:{id}"));
+            got.map(|got| assert_eq!(got, value(id, 500)))
+                .err()
+                .map(|line| (id, line))
+        };
+        Vec::from_iter((0..300).filter_map(failure))
     };
     let victim = servers.remove(1);
     let (victim_port, items) = (victim.port, victim.connect().stat("curr_items"));
     assert!((50..150).contains(&items), "{items}");
     victim.stop(Signal::KILL);
-    assert_eq!(hits(), 300 - items);
-    let _again = start(1, victim_port);
-    assert_eq!(hits(), 300);
+    assert_eq!(failures().len() as u64, items);
+    let again = start(1, victim_port);
+    assert_eq!(failures(), [], "{}", again.log);
 }

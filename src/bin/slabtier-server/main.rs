@@ -67,7 +67,7 @@ fn run(flags: &Flags) -> Outcome<()> {
     let cache = flags.builder()?.open()?;
     let server = Arc::new(Server::new(cache.clone(), flags, orders)?);
 
-    net::start_pollers(&cache);
+    net::start_pollers(&server);
     for listener in metrics {
         let server = server.clone();
         tracing::info!("metrics on {}", listener.local_addr()?);
@@ -83,7 +83,7 @@ fn run(flags: &Flags) -> Outcome<()> {
         tracing::info!("listening on {address}");
         spawn("accept", move || net::accept(&listener, &server))?;
     }
-    Ok(follow_orders(&cache.blocking(), &ordered)?)
+    follow_orders(&cache.blocking(), &ordered)
 }
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
@@ -93,10 +93,7 @@ fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
         .map(drop)
 }
 
-fn follow_orders(
-    cache: &slabtier::Blocking,
-    orders: &mpsc::Receiver<Order>,
-) -> slabtier::Result<()> {
+fn follow_orders(cache: &slabtier::Blocking, orders: &mpsc::Receiver<Order>) -> Outcome<()> {
     let mut flush_at_millis: Option<u64> = None;
     loop {
         let wait_millis = flush_at_millis.map_or(u64::MAX, |at| at.saturating_sub(now_millis()));
@@ -109,8 +106,13 @@ fn follow_orders(
         if flush_at_millis.take().is_some() {
             cache.clear()?;
         }
-        if order.is_ok() {
-            return cache.close();
+        match order {
+            Ok(Order::Fail) => {
+                cache.close()?;
+                return Err("a core has stopped serving, so the server ends".into());
+            }
+            Ok(_) => return Ok(cache.close()?),
+            Err(_) => {}
         }
     }
 }

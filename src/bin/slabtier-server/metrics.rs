@@ -2,23 +2,32 @@
 
 use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use crate::net::incoming;
 use crate::server::Server;
 
-const THREADS: usize = 4;
+/// Each has a thread, and any more are closed at once.
+const MAX_CONNECTIONS: usize = 128;
 const MAX_REQUEST_BYTES: usize = 8 << 10;
 /// For the whole request, and for each write of the response.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 pub fn serve(listener: &TcpListener, server: &Server) {
-    let work = || incoming(listener).for_each(|stream| _ = answer(stream, server));
+    let open = &AtomicUsize::new(0);
     thread::scope(|scope| {
-        (1..THREADS).for_each(|_| _ = thread::Builder::new().spawn_scoped(scope, work));
-        work();
+        for stream in incoming(listener).filter(|_| open.load(Relaxed) < MAX_CONNECTIONS) {
+            open.fetch_add(1, Relaxed);
+            let work = move || {
+                let _ = answer(stream, server);
+                open.fetch_sub(1, Relaxed);
+            };
+            if thread::Builder::new().spawn_scoped(scope, work).is_err() {
+                open.fetch_sub(1, Relaxed);
+            }
+        }
     });
 }
 

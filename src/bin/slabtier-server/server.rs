@@ -19,11 +19,14 @@ pub enum Order {
     /// The time of the next `flush_all`, in place of any earlier one.
     FlushAt(Option<u64>),
     Stop,
+    /// A core no longer serves its connections.
+    Fail,
 }
 
 pub struct Server {
     pub cache: Cache,
     pub dram_bytes: u64,
+    pub has_flash: bool,
     pub max_value_bytes: usize,
     pub max_connections: usize,
     pub connections: AtomicUsize,
@@ -61,6 +64,7 @@ impl Server {
         }
         Ok(Self {
             dram_bytes: flags.dram_bytes(),
+            has_flash: cache.recovery().flash.is_some(),
             max_value_bytes,
             max_connections: flags.max_connections,
             connections: AtomicUsize::new(0),

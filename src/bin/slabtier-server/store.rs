@@ -200,25 +200,32 @@ impl Store<'_> {
         Ok(verdict)
     }
 
-    /// Gives the item a new expiry, and returns what `look` makes of it.
-    pub async fn touch<T>(
+    /// Returns what `look` makes of the item, and unless that is an error gives it a new expiry.
+    pub async fn touch<T, E>(
         &self,
         key: &[u8],
         expiry_millis: Option<u64>,
-        look: impl Fn(Entry<'_>) -> T,
-    ) -> Result<Option<T>> {
+        look: impl Fn(Entry<'_>) -> Result<T, E>,
+    ) -> Result<Option<Result<T, E>>> {
         let decide = |old: Option<Entry<'_>>| {
             let old = old.ok_or(Unmet::NotFound)?;
-            Ok((
+            let (header, seen) = (
                 Header {
                     expiry_millis,
                     ..old.header
-                }
-                .put(&[old.data]),
+                },
                 look(old),
+            );
+            Ok((
+                seen.as_ref()
+                    .map_or(Update::Keep, |_| header.put(&[old.data])),
+                seen,
             ))
         };
         let found = self.change(key, decide).await?.ok();
+        if let Some(Err(_)) = found {
+            return Ok(found);
+        }
         self.counters.add(Count::Touches, 1);
         self.counters
             .either(found.is_some(), Count::TouchHits, Count::TouchMisses);

@@ -9,6 +9,7 @@ use std::io;
 use std::net::{Shutdown, TcpStream};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::rc::Rc;
+use std::sync::mpsc::Sender;
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
@@ -17,8 +18,10 @@ use rustix::buffer::spare_capacity;
 use rustix::event::Timespec;
 use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
 use slab::Slab;
-use slabtier::Cache;
+
 use slabtier::attach::glommio::io::PollableFd;
+
+use crate::server::{Order, Server};
 
 const EVENTS_PER_CALL: usize = 64;
 const SPIN_FOR: Duration = Duration::from_micros(100);
@@ -39,10 +42,20 @@ struct Poller {
     is_watched: Cell<bool>,
 }
 
-/// Has each of the cache's cores watch its sockets.
-pub fn start_pollers(cache: &Cache) {
-    for shard in 0..cache.shard_count() {
-        cache.spawn_on(shard, |_| async {
+struct Alarm(Sender<Order>);
+
+impl Drop for Alarm {
+    fn drop(&mut self) {
+        let _ = self.0.send(Order::Fail);
+    }
+}
+
+/// Has each of the cache's cores watch its sockets, and the main thread told if one stops.
+pub fn start_pollers(server: &Server) {
+    for shard in 0..server.cache.shard_count() {
+        let alarm = Alarm(server.orders.clone());
+        server.cache.spawn_on(shard, |_| async {
+            let _alarm = alarm;
             if let Err(error) = async { Poller::of_this_core()?.watch().await }.await {
                 tracing::error!("a core cannot watch its connections: {error}");
             }
@@ -68,10 +81,10 @@ impl Poller {
         })
     }
 
-    /// Returns at once if another task does this.
+    /// Only waits, if another task does this.
     async fn watch(&self) -> io::Result<()> {
         if self.is_watched.replace(true) {
-            return Ok(());
+            return std::future::pending().await;
         }
         let set = PollableFd::new(self.epoll.as_raw_fd())?;
         let (mut events, mut quiet_since) = (Vec::with_capacity(EVENTS_PER_CALL), None);

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::io;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_lite::FutureExt;
 use futures_lite::future::yield_now;
@@ -91,12 +91,30 @@ impl<'a, 'b> Input<'a, 'b> {
             self.fill(1, 1).await?;
         }
         self.start += count;
+        // A client that finishes its requests is not dawdling.
+        if let Some(lease) = &mut *self.wire.input_lease.borrow_mut() {
+            lease.since = Instant::now();
+        }
         Ok(())
+    }
+
+    /// Reads more of a request of `len` bytes. False if there is no memory for it. A client must have
+    /// filled its own buffer before it gets a lease.
+    pub async fn read_request(&mut self, len: usize) -> io::Result<bool> {
+        let len = if self.bytes().len() < OWN_BYTES {
+            len.min(OWN_BYTES)
+        } else {
+            len
+        };
+        if !self.make_room(len, len).await {
+            return Ok(false);
+        }
+        self.fill(len, len).await.map(|()| true)
     }
 
     /// Makes the buffer large enough for a request of up to `most` bytes. False if there is no
     /// memory for that.
-    pub async fn make_room(&mut self, least: usize, most: usize) -> bool {
+    async fn make_room(&mut self, least: usize, most: usize) -> bool {
         let len = match least <= OWN_BYTES {
             true => least.next_power_of_two().max(READ_BYTES),
             false => most,

@@ -69,8 +69,11 @@ impl Session<'_, '_> {
             words::key(key)?,
             words::expiry_millis(expiry).ok_or(BAD_EXPIRY)?,
         );
-        let found = self.store.touch(key, expiry_millis, |_| "TOUCHED").await?;
-        self.conclude(request, found.ok_or(Unmet::NotFound))
+        let found = self
+            .store
+            .touch(key, expiry_millis, |_| Ok("TOUCHED"))
+            .await?;
+        self.conclude(request, found.unwrap_or(Err(Unmet::NotFound)))
     }
 
     pub(super) async fn delete(&mut self, mut words: Words<'_>, request: &mut Request<'_>) -> Done {

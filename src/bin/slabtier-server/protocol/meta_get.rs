@@ -47,6 +47,9 @@ fn look_at(old: &Entry<'_>, flags: &Flags<'_>) -> (Header, Seen) {
     )
 }
 
+/// That with the data, or the size of data that there is no room for yet.
+type Copied = Result<(Seen, Vec<u8>), usize>;
+
 /// What a meta get needs that a look at its key cannot give.
 enum Need {
     Change,
@@ -92,8 +95,8 @@ impl Session<'_, '_> {
     /// Answers plain gets from the start of `request`, up to one that needs more. False if it has
     /// answered none.
     async fn get_together(&mut self, request: &mut Request<'_>) -> Result<bool, Stop> {
-        let (mut gets, mut end) = (Vec::new(), 0);
-        while gets.len() < self.gets_at_once
+        let (mut gets, mut end, turn) = (Vec::new(), 0, self.take_turn(usize::MAX));
+        while gets.len() < turn.keys
             && let Some((flags, len)) = plain_get(&request.bytes[end..])
         {
             end += len;
@@ -142,37 +145,50 @@ impl Session<'_, '_> {
     }
 
     async fn get_and_change(&mut self, flags: &Flags<'_>) -> Done {
-        let decide = |old: Option<Entry<'_>>| -> Verdict<(Update, (Seen, Vec<u8>))> {
-            let Some(old) = old else {
-                let expiry_millis = flags.new_expiry_millis.ok_or(Unmet::NotFound)?;
-                let header = self.store.new_header(0, expiry_millis);
-                let (stored, seen) = look_at(&Entry { header, data: b"" }, flags);
-                let stored = Header {
-                    is_claimed: true,
-                    ..stored
-                };
-                return Ok((
-                    stored.put(&[]),
-                    (
-                        Seen {
-                            has_won: true,
-                            ..seen
-                        },
-                        Vec::new(),
-                    ),
-                ));
-            };
-            let (stored, seen) = look_at(&old, flags);
-            let data = if flags.has(b'v') { old.data } else { b"" };
-            Ok((stored.put(&[old.data]), (seen, data.to_vec())))
-        };
-        let Ok((seen, data)) = self.store.change(&flags.key, decide).await? else {
-            self.miss(flags);
+        loop {
+            match self
+                .store
+                .change(&flags.key, |old| self.decide(flags, old))
+                .await?
+            {
+                Ok(Ok((seen, data))) => self.describe(flags, &seen, &data),
+                Ok(Err(needed_bytes)) => {
+                    self.make_room(needed_bytes).await?;
+                    continue;
+                }
+                Err(_) => self.miss(flags),
+            }
             return Ok(());
+        }
+    }
+
+    fn decide(&self, flags: &Flags<'_>, old: Option<Entry<'_>>) -> Verdict<(Update, Copied)> {
+        let Some(old) = old else {
+            let expiry_millis = flags.new_expiry_millis.ok_or(Unmet::NotFound)?;
+            let header = self.store.new_header(0, expiry_millis);
+            let (stored, seen) = look_at(&Entry { header, data: b"" }, flags);
+            let stored = Header {
+                is_claimed: true,
+                ..stored
+            };
+            return Ok((
+                stored.put(&[]),
+                Ok((
+                    Seen {
+                        has_won: true,
+                        ..seen
+                    },
+                    Vec::new(),
+                )),
+            ));
         };
-        self.make_room(data.len()).await?;
-        self.describe(flags, &seen, &data);
-        Ok(())
+        let (stored, seen) = look_at(&old, flags);
+        Ok(
+            match self.copy_if_room(if flags.has(b'v') { old.data } else { b"" }) {
+                Ok(data) => (stored.put(&[old.data]), Ok((seen, data))),
+                Err(needed_bytes) => (Update::Keep, Err(needed_bytes)),
+            },
+        )
     }
 
     fn describe(&mut self, flags: &Flags<'_>, seen: &Seen, data: &[u8]) {

@@ -98,7 +98,7 @@ pub async fn converse(
             counters,
         },
         output: Output::new(&wire),
-        gets_at_once: retrieval::KEYS_PER_BATCH,
+        gets_at_once: 2,
     };
     match session.serve(&mut input).await {
         Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Ok(()),
@@ -149,10 +149,7 @@ impl Session<'_, '_> {
                 Ok(()) => {}
                 Err(Stop::Incomplete) => {
                     self.output.flush().await?;
-                    is_refused = !input.make_room(len, len).await;
-                    if !is_refused {
-                        input.fill(len, len).await?;
-                    }
+                    is_refused = !input.read_request(len).await?;
                     continue;
                 }
                 Err(Stop::Quit) => return Ok(()),

@@ -1,6 +1,8 @@
 //! get, gets, gat and gats. Gets that a client has sent together are looked up together, so that
 //! their cache misses, their trips to other cores and their reads of flash overlap.
 
+use std::cell::Cell;
+
 use slabtier::LocalItem;
 use smallvec::SmallVec;
 
@@ -8,7 +10,23 @@ use super::words::{self, BAD_EXPIRY, Words, first_line};
 use super::{BAD_FORMAT, Done, MAX_KEY_BYTES, MAX_LINE_BYTES, Request, Session, Stop};
 use crate::entry::{Entry, Header};
 
-pub const KEYS_PER_BATCH: usize = 64;
+const KEYS_PER_BATCH: usize = 64;
+
+thread_local! {
+    static KEYS_IN_BATCHES: Cell<usize> = const { Cell::new(0) };
+}
+
+/// The right to look up so many keys together. What flash returns takes memory before its size is
+/// known, so with flash a core's connections share one batch's worth.
+pub struct Turn {
+    pub keys: usize,
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        KEYS_IN_BATCHES.set(KEYS_IN_BATCHES.get() - self.keys);
+    }
+}
 
 /// A key, and whether it is the last of its command.
 type Wanted<'a> = (&'a [u8], bool);
@@ -65,10 +83,8 @@ impl Session<'_, '_> {
         is_last: bool,
     ) -> Done {
         while !batch.is_empty() {
-            let (keys, cache) = (
-                &batch[..batch.len().min(self.gets_at_once)],
-                &self.store.cache,
-            );
+            let turn = self.take_turn(batch.len());
+            let (keys, cache) = (&batch[..turn.keys], &self.store.cache);
             let (sent, needed_bytes) = match keys {
                 [(key, _)] => {
                     let item = cache.get(key).await?;
@@ -79,6 +95,7 @@ impl Session<'_, '_> {
                     self.add_values(keys, &items, has_cas)
                 }
             };
+            drop(turn);
             self.note_answered(sent, keys.len());
             batch = &batch[sent..];
             let Some(needed_bytes) = needed_bytes else {
@@ -98,10 +115,23 @@ impl Session<'_, '_> {
         Ok(())
     }
 
+    pub(super) fn take_turn(&self, wanted: usize) -> Turn {
+        let taken = if self.server.has_flash {
+            KEYS_IN_BATCHES.get()
+        } else {
+            0
+        };
+        let keys = wanted
+            .min(self.gets_at_once)
+            .min(KEYS_PER_BATCH.saturating_sub(taken).max(1));
+        KEYS_IN_BATCHES.set(KEYS_IN_BATCHES.get() + keys);
+        Turn { keys }
+    }
+
     /// What was `asked` for and not `answered` is looked up again, so large values go in small batches.
     pub(super) fn note_answered(&mut self, answered: usize, asked: usize) {
         self.gets_at_once = match answered == asked {
-            true => KEYS_PER_BATCH.min(self.gets_at_once + 1),
+            true => KEYS_PER_BATCH.min(self.gets_at_once.max(2 * answered)),
             false => answered.max(1),
         };
     }
@@ -146,6 +176,14 @@ impl Session<'_, '_> {
         output.bytes("\r\n").line(data);
     }
 
+    /// A copy of `data` for a reply, or its size if that must first be made room for.
+    pub(super) fn copy_if_room(&self, data: &[u8]) -> Result<Vec<u8>, usize> {
+        self.output
+            .has_room(data.len())
+            .then(|| data.to_vec())
+            .ok_or(data.len())
+    }
+
     pub(super) async fn get_and_touch(&mut self, has_cas: bool, mut words: Words<'_>) -> Done {
         let expiry_millis =
             words::expiry_millis(words.next().ok_or(Stop::Unknown)?).ok_or(BAD_EXPIRY)?;
@@ -153,13 +191,21 @@ impl Session<'_, '_> {
             .clone()
             .try_for_each(|key| words::key(key).map(drop))?;
         for key in words {
-            let found = self
-                .store
-                .touch(key, expiry_millis, |old| (old.header, old.data.to_vec()))
-                .await?;
+            let found = loop {
+                let copy =
+                    |old: Entry<'_>| self.copy_if_room(old.data).map(|data| (old.header, data));
+                match self
+                    .store
+                    .touch(key, expiry_millis, copy)
+                    .await?
+                    .transpose()
+                {
+                    Ok(found) => break found,
+                    Err(needed_bytes) => self.make_room(needed_bytes).await?,
+                }
+            };
             self.store.counters.gets(1, found.is_some().into());
             if let Some((header, data)) = found {
-                self.make_room(data.len()).await?;
                 self.add_value(key, header, &data, has_cas);
             }
         }
