@@ -15,7 +15,7 @@ use crate::memory::{Arena, ChunkRef, SEAL_BYTES, Table, keep_order};
 use crate::restart::{ColdReason, Home, Resume, digest};
 use crate::{KeyHash, KeyHasher, PoolId};
 
-/// The hash of the key that is being changed, until the shard is next polled; or zero.
+/// The hash of the key that is being changed, or zero.
 const CHANGING_WORD: usize = 3;
 const HEADER_WORDS: usize = 8;
 /// A slab has its chunk size above its pool, which is zero if it is unused, and then its salt.

@@ -266,7 +266,7 @@ impl Shard {
             value,
             meta,
         };
-        match dram
+        let result = match dram
             .insert(key.hash, &record, &mut below)
             .map_err(Stop::from)
         {
@@ -281,7 +281,9 @@ impl Shard {
                 }
                 Err(stop)
             }
-        }
+        };
+        self.dram.note_changing(None);
+        result
     }
 
     /// Books a failed insert of `key`, and removes the value that it should have replaced.
@@ -359,7 +361,6 @@ impl Shard {
     /// Takes in dropped handles and finished reads, and starts queued ones. True if another
     /// call may find more to do. While I/O is in flight, call it at least every 100 ms.
     pub fn poll(&mut self) -> bool {
-        self.dram.note_changing(None);
         self.dram.set_time(self.clock.rough_millis());
         let mut is_busy =
             self.dram.collect_released() | self.free_doomed_pieces() | self.clear_step();

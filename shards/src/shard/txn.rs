@@ -113,6 +113,7 @@ impl Shard {
         if let Err(Stop::Failed(Failure::TooLarge | Failure::Pinned)) = result {
             result = txn.fail().and(result);
         }
+        txn.shard.dram.note_changing(None);
         match txn.session.outstanding {
             0 => result,
             _ => Err(Stop::Waiting),

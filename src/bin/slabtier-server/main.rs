@@ -42,6 +42,7 @@ fn main() -> ExitCode {
         .with_writer(io::stderr)
         .with_max_level(level)
         .with_target(false)
+        .with_ansi(false)
         .log_internal_errors(false)
         .init();
     match run(&flags) {
