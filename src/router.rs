@@ -122,7 +122,7 @@ impl ShardPost {
     }
 }
 
-/// The outside of the flush executor.
+/// The outside of a flush executor.
 pub(crate) struct FlusherPost {
     pub mailbox: Mailbox<Job>,
     pub doorbell: Doorbell,
@@ -151,7 +151,8 @@ pub(crate) struct Router {
     pub hasher: KeyHasher,
     pub shards: Box<[ShardPost]>,
     pub cores: Box<[Arc<CorePost>]>,
-    pub flusher: Option<FlusherPost>,
+    /// None without flash.
+    pub flushers: Box<[FlusherPost]>,
     /// Tells this cache's drafts and compact caches from another's.
     pub id: u64,
     pub settings: Settings,
@@ -164,7 +165,7 @@ pub(crate) struct Router {
     pub recovery: OnceLock<Option<Recovery>>,
     /// Set when closing starts, to the time at which executors stop waiting for the device.
     pub give_up_at: OnceLock<Instant>,
-    /// Cores that have not stopped yet. The flush executor stops after them.
+    /// Cores that have not stopped yet. The flush executors stop after them.
     pub running_cores: AtomicUsize,
 }
 
@@ -197,7 +198,11 @@ impl Router {
         self.recovery.get_or_init(|| None);
         self.ring_cores();
         self.monitor.get().into_iter().for_each(Thread::unpark);
-        self.flusher
+        self.ring_flushers();
+    }
+
+    pub fn ring_flushers(&self) {
+        self.flushers
             .iter()
             .for_each(|flusher| flusher.doorbell.ring());
     }

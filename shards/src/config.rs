@@ -1,6 +1,7 @@
 //! Every size and limit of one shard, and how they follow from its share of DRAM and flash. All
 //! that a shard allocates is charged here or grows inside [`DramConfig::bytes`].
 
+use crate::flash::mirror_name;
 use crate::memory::{HEADER_BYTES, SEAL_BYTES};
 use crate::record::FIELD_BYTES;
 use crate::{
@@ -106,7 +107,14 @@ impl ShardConfig {
         match name {
             "slabs" | "table" => true,
             "flash" => self.flash.is_some(),
-            _ => self.compact.iter().any(|part| part.file_name() == name),
+            _ => {
+                let pairs = self.flash.as_ref().map_or(0, |flash| flash.pairs.len());
+                let compact = self.compact.iter().map(CompactConfig::file_name);
+                (0..pairs)
+                    .map(mirror_name)
+                    .chain(compact)
+                    .any(|own| own == name)
+            }
         }
     }
 

@@ -25,6 +25,7 @@ pub struct Flash {
     pub(super) stripe_bytes: u64,
     pub(super) cipher: Option<Arc<dyn Cipher>>,
     pub(super) wait_when_busy: bool,
+    pub(super) flush_executors: Option<usize>,
     pub(super) overwrite: bool,
     pub(super) gate: Gate,
     pub(super) layout: Layout,
@@ -64,6 +65,7 @@ impl Flash {
             stripe_bytes: 512 * KIB,
             cipher: None,
             wait_when_busy: false,
+            flush_executors: None,
             overwrite: false,
             gate: Gate::default(),
             layout: Layout::default(),
@@ -104,6 +106,13 @@ impl Flash {
     /// [`lost_flash_busy`](crate::Stats::lost_flash_busy).
     pub fn wait_when_busy(mut self, wait: bool) -> Self {
         self.wait_when_busy = wait;
+        self
+    }
+
+    /// How many threads checksum, encrypt, merge and write for the shards: from 1, and at most one
+    /// for each shard is started. By default there is one for every 8 cores.
+    pub fn flush_executors(mut self, count: usize) -> Self {
+        self.flush_executors = Some(count);
         self
     }
 

@@ -17,6 +17,10 @@ const MIN_DRAM_BYTES: u64 = MIB;
 const DRAM_BYTES_PER_CORE: u64 = 32 * MIB;
 const FLASH_BYTES_PER_CORE: u64 = 16 * MIB;
 const ITEMS_PER_CORE: u64 = 10_000;
+const CORES_PER_FLUSHER: usize = 8;
+/// What the lanes into one core hold together, so that their memory does not grow with their number.
+const REQUESTS_PER_INBOX: usize = 8192;
+const MIN_LANE_CAPACITY: usize = 16;
 const MAX_SHARDS: usize = 1024;
 const MAX_COMPACT_ENTRY_BYTES: usize = 1024;
 
@@ -26,6 +30,8 @@ pub(super) struct Plan {
     pub cpus: Vec<usize>,
     pub shards: Vec<ShardConfig>,
     pairs: Vec<PairRequest>,
+    /// Shard `n` has flush executor `n % flushers`. There are none without flash.
+    pub flushers: usize,
     pub lanes: usize,
     pub lane_capacity: usize,
     pub hash_seed: u64,
@@ -52,10 +58,11 @@ impl Plan {
         let allowed_cpus = host::allowed_cpus()?;
         let (cpus, shards) = choose_cores(builder, dram_bytes, &allowed_cpus)?;
         check_compact(builder, dram_bytes, shards)?;
+        let lanes = lanes_for(allowed_cpus.len());
         let mut plan = Self {
-            // Threads beyond these share one lane, so have enough for a runtime or two per core.
-            lanes: (4 * allowed_cpus.len()).next_multiple_of(64).min(1024),
-            lane_capacity: lane_capacity(dram_bytes, cpus.len()),
+            flushers: count_flushers(builder, cpus.len(), shards)?,
+            lanes,
+            lane_capacity: lane_capacity(dram_bytes, cpus.len(), lanes),
             allowed_cpus,
             cpus,
             shards: Vec::new(),
@@ -81,10 +88,10 @@ impl Plan {
         shard: usize,
         shards: usize,
     ) -> Result<ShardConfig, PlanError> {
-        let lane_capacity = lane_capacity(dram_bytes, self.cpus.len());
+        let lane_capacity = lane_capacity(dram_bytes, self.cpus.len(), self.lanes);
         let core_bytes = Executor::BYTES + Inbox::<Request>::bytes(self.lanes, lane_capacity);
-        let flusher_bytes = builder.flash.as_ref().map_or(0, |_| Executor::BYTES);
-        let runtime_bytes = self.cpus.len() * core_bytes + flusher_bytes;
+
+        let runtime_bytes = self.cpus.len() * core_bytes + self.flushers * Executor::BYTES;
         let compact: Vec<CompactConfig> = builder
             .compact
             .iter()
@@ -111,6 +118,7 @@ impl Plan {
                 sector_bytes: PAGE_BYTES,
                 wait_when_busy: flash.wait_when_busy,
                 has_listener: builder.listener.is_some(),
+                has_state_dir: builder.state_dir.is_some(),
                 cache_id: self.cache_id,
                 selector: flash.layout.selector.clone(),
             };
@@ -204,11 +212,26 @@ impl Plan {
     }
 }
 
-fn lane_capacity(dram_bytes: u64, cores: usize) -> usize {
-    if dram_bytes < 16 * MIB * cores as u64 {
-        16
-    } else {
-        128
+/// Threads beyond these share one lane, so there are enough for a runtime or two on each processor.
+fn lanes_for(cpus: usize) -> usize {
+    (4 * cpus).next_power_of_two().clamp(64, 1024)
+}
+
+/// With more cores, a caller's requests are spread over more lanes, and each needs less room.
+fn lane_capacity(dram_bytes: u64, cores: usize, lanes: usize) -> usize {
+    match dram_bytes < 16 * MIB * cores as u64 {
+        true => MIN_LANE_CAPACITY,
+        false => (REQUESTS_PER_INBOX / lanes).max(MIN_LANE_CAPACITY),
+    }
+}
+
+fn count_flushers(builder: &Builder, cores: usize, shards: usize) -> Result<usize> {
+    match builder.flash.as_ref().map(|flash| flash.flush_executors) {
+        None => Ok(0),
+        Some(Some(0)) => Err(invalid("flush_executors is 0, and must be at least 1")),
+        Some(count) => Ok(count
+            .unwrap_or(cores.div_ceil(CORES_PER_FLUSHER))
+            .min(shards)),
     }
 }
 
@@ -311,4 +334,14 @@ fn check_compact(builder: &Builder, dram_bytes: u64, shards: usize) -> Result<()
         return Err(invalid(format!("compact cache {:?} {problem}", spec.name)));
     }
     Ok(())
+}
+
+#[cfg(test)]
+#[test]
+fn a_cores_lanes_take_little_memory_on_any_host() {
+    let bytes = |cpus: usize| {
+        let lanes = lanes_for(cpus);
+        Inbox::<Request>::bytes(lanes, lane_capacity(1 << 40, cpus, lanes))
+    };
+    assert_eq!([2, 64, 1024].map(|cpus| bytes(cpus) >> 10), [140, 176, 448]);
 }

@@ -172,6 +172,7 @@ table! {
     device_bytes: Bytes => bytes,
     stripe_bytes: Bytes => bytes,
     wait_when_busy: bool,
+    flush_executors: usize,
     overwrite: bool,
     expected_item_bytes: Bytes => size,
     admission: Rule => Rule::build,

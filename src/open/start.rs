@@ -5,7 +5,7 @@ use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use slabtier_shards::{KeyHasher, ShardConfig};
+use slabtier_shards::{FlashConfig, KeyHasher, ShardConfig};
 
 use super::plan::Plan;
 use super::{Builder, host};
@@ -82,19 +82,17 @@ fn start_executors(
         waiters_gate: Gate::default(),
         writes_gate: Gate::default(),
     };
-    let (doorbell, flusher_fd) = device
-        .as_ref()
-        .map(|_| Doorbell::new())
-        .transpose()?
-        .unzip();
+    let doorbells = (0..plan.flushers).map(|_| Doorbell::new());
+    let (doorbells, flusher_fds): (Vec<_>, Vec<_>) = doorbells.collect::<io::Result<_>>()?;
+    let flusher_post = |doorbell: Doorbell| FlusherPost {
+        mailbox: Mailbox::default(),
+        doorbell,
+    };
     let router = Arc::new(Router {
         hasher: KeyHasher::new(plan.hash_seed),
         shards: (0..plan.shards.len()).map(shard_post).collect(),
         cores: cores.into(),
-        flusher: doorbell.map(|doorbell| FlusherPost {
-            mailbox: Mailbox::default(),
-            doorbell,
-        }),
+        flushers: doorbells.into_iter().map(flusher_post).collect(),
         id: plan.cache_id,
         settings: Settings {
             max_whole_bytes: plan.shards[0].max_whole_bytes(),
@@ -132,15 +130,20 @@ fn start_executors(
         };
         started.berths.push(Berth { setup, doorbell_fd });
     }
-    if let (Some(device), Some(fd)) = (device, flusher_fd) {
-        let layouts = plan.shards.iter().filter_map(|shard| shard.flash.as_ref());
-        let depth = layouts.map(|flash| flash.write_depth()).sum();
-        let name = "slabtier-flush".into();
+    for (number, fd) in flusher_fds.into_iter().enumerate() {
+        let shards = plan.shards.iter().skip(number).step_by(plan.flushers);
+        let depth = shards
+            .flat_map(|shard| &shard.flash)
+            .map(FlashConfig::write_depth)
+            .sum();
+        let (router, device) = (router.clone(), device.clone().expect("there is flash"));
         started.threads.start(
-            name,
+            format!("slabtier-flush{number}"),
             &plan.allowed_cpus,
             fd,
-            async move |executor, ready| run_flusher(router, (device, depth), executor, ready),
+            async move |executor, ready| {
+                run_flusher(&router, number, ready.report(device(depth)), &executor)
+            },
         )?;
     }
     Ok(started)

@@ -206,21 +206,17 @@ impl Driver {
     }
 
     fn send_jobs(&mut self, number: usize) -> bool {
-        let Some(flusher) = self
-            .core
-            .router
-            .flusher
-            .as_ref()
-            .filter(|_| self.sends_jobs)
-        else {
+        let flushers = &self.core.router.flushers;
+        if flushers.is_empty() || !self.sends_jobs {
             return false;
-        };
+        }
         self.core.with_shard(number, |shard| {
             self.jobs
                 .extend(std::iter::from_fn(|| shard.next_job(number)));
         });
         let has_jobs = !self.jobs.is_empty();
         if has_jobs {
+            let flusher = &flushers[number % flushers.len()];
             flusher.mailbox.post(self.jobs.drain(..), &flusher.doorbell);
         }
         has_jobs

@@ -1,15 +1,16 @@
-//! The flush executor's main loop: jobs in from every shard, results back to their cores.
+//! A flush executor's main loop: jobs in from its shards, results back to their cores.
 
 use std::collections::VecDeque;
 use std::rc::Rc;
-use std::sync::Arc;
+
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
+use slabtier_io::Device;
 use slabtier_shards::Flusher;
 
+use super::Executor;
 use super::clock::SystemClock;
-use super::{DeviceMaker, Executor, Ready};
 use crate::router::{Mail, Router};
 
 /// Runs until every core has stopped. True if it left no I/O in flight.
@@ -17,12 +18,12 @@ use crate::router::{Mail, Router};
 /// It is not pinned and does not spin: nobody waits for one write, so it leaves the processors
 /// to the shards and takes its work in batches.
 pub(crate) fn run_flusher(
-    router: Arc<Router>,
-    (device, depth): (DeviceMaker, usize),
-    executor: Executor,
-    ready: Ready,
+    router: &Router,
+    number: usize,
+    device: Option<Box<dyn Device>>,
+    executor: &Executor,
 ) -> bool {
-    let (Some(device), Some(post)) = (ready.report(device(depth)), &router.flusher) else {
+    let (Some(device), post) = (device, &router.flushers[number]) else {
         return true;
     };
     let mut flusher = Flusher::new(device, router.hasher, Rc::new(SystemClock::new()));

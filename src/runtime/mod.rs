@@ -1,5 +1,5 @@
-//! The threads: a pinned executor for each core, which drives its shards, and one more that
-//! writes to flash.
+//! The threads: a pinned executor for each core, which drives its shards, and others that
+//! write to flash.
 
 mod clock;
 mod closing;

@@ -82,9 +82,6 @@ impl CoreSetup {
 impl Drop for CoreSetup {
     fn drop(&mut self) {
         self.router.running_cores.fetch_sub(1, Ordering::Release);
-        self.router
-            .flusher
-            .iter()
-            .for_each(|flusher| flusher.doorbell.ring());
+        self.router.ring_flushers();
     }
 }

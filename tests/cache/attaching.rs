@@ -80,7 +80,7 @@ fn the_only_thread_of_the_caches_own_is_the_flush_executor() {
         });
         assert_eq!(
             Vec::from_iter(names[0].as_ref().unwrap()),
-            ["slabtier-flush\n"]
+            ["slabtier-flush0\n"]
         );
     });
 }

@@ -8,10 +8,12 @@ use std::sync::Arc;
 
 use slabtier_io::sim::{Condition, SECTOR_BYTES};
 use slabtier_shards::restart::{ColdReason, Half, Home, Resume, Run, Verdict};
-use slabtier_shards::{Closing, Shard};
+use slabtier_shards::{Closing, KeyHasher, Shard};
 use tempfile::TempDir;
 
+use crate::bench::Bench;
 use crate::report::Path;
+use crate::rig::tiny_config;
 use crate::world::{Client, World};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -218,4 +220,47 @@ impl World {
             (_, false) => Path::StartedCold,
         });
     }
+}
+
+#[test]
+fn what_was_staged_for_flash_outlasts_kills_unless_its_copy_is_damaged() {
+    let folder = tempfile::tempdir().unwrap();
+    let home = Home::new(folder.path().into(), Arc::new(())).of_shard(0);
+    let mut config = tiny_config();
+    (config.dram.max_items, config.journal) = (1, false);
+    let mut bench = Bench::with_config(&config, KeyHasher::new(1));
+    let restart = |bench: &mut Bench| {
+        bench.rig.stop();
+        bench.rig.start(&config, |_| Resume {
+            home: Some(home.clone()),
+            trusted: &[1],
+            token: 1,
+            ..Resume::default()
+        });
+    };
+    restart(&mut bench);
+    for (key, value) in [
+        ("kept", "old"),
+        ("gone", "old"),
+        ("hurt", "xyz"),
+        ("kept", "new"),
+    ] {
+        bench.insert(key, value.as_bytes());
+        bench.evict();
+    }
+    bench.remove("gone");
+    restart(&mut bench);
+    let path = folder.path().join("shard-0.staged-0");
+    let mut bytes = std::fs::read(&path).unwrap();
+    bytes
+        .iter_mut()
+        .filter(|byte| **byte == b'y')
+        .for_each(|byte| *byte ^= 1);
+    std::fs::write(path, bytes).unwrap();
+    restart(&mut bench);
+    assert_eq!(bench.stats().flash_bytes_written, 0);
+    assert_eq!(
+        ["kept", "gone", "hurt"].map(|key| bench.get(key)),
+        [Some(b"new".to_vec()), None, None]
+    );
 }

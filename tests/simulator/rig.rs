@@ -68,6 +68,7 @@ pub fn tiny_config() -> ShardConfig {
                 sector_bytes: SECTOR_BYTES,
                 wait_when_busy: false,
                 has_listener: false,
+                has_state_dir: false,
                 cache_id: 7,
                 selector: None,
             },

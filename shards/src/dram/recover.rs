@@ -2,9 +2,9 @@
 //! order of the queues, and a second pass fills the index. No value is copied, and nothing that a
 //! later recovery depends on changes, other than by dropping an item.
 
+use super::Dram;
 use super::classes::ClassId;
-use super::saved::SavedSlab;
-use super::{Dram, Spill, Victim};
+use super::saved::{Saved, SavedSlab};
 use crate::memory::{ChunkRef, Flag, SEAL_BYTES};
 use crate::restart::ColdReason;
 use crate::{KeyHash, MAX_KEY_BYTES};
@@ -13,14 +13,6 @@ const AHEAD: usize = 16;
 
 /// The items of one class, each as its stamp, counted from a pool's reference, above its chunk.
 type Found = Vec<u64>;
-
-struct Discard;
-
-impl Spill for Discard {
-    fn spill(&mut self, _: &Victim<'_>) -> bool {
-        true
-    }
-}
 
 fn chunk_in(found: u64) -> ChunkRef {
     ChunkRef::from_bits(found as u32).expect("it was a chunk")
@@ -78,11 +70,9 @@ impl Dram {
                 cold = Some(ColdReason::Changed);
             }
         }
-        let items = self.ledger.counters.dram_items.get();
-        while self.resident_bytes() > self.budget_bytes && self.do_chore(&mut Discard) == Ok(true) {
-        }
+        // Any memory beyond the budget is left to the workers, which offer its items to flash.
         self.publish_bytes();
-        cold.or((self.ledger.counters.dram_items.get() < items).then_some(ColdReason::Changed))
+        cold
     }
 
     /// Whether `chunk`, which has `chunk_bytes` and may hold anything, has a sealed item.
@@ -190,17 +180,20 @@ impl Dram {
         }
     }
 
-    /// Removes the key that the last run was writing when it died, if any, and returns its hash.
-    pub fn drop_changing(&mut self) -> Option<KeyHash> {
-        let hash = self.saved.as_ref()?.changing()?;
-        for slot in 0..self.pools.len() {
-            while let Some(chunk) = self.pools[slot]
-                .index
-                .find(hash, |chunk| self.hash_of(chunk) == hash)
-            {
-                self.remove(chunk, hash);
+    /// Removes the key that the last run was writing when it died, if any, and returns what may be
+    /// its hash.
+    pub fn drop_changing(&mut self) -> Vec<KeyHash> {
+        let hashes = self.saved.as_ref().map(Saved::changing).unwrap_or_default();
+        for &hash in &hashes {
+            for slot in 0..self.pools.len() {
+                while let Some(chunk) = self.pools[slot]
+                    .index
+                    .find(hash, |chunk| self.hash_of(chunk) == hash)
+                {
+                    self.remove(chunk, hash);
+                }
             }
         }
-        Some(hash)
+        hashes
     }
 }

@@ -6,6 +6,7 @@
 //! make or revive one. All else, the links and the index included, is rebuilt from those two.
 
 use std::io::{self, Read, Seek, SeekFrom};
+use std::ops::Range;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -15,8 +16,9 @@ use crate::memory::{Arena, ChunkRef, SEAL_BYTES, Table, keep_order};
 use crate::restart::{ColdReason, Home, Resume, digest};
 use crate::{KeyHash, KeyHasher, PoolId};
 
-/// The hash of the key that is being changed, or zero.
-const CHANGING_WORD: usize = 3;
+/// The hash of the key that is being changed, or zero. It is there twice, so that a flipped bit
+/// cannot hide it.
+const CHANGING_WORDS: Range<usize> = 3..5;
 const HEADER_WORDS: usize = 8;
 /// A slab has its chunk size above its pool, which is zero if it is unused, and then its salt.
 const SLAB_WORDS: usize = 2;
@@ -102,8 +104,9 @@ impl Saved {
         self.words[HEADER_WORDS + slab.at() * SLAB_WORDS..][..SLAB_WORDS].fill(0);
     }
 
-    pub fn changing(&self) -> Option<KeyHash> {
-        Some(KeyHash(self.words[CHANGING_WORD])).filter(|hash| hash.0 != 0)
+    pub fn changing(&self) -> Vec<KeyHash> {
+        let words = self.words[CHANGING_WORDS].iter().filter(|&&word| word != 0);
+        words.map(|&word| KeyHash(word)).collect()
     }
 }
 
@@ -149,7 +152,7 @@ impl Dram {
     pub fn note_changing(&mut self, hash: Option<KeyHash>) {
         if let Some(saved) = &mut self.saved {
             keep_order();
-            saved.words[CHANGING_WORD] = hash.map_or(0, |hash| hash.0);
+            saved.words[CHANGING_WORDS].fill(hash.map_or(0, |hash| hash.0));
             keep_order();
         }
     }

@@ -41,6 +41,8 @@ pub struct FlashRequest {
     pub wait_when_busy: bool,
     /// Whether the shard has a listener, for which flash needs more memory.
     pub has_listener: bool,
+    /// Whether it has a state directory, for which it does too.
+    pub has_state_dir: bool,
     /// Seeds every checksum. It is new each time the flash starts empty.
     pub cache_id: u64,
     /// The user's choice of a pair for each key.
@@ -277,10 +279,18 @@ impl FlashConfig {
             .sum()
     }
 
-    /// The part of that which a state directory holds.
+    /// The copies of staged records that a state directory has.
+    fn mirror_bytes(&self) -> usize {
+        let pairs = self.pairs.iter().filter(|_| self.request.has_state_dir);
+        pairs
+            .map(|pair| pair.small.staged_bytes.next_multiple_of(PAGE_BYTES))
+            .sum()
+    }
+
+    /// All that a state directory holds of the tier.
     pub(crate) fn state_bytes(&self) -> usize {
         let store = self.store_sizes();
-        store.lasting_bytes + store.passing_bytes + store.undo_bytes
+        store.lasting_bytes + store.passing_bytes + store.undo_bytes + self.mirror_bytes()
     }
 
     /// All the memory that the tier can come to hold.
@@ -296,7 +306,8 @@ impl FlashConfig {
         // One more buffer for the largest read, and one for a copy out of an open buffer.
         let reads = self.reads * reads::BYTES_PER_READ + 2 * largest.max().unwrap_or(0);
         let store = self.store_sizes();
-        self.index_bytes() + store.passing_bytes + store.undo_bytes + buffers.sum::<usize>() + reads
+        let passing_bytes = store.passing_bytes + store.undo_bytes + self.mirror_bytes();
+        self.index_bytes() + passing_bytes + buffers.sum::<usize>() + reads
     }
 }
 

@@ -36,20 +36,21 @@ pub use job::Job;
 pub(crate) use lookup::{Fetch, Loaded};
 pub use regions::{Reclaim, Reinsertion};
 pub use select::Selector;
+pub(crate) use small::mirror_name;
 pub use superblock::{Superblock, SuperblockError};
 pub(crate) use walk::Place;
 
 use crate::ledger::{Ledger, Loss, Scope};
 use crate::memory::Store;
 use crate::record::Record;
-use crate::restart::{ColdReason, Resume};
+use crate::restart::{ColdReason, Home, Resume};
 use crate::{Answer, Clock, KeyHash, KeyHasher, Ticket};
 use format::Seal;
 use health::{Check, Health};
 use pair::Pair;
 use reads::{ReadId, Reads};
 use restart::Facts;
-use small::{PageId, Trail};
+use small::{Mirror, PageId, Trail};
 
 /// Waiting is counted in ticks and not by the clock, so that a process which was itself stopped
 /// for a while does not blame the device.
@@ -147,8 +148,10 @@ impl Flash {
             ..config.request.clone()
         };
         let (mut pairs, mut address) = (Vec::new(), config.request.offset);
-        for pair in &config.pairs {
-            pairs.push(Pair::new(pair, &request, address, &ledger, &store)?);
+        for (number, pair) in config.pairs.iter().enumerate() {
+            let open = |home: &Home| Mirror::open(home, number, pair.small.staged_bytes);
+            let mirror = resume.home.as_ref().map(open).transpose()?;
+            pairs.push(Pair::new(pair, &request, address, &ledger, &store, mirror)?);
             address += pair.bytes() as u64;
         }
         let counters =

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::books::Books;
 use super::regions::{self, Regions};
-use super::small::{self, Small};
+use super::small::{self, Mirror, Small};
 use super::{FlashRequest, Location, PairConfig, Sequence};
 use crate::KeyHash;
 use crate::ledger::Ledger;
@@ -29,6 +29,7 @@ impl Pair {
         address: u64,
         ledger: &Rc<Ledger>,
         store: &Store,
+        mirror: Option<Mirror>,
     ) -> io::Result<Self> {
         let PairConfig { large, small, .. } = config;
         let new_books = |[capacity, index, buffers, item]: [usize; 4]| {
@@ -54,7 +55,14 @@ impl Pair {
         let small_address = address + large.bytes() as u64;
         Ok(Self {
             large: Regions::new(large, request, address, large_books, store)?,
-            small: Small::new(small, request.cache_id, small_address, small_books, store)?,
+            small: Small::new(
+                small,
+                request.cache_id,
+                small_address,
+                small_books,
+                store,
+                mirror,
+            )?,
             closing_room: [0; 2],
             large_item_bytes: config.large_item_bytes,
             pools: config.pools.clone(),

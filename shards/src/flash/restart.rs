@@ -105,9 +105,9 @@ impl FlashConfig {
             .map(|home| home.open("flash"))
             .transpose()?;
         let keys = resume.keys(&[resume.slice_id, self.layout_id()]);
-        let (mut store, is_warm) = Store::open(self.store_sizes(), file, resume.image, &keys)?;
+        let (mut store, mut cold) = Store::open(self.store_sizes(), file, resume.image, &keys)?;
         let mut facts = store.lasting::<u64>(2);
-        let mut cold = (!is_warm).then_some(ColdReason::Damaged);
+
         if facts[IS_ABANDONED] != 0 {
             drop(facts);
             store.reset();

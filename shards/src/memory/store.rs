@@ -21,7 +21,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::keep_order;
 use super::mapping::{Backing, Mapping};
-use crate::restart::{ImageReader, Keys};
+use crate::restart::{ColdReason, ImageReader, Keys};
 
 const WORD_BYTES: usize = 8;
 /// Tables start on cache lines, so no word belongs to two.
@@ -115,14 +115,14 @@ fn roll_back(words: &mut [u64], log: Range<usize>) -> Option<()> {
 }
 
 impl Store {
-    /// A store in `file` or else in plain memory, and whether it holds what it did before: in that
-    /// file, or in `image`. If not, it is all zeros.
+    /// A store in `file` or else in plain memory, with what it held before: in that
+    /// file, or in `image`. Otherwise it is all zeros, and the reason comes with it.
     pub fn open(
         sizes: StoreSizes,
         file: Option<Backing>,
         image: Option<ImageReader<'_>>,
         keys: &Keys,
-    ) -> io::Result<(Self, bool)> {
+    ) -> io::Result<(Self, Option<ColdReason>)> {
         let is_logged = file.is_some();
         let lasting_end = sizes.lasting_bytes / WORD_BYTES;
         let passing_end = lasting_end + sizes.passing_bytes / WORD_BYTES;
@@ -136,7 +136,8 @@ impl Store {
             unsafe { std::slice::from_raw_parts_mut(mapping.base().cast().as_ptr(), undo_end) };
         let is_read = image.is_none_or(|read| read(words[..lasting_end].as_mut_bytes()).is_ok());
         let is_same_shape = image.is_none() && words[SHAPE_WORD] == sizes.shape;
-        let is_warm = is_read && keys.fit(words) && {
+        let is_ours = is_read && keys.fit(words);
+        let is_warm = is_ours && {
             let (end, log_end) = if is_same_shape {
                 (passing_end, undo_end)
             } else {
@@ -165,7 +166,11 @@ impl Store {
             undo_end,
             is_logged,
         };
-        Ok((Self(Rc::new(shared)), is_warm))
+        let reason = match is_ours && is_logged && !is_same_shape {
+            true => ColdReason::Changed,
+            false => ColdReason::Damaged,
+        };
+        Ok((Self(Rc::new(shared)), (!is_warm).then_some(reason)))
     }
 
     /// The next `len` elements of the lasting part.

@@ -48,7 +48,10 @@ impl Home {
     /// The shard that the file called `name` is of, and its name there.
     pub fn split_name(name: &str) -> Option<(usize, &str)> {
         let (shard, name) = name.strip_prefix("shard-")?.split_once('.')?;
-        let is_ours = ["slabs", "table", "flash"].contains(&name) || name.starts_with("compact-");
+        let is_ours = ["slabs", "table", "flash"].contains(&name)
+            || ["compact-", "staged-"]
+                .iter()
+                .any(|kind| name.starts_with(kind));
         Some((shard.parse().ok().filter(|_| is_ours)?, name))
     }
 

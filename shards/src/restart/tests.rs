@@ -155,7 +155,8 @@ impl Folder {
             trusted: vec![7],
             new: 7,
         };
-        let (store, is_warm) = Store::open(sizes, Some(file), None, &keys).unwrap();
+        let (store, cold) = Store::open(sizes, Some(file), None, &keys).unwrap();
+        let is_warm = cold.is_none();
         let tables = [store.lasting(90), store.passing(30)];
         (store, tables, is_warm)
     }

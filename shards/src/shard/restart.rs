@@ -37,19 +37,8 @@ impl Spill for Saver<'_> {
 }
 
 impl Shard {
-    /// An empty shard. It has flash if it is given both a layout and a `device` to read from.
-    pub fn new(
-        config: &ShardConfig,
-        hasher: KeyHasher,
-        clock: Rc<dyn Clock>,
-        counters: Arc<Counters>,
-        device: Option<Box<dyn Device>>,
-    ) -> io::Result<Self> {
-        let (shard, _) = Self::resume(config, hasher, clock, counters, device, &Resume::default())?;
-        Ok(shard)
-    }
-
-    /// The same, with what `resume` leads to. Also returns what DRAM and flash start with.
+    /// A shard with what `resume` leads to, and what its DRAM and flash start with. It has flash if
+    /// it is given both a layout and a `device` to read from.
     pub fn resume(
         config: &ShardConfig,
         hasher: KeyHasher,
@@ -78,8 +67,8 @@ impl Shard {
         let is_flash_warm = flash_cold == Some(None);
         let (mut dram, dram_cold) =
             Dram::open(&config.dram, hasher, ledger.clone(), resume, is_flash_warm)?;
-        if let (Some(hash), Some(flash)) = (dram.drop_changing(), &mut flash) {
-            flash.invalidate(hash);
+        for hash in dram.drop_changing() {
+            flash.iter_mut().for_each(|flash| flash.invalidate(hash));
         }
         dram.note_changing(None);
         // What recovery drops was not lost in this run.

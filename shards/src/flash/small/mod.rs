@@ -6,6 +6,7 @@ mod buckets;
 mod filter;
 mod log;
 mod merge;
+mod mirror;
 mod recover;
 mod staging;
 #[cfg(test)]
@@ -21,6 +22,8 @@ pub(super) use log::{
     LINE_SLOTS, MAX_PARTITION_SEGMENTS, MAX_SEGMENT_PAGES, PageId, TAG_BITS, Trail, spare_segments,
 };
 pub(super) use merge::{Merge, Records};
+pub(super) use mirror::Mirror;
+pub(crate) use mirror::mirror_name;
 pub(super) use staging::HEAP_OVERHEAD_BYTES;
 pub(super) use work::PageWrite;
 
@@ -52,7 +55,7 @@ pub(super) fn index_bytes(config: &SmallConfig) -> usize {
 /// The sizes of the tables that say what is on its way: changes, merges and pages of the log.
 pub(super) fn passing_bytes(config: &SmallConfig) -> [usize; 3] {
     [
-        config.staged_changes + 1,
+        2 * (config.staged_changes + 1),
         config.writes,
         config.log.map_or(0, |_| config.writes),
     ]
@@ -112,6 +115,7 @@ impl Small {
         address: u64,
         books: Books,
         store: &Store,
+        mirror: Option<Mirror>,
     ) -> io::Result<Self> {
         let seal = Seal {
             cache_id,
@@ -126,7 +130,7 @@ impl Small {
         };
         let buckets_seal = seal.at(address + config.log_bytes() as u64);
         Ok(Self {
-            staging: Staging::new(config, store)?,
+            staging: Staging::new(config, store, mirror)?,
             stored_merging: store.passing(config.writes),
             log: config.log.map(new_log),
             buckets: Buckets::new(config, buckets_seal, books.clone(), store),

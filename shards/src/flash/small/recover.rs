@@ -16,8 +16,7 @@ impl Small {
             .replace(at.expect("each merge has a place"), new);
     }
 
-    /// Gives up the buckets and pages that were being written. Of each staged change only the hash
-    /// has lasted, which as a tombstone still hides what it was to replace.
+    /// Gives up the buckets and pages that were being written, and stages again what was staged.
     pub fn recover(&mut self, store: &Store, sequence: &mut Sequence) {
         for at in 0..self.stored_merging.len() {
             let [start, end] = self.stored_merging.replace(at, [0; 2]);
@@ -26,6 +25,6 @@ impl Small {
         }
         let in_log = self.log.as_mut().map_or(0, |log| log.recover());
         self.books.add_items(self.buckets.count_items() + in_log);
-        self.staging.recover(sequence);
+        self.staging.recover(store, sequence);
     }
 }

@@ -1,8 +1,8 @@
 //! Changes that wait in DRAM for their page of the log, or without one for their bucket: at most
 //! one for each hash, either a new record or a tombstone.
 //!
-//! The hashes are in a store and the records are not, so what outlasts a process is a
-//! tombstone for each change.
+//! The hashes are in a store, so each change outlasts its process as a tombstone at least. Its
+//! record does too if a [`Mirror`] still has that.
 
 use std::collections::VecDeque;
 use std::{io, iter, mem};
@@ -10,6 +10,7 @@ use std::{io, iter, mem};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::MIN_ITEM_BYTES;
+use super::mirror::{Mirror, Receipt};
 use crate::KeyHash;
 use crate::flash::{Sequence, SmallConfig, format};
 use crate::key::scale;
@@ -46,8 +47,9 @@ struct Queue {
 
 pub(super) struct Staging {
     changes: Table<Change>,
-    /// Of each change that is in use, and otherwise zero, for a later run.
-    hashes: Stored<u64>,
+    /// For a later run: the hash and the [`Receipt`] of each change that is in use, and otherwise zeros.
+    kept: Stored<[u64; 2]>,
+    mirror: Option<Mirror>,
     /// Of each change that has ever been used. Empty for a tombstone.
     records: Vec<Box<[u8]>>,
     /// The changes of one bucket are all in one chain.
@@ -86,13 +88,14 @@ impl Staging {
             + partitions * (size_of::<Queue>() + size_of::<u32>())
     }
 
-    pub fn new(config: &SmallConfig, store: &Store) -> io::Result<Self> {
+    pub fn new(config: &SmallConfig, store: &Store, mirror: Option<Mirror>) -> io::Result<Self> {
         let partitions = config.log.map_or(0, |log| log.partitions);
         let mut records = Vec::with_capacity(config.staged_changes + 1);
         records.push(Box::default());
         Ok(Self {
             changes: Table::new(config.staged_changes + 1, false)?,
-            hashes: store.passing(config.staged_changes + 1),
+            kept: store.passing(config.staged_changes + 1),
+            mirror,
             records,
             chains: Table::new(config.staged_changes.next_power_of_two(), false)?,
             free: 0,
@@ -106,20 +109,27 @@ impl Staging {
         })
     }
 
-    /// Stages a tombstone for each hash that an earlier run had staged, in the same place.
-    pub fn recover(&mut self, sequence: &mut Sequence) {
-        let used = self.hashes.iter().rposition(|&hash| hash != 0).unwrap_or(0);
+    /// Stages each change of an earlier run again, in the same place.
+    pub fn recover(&mut self, store: &Store, sequence: &mut Sequence) {
+        let used = self
+            .kept
+            .iter()
+            .rposition(|&[hash, _]| hash != 0)
+            .unwrap_or(0);
+        // All are read first, since staging one writes to the mirror.
+        let read = |&[hash, receipt]: &[u64; 2]| -> (KeyHash, Box<[u8]>) {
+            let mirror = self.mirror.as_ref();
+            let record = mirror.and_then(|mirror| mirror.find(KeyHash(hash), receipt));
+            (KeyHash(hash), record.unwrap_or_default().into())
+        };
+        let changes: Vec<_> = self.kept[1..=used].iter().map(read).collect();
         self.records.resize(used + 1, Box::default());
-        for id in 1..=used as ChangeId {
+        for (id, (hash, record)) in (1..).zip(changes) {
             self.change(id).next = mem::replace(&mut self.free, id);
-            let hash = KeyHash(self.hashes[id as usize]);
             if hash.0 != 0 {
-                self.set(
-                    scale(hash.position(), self.buckets) as u32,
-                    hash,
-                    Box::default(),
-                    sequence.next(),
-                );
+                let bucket = scale(hash.position(), self.buckets) as u32;
+                self.set(bucket, hash, record, sequence.next());
+                store.commit();
             }
         }
     }
@@ -220,6 +230,9 @@ impl Staging {
 
     fn set_record(&mut self, id: ChangeId, record: Box<[u8]>) -> Box<[u8]> {
         let (heap, room) = (heap_bytes(record.len()), room_taken_by(&record));
+        let hash = self.hash_of(id);
+        let receipt: Receipt = (self.mirror.as_mut()).map_or(0, |mirror| mirror.add(hash, &record));
+        self.kept.replace(id as usize, [hash.0, receipt]);
         let old = mem::replace(&mut self.records[id as usize], record);
         self.record_bytes = self.record_bytes + heap - heap_bytes(old.len());
         if let Some(partition) = self.partition_of(id) {
@@ -245,9 +258,7 @@ impl Staging {
             ..Change::default()
         };
         self.chains[chain] = id;
-        if self.hashes[id as usize] != hash.0 {
-            self.hashes.replace(id as usize, hash.0);
-        }
+
         self.len += 1;
         if let Some(partition) = self.partition_of(id) {
             let queue = &mut self.queues[partition];
@@ -272,7 +283,7 @@ impl Staging {
             None => self.chains[chain] = next,
         }
         self.change(id).next = mem::replace(&mut self.free, id);
-        self.hashes.replace(id as usize, 0);
+        self.kept.replace(id as usize, [0; 2]);
         self.len -= 1;
         let record = mem::take(&mut self.records[id as usize]);
         self.record_bytes -= heap_bytes(record.len());
