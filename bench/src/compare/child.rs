@@ -9,8 +9,9 @@ use std::{env, panic, thread};
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Signal, set_parent_process_death_signal};
 
-use super::ours;
-use super::trial::{CacheName, Cores, Sample, Trial, name_of};
+use super::row::{CacheName, name_of};
+use super::trial::{Cores, Sample, Trial};
+use super::{fio, ours};
 use crate::interrupt;
 
 pub const CHILD_COMMAND: &str = "internal-trial";
@@ -70,7 +71,8 @@ pub fn serve_child(trial: &str, out: &mut impl Write) -> Result<()> {
     let trial: Trial = serde_json::from_str(trial)?;
     let cores = Cores::pick()?;
     let samples = match trial.cache {
-        CacheName::Slabtier => ours::run(trial, cores)?,
+        CacheName::Slabtier => ours::run(&trial, cores)?,
+        CacheName::Fio => fio::run(&trial, cores)?,
         #[cfg(feature = "peers")]
         CacheName::QuickCache => super::peers::run_quick_cache(&trial, cores)?,
         #[cfg(feature = "peers")]

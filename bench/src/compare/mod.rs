@@ -2,11 +2,15 @@
 //! Caches take turns within each round, so that a slow spell of the machine hits them all.
 
 mod child;
+mod fio;
 mod ours;
 mod page;
 #[cfg(feature = "peers")]
 mod peers;
+mod row;
+mod subject;
 mod summary;
+mod timing;
 mod trial;
 mod value;
 mod work;
@@ -17,8 +21,9 @@ use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum};
 
 pub use self::child::{CHILD_COMMAND, serve_child};
+use self::row::{CacheName, Row, Stage};
 use self::summary::Comparison;
-use self::trial::{CacheName, Row, Stage, Trial};
+use self::trial::Trial;
 use crate::units::{parse_count, parse_seconds};
 use crate::{interrupt, output};
 
@@ -26,6 +31,8 @@ const MIN_ITEMS: u64 = 1000;
 const MAX_ITEMS: u64 = 1_000_000_000;
 const NO_PEERS: &str = "this build has no peer caches; to get them, run \
     `cargo build --release -p slabtier-bench --features peers`";
+
+const NO_FIO: &str = "fio is not installed, so there are no figures for the disk itself";
 
 #[derive(Args)]
 pub struct CompareArgs {
@@ -57,10 +64,18 @@ pub fn compare(args: &CompareArgs) -> Result<Comparison> {
     );
     let rows = selected(&args.rows);
     let mut caches = selected(&args.caches);
-    if !cfg!(feature = "peers") && caches != [CacheName::Slabtier] {
-        ensure!(args.caches.is_empty(), NO_PEERS);
-        output::note(format_args!("warning: {NO_PEERS}"));
-        caches = vec![CacheName::Slabtier];
+    let is_peer = |cache: CacheName| !matches!(cache, CacheName::Slabtier | CacheName::Fio);
+    let is_used = |cache: CacheName| rows.iter().any(|row| row.as_run_by(cache).is_some());
+    let lacks = |cache: CacheName| match cache {
+        CacheName::Fio if is_used(cache) && !fio::is_installed() => Some(NO_FIO),
+        _ => (is_peer(cache) && !cfg!(feature = "peers")).then_some(NO_PEERS),
+    };
+    let mut reasons = Vec::new();
+    caches.retain(|&cache| lacks(cache).map(|reason| reasons.push(reason)).is_none());
+    reasons.dedup();
+    for reason in reasons {
+        ensure!(args.caches.is_empty(), reason);
+        output::note(format_args!("warning: {reason}"));
     }
     if cfg!(debug_assertions) {
         output::note("warning: this is a debug build; use --release for figures that count");
@@ -69,7 +84,7 @@ pub fn compare(args: &CompareArgs) -> Result<Comparison> {
     let mut trials = plan(args, &rows, &caches);
     ensure!(
         !trials.is_empty(),
-        "the flash rows need slabtier or foyer in --caches"
+        "none of those caches has any of those rows; slabtier has them all"
     );
     let mut results = Vec::new();
     interrupt::catch()?;
@@ -82,7 +97,7 @@ pub fn compare(args: &CompareArgs) -> Result<Comparison> {
             results.push((trial.cache, samples));
         }
         // Memory does not depend on the machine's mood, so once is enough.
-        trials.retain(|trial| trial.stage != Stage::Memory);
+        trials.retain(|trial| !trial.stage.is_of_memory());
         if trials.is_empty() {
             break;
         }
@@ -115,7 +130,10 @@ fn plan(args: &CompareArgs, rows: &[Row], caches: &[CacheName]) -> Vec<Trial> {
                     cache,
                     stage: rows[0].stage(),
                     rows: rows.to_vec(),
-                    items: args.items,
+                    items: match rows[0].stage() {
+                        Stage::Tenfold | Stage::TenfoldMemory => 10 * args.items,
+                        _ => args.items,
+                    },
                     duration: args.seconds,
                 }),
         );

@@ -2,8 +2,8 @@
 
 use maud::{Markup, html};
 
+use super::row::{Unit, VALUE_BYTES, name_of};
 use super::summary::{Comparison, Figure};
-use super::trial::{Row, VALUE_BYTES, name_of};
 use crate::html::{self, Bar};
 use crate::output::Report;
 use crate::synthetic::{KEY_BYTES, ZIPF_EXPONENT};
@@ -39,13 +39,17 @@ pub fn render(comparison: &Comparison) -> Markup {
 fn chart(figures: &[Figure]) -> Markup {
     let row = figures[0].row;
     let bar = |figure: &Figure| {
-        let [median, min, max] = [figure.median, figure.min, figure.max].map(brief);
+        let words = |number: f64| match figure.unit {
+            Unit::OpsPerSec => format!("{}/s", brief(number)),
+            unit => unit.format(number),
+        };
+        let [median, min, max] = [figure.median, figure.min, figure.max].map(words);
         Bar {
             label: name_of(figure.cache),
             value: figure.median,
-            text: match row {
-                Row::Memory => format!("{median} B"),
-                _ => format!("{median}/s ({min} to {max})"),
+            text: match figure.rounds {
+                1 => median,
+                _ => format!("{median} ({min} to {max})"),
             },
             colour: figure.cache as usize,
         }

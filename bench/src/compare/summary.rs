@@ -8,7 +8,8 @@ use anyhow::Result;
 use maud::Markup;
 use serde::Serialize;
 
-use super::trial::{CacheName, Row, Sample, Stage, VALUE_BYTES, name_of};
+use super::row::{CacheName, Row, Stage, Unit, VALUE_BYTES, name_of};
+use super::trial::Sample;
 use crate::host::Machine;
 use crate::interrupt;
 use crate::output::{Report, Totals};
@@ -31,12 +32,17 @@ pub struct Comparison {
 pub(super) struct Figure {
     pub row: Row,
     pub cache: CacheName,
+    pub unit: Unit,
+    cores: usize,
     pub rounds: usize,
     pub median: f64,
     pub min: f64,
     pub max: f64,
     /// slabtier's median divided by this peer's.
     slabtier_ratio: Option<f64>,
+    /// The row of the same cache that this one is set against, and the ratio of their medians.
+    baseline: Option<Row>,
+    baseline_ratio: Option<f64>,
     hit_ratio: Option<f64>,
     flash_share: Option<f64>,
     wrong_values: u64,
@@ -56,7 +62,7 @@ impl Comparison {
                 .filter(move |trial| trial.0 == cache)
                 .flat_map(|trial| &trial.1)
         };
-        let mut results = Vec::new();
+        let (mut results, machine) = (Vec::<Figure>::new(), Machine::this()?);
         for &row in rows {
             let mut our_median = None;
             for &cache in caches {
@@ -73,6 +79,13 @@ impl Comparison {
                     CacheName::Slabtier => our_median = Some(figure.median),
                     _ => figure.slabtier_ratio = our_median.map(|ours| ours / figure.median),
                 }
+                figure.cores = figure.cores.min(machine.cores);
+                let is_base =
+                    |other: &&Figure| other.cache == cache && Some(other.row) == figure.baseline;
+                figure.baseline_ratio = results
+                    .iter()
+                    .find(is_base)
+                    .map(|base| figure.median / base.median);
                 results.push(figure);
             }
         }
@@ -80,7 +93,7 @@ impl Comparison {
             totals: total(samples_of(CacheName::Slabtier)),
             items,
             results,
-            machine: Machine::this()?,
+            machine,
         })
     }
 }
@@ -118,10 +131,14 @@ impl Figure {
             .iter()
             .map(|s| s.flash.hits.min(s.flash.reads))
             .sum();
-        let has_flash = matches!(row.stage(), Stage::Flash { .. });
+        let has_flash = matches!(row.stage(), Stage::Flash { .. }) && totals.gets > 0;
         Self {
             row,
             cache,
+            unit: row.unit(),
+            cores: row.cores(cache),
+            baseline: row.baseline(),
+            baseline_ratio: None,
             rounds,
             median: figures[(rounds - 1) / 2].midpoint(figures[rounds / 2]),
             min: figures[0],
@@ -170,13 +187,18 @@ impl fmt::Display for Comparison {
 
 impl fmt::Display for Figure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut line = format!("{:<12}", name_of(self.cache));
-        if self.row == Row::Memory {
-            line += &format!("{:>11.1} B ", self.median);
+        let [median, min, max] = [self.median, self.min, self.max].map(|n| self.unit.format(n));
+        let range = if self.rounds > 1 {
+            format!("({min} to {max})")
         } else {
-            let [median, min, max] = [self.median, self.min, self.max].map(|n| count(n as u64));
-            line += &format!("{median:>11} /s  {:<26}", format!("({min} to {max})"));
-        }
+            String::new()
+        };
+        let cores = if self.cores == 1 { "core " } else { "cores" };
+        let mut line = format!(
+            "{:<12}{median:>13}  {range:<31}{} {cores}",
+            name_of(self.cache),
+            self.cores
+        );
         if let Some(ratio) = self.hit_ratio {
             line += &format!("  hits {:>7}", percent(ratio));
         }
@@ -185,6 +207,9 @@ impl fmt::Display for Figure {
         }
         if let Some(ratio) = self.slabtier_ratio {
             line += &format!("  slabtier is {ratio:.2}x");
+        }
+        if let Some((row, ratio)) = self.baseline.zip(self.baseline_ratio) {
+            line += &format!("  {ratio:.2}x its {}", name_of(row));
         }
         f.write_str(line.trim_end())
     }

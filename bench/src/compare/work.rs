@@ -2,112 +2,48 @@
 //! the same for the harness. Keys to get are laid out before the clock starts.
 
 use std::cell::Cell;
-use std::ops::{Deref, Range};
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use futures_util::future::try_join_all;
 use rand::RngExt;
+use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 
-use super::trial::{FlashCounts, Row, Sample, Stage, Trial, VALUE_BYTES};
-use super::value::Value;
+use super::row::{Row, Stage, Unit, VALUE_BYTES};
+use super::subject::{Checker, Subject, value_of};
+use super::timing;
+use super::trial::{Sample, Trial};
 use crate::synthetic::{self, KEY_BYTES, Key, ZIPF_EXPONENT};
 use crate::tally::Tally;
 use crate::workload::Popularity;
 use crate::{host, units};
 
 /// Keys in a `get_many`, and flash gets in flight.
-const BATCH_KEYS: usize = 64;
+pub const BATCH_KEYS: usize = 64;
 const KEYS_PER_CLOCK_READ: usize = 16 * BATCH_KEYS;
 /// The sequence of gets is this many times the items, and repeats if time is left.
 const GETS_PER_ITEM: u64 = 2;
+const MAX_GETS: u64 = 16 << 20;
+/// Of the gets that each of those in flight makes.
+const GETS_PER_CLOCK_READ: usize = 16;
 /// The memory row inserts this many times the items, which fills every cache's ghosts.
 const CHURN_PER_ITEM: u64 = 3;
 /// A warm-up lasts the row's duration divided by this.
-const WARM_UP_DIVISOR: u32 = 4;
-/// Loading waits for flash this often, since foyer drops what its buffers cannot take.
+pub const WARM_UP_DIVISOR: u32 = 4;
+/// How often loading waits for a cache that drops writes.
 const INSERTS_PER_SETTLE: usize = 512;
-
-/// A cache under measurement.
-pub trait Subject {
-    /// Gets `key` and shows the answer to `checker`.
-    async fn get(&self, key: &Key, checker: &mut Checker) -> Result<()>;
-
-    async fn get_many(&self, keys: &[Key], checker: &mut Checker) -> Result<()> {
-        for key in keys {
-            self.get(key, checker).await?;
-        }
-        Ok(())
-    }
-
-    async fn insert(&self, key: &Key, value: &[u8]) -> Result<()>;
-
-    /// Finishes the work that inserts have left behind.
-    async fn settle(&self) -> Result<()> {
-        Ok(())
-    }
-
-    fn dram_items(&self) -> u64;
-
-    fn flash_counts(&self) -> FlashCounts {
-        FlashCounts::default()
-    }
-}
-
-/// Reads every byte of each value that a get returns.
-pub struct Checker {
-    value_bytes: usize,
-    tally: Tally,
-}
-
-impl Checker {
-    fn new(value_bytes: usize) -> Self {
-        Self {
-            value_bytes,
-            tally: Tally::default(),
-        }
-    }
-
-    #[inline]
-    pub fn check(&mut self, key: &Key, found: Option<&[u8]>) {
-        self.tally.gets += 1;
-        if let Some(found) = found {
-            self.tally.hits += 1;
-            self.tally.wrong_values += u64::from(!value_of(key, self.value_bytes).matches(found));
-        }
-    }
-
-    #[inline]
-    pub fn check_many(
-        &mut self,
-        keys: &[Key],
-        found: Vec<Option<impl Deref<Target = [u8]>>>,
-    ) -> Result<()> {
-        ensure!(
-            found.len() == keys.len(),
-            "{} keys got {} answers",
-            keys.len(),
-            found.len()
-        );
-        for (key, item) in keys.iter().zip(found) {
-            self.check(key, item.as_deref());
-        }
-        Ok(())
-    }
-}
-
-#[inline]
-fn value_of(key: &Key, value_bytes: usize) -> Value {
-    Value::from_seed(u64::from_le_bytes(key.as_chunks().0[0]), value_bytes)
-}
+/// The ids of the items on flash start here, apart from those that stay in DRAM.
+const FIRST_FLASH_ID: u64 = 1 << 60;
 
 /// A trial's work, and how far it has come.
+#[derive(Clone)]
 pub struct Work {
-    items: u64,
+    ids: Range<u64>,
     capacity: u64,
     value_bytes: usize,
-    duration: Duration,
+    pub duration: Duration,
     has_flash: bool,
     /// The keys to get: a whole number of [`KEYS_PER_CLOCK_READ`].
     sequence: Vec<Key>,
@@ -118,64 +54,100 @@ pub struct Work {
 }
 
 impl Work {
-    /// Call this just before the cache is opened: resident memory is counted from here.
-    pub fn new(trial: &Trial) -> Result<Self> {
-        let (items, value_bytes, has_flash) = match trial.stage {
-            Stage::Flash { value_bytes } => (trial.flash_items(), value_bytes, true),
-            Stage::Dram | Stage::Polling | Stage::Memory => (trial.items, VALUE_BYTES, false),
+    /// The work on DRAM. Call this just before the cache is opened: resident memory is counted from here.
+    pub fn in_dram(trial: &Trial) -> Result<Self> {
+        let popularity = Popularity::zipf(trial.items, ZIPF_EXPONENT)?;
+        Self::new(trial, 0..trial.items, None, |rng| popularity.sample(rng))
+    }
+
+    pub fn on_flash(trial: &Trial, value_bytes: usize) -> Result<Self> {
+        let ids = FIRST_FLASH_ID..FIRST_FLASH_ID + trial.flash_items();
+        Self::new(trial, ids.clone(), Some(value_bytes), |rng| {
+            rng.random_range(ids.clone())
+        })
+    }
+
+    fn new(
+        trial: &Trial,
+        ids: Range<u64>,
+        flash_value_bytes: Option<usize>,
+        draw: impl Fn(&mut SmallRng) -> u64,
+    ) -> Result<Self> {
+        let gets = match trial.stage.is_of_memory() || trial.stage == Stage::Fill {
+            true => 0,
+            false => ((ids.end - ids.start) * GETS_PER_ITEM).min(MAX_GETS),
         };
-        let gets = match trial.stage {
-            Stage::Memory => 0,
-            _ => (items * GETS_PER_ITEM).next_multiple_of(KEYS_PER_CLOCK_READ as u64),
-        };
-        let (popularity, mut rng) = (
-            Popularity::zipf(items, ZIPF_EXPONENT)?,
+        let (gets, mut rng) = (
+            gets.next_multiple_of(KEYS_PER_CLOCK_READ as u64),
             synthetic::seeded_rng(),
         );
-        let sequence = synthetic::table(gets, |_| {
-            let id = if has_flash {
-                rng.random_range(0..items)
-            } else {
-                popularity.sample(&mut rng)
-            };
-            synthetic::key(id)
-        })?;
         Ok(Self {
-            items,
             capacity: trial.capacity(),
-            value_bytes,
+            value_bytes: flash_value_bytes.unwrap_or(VALUE_BYTES),
             duration: trial.duration,
-            has_flash,
-            sequence,
+            has_flash: flash_value_bytes.is_some(),
+            sequence: synthetic::table(gets, |_| synthetic::key(draw(&mut rng)))?,
             position: Cell::new(0),
-            fresh_id: Cell::new(items),
+            fresh_id: Cell::new(ids.end),
+            ids,
             resident_before: host::resident_bytes()?,
         })
     }
 
-    /// Inserts the items that gets will ask for. The order is random, or the popular ones
-    /// would be neighbours in memory.
+    /// The work of the `nth` of two threads, which starts at a place of its own and gets only the
+    /// keys that `is_wanted` accepts.
+    pub fn part(&self, nth: usize, is_wanted: impl FnMut(&Key) -> bool) -> Self {
+        let mut part = self.clone();
+        part.sequence.rotate_left(nth * self.sequence.len() / 2);
+        part.sequence.retain(is_wanted);
+        let len = part.sequence.len().next_multiple_of(KEYS_PER_CLOCK_READ);
+        part.sequence = part.sequence.iter().copied().cycle().take(len).collect();
+        part
+    }
+
+    pub fn checker(&self) -> Checker {
+        Checker::new(self.value_bytes)
+    }
+
+    /// Inserts the items that gets will ask for, if any will.
     pub async fn load(&self, subject: &impl Subject) -> Result<()> {
-        if self.sequence.is_empty() {
-            return Ok(());
+        match self.sequence.is_empty() {
+            true => Ok(()),
+            false => self.fill(subject).await.map(drop),
         }
-        let mut ids = synthetic::table(self.items, |id| id)?;
+    }
+
+    /// Inserts every item, and returns how long that took. The order is random, or the popular
+    /// ones would be neighbours in memory.
+    async fn fill<S: Subject>(&self, subject: &S) -> Result<Duration> {
+        let mut ids = synthetic::table(self.items(), |nth| self.ids.start + nth)?;
         ids.shuffle(&mut synthetic::seeded_rng());
+        let started = Instant::now();
         for ids in ids.chunks(INSERTS_PER_SETTLE) {
             self.insert(subject, ids.iter().copied()).await?;
-            if self.has_flash {
+            if self.has_flash && S::DROPS_WRITES {
                 subject.settle().await?;
             }
         }
-        subject.settle().await
+        subject.settle().await?;
+        Ok(started.elapsed())
+    }
+
+    fn items(&self) -> u64 {
+        self.ids.end - self.ids.start
     }
 
     pub async fn measure(&self, row: Row, subject: &impl Subject) -> Result<Sample> {
-        match row {
-            Row::Memory => return self.measure_memory(subject).await,
+        match row.unit() {
+            Unit::BytesPerItem => return self.measure_memory(row, subject).await,
+            Unit::BytesPerSec => return self.measure_fill(subject).await,
+            Unit::Nanoseconds => return timing::time_gets(row, self, subject).await,
+            Unit::ShareOfCore => return timing::idle_cpu(self.duration),
             // Every timed insert must evict, in a cache whose ghosts are in use.
-            Row::Insert => self.insert(subject, self.fresh_ids(self.capacity)).await?,
-            _ => {}
+            Unit::OpsPerSec if row == Row::Insert => {
+                self.insert(subject, self.fresh_ids(self.capacity)).await?
+            }
+            Unit::OpsPerSec => {}
         }
         self.position.set(0);
         let warm_up = self
@@ -199,35 +171,39 @@ impl Work {
         })
     }
 
-    async fn measure_memory(&self, subject: &impl Subject) -> Result<Sample> {
-        self.insert(subject, self.fresh_ids(self.items * CHURN_PER_ITEM))
+    async fn measure_fill(&self, subject: &impl Subject) -> Result<Sample> {
+        let elapsed = self.fill(subject).await?;
+        // What DRAM still holds need not have been written.
+        let flash = subject.flash_counts();
+        let bytes = (self.items() * (KEY_BYTES + self.value_bytes) as u64).min(flash.bytes_written);
+        Ok(Sample {
+            flash,
+            ..Sample::of(Row::FlashFill, units::rate(bytes, elapsed))
+        })
+    }
+
+    async fn measure_memory(&self, row: Row, subject: &impl Subject) -> Result<Sample> {
+        self.insert(subject, self.fresh_ids(self.items() * CHURN_PER_ITEM))
             .await?;
         subject.settle().await?;
         let growth = host::resident_bytes()?.saturating_sub(self.resident_before);
         let items = subject.dram_items();
         ensure!(items > 0, "the cache kept no items");
-        Ok(Sample {
-            row: Row::Memory,
-            figure: growth as f64 / items as f64 - (KEY_BYTES + self.value_bytes) as f64,
-            tally: Tally::default(),
-            elapsed: Duration::ZERO,
-            flash: FlashCounts::default(),
-        })
+        Ok(Sample::of(
+            row,
+            growth as f64 / items as f64 - (KEY_BYTES + self.value_bytes) as f64,
+        ))
     }
 
     /// Does a row's work until `duration` has passed.
-    async fn repeat(&self, row: Row, subject: &impl Subject, duration: Duration) -> Result<Tally> {
+    async fn repeat<S: Subject>(&self, row: Row, subject: &S, duration: Duration) -> Result<Tally> {
         let deadline = Instant::now() + duration;
-        if self.has_flash {
-            let getters = (0..BATCH_KEYS).map(|_| self.get_until(subject, deadline));
-            let mut total = Tally::default();
-            try_join_all(getters)
-                .await?
-                .into_iter()
-                .for_each(|tally| total.add(tally));
-            return Ok(total);
+        if self.has_flash || (row == Row::TwoAny && S::ROUTES) {
+            return self
+                .keep_in_flight(subject, deadline, async || Ok(()))
+                .await;
         }
-        let mut checker = Checker::new(self.value_bytes);
+        let mut checker = self.checker();
         loop {
             match row {
                 Row::Insert => {
@@ -235,7 +211,7 @@ impl Work {
                         .await?;
                     checker.tally.inserts += KEYS_PER_CLOCK_READ as u64;
                 }
-                Row::GetMany | Row::RoutedGetMany => {
+                Row::GetMany | Row::RoutedGetMany | Row::TwoAnyMany => {
                     for keys in self.next_keys(KEYS_PER_CLOCK_READ).chunks(BATCH_KEYS) {
                         subject.get_many(keys, &mut checker).await?;
                     }
@@ -252,15 +228,30 @@ impl Work {
         }
     }
 
-    /// Keeps one get in flight until the deadline.
-    async fn get_until(&self, subject: &impl Subject, deadline: Instant) -> Result<Tally> {
-        let mut checker = Checker::new(self.value_bytes);
-        loop {
-            subject.get(&self.next_keys(1)[0], &mut checker).await?;
-            if Instant::now() >= deadline {
-                return Ok(checker.tally);
+    /// Keeps [`BATCH_KEYS`] gets in flight until the deadline, and follows each with `between`.
+    pub async fn keep_in_flight(
+        &self,
+        subject: &impl Subject,
+        deadline: Instant,
+        between: impl AsyncFn() -> Result<()>,
+    ) -> Result<Tally> {
+        let get_on = async || -> Result<Tally> {
+            let mut checker = self.checker();
+            loop {
+                for _ in 0..GETS_PER_CLOCK_READ {
+                    subject.get(&self.next_keys(1)[0], &mut checker).await?;
+                    between().await?;
+                }
+                if Instant::now() >= deadline {
+                    return Ok(checker.tally);
+                }
             }
+        };
+        let mut total = Tally::default();
+        for tally in try_join_all((0..BATCH_KEYS).map(|_| get_on())).await? {
+            total.add(tally);
         }
+        Ok(total)
     }
 
     async fn insert(&self, subject: &impl Subject, ids: impl Iterator<Item = u64>) -> Result<()> {
@@ -274,9 +265,12 @@ impl Work {
         Ok(())
     }
 
-    fn next_keys(&self, count: usize) -> &[Key] {
+    #[inline]
+    pub fn next_keys(&self, count: usize) -> &[Key] {
         let start = self.position.get();
-        self.position.set((start + count) % self.sequence.len());
+        let end = start + count;
+        self.position
+            .set(if end == self.sequence.len() { 0 } else { end });
         &self.sequence[start..start + count]
     }
 

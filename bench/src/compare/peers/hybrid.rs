@@ -2,32 +2,37 @@
 //! so it gets a core of its own beside the one that makes the calls.
 
 use std::cell::Cell;
-use std::fs::File;
 
 use anyhow::{Context, Result};
 use foldhash::fast::RandomState;
 use foyer::{
     BlockEngineConfig, DeviceBuilder, FileDeviceBuilder, HybridCache, HybridCacheBuilder,
-    HybridCachePolicy, IoEngineConfig, RecoverMode, S3FifoConfig, Source, UringIoEngineConfig,
+    HybridCachePolicy, HybridCacheProperties, IoEngineConfig, Location, RecoverMode, S3FifoConfig,
+    Source, UringIoEngineConfig,
 };
-use rustix::fs::{FallocateFlags, fallocate};
 
 use super::load_and_measure;
+use crate::compare::row::{Row, Stage, VALUE_BYTES};
+use crate::compare::subject::{Checker, Subject};
+use crate::compare::timing;
 use crate::compare::trial::{Cores, FlashCounts, Sample, Trial};
-use crate::compare::work::{Checker, Subject, Work};
+use crate::compare::work::Work;
 use crate::scratch::ScratchFile;
 use crate::synthetic::Key;
 
 /// More than the gets in flight, so that the ring is never the limit.
 const IO_DEPTH: usize = 128;
 
+#[derive(Clone)]
 struct Hybrid {
     cache: HybridCache<Vec<u8>, Vec<u8>, RandomState>,
     flash_hits: Cell<u64>,
+    /// Where its inserts go.
+    location: Location,
 }
 
 pub fn run(trial: &Trial, cores: Cores, value_bytes: usize) -> Result<Vec<Sample>> {
-    let work = Work::new(trial)?;
+    let work = Work::on_flash(trial, value_bytes)?;
     let scratch = ScratchFile::create()?;
     tokio::runtime::Builder::new_current_thread()
         .enable_all()
@@ -36,10 +41,34 @@ pub fn run(trial: &Trial, cores: Cores, value_bytes: usize) -> Result<Vec<Sample
             let hybrid = open(trial, cores, value_bytes, &scratch)
                 .await
                 .with_context(|| format!("cannot open foyer on {}", scratch.describe()))?;
-            let samples = load_and_measure(trial, work, &hybrid).await?;
+            let samples = match trial.stage {
+                Stage::Tail => measure_tails(trial, &work, &hybrid).await?,
+                _ => load_and_measure(trial, work, &hybrid).await?,
+            };
             hybrid.cache.close().await?;
             Ok(samples)
         })
+}
+
+async fn measure_tails(trial: &Trial, on_flash: &Work, hybrid: &Hybrid) -> Result<Vec<Sample>> {
+    let (in_dram, location) = (Work::in_dram(trial)?, Location::InMem);
+    let resident = Hybrid {
+        location,
+        ..hybrid.clone()
+    };
+    on_flash.load(hybrid).await?;
+    hybrid.cache.memory().clear();
+    in_dram.load(&resident).await?;
+    let mut samples = Vec::new();
+    for &row in &trial.rows {
+        samples.push(match row {
+            Row::TailBusy => {
+                timing::time_gets_among((&in_dram, &resident), (on_flash, hybrid)).await?
+            }
+            _ => in_dram.measure(row, &resident).await?,
+        });
+    }
+    Ok(samples)
 }
 
 async fn open(
@@ -48,10 +77,12 @@ async fn open(
     value_bytes: usize,
     scratch: &ScratchFile,
 ) -> Result<Hybrid> {
-    // Reserved as slabtier reserves its own: a sparse file would be slower to write and to read.
     let flash_bytes = trial.flash_bytes(value_bytes);
-    let file = File::options().write(true).open(scratch.path())?;
-    fallocate(file, FallocateFlags::empty(), 0, flash_bytes)?;
+    scratch.reserve(flash_bytes)?;
+    let (items, item_bytes) = match trial.stage {
+        Stage::Tail => (trial.capacity(), VALUE_BYTES),
+        _ => (trial.flash_stage_capacity(), value_bytes),
+    };
     let device = FileDeviceBuilder::new(scratch.path())
         .with_capacity(flash_bytes as usize)
         .with_direct(true)
@@ -65,7 +96,8 @@ async fn open(
         // Items are written once, while loading, so that no write competes with the timed reads.
         .with_policy(HybridCachePolicy::WriteOnInsertion)
         .with_flush_on_close(false)
-        .memory(trial.flash_stage_capacity() as usize)
+        .memory(items as usize * item_bytes)
+        .with_weighter(|_: &Vec<u8>, value: &Vec<u8>| value.len())
         .with_eviction_config(S3FifoConfig::default())
         .with_hash_builder(RandomState::default())
         .storage()
@@ -77,10 +109,13 @@ async fn open(
     Ok(Hybrid {
         cache,
         flash_hits: Cell::new(0),
+        location: Location::Default,
     })
 }
 
 impl Subject for Hybrid {
+    const DROPS_WRITES: bool = true;
+
     async fn get(&self, key: &Key, checker: &mut Checker) -> Result<()> {
         let entry = self.cache.get(&key[..]).await?;
         let from_flash = entry
@@ -92,7 +127,9 @@ impl Subject for Hybrid {
     }
 
     async fn insert(&self, key: &Key, value: &[u8]) -> Result<()> {
-        self.cache.insert(key.to_vec(), value.to_vec());
+        let properties = HybridCacheProperties::default().with_location(self.location);
+        self.cache
+            .insert_with_properties(key.to_vec(), value.to_vec(), properties);
         Ok(())
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use foldhash::fast::RandomState;
 
-use crate::compare::work::{Checker, Subject};
+use crate::compare::subject::{Checker, Subject};
 use crate::synthetic::Key;
 
 pub type QuickCache = quick_cache::sync::Cache<Box<[u8]>, Arc<[u8]>>;

@@ -4,11 +4,15 @@
 mod hybrid;
 mod memory;
 
+use std::{panic, thread};
+
 use anyhow::Result;
 use futures_lite::future::block_on;
 
-use super::trial::{Cores, Sample, Stage, Trial};
-use super::work::{Subject, Work};
+use super::row::Stage;
+use super::subject::Subject;
+use super::trial::{Cores, Sample, Trial};
+use super::work::Work;
 use crate::host;
 
 pub fn run_quick_cache(trial: &Trial, cores: Cores) -> Result<Vec<Sample>> {
@@ -20,11 +24,9 @@ pub fn run_moka(trial: &Trial, cores: Cores) -> Result<Vec<Sample>> {
 }
 
 pub fn run_foyer(trial: &Trial, cores: Cores) -> Result<Vec<Sample>> {
-    match trial.stage {
-        Stage::Flash { value_bytes } => {
-            host::on_core(cores.owner, || hybrid::run(trial, cores, value_bytes))
-        }
-        _ => run_in_memory(trial, cores, memory::foyer),
+    match trial.stage.flash_value_bytes() {
+        Some(value_bytes) => host::on_core(cores.owner, || hybrid::run(trial, cores, value_bytes)),
+        None => run_in_memory(trial, cores, memory::foyer),
     }
 }
 
@@ -33,16 +35,34 @@ fn run_in_memory<S: Subject + Sync>(
     cores: Cores,
     open: fn(u64) -> S,
 ) -> Result<Vec<Sample>> {
-    let work = Work::new(trial)?;
+    let work = Work::in_dram(trial)?;
     // Opened before pinning, because a peer may size itself by the cores that it sees.
-    let peer = &open(if trial.stage == Stage::Memory {
+    let peer = &open(if trial.stage.is_of_memory() {
         trial.items
     } else {
         trial.capacity()
     });
-    host::on_core(cores.owner, move || {
-        block_on(load_and_measure(trial, work, peer))
-    })
+    if trial.stage != Stage::TwoCores {
+        return host::on_core(cores.owner, move || {
+            block_on(load_and_measure(trial, work, peer))
+        });
+    }
+    block_on(work.load(peer))?;
+    let parts =
+        [(0, cores.owner), (1, cores.other)].map(|(nth, core)| (core, work.part(nth, |_| true)));
+    let [one, other] = thread::scope(|scope| {
+        let threads = parts.map(|(core, work)| {
+            scope.spawn(move || {
+                host::on_core(core, move || block_on(work.measure(trial.rows[0], peer)))
+            })
+        });
+        threads.map(|thread| {
+            thread
+                .join()
+                .unwrap_or_else(|cause| panic::resume_unwind(cause))
+        })
+    });
+    Ok(vec![one?.beside(other?)])
 }
 
 async fn load_and_measure(trial: &Trial, work: Work, peer: &impl Subject) -> Result<Vec<Sample>> {
