@@ -25,16 +25,16 @@
 
 use std::panic::AssertUnwindSafe;
 use std::sync::mpsc::Sender;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError, Weak};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::{fmt, io};
 
-use event_listener::Event;
 use futures_lite::FutureExt;
 /// The glommio that the cache is built with. Another version has executors of its own, to which the
 /// cache cannot attach. Its API is glommio's to keep, and no promise of this crate's.
 #[doc(no_inline)]
 pub use glommio;
 
+use crate::lanes::Latch;
 use crate::open::{Berth, Opening, Started};
 use crate::router::Router;
 use crate::runtime::{Driver, Executor, Loan, Threads, is_on_cpu};
@@ -62,8 +62,7 @@ struct Meeting {
     router: Arc<Router>,
     /// With the number of executors that are still to come.
     opening: Mutex<Option<(Opening, usize)>>,
-    outcome: OnceLock<Result<()>>,
-    decided: Event,
+    outcome: Latch<Result<()>>,
 }
 
 impl Meeting {
@@ -74,22 +73,7 @@ impl Meeting {
             *left == 0 || recovered.is_err()
         };
         if let Some((opening, _)) = state.take_if(is_last) {
-            self.decide(opening.finish(&self.router, recovered));
-        }
-    }
-
-    fn decide(&self, outcome: Result<()>) {
-        let _ = self.outcome.set(outcome);
-        self.decided.notify(usize::MAX);
-    }
-
-    async fn wait(&self) -> Result<()> {
-        loop {
-            let decided = self.decided.listen();
-            match self.outcome.get() {
-                Some(outcome) => return outcome.clone(),
-                None => decided.await,
-            }
+            self.outcome.set(opening.finish(&self.router, recovered));
         }
     }
 }
@@ -112,7 +96,8 @@ impl Drop for Vacancies {
                 .unwrap_or_else(PoisonError::into_inner)
                 .take();
             self.meeting
-                .decide(Err(Error::new(ErrorKind::Config, message)));
+                .outcome
+                .set(Err(Error::new(ErrorKind::Config, message)));
         }
     }
 }
@@ -148,8 +133,7 @@ impl Attachable {
         let meeting = Arc::new(Meeting {
             router: cache.threads.router.clone(),
             opening: Mutex::new(Some((opening, guests.len()))),
-            outcome: OnceLock::new(),
-            decided: Event::new(),
+            outcome: Latch::default(),
         });
         let place = |(berth, ended): (Berth, Sender<bool>)| Place {
             berth,
@@ -182,6 +166,8 @@ impl Attachable {
     ///
     /// If `main` panics the cache closes, and the result is an error. If this future is dropped, the
     /// cache closes without saving this core's shards, and the next start is as after a kill.
+    /// Await it or drop it before the executor ends: glommio leaks the tasks that it still has then,
+    /// and calls to this core would never be answered.
     ///
     /// # Panics
     /// If it is not polled on an executor of [this glommio](glommio).
@@ -209,7 +195,7 @@ impl Attachable {
         meeting.report(made.map(|made| shards = made));
         // From here on the lanes are closed, however this ends.
         let driver = Driver::new(&setup, Executor::borrowed(doorbell_fd, loan), shards);
-        meeting.wait().await?;
+        meeting.outcome.wait().await?;
 
         let local = cache.local_on(driver.core.clone());
         let main = Executor::spawn_joined(async move {

@@ -37,6 +37,7 @@ mod lanes;
 mod memory;
 mod message;
 mod open;
+mod post;
 mod restart;
 mod router;
 mod runtime;

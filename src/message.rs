@@ -4,9 +4,12 @@
 
 use std::any::Any;
 use std::cell::RefCell;
+use std::mem::offset_of;
 use std::time::Duration;
 
-use slabtier_shards::{Blocked, Failure, Key, KeyHash, PoolId, Session, Shard, Stop};
+use slabtier_shards::{
+    Blocked, Failure, Key, KeyHash, PoolId, Session, Shard, Stop, prefetch, prefetch_to_write,
+};
 use smallvec::SmallVec;
 
 use crate::Item;
@@ -119,6 +122,19 @@ impl Message {
         message.bytes.extend_from_slice(key.bytes);
         message.bytes.extend_from_slice(value);
         envelope
+    }
+
+    /// Starts fetching, from the core that had it last, all that a get reads and writes.
+    #[inline]
+    pub fn prefetch(&self) {
+        let lines = |first: usize, count: usize| {
+            let first = std::ptr::from_ref(self).wrapping_byte_add(first);
+            (0..count).map(move |line| first.wrapping_byte_add(line * 64))
+        };
+        lines(0, 2)
+            .chain(lines(offset_of!(Self, reply), 3))
+            .for_each(prefetch_to_write);
+        lines(128, 1).for_each(prefetch);
     }
 
     /// Keeps a message, whose reply and call have been taken, for this thread's next call.

@@ -1,132 +1,16 @@
-//! What callers and executors share: the way from a key to its shard, and each core's post.
+//! What callers and executors share: the way from a key to its shard, and whether that still answers.
 //! Nothing here changes on the hit path but the lanes.
 
-use std::collections::VecDeque;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
-use std::task::Waker;
+use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
 use std::time::Instant;
 
-use slabtier_shards::{Blocked, Counters, Failure, Job, Key, KeyHasher, MAX_KEY_BYTES, PoolId};
+use slabtier_shards::{Failure, Key, KeyHasher, MAX_KEY_BYTES, PoolId};
 
-use crate::lanes::{Doorbell, Gate, Inbox, Responder};
 use crate::memory::{Budget, Namespace};
-use crate::message::Message;
-use crate::runtime::TaskStart;
+use crate::post::{CorePost, FlusherPost, ShardPost};
 use crate::{Error, ErrorKind, Recovery, Result};
-
-pub(crate) type Request = Responder<Message>;
-
-/// What reaches an executor outside the lanes, which is rare or large.
-pub(crate) struct Mailbox<T> {
-    queue: Mutex<VecDeque<T>>,
-    has_mail: AtomicBool,
-}
-
-impl<T> Default for Mailbox<T> {
-    fn default() -> Self {
-        Self {
-            queue: Mutex::default(),
-            has_mail: AtomicBool::new(false),
-        }
-    }
-}
-
-impl<T> Mailbox<T> {
-    fn queue(&self) -> MutexGuard<'_, VecDeque<T>> {
-        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub fn post(&self, mail: impl IntoIterator<Item = T>, doorbell: &Doorbell) {
-        self.queue().extend(mail);
-        self.has_mail.store(true, Ordering::Release);
-        doorbell.ring();
-    }
-
-    /// Moves the mail to `tray`.
-    #[inline]
-    pub fn collect(&self, tray: &mut VecDeque<T>) {
-        if self.has_mail.load(Ordering::Relaxed) && self.has_mail.swap(false, Ordering::Acquire) {
-            self.collect_all(tray);
-        }
-    }
-
-    /// Drops the mail that `is_unwanted`.
-    pub fn discard(&self, is_unwanted: impl Fn(&T) -> bool) {
-        let mut queue = self.queue();
-        let (unwanted, kept): (VecDeque<T>, VecDeque<T>) = queue.drain(..).partition(is_unwanted);
-        *queue = kept;
-        // Dropping mail can run code that posts.
-        drop(queue);
-        drop(unwanted);
-    }
-
-    /// As `collect`, and includes mail whose sender has yet to say so.
-    pub fn collect_all(&self, tray: &mut VecDeque<T>) {
-        tray.append(&mut self.queue());
-    }
-}
-
-/// A core's mail. There is at most one for each task, for each call of an attached one, and for each job of its shards.
-pub(crate) enum Mail {
-    Start(TaskStart),
-    Wake(usize),
-    /// The wake of an application's task.
-    Pass(Waker),
-    Done(Job),
-}
-
-/// The outside of one core's executor.
-pub(crate) struct CorePost {
-    pub cpu: usize,
-    pub inbox: Arc<Inbox<Request>>,
-    /// For callers whose lane is full.
-    pub lane_gate: Gate,
-    pub mailbox: Mailbox<Mail>,
-    /// Tasks that are queued or running.
-    pub tasks: AtomicUsize,
-}
-
-impl CorePost {
-    pub fn post(&self, mail: Mail) {
-        self.mailbox.post([mail], &self.inbox.doorbell);
-    }
-
-    /// Waits at `gate`, which this core opens.
-    pub async fn wait_at(&self, gate: &Gate) {
-        let turn = gate.join();
-        self.inbox.doorbell.ring();
-        // A core opens its gates for the last time after it has closed its inbox.
-        if !self.inbox.is_closed() {
-            turn.await;
-        }
-    }
-}
-
-/// The outside of one shard.
-pub(crate) struct ShardPost {
-    pub core: usize,
-    pub counters: Arc<Counters>,
-    pub waiters_gate: Gate,
-    pub writes_gate: Gate,
-}
-
-impl ShardPost {
-    pub fn gate(&self, blocked: Blocked) -> Option<&Gate> {
-        match blocked {
-            Blocked::Briefly => None,
-            Blocked::OnWaiters => Some(&self.waiters_gate),
-            Blocked::OnWrites => Some(&self.writes_gate),
-        }
-    }
-}
-
-/// The outside of a flush executor.
-pub(crate) struct FlusherPost {
-    pub mailbox: Mailbox<Job>,
-    pub doorbell: Doorbell,
-}
 
 /// What callers need to know of the shards' configuration.
 pub(crate) struct Settings {

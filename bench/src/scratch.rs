@@ -7,7 +7,7 @@ use std::os::fd::AsRawFd;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use rustix::fs::{FallocateFlags, StatFs, fallocate};
+use rustix::fs::StatFs;
 
 const TMPFS_MAGIC: u32 = 0x0102_1994;
 const RAMFS_MAGIC: u32 = 0x8584_58f6;
@@ -35,12 +35,6 @@ impl ScratchFile {
     /// Opens the file for as long as `self` lives, also from a child process.
     pub fn path(&self) -> PathBuf {
         format!("/proc/{}/fd/{}", std::process::id(), self.file.as_raw_fd()).into()
-    }
-
-    /// Reserves space as slabtier does for itself: a sparse file would be slower to write and to read.
-    pub fn reserve(&self, bytes: u64) -> Result<()> {
-        let reserved = fallocate(&self.file, FallocateFlags::empty(), 0, bytes);
-        reserved.with_context(|| format!("no room for {}", self.describe()))
     }
 
     /// Says where the file is, for reports and errors.

@@ -12,6 +12,8 @@ const KIB: usize = 1 << 10;
 
 /// Classes, spare leases, and other small things that do not depend on the budget.
 const FIXED_BYTES: usize = 64 * KIB;
+/// Of a chain, with its key and its header.
+pub(crate) const MAX_PIECE_BYTES: usize = 64 * KIB;
 const MIN_DRAM_BYTES: usize = 512 * KIB;
 const MAX_DRAM_BYTES: usize = 1 << 40;
 
@@ -120,7 +122,7 @@ impl ShardConfig {
 
     /// The value's bytes in each piece of a chain. With its key, a piece fills a power of two.
     pub fn piece_bytes(&self) -> usize {
-        (self.dram.slab_bytes / 4).min(64 * KIB) - 64
+        (self.dram.slab_bytes / 4).min(MAX_PIECE_BYTES) - 64
     }
 
     /// The most bytes that one edit may write.

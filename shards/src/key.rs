@@ -95,7 +95,7 @@ impl KeyHasher {
     }
 
     /// The key `bytes` of `pool`.
-    #[inline]
+    #[inline(always)]
     pub fn key_in<'a>(&self, pool: PoolId, bytes: &'a [u8]) -> Key<'a> {
         let seed = self.seed ^ u64::from(pool.0).wrapping_mul(GOLDEN_RATIO);
         let mut hash = xxh3_64_with_seed(bytes, seed);

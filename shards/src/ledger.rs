@@ -138,7 +138,7 @@ impl Ledger {
     #[inline]
     pub fn tell_of(&self, record: &Record<'_>, loss: Loss) {
         if record.meta.kind != Kind::Piece {
-            self.tell(record.pool, record.key, loss.into());
+            self.tell(record.pool, record.key, Cause::of(loss));
         }
     }
 
@@ -153,7 +153,7 @@ impl Ledger {
     /// Tells the listener that items have left whose keys are not known.
     pub fn tell_of_unknown(&self, loss: Loss) {
         if let Some(listener) = self.listener() {
-            listener.tell(&Removal::of(None, loss.into()));
+            listener.tell(&Removal::of(None, Cause::of(loss)));
         }
     }
 

@@ -14,6 +14,7 @@ mod dram;
 mod flash;
 mod key;
 mod ledger;
+mod manifest;
 #[allow(unsafe_code)]
 mod memory;
 mod names;
@@ -40,7 +41,7 @@ pub use flash::{
 };
 pub use key::{Key, KeyHash, KeyHasher, MAX_KEY_BYTES, PoolId};
 pub use ledger::{Event, Loss, Scope};
-pub use memory::{LocalValue, SharedValue, prefetch};
+pub use memory::{LocalValue, SharedValue, prefetch, prefetch_to_write};
 pub use record::Version;
 pub use removal::{Cause, Listener, Removal};
 pub use shard::{

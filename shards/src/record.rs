@@ -5,6 +5,7 @@ use std::num::NonZeroU32;
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
+use crate::memory::copy_value;
 use crate::{Expiry, Key, KeyHasher, MAX_KEY_BYTES, PoolId};
 
 const KEY_BYTES_MASK: u16 = 0x1fff;
@@ -161,7 +162,7 @@ impl<'a> Record<'a> {
         self.stored_pool().iter().for_each(|pool| put(pool));
         self.meta.fields().for_each(|field| put(&field));
         put(self.key);
-        put(self.value);
+        copy_value(out, self.value);
     }
 
     pub fn to_encoded(self) -> Vec<u8> {

@@ -22,8 +22,8 @@ pub enum Cause {
     Failed,
 }
 
-impl From<Loss> for Cause {
-    fn from(loss: Loss) -> Self {
+impl Cause {
+    pub(crate) fn of(loss: Loss) -> Self {
         match loss {
             Loss::Cleared => Self::Removed,
             Loss::Expired => Self::Expired,

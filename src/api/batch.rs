@@ -14,7 +14,7 @@ use crate::message::{Envelope, Message, Verb};
 
 /// Small enough for the caller to fill one batch while a core serves the one before.
 const KEYS_PER_MESSAGE: usize = 16;
-const MESSAGES_IN_FLIGHT: usize = 16;
+const MESSAGES_IN_FLIGHT: usize = 64;
 const KEYS_PER_PASS: usize = 64;
 const READS_IN_FLIGHT: usize = 64;
 

@@ -63,7 +63,7 @@ impl Cache {
     ///
     /// The core serves its other callers only while the task awaits, so the task must not block.
     /// Calls on its [`Local`] yield often enough by themselves. It may use the timers and the
-    /// sockets of [glommio](crate::attach::glommio).
+    /// sockets of [glommio](crate::attach::glommio), whose version may change in any release.
     ///
     /// ```
     /// # futures_lite::future::block_on(async {

@@ -78,8 +78,9 @@ calls! {
     /// because the device failed. Items in DRAM stay there and are not written.
     fn flush() -> () = ops::flush;
 
-    /// Inserts several items, in order, with one message for many. If any fails, the others are
-    /// still inserted, and the first error is returned.
+    /// Inserts several items, with one message for many. Writes of one key keep their order, and
+    /// those of different keys have none. If any fail, the others are still inserted, and one of the
+    /// errors is returned.
     fn insert_many(items: impl IntoIterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)>) -> () = write_batch::insert_many;
 
     /// Removes several keys, with one message for many.
@@ -112,13 +113,15 @@ calls! {
     /// Inserts `value` if `key` has no item, and says whether it did.
     fn insert_if_absent(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> bool = conditional::insert_if_absent;
 
-    /// Inserts `value` if `key` has an item, and says whether it did.
+    /// Inserts `value` if `key` has an item, and says whether it did. As with `insert`, the new item
+    /// has the handle's TTL and not that of the old one.
     fn replace(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> bool = conditional::replace;
 
     /// As `get`, with the item's version. It needs [`Builder::versions`](crate::Builder::versions).
     fn get_with_version(key: impl AsRef<[u8]>) -> Option<(Held, Version)> = conditional::get_with_version;
 
-    /// Inserts `value` if the item of `key` still has `version`, and says whether it did.
+    /// Inserts `value` if the item of `key` still has `version`, and says whether it did. The new
+    /// item has the handle's TTL; `update` keeps that of the old one.
     fn compare_and_swap(key: impl AsRef<[u8]>, version: Version, value: impl AsRef<[u8]>) -> bool = conditional::compare_and_swap;
 
     /// Reads the value of `key`, and atomically does what `change` makes of it. `change` runs on the
@@ -178,7 +181,8 @@ calls! {
     /// As `map_remove`, for an ordered map.
     fn ordered_remove(key: impl AsRef<[u8]>, field: impl AsRef<[u8]>) -> bool = edits::ordered_remove;
 
-    /// The first `limit` fields in `range` of the ordered map at `key`, with their values.
+    /// The first `limit` fields in `range` of the ordered map at `key`, with their values. For all
+    /// of them, give `""..`.
     fn ordered_range<B: AsRef<[u8]>>(key: impl AsRef<[u8]>, range: impl RangeBounds<B>, limit: usize) -> Vec<(Vec<u8>, Vec<u8>)> = edits::ordered_range;
 
     /// Adds a pool, with memory that the default pool gives up. `pool` then gives a handle on it.

@@ -249,7 +249,12 @@ pub(super) async fn ordered_range<P: Port, B: AsRef<[u8]>>(
         return Ok(entries);
     }
     match transact(port, key, Access::Use, read_item).await? {
-        Some(item) => item.ordered_map()?.range(bounds).take(limit).collect(),
+        Some(item) => {
+            let entries = item.ordered_map()?.range(bounds).take(limit);
+            entries
+                .map(|entry| entry.map(|(field, value)| (field.into(), value.into())))
+                .collect()
+        }
         None => Ok(Vec::new()),
     }
 }

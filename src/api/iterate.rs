@@ -10,6 +10,7 @@ use super::transact::{on_shard, transact_in};
 use crate::{Item, Result};
 
 /// How far a walk over a pool has come. A new one is at the start; `next_item` moves it on.
+/// It belongs to the cache and the pool that it was first used with.
 #[derive(Clone, Debug)]
 pub struct Cursor {
     shard: usize,

@@ -3,9 +3,8 @@
 
 use std::future::{Future, ready};
 use std::panic::AssertUnwindSafe;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
-use event_listener::Event;
 use futures_lite::FutureExt;
 use slabtier_shards::{Access, Load, Stop, Ttl, Txn};
 
@@ -15,38 +14,18 @@ use super::port::Port;
 use super::transact::{read_item, transact};
 use super::{Blocking, Cache, Local};
 use crate::error::BoxError;
+use crate::lanes::Latch;
 use crate::{Error, ErrorKind, Item, LocalItem, Result};
 
-#[derive(Default)]
-struct Flight {
-    /// `None` if the leader went away.
-    outcome: OnceLock<Option<Result<Item>>>,
-    landed: Event,
-}
-
-impl Flight {
-    fn land(&self, outcome: Option<Result<Item>>) {
-        let _ = self.outcome.set(outcome);
-        self.landed.notify(usize::MAX);
-    }
-
-    async fn wait(&self) -> Option<Result<Item>> {
-        loop {
-            let landed = self.landed.listen();
-            match self.outcome.get() {
-                Some(outcome) => return outcome.clone(),
-                None => landed.await,
-            }
-        }
-    }
-}
+/// The outcome of a load, which is `None` if its leader went away.
+type Flight = Latch<Option<Result<Item>>>;
 
 /// Lives inside the load, so that wherever that is dropped, nobody is left waiting.
 struct Pilot(Arc<Flight>);
 
 impl Drop for Pilot {
     fn drop(&mut self) {
-        self.0.land(None);
+        self.0.set(None);
     }
 }
 
@@ -63,7 +42,7 @@ fn take_role(txn: &mut Txn<'_>) -> Result<Role, Stop> {
     let flight = txn
         .find_load()
         .and_then(|load| Some(load.shared.downcast_ref::<Pilot>()?.0.clone()));
-    if let Some(flight) = flight.filter(|flight| flight.outcome.get().is_none()) {
+    if let Some(flight) = flight.filter(|flight| !flight.is_set()) {
         return Ok(Role::Follow(flight));
     }
     let flight = Arc::new(Flight::default());
@@ -109,7 +88,7 @@ async fn get_or_load<
         Ok(item) => store(port, key, load.clone(), item).await,
         failed => failed,
     };
-    flight.land(Some(outcome.clone()));
+    flight.set(Some(outcome.clone()));
     outcome.map(P::item_from_reply)
 }
 

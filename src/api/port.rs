@@ -1,7 +1,6 @@
 //! How a handle reaches shards: through lanes, or in place for those on its own core. Also the
 //! one loop that sends a message until it has an answer.
 
-use std::future::poll_fn;
 use std::mem;
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -11,8 +10,9 @@ use slabtier_shards::{Failure, Key, LocalValue, PoolId, Shard};
 
 use super::pools::Scope;
 use crate::lanes::Pending;
-use crate::message::{Envelope, Message, Reply};
-use crate::router::{Request, Router};
+use crate::message::{Envelope, Message, Reply, Verb};
+use crate::post::Request;
+use crate::router::Router;
 use crate::runtime::{Core, Patience, is_on_cpu};
 use crate::{Cache, Error, Item, Local, LocalItem, Result};
 
@@ -189,11 +189,23 @@ pub(super) struct Sent {
 #[inline]
 fn try_send<P: Port>(port: P, shard: usize, request: Request) -> Result<(), Request> {
     let post = port.router().core_of(shard);
-    match port.core().filter(|core| std::ptr::eq(&*core.post, post)) {
-        Some(core) => core.serve(request),
-        None => post.inbox.send(request)?,
-    }
-    Ok(())
+    let request = match port.core() {
+        Some(core) if std::ptr::eq(&*core.post, post) => {
+            core.serve(request);
+            return Ok(());
+        }
+        Some(core) if matches!(request.verb, Verb::Get) => {
+            match core
+                .errands()
+                .defer(port.router().shards[shard].core, request)
+            {
+                Ok(()) => return Ok(()),
+                Err(request) => request,
+            }
+        }
+        _ => request,
+    };
+    post.inbox.send(request)
 }
 
 /// Sends a message, waiting for room in the lane if it must.
@@ -202,7 +214,8 @@ pub(super) async fn send<P: Port>(port: P, mut envelope: Envelope) -> Sent {
     let message = envelope.contents();
     let shard = usize::from(message.shard);
     let post = port.router().core_of(shard);
-    let is_to_neighbour = is_on_cpu(post.cpu);
+    let is_to_neighbour =
+        port.core().is_some_and(|core| core.post.cpu == post.cpu) || is_on_cpu(post.cpu);
     message.is_from_neighbour = is_to_neighbour;
     let (pending, mut request) = envelope.split();
     while let Err(unsent) = try_send(port, shard, request) {
@@ -215,6 +228,47 @@ pub(super) async fn send<P: Port>(port: P, mut envelope: Envelope) -> Sent {
     }
 }
 
+/// A message until it comes back. On a core, the loop takes it over while its caller waits.
+struct Awaited<P: Port> {
+    port: P,
+    pending: Option<Pending<Message>>,
+    is_to_neighbour: bool,
+    errand: Option<usize>,
+}
+
+impl<P: Port> Future for Awaited<P> {
+    type Output = Envelope;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Envelope> {
+        let this = self.get_mut();
+        if let Some(core) = this.port.core() {
+            if let Some(number) = this.errand {
+                return core.errands().poll(number, cx);
+            }
+            let comes_soon = !this.is_to_neighbour;
+            let is_for_loop = |pending: &mut Pending<Message>| {
+                (comes_soon || core.is_attached) && !pending.is_done()
+            };
+            if let Some(pending) = this.pending.take_if(is_for_loop) {
+                this.errand = Some(core.errands().add(pending, cx.waker(), comes_soon));
+                return Poll::Pending;
+            }
+        }
+        Pin::new(this.pending.as_mut().expect("it is not an errand")).poll(cx)
+    }
+}
+
+impl<P: Port> Drop for Awaited<P> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some((core, number)) = self.port.core().zip(self.errand) {
+            let errand = core.errands().remove(number);
+            drop(errand);
+        }
+    }
+}
+
 /// Waits for the answer to a message, and sends it again for as long as it is blocked.
 #[inline]
 pub(super) async fn receive<P: Port>(port: P, mut sent: Sent) -> Result<(Reply, Envelope)> {
@@ -222,14 +276,12 @@ pub(super) async fn receive<P: Port>(port: P, mut sent: Sent) -> Result<(Reply, 
     loop {
         port.patience()
             .wait(sent.is_to_neighbour, || sent.pending.is_done());
-        let mut pending = sent.pending;
-        let mut envelope = poll_fn(move |cx| {
-            let relay = (port.core().filter(|_| !pending.is_done()))
-                .and_then(|core| core.relay(cx.waker()));
-            Pin::new(&mut pending).poll(&mut Context::from_waker(
-                relay.as_ref().unwrap_or(cx.waker()),
-            ))
-        })
+        let mut envelope = Awaited {
+            port,
+            pending: Some(sent.pending),
+            is_to_neighbour: sent.is_to_neighbour,
+            errand: None,
+        }
         .await;
         let message = envelope.contents();
         let shard = usize::from(message.shard);

@@ -13,7 +13,8 @@ use futures_lite::FutureExt;
 use super::Local;
 use super::pools::Scope;
 use crate::lanes::{Pending, Slot};
-use crate::router::{Mail, Router};
+use crate::post::Mail;
+use crate::router::Router;
 use crate::{Error, ErrorKind, Result};
 
 const MAX_TASKS_PER_CORE: usize = 1 << 16;

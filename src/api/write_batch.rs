@@ -4,6 +4,7 @@
 
 use std::time::Duration;
 
+use futures_lite::future::poll_once;
 use slabtier_shards::{Failure, Key, KeyHash, PoolId, Shard, Stop};
 
 use super::ops::{insert, is_plain_write, remove};
@@ -118,21 +119,42 @@ impl<P: Port> Batch<P> {
         }
     }
 
-    async fn send(&mut self, shard: usize) {
-        let (mut writes, ttl) = (std::mem::take(&mut self.by_shard[shard]), self.port.ttl());
-        if !writes.writes.is_empty() {
-            let pool = self.port.scope().pool.id;
-            let result = on_shard(self.port, shard, None, move |shard, _, _| {
+    /// Takes out what has been gathered for `shard`, if anything, as a call to be made.
+    fn take(&mut self, port: P, shard: usize) -> Option<impl Future<Output = Result<()>> + use<P>> {
+        let (mut writes, ttl) = (std::mem::take(&mut self.by_shard[shard]), port.ttl());
+        let (pool, has_any) = (port.scope().pool.id, !writes.writes.is_empty());
+        has_any.then(|| {
+            on_shard(port, shard, None, move |shard, _, _| {
                 writes.apply(shard, pool, ttl)
             })
-            .await;
+        })
+    }
+
+    async fn send(&mut self, shard: usize) {
+        if let Some(call) = self.take(self.port, shard) {
+            let result = call.await;
             self.note(result);
         }
     }
 
+    /// Makes the last call of every shard at once. Each is polled, which sends it, and awaited in turn.
     async fn finish(mut self) -> Result<()> {
-        for shard in 0..self.by_shard.len() {
+        let (mut calls, mut shards) = (Vec::new(), 0..self.by_shard.len());
+        let last = shards.rfind(|&shard| !self.by_shard[shard].writes.is_empty());
+        for shard in shards {
+            if let Some(mut call) = self.take(self.port.without_patience(), shard).map(Box::pin) {
+                match poll_once(&mut call).await {
+                    Some(result) => self.note(result),
+                    None => calls.push(call),
+                }
+            }
+        }
+        if let Some(shard) = last {
             self.send(shard).await;
+        }
+        for call in calls {
+            let result = call.await;
+            self.note(result);
         }
         self.outcome
     }

@@ -12,8 +12,8 @@ use crate::{Error, ErrorKind, Result};
 /// Memory in the cache for one value, from `allocate`. Any thread can fill it. Nobody can see it
 /// until it is given to `publish`, and dropping it frees it.
 ///
-/// It dereferences to its bytes, which are aligned for any type of their size, up to 8. A value
-/// larger than a slab is in pieces, which [`pieces_mut`](Self::pieces_mut) gives without a copy.
+/// It dereferences to its bytes, which are aligned for any type of their size, up to 8, unless the
+/// value is larger than a slab. Such a value is in pieces, which [`pieces_mut`](Self::pieces_mut) gives without a copy.
 /// Dereferencing such a one works on a copy in the caller's memory, which `publish` copies back.
 #[must_use = "a draft is freed unless it is published"]
 pub struct Draft {

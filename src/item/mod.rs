@@ -1,5 +1,6 @@
 //! The handles that a get returns.
 
+mod boxed;
 mod draft;
 mod views;
 
@@ -9,6 +10,7 @@ use std::sync::Arc;
 
 use slabtier_shards::{LocalValue, Pieces, SharedValue, Txn, Value};
 
+use boxed::BoxedItem;
 pub use draft::Draft;
 pub use views::{Map, OrderedMap, Records};
 
@@ -139,7 +141,7 @@ impl Deref for Item {
 enum LocalHeld {
     InPlace(LocalValue),
     /// Boxed, to keep the handle small for the path that matters.
-    Routed(Box<Item>),
+    Routed(BoxedItem),
 }
 
 /// An [`Item`] that stays on its shard's thread. For a key of that shard, getting, cloning and
@@ -160,7 +162,7 @@ impl LocalItem {
     pub(crate) fn routed(item: Item) -> Self {
         Self(match item.0 {
             Held::Shared(value, false) => LocalHeld::InPlace(value.into()),
-            _ => LocalHeld::Routed(Box::new(item)),
+            _ => LocalHeld::Routed(BoxedItem::new(item)),
         })
     }
 
@@ -195,7 +197,7 @@ impl From<LocalItem> for Item {
     fn from(item: LocalItem) -> Self {
         match item.0 {
             LocalHeld::InPlace(value) => Self::new(value),
-            LocalHeld::Routed(item) => *item,
+            LocalHeld::Routed(item) => item.into_item(),
         }
     }
 }

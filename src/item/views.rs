@@ -135,7 +135,7 @@ impl fmt::Debug for Records<'_> {
     }
 }
 
-type Entry = (Vec<u8>, Vec<u8>);
+type Entry<'a> = (Cow<'a, [u8]>, Cow<'a, [u8]>);
 
 #[derive(Clone, Copy)]
 struct Tree<'a> {
@@ -154,7 +154,7 @@ impl<'a> Tree<'a> {
         mut self,
         from: Bound<Vec<u8>>,
         to: Bound<Vec<u8>>,
-    ) -> impl Iterator<Item = Result<Entry>> + use<'a> {
+    ) -> impl Iterator<Item = Result<Entry<'a>>> + use<'a> {
         let mut from = Some(from);
         let steps = std::iter::from_fn(move || {
             let start = from.take()?;
@@ -165,7 +165,10 @@ impl<'a> Tree<'a> {
                         from = entries
                             .get(ENTRIES_PER_STEP - 1)
                             .map(|(last, _)| Bound::Excluded(last.clone()));
-                        entries.into_iter().map(Ok).collect()
+                        entries
+                            .into_iter()
+                            .map(|(field, value)| Ok((field.into(), value.into())))
+                            .collect()
                     }
                     Err(invalid) => vec![Err(Error::from_invalid(invalid))],
                 },
@@ -198,13 +201,14 @@ macro_rules! maps {
             }
 
             /// The value of `field`.
-            pub fn get(&self, field: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
+            pub fn get(&self, field: impl AsRef<[u8]>) -> Result<Option<Cow<'a, [u8]>>> {
                 let Tree { mut runs, kind, .. } = self.0;
-                tree::get(&mut runs, kind, field.as_ref()).map_err(Error::from_invalid)
+                let value = tree::get(&mut runs, kind, field.as_ref());
+                Ok(value.map_err(Error::from_invalid)?.map(Cow::Owned))
             }
 
             #[doc = concat!("Every field with its value, ", $order, ".")]
-            pub fn iter(&self) -> impl Iterator<Item = Result<(Vec<u8>, Vec<u8>)>> + use<'a> {
+            pub fn iter(&self) -> impl Iterator<Item = Result<(Cow<'a, [u8]>, Cow<'a, [u8]>)>> + use<'a> {
                 self.0.range(Bound::Unbounded, Bound::Unbounded)
             }
         }
@@ -220,11 +224,11 @@ macro_rules! maps {
 maps!(Map: "in no promised order", OrderedMap: "in order");
 
 impl<'a> OrderedMap<'a> {
-    /// The fields in `range` with their values, in order.
+    /// The fields in `range` with their values, in order. [`iter`](Self::iter) gives them all.
     pub fn range<B: AsRef<[u8]>, R: RangeBounds<B>>(
         &self,
         range: R,
-    ) -> impl Iterator<Item = Result<(Vec<u8>, Vec<u8>)>> + use<'a, B, R> {
+    ) -> impl Iterator<Item = Result<Entry<'a>>> + use<'a, B, R> {
         let own = |bound: Bound<&B>| bound.map(|field| field.as_ref().to_vec());
         self.0
             .range(own(range.start_bound()), own(range.end_bound()))

@@ -43,11 +43,26 @@ impl<T> Inbox<T> {
     /// or goes before it takes the value, the value is dropped.
     #[inline]
     pub fn send(&self, value: T) -> Result<(), T> {
+        let mut value = Some(value);
+        self.send_all([&mut value]);
+        value.map_or(Ok(()), Err)
+    }
+
+    /// The same for several, at the cost of one. Those that find no room are left where they are.
+    #[inline]
+    pub fn send_all<'a>(&self, values: impl IntoIterator<Item = &'a mut Option<T>>)
+    where
+        T: 'a,
+    {
         let shared = self.lanes.len() - 1;
         let lane = seat::current().map_or(shared, |seat| seat.min(shared));
         let lock = (lane == shared).then(|| self.shared_lane.lock());
-        // SAFETY: the lane is that of this thread's seat, or we hold its lock.
-        unsafe { self.lanes[lane].push(value) }?;
+        for value in values {
+            // SAFETY: the lane is that of this thread's seat, or we hold its lock.
+            *value = value
+                .take()
+                .and_then(|value| unsafe { self.lanes[lane].push(value) }.err());
+        }
         drop(lock);
         // Pairs with the fences in `retire_lanes` and in the receiver's drop.
         fence(SeqCst);
@@ -59,7 +74,6 @@ impl<T> Inbox<T> {
         if self.is_closed() {
             self.discard(lane);
         }
-        Ok(())
     }
 
     #[inline]

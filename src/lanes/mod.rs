@@ -7,6 +7,7 @@ mod doorbell;
 mod gate;
 #[allow(unsafe_code)]
 mod inbox;
+mod latch;
 #[allow(unsafe_code)]
 mod ring;
 mod seat;
@@ -17,4 +18,5 @@ mod sync;
 pub(crate) use doorbell::Doorbell;
 pub(crate) use gate::Gate;
 pub(crate) use inbox::{Inbox, Receiver};
+pub(crate) use latch::Latch;
 pub(crate) use slot::{Pending, Responder, Slot};

@@ -72,8 +72,16 @@ impl<T> Pending<T> {
         self.0.is_none() || self.slot().state.load(Acquire) & DONE != 0
     }
 
+    /// The contents, once the responder is done with them.
+    #[inline]
+    pub fn peek(&mut self) -> Option<&T> {
+        let is_ours = self.0.is_some() && self.is_done();
+        // SAFETY: the responder has gone, and only this end can reach them.
+        is_ours.then(|| self.slot().contents.with(|contents| unsafe { &*contents }))
+    }
+
     /// Leaves `waker` for the responder. False if it is too late for that.
-    fn register(&mut self, waker: &Waker) -> bool {
+    pub fn register(&mut self, waker: &Waker) -> bool {
         let slot = self.slot();
         let change = |from, to| {
             slot.state
@@ -146,14 +154,6 @@ impl<T> Responder<T> {
     #[inline]
     pub fn is_abandoned(&self) -> bool {
         self.slot().state.load(Acquire) & ABANDONED != 0
-    }
-
-    /// Starts loading the slot, which the caller's core wrote last.
-    #[inline]
-    pub fn prefetch(&self) {
-        for line in 0..size_of::<Slot<T>>() / 64 {
-            slabtier_shards::prefetch(self.0.as_ptr().wrapping_byte_add(line * 64));
-        }
     }
 }
 

@@ -13,7 +13,7 @@ const MINUTES_PER_DAY: u64 = 24 * 60;
 /// It counts all bytes that reach the device, with the engines' own write amplification. What DRAM
 /// evicts while the budget is spent leaves the cache, and is counted in
 /// [`lost_over_budget`](crate::Stats::lost_over_budget). Each shard has an equal share.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 #[must_use]
 pub struct WriteBudget {
     rate: Rate,
@@ -50,7 +50,7 @@ impl WriteBudget {
         self
     }
 
-    fn share(self, flash_bytes: u64, shards: usize) -> BudgetConfig {
+    fn share(&self, flash_bytes: u64, shards: usize) -> BudgetConfig {
         let bytes_per_day = match self.rate {
             Rate::BytesPerDay(bytes) => bytes,
             Rate::DriveWritesPerDay(writes) => (writes * flash_bytes as f64) as u64,
@@ -72,7 +72,7 @@ pub(super) struct Gate {
 
 impl Gate {
     pub fn check(&self) -> Result<()> {
-        let problem = match self.budget.map(|budget| budget.rate) {
+        let problem = match self.budget.as_ref().map(|budget| budget.rate) {
             Some(Rate::BytesPerDay(0)) => {
                 Some("the write budget is 0 bytes a day; give it more, or use no flash".into())
             }
@@ -126,7 +126,10 @@ impl Flash {
         let gate = &self.gate;
         AdmissionConfig {
             policy: gate.policy.clone(),
-            budget: gate.budget.map(|budget| budget.share(self.bytes, shards)),
+            budget: gate
+                .budget
+                .as_ref()
+                .map(|budget| budget.share(self.bytes, shards)),
             history_bytes: gate.history_bytes.map(|bytes| bytes as usize / shards),
         }
     }

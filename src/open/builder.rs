@@ -101,7 +101,8 @@ impl Builder {
     }
 
     /// The processors to run on, with one pinned executor each. By default the cache uses the
-    /// first of those that the process may run on, one for each 32 MiB of its budget.
+    /// first of those that the process may run on, one for each 32 MiB of its budget and, if it has
+    /// flash, for each 16 MiB of that.
     pub fn cores(mut self, cores: impl IntoIterator<Item = usize>) -> Self {
         self.cores = Some(cores.into_iter().collect());
         self

@@ -12,8 +12,8 @@ use crate::{Error, ErrorKind, KIB, Result};
 
 /// glommio refuses to start with less.
 const MIN_MEMLOCK_BYTES: u64 = 512 * KIB;
-const MEMLOCK_CURE: &str = "raise it with `ulimit -l 8192`, LimitMEMLOCK=8M in a systemd unit, \
-                            or `--ulimit memlock=-1` for Docker";
+const MEMLOCK_CURE: &str = "each core takes about 256 KiB of it; lift it with `ulimit -l unlimited`, \
+                            LimitMEMLOCK=infinity in a systemd unit, or `--ulimit memlock=-1` for Docker";
 
 /// The processors that this process may run on. The calling thread may itself be pinned to
 /// fewer, so the main thread is asked too.

@@ -72,7 +72,9 @@ impl Engines {
     }
 
     /// The usual size of a large item's key and value together, from which the index of the
-    /// regions is sized. By default that is 5,300 bytes, or 1,536 with a removal listener.
+    /// regions is sized. By default that is 5,300 bytes, or 1,536 with a removal listener, and
+    /// it follows a change of [`large_item_bytes`](Self::large_item_bytes). Above 64 KiB it counts as
+    /// that, since such values may be stored in pieces.
     pub fn expected_large_bytes(mut self, bytes: usize) -> Self {
         self.0.expected_large_bytes = Some(bytes);
         self
@@ -262,7 +264,7 @@ fn problem_with(pair: &PairRequest, earlier: &[PairRequest]) -> Option<String> {
             Reinsertion::Hits(hits) => within("Reinsertion::Hits", Some(hits.into()), 1, 255),
             Reinsertion::Percent(share) => percent(
                 "Reinsertion::Percent",
-                share.into(),
+                share,
                 1,
                 MAX_REINSERTED_PERCENT.into(),
             ),

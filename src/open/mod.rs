@@ -103,8 +103,21 @@ impl Opening {
                 .unusable(0, error.into())
         };
         let recovery = self.keeper.start_running(flash_error)?;
-        tracing::info!(
-            cores = ?plan.cpus,
+        for name in plan.pairs.iter().flat_map(|pair| &pair.pools) {
+            if !router
+                .budget
+                .shares()
+                .pools
+                .iter()
+                .any(|pool| *pool.name == **name)
+            {
+                tracing::warn!(
+                    pool = name,
+                    "flash has engines for a pool that is yet to be added"
+                );
+            }
+        }
+        tracing::info!(cores = ?plan.cpus,
             shards = plan.shards.len(),
             dram_bytes = self.builder.dram_bytes,
             flash_bytes = flash.map(|flash| flash.bytes),

@@ -8,7 +8,8 @@ use slabtier_shards::{
 use super::{Builder, host};
 use crate::error::Size;
 use crate::lanes::Inbox;
-use crate::router::{CompactSpec, Request};
+use crate::post::Request;
+use crate::router::CompactSpec;
 use crate::runtime::Executor;
 use crate::{Error, ErrorKind, MIB, Result};
 
@@ -29,7 +30,7 @@ pub(super) struct Plan {
     /// The processor of each core. Shard `n` is on core `n % cpus.len()`.
     pub cpus: Vec<usize>,
     pub shards: Vec<ShardConfig>,
-    pairs: Vec<PairRequest>,
+    pub pairs: Vec<PairRequest>,
     /// Shard `n` has flush executor `n % flushers`. There are none without flash.
     pub flushers: usize,
     pub lanes: usize,

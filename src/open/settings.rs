@@ -219,7 +219,7 @@ macro_rules! named {
 
 named!(RebalanceName, Strategies = "Rebalance": Rebalance { Off, TailAge, HitsPerSlab, FreeMemory, MarginalHits });
 named!(ReclaimName, Orders = "Reclaim": Reclaim { Fifo, Lru });
-named!(ReinsertionName, Choices = "Reinsertion": Reinsertion { Off, Hits(u8), Percent(u8) });
+named!(ReinsertionName, Choices = "Reinsertion": Reinsertion { Off, Hits(u8), Percent(u32) });
 
 #[derive(Deserialize)]
 #[serde(rename_all = "snake_case")]

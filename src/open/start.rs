@@ -11,8 +11,9 @@ use super::plan::Plan;
 use super::{Builder, host};
 use crate::lanes::{Doorbell, Gate, Inbox};
 use crate::memory::Budget;
+use crate::post::{CorePost, FlusherPost, Mailbox, ShardPost};
 use crate::restart::Keeper;
-use crate::router::{CorePost, FlusherPost, Mailbox, Router, Settings, ShardPost};
+use crate::router::{Router, Settings};
 use crate::runtime::{CoreSetup, DeviceMaker, Threads, run_flusher};
 use crate::{MemoryMonitor, Result};
 
@@ -115,13 +116,13 @@ fn start_executors(
         threads: Threads::new(router.clone(), builder.close_deadline),
     };
     for (core, doorbell_fd) in core_fds.into_iter().enumerate() {
-        let shards = plan.shards.iter().cloned().enumerate();
+        let shards = (core..plan.shards.len()).step_by(plan.cpus.len());
         router.running_cores.fetch_add(1, Ordering::Relaxed);
         let setup = CoreSetup {
             router: router.clone(),
             core,
             shards: shards
-                .filter(|(shard, _)| router.shards[*shard].core == core)
+                .map(|shard| (shard, plan.shards[shard].clone()))
                 .collect(),
             device: device.clone(),
             clock: builder.clock.clone(),

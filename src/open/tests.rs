@@ -206,7 +206,10 @@ fn a_device_that_goes_away_is_switched_off_with_one_event() {
         assert_eq!(*plain.get(&key).unwrap().unwrap(), VALUE);
     }
     plain.flush().unwrap();
-    assert_eq!((cache.stats().flash_off, cache.stats().flash_items), (1, 0));
+    assert_eq!(
+        (cache.stats().flash_shards_off, cache.stats().flash_items),
+        (1, 0)
+    );
     let errors = ERRORS.lock().unwrap();
     let events: Vec<&String> = errors
         .iter()

@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::io::{self, Read};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -15,9 +16,17 @@ use crate::error::Size;
 use crate::{Error, ErrorKind, Result};
 
 const RUN_FILE: &str = "run";
+/// The mode bit of folders such as `/tmp` and `/dev/shm`.
+const STICKY: u32 = 0o1000;
 
 /// Unlocks when it is dropped, though a child that is yet to `exec` may share the descriptor.
 struct Lock(File);
+
+impl AsFd for Lock {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
 
 impl Drop for Lock {
     fn drop(&mut self) {
@@ -53,6 +62,13 @@ pub(super) fn unusable(path: &Path, cause: &io::Error) -> Error {
                 format!("has no space: {cause}; free some, or use less dram"),
             )
         }
+        io::ErrorKind::OutOfMemory => error(
+            path,
+            ErrorKind::NoSpace,
+            format!(
+                "cannot be mapped: {cause}; on hugetlbfs reserve more huge pages, or use less dram"
+            ),
+        ),
         _ => {
             let cure =
                 "name a folder that this process can write, or one to be made in such a folder";
@@ -159,6 +175,10 @@ impl StateDir {
                 "belongs to another user; name a new folder, which the cache makes for itself";
             return Err(error(path, ErrorKind::Foreign, problem));
         }
+        if facts.mode() & STICKY != 0 {
+            let problem = "is shared with other users; name a new folder inside it";
+            return Err(error(path, ErrorKind::Foreign, problem));
+        }
         folder.try_lock().map_err(|cause| match cause {
             TryLockError::Error(cause) => io_error(cause),
             TryLockError::WouldBlock => error(
@@ -171,7 +191,7 @@ impl StateDir {
         let found = read_run(path)?;
         let absolute = std::path::absolute(path).map_err(io_error)?;
         Ok(Self {
-            home: Home::new(absolute.clone(), lock),
+            home: Home::new(lock),
             path: absolute,
             is_new: AtomicBool::new(matches!(found, Half::Empty)),
             is_created,

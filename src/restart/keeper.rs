@@ -133,8 +133,11 @@ impl Keeper {
             first_serial: run.first_serial,
         })?;
         let recovery = &mut self.state().recovery;
-        recovery.dram.add(dram);
-        recovery.flash.iter_mut().for_each(|total| total.add(flash));
+        let totals = [&mut recovery.dram].into_iter().chain(&mut recovery.flash);
+        for (total, tier) in totals.zip([dram, flash]) {
+            total.items += tier.items;
+            total.cold = total.cold.or(tier.cold);
+        }
         Ok(shard)
     }
 

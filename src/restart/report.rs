@@ -5,7 +5,7 @@ use std::fmt;
 use slabtier_shards::restart::TierRecovery;
 
 /// What a cache started with, and why not with more. It displays as one line.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Recovery {
     /// Whether it goes on from a run that did not finish closing.
@@ -23,7 +23,7 @@ impl fmt::Display for Recovery {
         } else {
             ""
         })?;
-        for (name, tier) in [("DRAM", Some(self.dram)), ("; flash", self.flash)] {
+        for (name, tier) in [("DRAM", Some(&self.dram)), ("; flash", self.flash.as_ref())] {
             match tier.map(|tier| (tier.items, tier.cold)) {
                 None => {}
                 Some((0, Some(reason))) => write!(f, "{name} starts empty: {reason}")?,

@@ -1,17 +1,19 @@
 //! What one executor owns: its shards, and the requests that wait on them. It is shared, on that
 //! one thread, by the loop that drives it and by the tasks that call it in place.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, RefCell, RefMut};
 use std::future::poll_fn;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::{Poll, Wake, Waker};
+use std::task::{Poll, Waker};
 
 use futures_lite::FutureExt;
 use slab::Slab;
 use slabtier_shards::Shard;
 
-use crate::router::{CorePost, Mail, Request, Router};
+use super::errands::Errands;
+use crate::post::{CorePost, Request};
+use crate::router::Router;
 
 /// In-place calls that a task may make before it must let the lanes have a turn.
 const CALLS_PER_TURN: usize = 256;
@@ -23,14 +25,16 @@ pub(crate) struct Core {
     pub(super) shards: RefCell<Vec<Option<Box<Shard>>>>,
     /// By ticket. The shards bound how many there are.
     pub(super) waiting: RefCell<Slab<Request>>,
-    pub(super) calls_left: Cell<usize>,
+    calls_left: Cell<usize>,
     /// The version of the budget that the shards have.
     budget_version: Cell<u64>,
     pub(super) state: Cell<State>,
     /// The waker of the loop, while that rests.
     resting: Cell<Option<Waker>>,
-    /// On an application's executor, and until the loop ends: the tasks that have given way.
+    /// Until the loop ends: the tasks that have given way.
     pub(super) giving_way: RefCell<Option<Vec<Waker>>>,
+    pub(super) errands: RefCell<Errands>,
+    pub is_attached: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -50,20 +54,6 @@ thread_local! {
 pub(super) fn rouse_own_core() {
     let core = RESTING.try_with(Cell::take).ok().flatten();
     core.into_iter().for_each(|core| core.rouse());
-}
-
-/// Has a core's loop wake a task. glommio notices a wake from another thread only in its reactor.
-struct Relay(Arc<CorePost>, Waker);
-
-impl Wake for Relay {
-    fn wake(self: Arc<Self>) {
-        rouse_own_core();
-        self.0.post(Mail::Pass(self.1.clone()));
-        // A core reads its mail for the last time after it has closed its inbox.
-        if self.0.inbox.is_closed() {
-            self.1.wake_by_ref();
-        }
-    }
 }
 
 /// Poisons the core unless it is forgotten.
@@ -86,6 +76,7 @@ impl Core {
     ) -> Self {
         Self {
             budget_version: Cell::new(0),
+            errands: RefCell::new(Errands::new(post.clone())),
             router,
             post,
             shards: RefCell::new(shards),
@@ -93,7 +84,8 @@ impl Core {
             calls_left: Cell::new(CALLS_PER_TURN),
             state: Cell::new(State::Running),
             resting: Cell::new(None),
-            giving_way: RefCell::new(is_attached.then(Vec::new)),
+            giving_way: RefCell::new(Some(Vec::new())),
+            is_attached,
         }
     }
 
@@ -131,8 +123,8 @@ impl Core {
         }
     }
 
-    /// For a task that gives way. An application's task that woke itself would keep glommio's
-    /// reactor from running; those of `spawn_on` are always woken by the loop.
+    /// For a task that gives way. One that woke itself could keep the lanes or glommio's reactor from
+    /// having their turn.
     pub fn wake_after_round(&self, waker: &Waker) {
         self.rouse();
         match &mut *self.giving_way.borrow_mut() {
@@ -141,11 +133,13 @@ impl Core {
         }
     }
 
-    /// A waker for other cores to use in place of that of an application's task.
+    /// What its tasks have sent. The loop is told, since it may be left work.
     #[inline]
-    pub fn relay(&self, waker: &Waker) -> Option<Waker> {
-        let is_attached = self.giving_way.borrow().is_some();
-        is_attached.then(|| Arc::new(Relay(self.post.clone(), waker.clone())).into())
+    pub fn errands(&self) -> RefMut<'_, Errands> {
+        if self.state.get() == State::Resting {
+            self.rouse();
+        }
+        self.errands.borrow_mut()
     }
 
     /// Calls `shard` in place, if it is here and running. `call` must not run users' code.
@@ -181,6 +175,11 @@ impl Core {
                 tracing::error!(shard, %error, "a new pool has no address space, and takes no items");
             }
         }
+    }
+
+    /// Notes that the lanes have had their turn.
+    pub(super) fn start_turn(&self) {
+        self.calls_left.set(CALLS_PER_TURN);
     }
 
     /// Books `calls` in-place calls. True if the task should yield first.

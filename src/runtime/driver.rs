@@ -19,12 +19,14 @@ use super::spin::Spin;
 use super::tasks::{Tasks, drop_quietly};
 use super::{Core, CoreSetup, Executor};
 use crate::lanes::Receiver;
-use crate::router::{Mail, Request};
+use crate::post::{Mail, Request};
 
 const REQUESTS_PER_ROUND: usize = 32;
 /// How long to spin before parking. A read is worth waiting for a little longer.
 const SPIN_FOR: Duration = Duration::from_micros(50);
 const SPIN_FOR_READ: Duration = Duration::from_micros(200);
+/// A core with many shards looks at its lanes again after this many.
+const SHARDS_PER_LOOK: usize = 4;
 const ROUNDS_PER_LANE_SWEEP: u64 = 1 << 16;
 /// Callers at a gate are let in as room frees up, and in any case a few at this pace. Letting
 /// all in at once would only send most of them back.
@@ -132,11 +134,17 @@ impl Driver {
     /// One bounded pass over all sources of work. True if it found any.
     fn round(&mut self) -> bool {
         self.rounds += 1;
-        let mut is_busy = self.serve_lanes() | self.wake_those_giving_way();
+        self.core.start_turn();
+        let mut is_busy = self.core.errands.borrow_mut().send(&self.core.router);
+        is_busy |= self.serve_lanes() | self.wake_those_giving_way();
+        is_busy |= self.core.errands.borrow_mut().look(false);
         let mut progress = self.read_mail();
         let tends = self.receiver.is_some()
             && (!(is_busy || progress > 0) || self.rounds.is_multiple_of(BUSY_ROUNDS_PER_TENDING));
         for at in 0..self.shards.len() {
+            if at > 0 && at.is_multiple_of(SHARDS_PER_LOOK) {
+                is_busy |= self.serve_lanes();
+            }
             let shard = self.shards[at];
             is_busy |= self.core.with_shard(shard, Shard::poll) == Some(true);
             progress += self.core.deliver_answers(shard);
@@ -194,8 +202,8 @@ impl Driver {
                     self.tasks.wake(id);
                     (self.has_woken_tasks, self.serves_neighbour) = (true, false);
                 }
-                Mail::Pass(waker) => {
-                    waker.wake();
+                Mail::Pass(number) => {
+                    self.core.errands.borrow().wake(number);
                     self.serves_neighbour = false;
                 }
                 Mail::Start(start) if self.receiver.is_none() => drop_quietly(start),
@@ -266,9 +274,10 @@ impl Driver {
             Some(receiver) => receiver.prepare_to_park(),
             None => self.core.post.inbox.doorbell.arm(),
         }
+        let has_woken = self.core.errands.borrow_mut().look(true);
         // The last round must be one that opens the gates.
         self.rounds = (self.rounds + 1).next_multiple_of(ROUNDS_PER_TRICKLE) - 1;
-        !self.round()
+        !(self.round() || has_woken)
     }
 
     async fn park(&mut self) {
@@ -297,7 +306,8 @@ impl Driver {
         self.tasks.cancel_all();
         self.wake_those_giving_way();
         self.core.giving_way.take();
-
+        let unsent = self.core.errands.borrow_mut().stop();
+        drop_quietly(unsent);
         self.core.post.mailbox.collect_all(&mut self.mail);
         self.read_mail();
     }

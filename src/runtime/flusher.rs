@@ -11,7 +11,8 @@ use slabtier_shards::Flusher;
 
 use super::Executor;
 use super::clock::SystemClock;
-use crate::router::{Mail, Router};
+use crate::post::Mail;
+use crate::router::Router;
 
 /// Runs until every core has stopped. True if it left no I/O in flight.
 ///

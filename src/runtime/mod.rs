@@ -5,6 +5,7 @@ mod clock;
 mod closing;
 mod core;
 mod driver;
+mod errands;
 mod executor;
 mod flusher;
 mod serve;

@@ -5,7 +5,7 @@ use slabtier_shards::{Answer, LocalValue, Lookup, Shard, Stop, Ticket};
 use super::Core;
 use crate::Item;
 use crate::message::{Message, Reply, Verb};
-use crate::router::Request;
+use crate::post::Request;
 
 impl Core {
     /// Serves a batch in three passes, so that its cache misses overlap.
@@ -71,14 +71,12 @@ fn from_flash(value: Option<LocalValue>) -> Reply {
 fn execute(shard: &mut Shard, message: &mut Message, ticket: Ticket) -> bool {
     let done = |result: Result<(), Stop>| result.map(|()| Reply::Done);
     let result = match message.verb {
-        Verb::Get => match shard.get_resident(message.key()) {
-            Some(value) => Ok(Reply::Got(value.map(Item::new))),
-            None => match shard.get_further(message.key(), ticket) {
-                Lookup::Done(value) => Ok(from_flash(value)),
-                Lookup::Chain => Ok(Reply::Chain),
-                Lookup::Blocked(blocked) => Err(blocked.into()),
-                Lookup::Waiting => Err(Stop::Waiting),
-            },
+        Verb::Get => match shard.get(message.key(), ticket) {
+            Lookup::Done(value) => Ok(Reply::Got(value.map(Item::new))),
+            Lookup::FromFlash(value) => Ok(from_flash(Some(value))),
+            Lookup::Chain => Ok(Reply::Chain),
+            Lookup::Blocked(blocked) => Err(blocked.into()),
+            Lookup::Waiting => Err(Stop::Waiting),
         },
         Verb::GetMany => {
             for prefetch in [Shard::prefetch_line, Shard::prefetch_item] {

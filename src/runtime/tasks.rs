@@ -17,7 +17,7 @@ use slab::Slab;
 
 use super::core::rouse_own_core;
 use super::{Core, Executor};
-use crate::router::{CorePost, Mail};
+use crate::post::{CorePost, Mail};
 
 type LocalFuture = Pin<Box<dyn Future<Output = ()>>>;
 

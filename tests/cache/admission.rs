@@ -143,7 +143,7 @@ fn max_idle_rejects_what_has_lain_unused() {
 
 #[test]
 fn policies_compose_and_a_panic_rejects() {
-    let large = || Admission::custom(|item: &Candidate<'_>| item.bytes() > 1000);
+    let large = || Admission::custom(|item: &Candidate<'_>| item.item_bytes() > 1000);
     let early = || {
         Admission::custom(|item: &Candidate<'_>| {
             assert!(item.key().unwrap() < &b"key:2"[..], "a bug in a policy");
@@ -169,8 +169,9 @@ fn a_users_policy_sees_the_item_and_hears_of_reads() {
 
     impl AdmissionPolicy for OnlyWhatWasAskedFor {
         fn admit(&mut self, item: &Candidate<'_>) -> bool {
-            let is_as_stored = (item.pool(), item.bytes()) == ("default", 5 + SIZES[0])
-                && item.ttl().is_some_and(|ttl| HOUR / 2 < ttl && ttl <= HOUR)
+            let is_as_stored = (item.pool(), item.item_bytes()) == ("default", 5 + SIZES[0])
+                && HOUR / 2 < item.ttl()
+                && item.ttl() <= HOUR
                 && item.was_used() == (item.key() == Some(b"key:2"));
             is_as_stored && self.0.remove(&item.key_hash())
         }

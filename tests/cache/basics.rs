@@ -82,7 +82,38 @@ fn every_call_works_on_a_shards_core() {
 #[test]
 fn handles_items_and_errors_cross_threads() {
     fn is_shareable<T: Send + Sync + 'static>() {}
+    fn is_send(_: impl Send) {}
     is_shareable::<(Cache, Blocking, Item, Error, Task<u8>)>();
+    // Whether a future can be sent shows in no signature.
+    let cache = dram_only().open().unwrap();
+    is_send((
+        cache.get("k"),
+        cache.get_many(["k"]),
+        cache.peek("k"),
+        cache.ttl("k"),
+    ));
+    is_send((
+        cache.insert("k", ""),
+        cache.insert_many([("k", "")]),
+        cache.allocate("k", 1),
+    ));
+    is_send((
+        cache.remove("k"),
+        cache.remove_many(["k"]),
+        cache.clear(),
+        cache.flush(),
+    ));
+    is_send((
+        cache.replace("k", ""),
+        cache.update("k", |_| slabtier::Update::Keep),
+    ));
+    is_send((
+        cache.append("k", ""),
+        cache.map_get("k", "f"),
+        cache.ordered_range("k", "".., 1),
+    ));
+    is_send(cache.get_or_load("k", || async { Ok::<_, Error>("") }));
+    is_send((cache.resize_pool("p", 1), cache.snapshot(), cache.close()));
     let error: Box<dyn std::error::Error + Send + Sync> =
         Cache::builder().open().unwrap_err().into();
     assert!(error.to_string().contains("`dram`"));

@@ -4,7 +4,10 @@ use std::future::Future;
 use std::pin::Pin;
 use std::sync::mpsc;
 use std::task::{Context, Waker};
+use std::time::Duration;
 
+use futures_lite::future::poll_once;
+use futures_util::future::maybe_done;
 use slabtier::Cache;
 
 use crate::support::*;
@@ -133,5 +136,41 @@ fn a_thread_can_exit_with_requests_in_flight() {
         for get in gets.into_iter().rev() {
             assert_eq!(*block_on(get).unwrap().unwrap(), value(1, 500));
         }
+    });
+}
+
+#[test]
+fn a_task_can_keep_or_drop_many_gets_that_wait_for_a_stalled_core() {
+    without_hanging(|| {
+        let cores: Vec<usize> = cpus().into_iter().take(2).collect();
+        let has_two = cores.len() == 2;
+        let cache = dram_only().cores(cores).open().unwrap();
+        let keys: Vec<String> = keys_on(&cache, 0).take(300).collect();
+        cache
+            .blocking()
+            .insert_many(keys.iter().map(|key| (key, key)))
+            .unwrap();
+        let release = has_two.then(|| stall(&cache));
+        let task = cache.spawn_on(1, |local| async move {
+            // More than a lane and a batch hold together.
+            let mut gets = Vec::new();
+            for key in &keys {
+                let mut get = Box::pin(maybe_done(local.get(key)));
+                poll_once(&mut get).await;
+                gets.push((key, get));
+            }
+            gets.retain(|(key, _)| key.ends_with(['1', '5', '8']));
+            // Long enough for its own core to stop looking for the replies, and park.
+            slabtier::attach::glommio::timer::sleep(Duration::from_millis(5)).await;
+            drop(release);
+            for (key, mut get) in gets {
+                get.as_mut().await;
+                assert_eq!(
+                    *get.as_mut().take_output().unwrap().unwrap().unwrap(),
+                    *key.as_bytes()
+                );
+            }
+        });
+        block_on(task).unwrap();
     });
 }

@@ -365,3 +365,15 @@ fn the_sizing_table_is_what_open_asks_for() {
         }
     }
 }
+
+#[test]
+fn an_index_for_very_large_values_has_room_for_their_pieces() {
+    let scratch = Scratch::new();
+    let flash = Flash::file(scratch.file(), 256 * MIB).expected_item_bytes(8 << 20);
+    let cache = dram_only().flash(flash).open().unwrap();
+    let large = cache.stats().flash_pairs.remove(0).large;
+    assert!(
+        large.index_items >= large.capacity_bytes / (64 << 10) * 99 / 100,
+        "{large:?}"
+    );
+}

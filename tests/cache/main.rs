@@ -1,6 +1,7 @@
 //! The cache as its users see it: the public API, real threads and real files.
 
 mod admission;
+mod allocating;
 mod attaching;
 mod basics;
 mod damage;
@@ -23,6 +24,7 @@ mod process;
 mod recorded;
 mod restart;
 mod runtime;
+mod soak;
 mod stress;
 mod structured;
 mod support;

@@ -8,6 +8,33 @@ use slabtier::{Cache, ErrorKind, Flash, GIB, KIB, MIB};
 use crate::support::*;
 
 #[test]
+fn several_flush_executors_share_the_shards_and_none_is_refused() {
+    let scratch = Scratch::new();
+    let with = |count: usize| {
+        dram_only()
+            .shards(3)
+            .max_items(30)
+            .flash(scratch.flash().wait_when_busy(true).flush_executors(count))
+    };
+    assert_fails(with(0).open(), ErrorKind::Config, &["flush_executors is 0"]);
+    for count in [2, 9] {
+        let cache = with(count).open().unwrap().blocking();
+        let item = |id: usize| value(id + count, SIZES[id % 2]);
+        cache
+            .insert_many((0..300).map(|id| (key(id), item(id))))
+            .unwrap();
+        cache.flush().unwrap();
+        assert!((0..300).all(|id| *cache.get(key(id)).unwrap().unwrap() == item(id)));
+        assert!(
+            cache
+                .shard_stats()
+                .iter()
+                .all(|shard| shard.flash_reads > 0)
+        );
+    }
+}
+
+#[test]
 fn impossible_settings_are_refused_with_the_cure() {
     let scratch = Scratch::new();
     let flash = |bytes: u64| Flash::file(scratch.file(), bytes);

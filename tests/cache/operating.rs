@@ -39,7 +39,7 @@ fn a_snapshot_adds_up_by_shard_pool_and_class() {
     assert!(
         stats.flash_hits >= 300
             && stats.flash_items_admitted >= 300
-            && stats.flash_bytes > 60 * MIB
+            && stats.flash_capacity_bytes > 60 * MIB
     );
     assert_eq!(
         (&*odd.name, odd.dram_hits, odd.flash_hits, odd.misses),
@@ -188,6 +188,7 @@ fn what_an_operator_must_know_is_traced_and_repeats_are_rare() {
         drop(scratch.hybrid().open().unwrap());
         let flash = scratch
             .flash()
+            .add_engines(10, slabtier::Engines::new().pool("p"))
             .write_budget(slabtier::WriteBudget::bytes_per_day(1));
         let cache = scratch
             .hybrid()
@@ -209,6 +210,7 @@ fn what_an_operator_must_know_is_traced_and_repeats_are_rare() {
             ("WARN", "flash starts empty", 1),
             ("WARN", "the write budget is spent", 2),
             ("WARN", "inserts fail", 1),
+            ("WARN", "engines for a pool that is yet to be added", 1),
             ("INFO", "pool \"p\" is added", 1),
         ] {
             let lines = log

@@ -300,7 +300,7 @@ fn other_cores_keep_the_cache_warm_and_another_number_of_shards_does_not() {
     );
     assert_eq!(
         fs::read_dir(scratch.state()).unwrap().count(),
-        4,
+        5,
         "the other shards' files are gone"
     );
 }
@@ -425,7 +425,7 @@ fn the_state_is_for_its_owner_only() {
         .chain([scratch.state()])
         .map(|path| path.metadata().unwrap().mode() & 0o777)
         .collect();
-    assert_eq!(modes, [[0o600; 7].as_slice(), &[0o700]].concat());
+    assert_eq!(modes, [[0o600; 9].as_slice(), &[0o700]].concat());
 }
 
 #[test]
@@ -456,4 +456,34 @@ fn a_directory_that_cannot_be_used_is_refused_and_left_as_it_was() {
         assert_eq!(fs::read_dir(scratch.folder()).unwrap().count(), 1);
         fs::remove_file(path).unwrap();
     }
+}
+
+#[test]
+fn state_that_others_could_reach_is_refused() {
+    let scratch = Scratch::new();
+    let open = || dram_only().state_dir(scratch.state()).open();
+    drop(open().unwrap());
+    let link = scratch.folder().join("link");
+    fs::hard_link(scratch.state().join("shard-0.slabs"), &link).unwrap();
+    assert_fails(open(), ErrorKind::Io, &["shard-0.slabs", "another link"]);
+    fs::remove_file(link).unwrap();
+    fs::set_permissions(scratch.state(), fs::Permissions::from_mode(0o1777)).unwrap();
+    assert_fails(open(), ErrorKind::Foreign, &["shared with other users"]);
+}
+
+#[test]
+fn a_cache_whose_directory_was_deleted_leaves_the_next_one_there_alone() {
+    let scratch = Scratch::new();
+    let open = || {
+        dram_only()
+            .state_dir(scratch.state())
+            .open()
+            .unwrap()
+            .blocking()
+    };
+    let first = open();
+    fs::remove_dir_all(scratch.state()).unwrap();
+    open().insert("k", "second").unwrap();
+    drop(first);
+    assert_eq!(open().get("k").unwrap().as_deref(), Some(&b"second"[..]));
 }

@@ -8,6 +8,11 @@ use slabtier::{Blocking, Cache, ErrorKind, Flash, MIB, Result};
 
 use crate::support::*;
 
+fn owned<B: Into<Vec<u8>>>(entry: Result<(B, B)>) -> (Vec<u8>, Vec<u8>) {
+    let (field, value) = entry.unwrap();
+    (field.into(), value.into())
+}
+
 /// Runs `test` with a step that pushes the structure, pieces and all, out of DRAM.
 fn with_flash(test: impl FnOnce(&Blocking, &dyn Fn())) {
     let scratch = Scratch::new();
@@ -122,8 +127,7 @@ fn a_map_is_a_hash_map() {
         let map = item.map().unwrap();
         assert_eq!((map.len(), map.get("later").unwrap()), (model.len(), None));
         assert!(
-            item.pieces().count() > 4
-                && map.iter().collect::<Result<HashMap<_, _>>>().unwrap() == model
+            item.pieces().count() > 4 && map.iter().map(owned).collect::<HashMap<_, _>>() == model
         );
     });
 }
@@ -167,13 +171,7 @@ fn an_ordered_map_is_a_btree_map() {
             }
         }
         let item = plain.get("k").unwrap().unwrap();
-        assert!(
-            item.ordered_map()
-                .unwrap()
-                .iter()
-                .map(Result::unwrap)
-                .eq(model)
-        );
+        assert!(item.ordered_map().unwrap().iter().map(owned).eq(model));
     });
 }
 

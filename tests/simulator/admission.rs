@@ -16,7 +16,7 @@ const MILLIS_PER_DAY: u64 = 86_400_000;
 
 /// Each admits enough for a run to fill its flash.
 fn choose_policy(rng: &mut Rng) -> Admission {
-    let unruly = |candidate: &Candidate<'_>| match candidate.bytes() % 5 {
+    let unruly = |candidate: &Candidate<'_>| match candidate.item_bytes() % 5 {
         // Unlike `panic!`, this prints nothing.
         0 => std::panic::resume_unwind(Box::new("a bug in a policy")),
         rest => rest > 1,

@@ -95,6 +95,7 @@ impl World {
                 self.read_journal(number, None);
                 match lookup {
                     Lookup::Done(value) => self.check_get(key, value),
+                    Lookup::FromFlash(value) => self.check_get(key, Some(value)),
                     Lookup::Chain => return Ok(Some(Op::Read)),
                     Lookup::Waiting => return Err(Stop::Waiting),
                     Lookup::Blocked(blocked) => return Err(blocked.into()),

@@ -175,6 +175,7 @@ impl Bench {
         self.calls.insert(ticket.call, Call::Waiting(key.into()));
         match self.rig.shards[0].get(self.rig.hasher.key(key.as_bytes()), ticket) {
             Lookup::Done(value) => self.finish(ticket, value.as_deref()),
+            Lookup::FromFlash(value) => self.finish(ticket, Some(&value)),
             Lookup::Waiting => {}
             Lookup::Chain => unreachable!("these values are small"),
             Lookup::Blocked(blocked) => panic!("the get is blocked: {blocked:?}"),

@@ -18,7 +18,9 @@ fn overwrite_under(faults: Faults) {
         bench.rig.disk.set_faults(Faults::default());
         bench.assert_settles_on("k", None);
         let stats = bench.stats();
-        assert!(stats.flash_errors > 0 && stats.lost_flash_error > 0 && stats.flash_off == 0);
+        assert!(
+            stats.flash_errors > 0 && stats.lost_flash_error > 0 && stats.flash_shards_off == 0
+        );
     }
 }
 
@@ -105,7 +107,11 @@ fn repeated_errors_switch_flash_off_and_dram_serves_on() {
         (0..40).for_each(|_| bench.push_filler(size));
         let stats = bench.stats();
         assert_eq!(
-            (stats.flash_off, stats.flash_items, stats.flash_errors),
+            (
+                stats.flash_shards_off,
+                stats.flash_items,
+                stats.flash_errors
+            ),
             (1, 0, 32)
         );
 
@@ -135,7 +141,7 @@ fn a_get_gives_up_on_a_stalled_read_and_flash_recovers() {
     bench.wait(200);
     assert_eq!((bench.get("a"), bench.get("b")), (None, None));
     assert_eq!(bench.get("c"), Some(Size::Large.value(1)));
-    assert_eq!(bench.stats().flash_off, 0);
+    assert_eq!(bench.stats().flash_shards_off, 0);
 }
 
 #[test]
@@ -154,5 +160,5 @@ fn a_device_that_stays_stalled_fills_no_queue_and_is_switched_off() {
     bench.wait(29_000);
     assert!(bench.is_waiting(flush));
     bench.wait(2000);
-    assert!(!bench.is_waiting(flush) && bench.stats().flash_off == 1);
+    assert!(!bench.is_waiting(flush) && bench.stats().flash_shards_off == 1);
 }

@@ -111,7 +111,7 @@ impl Report {
 
     /// Takes in the counters at the end of a process.
     pub fn count_stats(&mut self, stats: &Stats) {
-        self.paths[Path::SwitchedOff as usize] += stats.flash_off;
+        self.paths[Path::SwitchedOff as usize] += stats.flash_shards_off;
         self.paths[Path::SlabRelease as usize] += stats.slabs_released;
         self.paths[Path::ItemMove as usize] += stats.items_moved;
         for (number, PairStats { small, large, .. }) in stats.flash_pairs.iter().enumerate() {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use slabtier_io::sim::{Condition, SECTOR_BYTES};
 use slabtier_shards::restart::{ColdReason, Half, Home, Resume, Run, Verdict};
-use slabtier_shards::{Closing, KeyHasher, Shard};
+use slabtier_shards::{Closing, KeyHasher, PoolConfig, PoolId, Shard, ShardConfig};
 use tempfile::TempDir;
 
 use crate::bench::Bench;
@@ -47,6 +47,10 @@ impl Remains {
     }
 }
 
+fn home_in(folder: &TempDir) -> Home {
+    Home::new(Arc::new(std::fs::File::open(folder).unwrap()))
+}
+
 impl World {
     /// Starts the shards from what remains. Returns whether they go on from an earlier run, and
     /// whether any lost its flash.
@@ -70,8 +74,7 @@ impl World {
         let earlier = Verdict::of(&run, &state, &flash).earlier;
         earlier.iter().for_each(|earlier| run.follow(earlier));
 
-        let home =
-            (remains.state_dir.as_ref()).map(|dir| Home::new(dir.path().into(), Arc::new(())));
+        let home = (remains.state_dir.as_ref()).map(home_in);
         let (trusted, images) = (run.trusted_tokens(), std::mem::take(&mut remains.images));
         let readers: Vec<_> = images
             .iter()
@@ -222,22 +225,42 @@ impl World {
     }
 }
 
+fn kill_and_start(bench: &mut Bench, config: &ShardConfig, folder: &TempDir) {
+    bench.rig.stop();
+    let home = Some(home_in(folder).of_shard(0));
+    bench.rig.start(config, |_| Resume {
+        home: home.clone(),
+        trusted: &[1],
+        token: 1,
+        ..Resume::default()
+    });
+}
+
+#[test]
+fn a_kill_before_room_is_made_for_new_pools_costs_no_item() {
+    let (folder, mut config) = (tempfile::tempdir().unwrap(), tiny_config());
+    config.flash = None;
+    let mut bench = Bench::with_config(&config, KeyHasher::new(1));
+    kill_and_start(&mut bench, &config, &folder);
+    (0..300).for_each(|id| bench.insert(&id.to_string(), &[0; 900]));
+    let full = bench.stats();
+    let pools = [1, 2].map(|id| PoolConfig::new(PoolId(id), &id.to_string(), 0.1));
+    config.dram.shares.pools.extend(pools);
+    kill_and_start(&mut bench, &config, &folder);
+    assert_eq!(bench.stats().dram_items, full.dram_items);
+    assert!(bench.stats().dram_bytes > config.dram.bytes as u64);
+    while bench.rig.shards[0].tend() {}
+    assert!(bench.stats().dram_bytes <= config.dram.bytes as u64);
+}
+
 #[test]
 fn what_was_staged_for_flash_outlasts_kills_unless_its_copy_is_damaged() {
     let folder = tempfile::tempdir().unwrap();
-    let home = Home::new(folder.path().into(), Arc::new(())).of_shard(0);
+
     let mut config = tiny_config();
     (config.dram.max_items, config.journal) = (1, false);
     let mut bench = Bench::with_config(&config, KeyHasher::new(1));
-    let restart = |bench: &mut Bench| {
-        bench.rig.stop();
-        bench.rig.start(&config, |_| Resume {
-            home: Some(home.clone()),
-            trusted: &[1],
-            token: 1,
-            ..Resume::default()
-        });
-    };
+    let restart = |bench: &mut Bench| kill_and_start(bench, &config, &folder);
     restart(&mut bench);
     for (key, value) in [
         ("kept", "old"),

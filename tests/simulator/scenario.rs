@@ -61,6 +61,9 @@ impl Scenario {
 
         let mut config = tiny_config();
         config.dram = crate::workers::choose(rng, is_crowd);
+        if keys % 2 == 1 {
+            config.dram.evict_ahead_from_items = 0;
+        }
         let collides = rng.u8(..4) == 0;
         // A listener is not told of a key that another with the same hash displaces.
         let has_listener = !collides && rng.u8(..3) == 0;

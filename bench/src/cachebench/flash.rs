@@ -82,6 +82,6 @@ fn read_regions(config: &mut Section, spec: &mut FlashSpec) -> Result<()> {
     let hits = config.positive("navyHitsReinsertionThreshold")?;
     options.reinsert_hits = hits.map(|hits| hits.min(u8::MAX.into()) as u8);
     let percent = config.positive("navyProbabilityReinsertionThreshold")?;
-    options.reinsert_percent = percent.map(|percent| percent.min(MAX_REINSERTED_PERCENT) as u8);
+    options.reinsert_percent = percent.map(|percent| percent.min(MAX_REINSERTED_PERCENT) as u32);
     Ok(())
 }

@@ -9,9 +9,9 @@ use std::{env, panic, thread};
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Signal, set_parent_process_death_signal};
 
-use super::row::{CacheName, name_of};
+use super::row::{CacheName, Stage, name_of};
 use super::trial::{Cores, Sample, Trial};
-use super::{fio, ours};
+use super::{fio, ours, timing};
 use crate::interrupt;
 
 pub const CHILD_COMMAND: &str = "internal-trial";
@@ -71,6 +71,7 @@ pub fn serve_child(trial: &str, out: &mut impl Write) -> Result<()> {
     let trial: Trial = serde_json::from_str(trial)?;
     let cores = Cores::pick()?;
     let samples = match trial.cache {
+        _ if trial.stage == Stage::Bare => vec![timing::round_trip(trial.duration, cores)?],
         CacheName::Slabtier => ours::run(&trial, cores)?,
         CacheName::Fio => fio::run(&trial, cores)?,
         #[cfg(feature = "peers")]

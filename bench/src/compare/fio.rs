@@ -5,7 +5,7 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 
 use super::row::{Stage, VALUE_BYTES};
-use super::trial::{Cores, Sample, Trial};
+use super::trial::{Cores, Sample, Trial, reserve};
 use super::work::BATCH_KEYS;
 use crate::scratch::ScratchFile;
 
@@ -21,7 +21,7 @@ pub fn run(trial: &Trial, cores: Cores) -> Result<Vec<Sample>> {
     let value_bytes = trial.stage.flash_value_bytes().unwrap_or(VALUE_BYTES);
     let block_bytes = value_bytes.next_multiple_of(BLOCK_BYTES) as u64;
     let (bytes, scratch) = (trial.flash_items() * block_bytes, ScratchFile::create()?);
-    scratch.reserve(bytes)?;
+    reserve(&scratch, bytes)?;
     let job = |flags: &str, figure: &str| -> Result<f64> {
         let output = Command::new("fio")
             .args("--name=disk --ioengine=io_uring --direct=1 --output-format=json".split(' '))

@@ -34,6 +34,8 @@ pub enum Row {
     RoutedGetPoll,
     /// Batches of 64 gets from another thread
     RoutedGetMany,
+    /// No cache, but the time for a cache line to go to the other core and back
+    RoundTrip,
     /// Median time of a get from another thread, in poll mode
     LatencyPoll,
     /// Median time of a get from another thread, after 10 ms of quiet
@@ -74,6 +76,8 @@ pub enum Row {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Stage {
     Dram,
+    /// No cache is opened.
+    Bare,
     Polling,
     TwoCores,
     Memory,
@@ -139,7 +143,7 @@ impl Row {
             _ => self,
         };
         let peers: &[CacheName] = match (row, row.stage()) {
-            (Self::IdleCpu, _) => &[],
+            (Self::IdleCpu | Self::RoundTrip, _) => &[],
             (Self::LatencyQuiet, _) => &[QuickCache],
             (_, Stage::Dram | Stage::Memory) => &[QuickCache, CacheName::Moka, Foyer],
             (_, Stage::Flash { .. } | Stage::Fill) => &[Foyer, Fio],
@@ -167,6 +171,7 @@ impl Row {
             | Self::IdleCpu
             | Self::Insert => Stage::Dram,
             Self::RoutedGetPoll | Self::LatencyPoll => Stage::Polling,
+            Self::RoundTrip => Stage::Bare,
             Self::TwoOwn | Self::TwoAny | Self::TwoAnyMany => Stage::TwoCores,
             Self::Memory => Stage::Memory,
             Self::TenfoldGet => Stage::Tenfold,
@@ -186,7 +191,9 @@ impl Row {
 
     pub fn unit(self) -> Unit {
         match (self, self.stage()) {
-            (Self::LatencyPoll | Self::LatencyQuiet, _) | (_, Stage::Tail) => Unit::Nanoseconds,
+            (Self::LatencyPoll | Self::LatencyQuiet, _) | (_, Stage::Tail | Stage::Bare) => {
+                Unit::Nanoseconds
+            }
             (Self::IdleCpu, _) => Unit::ShareOfCore,
             (_, Stage::Fill) => Unit::BytesPerSec,
             (_, stage) if stage.is_of_memory() => Unit::BytesPerItem,
@@ -219,7 +226,7 @@ impl Row {
             CacheName::Foyer => stage.flash_value_bytes().is_some(),
             _ => false,
         };
-        1 + usize::from(has_second || stage == Stage::TwoCores)
+        1 + usize::from(has_second || matches!(stage, Stage::TwoCores | Stage::Bare))
     }
 
     /// The row of the same cache that this one is best set against.

@@ -1,16 +1,19 @@
-//! The rows that time single calls, and the one that times none at all.
+//! The rows that time single calls, and those that make none.
 
 use std::cell::RefCell;
-use std::thread;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::{Duration, Instant};
+use std::{panic, thread};
 
 use anyhow::{Result, ensure};
 use rustix::time::{ClockId, clock_gettime};
 
 use super::row::Row;
 use super::subject::{Checker, Subject};
-use super::trial::Sample;
+use super::trial::{Cores, Sample};
 use super::work::{WARM_UP_DIVISOR, Work};
+use crate::host;
 
 const QUIET: Duration = Duration::from_millis(10);
 /// Between gets from another thread. Back to back, most would fall where the shard has just been free.
@@ -113,4 +116,54 @@ pub fn idle_cpu(duration: Duration) -> Result<Sample> {
     thread::sleep(duration);
     let share = (used()? - before).div_duration_f64(started.elapsed());
     Ok(Sample::of(Row::IdleCpu, share))
+}
+
+/// The mean time for a word to go from one core to the other and back. On a virtual machine it can
+/// change several times over from one moment to the next, and the routed rows with it.
+pub fn round_trip(duration: Duration, cores: Cores) -> Result<Sample> {
+    const STOP: u64 = u64::MAX;
+    const TRIPS_PER_CLOCK_READ: u64 = 64;
+    let ball = AtomicU64::new(0);
+    let wait_for = |count: u64| loop {
+        match ball.load(Acquire) {
+            seen if seen >= count => return seen,
+            _ if cores.owner == cores.other => thread::yield_now(),
+            _ => std::hint::spin_loop(),
+        }
+    };
+    let answer = || {
+        for count in (1..).step_by(2) {
+            if wait_for(count) == STOP
+                || ball
+                    .compare_exchange(count, count + 1, Release, Acquire)
+                    .is_err()
+            {
+                break;
+            }
+        }
+        Ok(())
+    };
+    let serve = || {
+        let (started, mut trips) = (Instant::now(), 0);
+        while trips % TRIPS_PER_CLOCK_READ != 0 || trips == 0 || started.elapsed() < duration {
+            ball.fetch_max(2 * trips + 1, Release);
+            trips += 1;
+            wait_for(2 * trips);
+        }
+        Ok(started.elapsed().as_nanos() as f64 / trips as f64)
+    };
+    // Whichever side ends first, the other must not wait for it.
+    let play = |core: usize, side: &(dyn Fn() -> Result<f64> + Sync)| {
+        let result = host::on_core(core, side);
+        ball.store(STOP, Release);
+        result
+    };
+    thread::scope(|scope| {
+        let other = scope.spawn(|| play(cores.other, &|| answer().map(|()| 0.0)));
+        let nanos = play(cores.owner, &serve)?;
+        other
+            .join()
+            .unwrap_or_else(|cause| panic::resume_unwind(cause))?;
+        Ok(Sample::of(Row::RoundTrip, nanos))
+    })
 }

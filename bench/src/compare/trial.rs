@@ -1,12 +1,16 @@
 //! A trial opens one cache, loads it for one stage, and yields a sample for each of the rows that
 //! share that stage.
 
+use std::fs::File;
 use std::time::Duration;
 
+use anyhow::Context;
+use rustix::fs::{FallocateFlags, fallocate};
 use serde::{Deserialize, Serialize};
 
 use super::row::{CacheName, Row, Stage};
 use crate::host;
+use crate::scratch::ScratchFile;
 use crate::tally::Tally;
 
 #[derive(Serialize, Deserialize)]
@@ -40,6 +44,13 @@ impl Trial {
         let per_item = (value_bytes as u64).next_multiple_of(4096);
         self.flash_items() * per_item * 5 / 2 + 128 * slabtier::MIB
     }
+}
+
+/// Reserves space as slabtier does for itself: a sparse file would be slower to write and to read.
+pub fn reserve(scratch: &ScratchFile, bytes: u64) -> anyhow::Result<()> {
+    let file = File::options().write(true).open(scratch.path())?;
+    let reserved = fallocate(file, FallocateFlags::empty(), 0, bytes);
+    reserved.with_context(|| format!("no room for {}", scratch.describe()))
 }
 
 /// Where a trial's threads run.

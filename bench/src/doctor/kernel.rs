@@ -10,8 +10,8 @@ use super::{Finding, Status};
 use crate::units::size;
 
 const MIN_MEMLOCK_BYTES: u64 = 512 * KIB;
-/// The kernel's own default since 5.16, which is enough for dozens of cores.
-const GOOD_MEMLOCK_BYTES: u64 = 8 * MIB;
+/// What an executor locks, with its share of a flush executor and of the rings for flash.
+const MEMLOCK_BYTES_PER_CORE: u64 = 320 * KIB;
 
 fn read(root: &Path, path: &str) -> Option<String> {
     Some(fs::read_to_string(root.join(path)).ok()?.trim().to_owned())
@@ -29,12 +29,13 @@ pub fn io_uring() -> Finding {
 }
 
 pub fn memlock() -> Finding {
-    const CURE: &str = "raise it with `ulimit -l 8192`, LimitMEMLOCK=8M in a systemd unit, or `--ulimit memlock=-1` for Docker";
+    const CURE: &str = "lift it with `ulimit -l unlimited`, LimitMEMLOCK=infinity in a systemd unit, or `--ulimit memlock=-1` for Docker";
+    let cores = crate::host::allowed_cores().map_or(1, |cores| cores.len() as u64);
     match getrlimit(Resource::Memlock).current {
         None => Finding::ok("memlock", "there is no limit"),
         Some(bytes) => match Finding::ok("memlock", format!("the limit is {}", size(bytes))) {
             finding if bytes < MIN_MEMLOCK_BYTES => finding.with(Status::Failure, CURE),
-            finding => finding.warn_if(bytes < GOOD_MEMLOCK_BYTES, CURE),
+            finding => finding.warn_if(bytes < (cores + 1) * MEMLOCK_BYTES_PER_CORE, CURE),
         },
     }
 }

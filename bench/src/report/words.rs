@@ -74,7 +74,7 @@ impl LoadReport {
             ("appends", self.appends),
             ("probes", self.probes),
             ("failed writes", self.failed_writes),
-            ("expired", self.expired),
+            ("expired", self.lost_expired),
         ];
         lines.extend(
             rare.iter()
@@ -143,12 +143,13 @@ impl LoadReport {
             text += &format!(", {} in a day of the trace", size(per_day));
         }
         lines.push(("flash written", text + ")"));
-        lines.extend(self.flash_engines.iter().flat_map(Engines::lines));
+        lines.extend(self.flash_pairs.iter().flat_map(Engines::lines));
         let losses = [
-            (self.flash_reclaimed, "reclaimed"),
-            (self.flash_displaced, "displaced from the index"),
-            (self.flash_rejected, "not admitted"),
-            (self.flash_dropped, "dropped while busy"),
+            (self.lost_flash_reclaimed, "reclaimed"),
+            (self.lost_flash_index, "displaced from the index"),
+            (self.lost_rejected, "not admitted"),
+            (self.lost_over_budget, "over the budget"),
+            (self.lost_flash_busy, "dropped while busy"),
         ];
         let losses = losses.iter().filter(|loss| loss.0 > 0);
         let words: Vec<String> = losses

@@ -81,7 +81,7 @@ pub struct FlashOptions {
 
     /// Write again this share of its items, chosen at random
     #[arg(long, value_name = "N", conflicts_with = "reinsert_hits")]
-    pub reinsert_percent: Option<u8>,
+    pub reinsert_percent: Option<u32>,
 
     /// Admit only items that have at least this many seconds left to live
     #[arg(long, value_name = "S", value_parser = parse_count)]
@@ -111,7 +111,7 @@ pub struct FlashOptions {
 impl FlashOptions {
     /// These, with `other` wherever they are silent.
     pub fn or(&self, other: &Self) -> Self {
-        let has_reinsertion = self.reinsert_hits.or(self.reinsert_percent).is_some();
+        let has_reinsertion = self.reinsert_hits.is_some() || self.reinsert_percent.is_some();
         let reinsertion = if has_reinsertion { self } else { other };
         Self {
             encrypt: self.encrypt || other.encrypt,

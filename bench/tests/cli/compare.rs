@@ -14,14 +14,22 @@ fn results(report: &Value) -> &[Value] {
 fn every_row_is_measured_on_every_cache_that_has_it() {
     let sandbox = Sandbox::new();
     let report = sandbox.report(&format!("{TINY} --rounds 1"));
+    let rows_of = |cache: &str| {
+        results(&report)
+            .iter()
+            .filter(|result| result["cache"] == cache)
+            .count()
+    };
+    let peers = usize::from(cfg!(feature = "peers"));
     assert_eq!(
-        results(&report).len(),
-        if cfg!(feature = "peers") {
-            7 * 4 + 2 * 2
-        } else {
-            9
-        }
+        ["slabtier", "quick_cache", "moka", "foyer"].map(rows_of),
+        [23, 14 * peers, 7 * peers, 14 * peers]
     );
+    let has_fio = std::process::Command::new("fio")
+        .arg("--version")
+        .output()
+        .is_ok();
+    assert_eq!(rows_of("fio"), 3 * usize::from(has_fio));
     assert!(number(&report, "dram_hits") > 0 && number(&report, "flash_hits") > 0);
     for result in results(&report) {
         let (row, figure) = (result["row"].as_str().unwrap(), |name: &str| {
@@ -32,14 +40,25 @@ fn every_row_is_measured_on_every_cache_that_has_it() {
             figure("slabtier_ratio").is_some(),
             result["cache"] != "slabtier"
         );
+        let has_gets = result["cache"] != "fio"
+            && ["get", "latency", "two", "tail"]
+                .iter()
+                .any(|word| row.contains(word));
+        // foyer has no pools, so what it reads from flash pushes out what the tail rows ask for.
+        let least = if row.contains("busy") && result["cache"] == "foyer" {
+            0.0
+        } else {
+            0.95
+        };
+        assert_eq!(figure("hit_ratio") > Some(least), has_gets, "{result}");
         assert_eq!(
-            figure("hit_ratio") > Some(0.95),
-            row.contains("get"),
+            figure("flash_share") > Some(0.0),
+            has_gets && row.starts_with("flash"),
             "{result}"
         );
         assert_eq!(
-            figure("flash_share") > Some(0.0),
-            row.starts_with("flash"),
+            figure("baseline_ratio").is_some(),
+            result["baseline"].is_string(),
             "{result}"
         );
     }
@@ -68,7 +87,7 @@ fn flags_select_rows_and_caches() {
 #[test]
 fn a_selection_with_nothing_to_measure_says_why() {
     let cause = if cfg!(feature = "peers") {
-        "slabtier or foyer"
+        "slabtier has them all"
     } else {
         "--features peers"
     };

@@ -44,7 +44,7 @@ fn consistency_holds_through_chains_pools_encryption_and_reclaim() {
         assert_eq!(number(&report, "requests"), 24_000);
         for field in [
             "flash_hits",
-            "flash_reclaimed",
+            "lost_flash_reclaimed",
             "appends",
             "removes",
             "probes",
@@ -150,7 +150,7 @@ fn flash_settings_reach_the_engines_and_flags_override_them() {
     let test = r#""numOps": 2500, "numKeys": 100000, "valSizeRange": [6000], "getRatio": 0"#;
     sandbox.write("config.json", config(cache, test));
     let engines =
-        |flags: &str| sandbox.report(&format!("run config.json {flags}"))["flash_engines"].take();
+        |flags: &str| sandbox.report(&format!("run config.json {flags}"))["flash_pairs"][0].take();
     let admitted = |engines: &Value| {
         ["small", "large"].map(|name| number(&engines[name], "items_admitted") > 0)
     };
@@ -179,8 +179,9 @@ fn admission_and_the_write_budget_follow_a_traces_clock() {
         let test = r#""generator": "replay", "traceFileName": "t.csv", "numOps": 0"#;
         sandbox.write("config.json", config(&cache, test));
         let report = sandbox.report(&format!("run config.json {flags}"));
-        let admitted = number(&report["flash_engines"]["large"], "items_admitted");
-        100 * admitted / (admitted + number(&report, "flash_rejected"))
+        let admitted = number(&report["flash_pairs"][0]["large"], "items_admitted");
+        100 * admitted
+            / (admitted + number(&report, "lost_rejected") + number(&report, "lost_over_budget"))
     };
     assert_eq!(
         written(r#""memoryOnlyTTL": 900, "navyAdmissionWriteRateMB": 2"#, ""),

@@ -73,7 +73,7 @@ impl Gatekeeper {
 
     /// Notes a get of the key with `hash` that DRAM could not serve.
     #[inline]
-    pub fn note_miss(&mut self, hash: KeyHash) {
+    pub fn note_read(&mut self, hash: KeyHash) {
         if let Some(gate) = &mut self.0 {
             gate.judge.note_read(hash);
         }

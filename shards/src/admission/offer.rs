@@ -8,8 +8,8 @@ use super::learned::Traits;
 use crate::Clock;
 use crate::dram::Victim;
 use crate::ledger::Ledger;
+use crate::manifest::Manifest;
 use crate::record::Kind;
-use crate::shard::Manifest;
 
 const MAX_FAMILY_BYTES: usize = 16;
 

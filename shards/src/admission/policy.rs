@@ -145,13 +145,13 @@ impl Candidate<'_> {
     }
 
     /// The size of its key and value together.
-    pub fn bytes(&self) -> usize {
+    pub fn item_bytes(&self) -> usize {
         self.offer.bytes()
     }
 
-    /// How long it has left to live, if it expires.
-    pub fn ttl(&self) -> Option<Duration> {
-        self.offer.ttl()
+    /// How long it has left, which is [`Duration::MAX`] if it has no TTL.
+    pub fn ttl(&self) -> Duration {
+        self.offer.ttl().unwrap_or(Duration::MAX)
     }
 
     /// About how long ago it was stored or, as far as the eviction policy recalls, last used.
@@ -169,7 +169,7 @@ impl fmt::Debug for Candidate<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Candidate")
             .field("pool", &self.pool)
-            .field("bytes", &self.bytes())
+            .field("item_bytes", &self.item_bytes())
             .field("ttl", &self.ttl())
             .finish_non_exhaustive()
     }

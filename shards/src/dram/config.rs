@@ -26,6 +26,9 @@ pub struct DramConfig {
     pub rebalance: Rebalance,
     /// The least time from one pass of the reaper to the next, if there is a reaper.
     pub reap_millis: Option<u64>,
+    /// From how many items a pool evicts before it knows that an insert is of a new key. By then its
+    /// index is too large for the processor's caches, and one item makes no difference.
+    pub evict_ahead_from_items: usize,
 }
 
 /// Who has how much of a shard's DRAM. This can change while it serves.
@@ -98,6 +101,7 @@ impl DramConfig {
             },
             rebalance: Rebalance::default(),
             reap_millis: Some(1000),
+            evict_ahead_from_items: 1 << 16,
         }
     }
 

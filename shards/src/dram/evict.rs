@@ -63,7 +63,7 @@ impl Dram {
     }
 
     /// Starts loading what evicting `chunk` will touch. The last call loaded its key.
-    #[inline]
+    #[inline(always)]
     fn prefetch_victim(&self, class: ClassId, chunk: ChunkRef) {
         if let Some(after) = self.arena.header(chunk).newer.get() {
             self.arena.prefetch(after, 3);
@@ -75,7 +75,7 @@ impl Dram {
     }
 
     /// Hands a live item to `spill` and removes it. Returns its hash, and whether it was used.
-    #[inline]
+    #[inline(always)]
     pub(super) fn pass_down(
         &mut self,
         chunk: ChunkRef,

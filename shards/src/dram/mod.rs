@@ -231,7 +231,7 @@ impl Dram {
     }
 
     /// Takes a live item out of the index and its queue. Its chunk stays taken.
-    #[inline]
+    #[inline(always)]
     fn unlink(&mut self, chunk: ChunkRef, hash: KeyHash) {
         self.unseal(chunk);
         let (header, class) = (self.arena.header(chunk), self.class_of(chunk));
@@ -252,14 +252,14 @@ impl Dram {
     }
 
     /// Removes a live item. Its chunk is freed now, or when its last handle has gone.
-    #[inline]
+    #[inline(always)]
     fn remove(&mut self, chunk: ChunkRef, hash: KeyHash) {
         self.unlink(chunk, hash);
         self.retire(chunk);
     }
 
     /// Frees a chunk that is no longer live, or leaves that until its last handle has gone.
-    #[inline]
+    #[inline(always)]
     fn retire(&mut self, chunk: ChunkRef) {
         let header = self.arena.header(chunk);
         match (header.is(Flag::Detached), header.is_pinned()) {
@@ -269,7 +269,7 @@ impl Dram {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn free(&mut self, chunk: ChunkRef) {
         let class = self.class_of(chunk);
         let pool = &mut self.pools[class.slot()];

@@ -59,6 +59,11 @@ pub(super) struct Shelf {
 }
 
 impl Shelf {
+    #[inline]
+    pub fn has_free_chunk(&self) -> bool {
+        !self.open.is_empty()
+    }
+
     pub fn new(chunk_bytes: usize) -> Self {
         Self {
             chunk_bytes,

@@ -7,11 +7,11 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 
 use super::classes::{ClassId, Sizes};
-use super::fixture::{Evicted, insert, new_dram, try_insert};
+use super::fixture::{Evicted, dram_with, insert, new_dram, try_insert};
 use super::index::{Index, SEGMENT_LINES};
 use super::queues::Queues;
 use super::slabs::{Shelf, Slabs};
-use super::{NoRoom, Policy};
+use super::{DramConfig, NoRoom, Policy};
 use crate::memory::{Arena, ChunkRef, QUEUES};
 use crate::record::{Meta, Record};
 use crate::testing::seeded;
@@ -269,4 +269,34 @@ fn one_attempt_gets_past_a_slab_with_a_handle_in_it() {
     let _held = dram.arena.pin(oldest);
     assert_eq!(try_insert(&mut dram, b"small", b"", &mut evicted), Ok(()));
     assert_eq!(evicted.0, [[0], [2]]);
+}
+
+#[test]
+fn evicting_ahead_costs_overwrites_one_item_and_new_keys_none() {
+    for max_items in [100, usize::MAX] {
+        let [plain, ahead] = [usize::MAX, 0].map(|evict_ahead_from_items| {
+            let config = DramConfig {
+                max_items,
+                evict_ahead_from_items,
+                ..DramConfig::new(256 << 10, 16 << 10)
+            };
+            let (mut dram, mut evicted) = (dram_with(&config), Evicted::default());
+            [
+                (0..5000).collect(),
+                vec![4999; 50],
+                (5000..5050u32).collect(),
+            ]
+            .map(|keys: Vec<u32>| {
+                keys.iter().for_each(|key| {
+                    insert(&mut dram, &key.to_le_bytes(), &[0; 200], &mut evicted).unwrap()
+                });
+                dram.validate();
+                evicted.0.len()
+            })
+        });
+        assert!(
+            plain[0] > 0 && ahead == [plain[0], plain[1] + 1, plain[2]],
+            "{plain:?} {ahead:?}"
+        );
+    }
 }

@@ -2,9 +2,9 @@
 
 use super::classes::ClassId;
 use super::{Dram, NoRoom, Spill};
+use crate::manifest::Manifest;
 use crate::memory::{ChunkRef, DraftChunk, Flag, Shape};
 use crate::record::{Kind, Meta, Record};
-use crate::shard::Manifest;
 use crate::{Expiry, Key, KeyHash};
 
 /// A key that returns within this many of its ghost's epochs would have stayed in a pool about a
@@ -64,7 +64,9 @@ impl Dram {
         let key = Key { hash, pool, bytes };
         let class = self.class_for(key, record.value.len(), record.meta)?;
         let pool = &self.pools[class.slot()];
+        pool.index.prefetch(hash);
         pool.history.prefetch(pool.index.home(hash));
+        self.evict_ahead(class, record.meta.kind, spill);
         let mut old = self.find(key);
         if old.is_none() {
             self.make_index_room(class.slot(), hash, record.meta.kind, spill)?;
@@ -95,7 +97,7 @@ impl Dram {
     }
 
     /// Puts the item in `chunk` into the index and the counts.
-    #[inline]
+    #[inline(always)]
     pub(super) fn enter(&mut self, chunk: ChunkRef, hash: KeyHash) {
         self.note_expiry(chunk);
         let (class, header) = (self.class_of(chunk), self.arena.header(chunk));
@@ -112,7 +114,7 @@ impl Dram {
     }
 
     /// Makes the item in `chunk` live, and queues it.
-    #[inline]
+    #[inline(always)]
     fn link(&mut self, chunk: ChunkRef, hash: KeyHash, replaced: Option<Old>) {
         self.enter(chunk, hash);
         self.seal(chunk);

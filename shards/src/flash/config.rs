@@ -6,6 +6,7 @@ use super::select::Selector;
 use super::small::{self, MAX_PARTITION_SEGMENTS, MAX_SEGMENT_PAGES, TAG_BITS};
 use super::{Reclaim, Reinsertion, reads, regions};
 use crate::PlanError;
+use crate::config::MAX_PIECE_BYTES;
 use crate::stats::EngineCounters;
 
 const KIB: usize = 1 << 10;
@@ -349,7 +350,11 @@ impl RegionsConfig {
             true => (pair.large_item_bytes * 3 / 4).max(256),
             false => (pair.large_item_bytes * 3 / 2).max(5300),
         };
-        let item_bytes = pair.expected_large_bytes.unwrap_or(usual_bytes).max(64);
+        // Anything larger may be stored in pieces, each with an entry.
+        let item_bytes = pair
+            .expected_large_bytes
+            .unwrap_or(usual_bytes)
+            .clamp(64, MAX_PIECE_BYTES);
         let buffer_bytes = power_of_two_within(budget_bytes / 128, 64 * KIB, 4 * MIB)
             .max(slab_bytes)
             .min(region_bytes);

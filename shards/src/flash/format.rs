@@ -1,6 +1,7 @@
 //! The layouts of a bucket, a page of the log and a region entry, as `docs/format.md` gives them.
 //! Every decoder takes any bytes at all, and neither panics nor allocates.
 
+use slabtier_io::PAGE_BYTES;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
@@ -106,6 +107,18 @@ struct EntryHeader {
 /// The size of `record` as an entry in a region, before padding.
 pub(super) fn entry_bytes(record: &Record<'_>) -> usize {
     size_of::<EntryHeader>() + record.encoded_bytes()
+}
+
+/// Where the next entry starts, after one of `bytes` at `offset`. If it costs little, that is on a
+/// page: devices read whole pages faster, and items of one size then stay aligned.
+pub(super) fn next_entry_offset(offset: usize, bytes: usize, unit_bytes: usize) -> usize {
+    let end = offset + bytes.next_multiple_of(unit_bytes);
+    let page_end = end.next_multiple_of(PAGE_BYTES);
+    if page_end - end <= bytes / 16 {
+        page_end
+    } else {
+        end
+    }
 }
 
 /// Fills `out` with an entry and its padding. It is yet to be sealed.

@@ -88,7 +88,7 @@ impl Append {
             let bytes = format::entry_bytes(&record.expect("the shard encoded it"));
             let seal = self.seal.at(self.seal.address + at as u64);
             seal.apply(&mut self.buf[at..at + bytes]);
-            at += bytes.next_multiple_of(self.unit_bytes);
+            at = format::next_entry_offset(at, bytes, self.unit_bytes);
         }
         let len = at.next_multiple_of(PAGE_BYTES);
         self.buf[at..len].fill(0);

@@ -9,8 +9,8 @@ use super::format;
 use super::health::Check;
 use super::pair::Pair;
 use super::reads::{ReadId, Stage};
-use super::{Engine, Flash, Location, READ_TIMEOUT_TICKS, ReadPlan};
-use crate::ledger::{Loss, Scope};
+use super::{Engine, Flash, Location, ReadPlan};
+use crate::ledger::Loss;
 use crate::record::{Kind, Record};
 use crate::shard::{Found, Part};
 use crate::{Answer, Key, KeyHash, Ticket};
@@ -120,14 +120,6 @@ impl Flash {
             buf: self.reads.lend_buffer(id, plan.len),
             tag: id,
         });
-    }
-
-    /// Books the loss of the copy with `hash` to a stalled device, and makes the loss final.
-    fn give_up(&mut self, pair: usize, hash: KeyHash) {
-        let pair = &self.pairs[pair];
-        let books = pair.books(pair.large.may_hold(hash));
-        books.lose(Scope::Item(hash), Loss::FlashError, 1);
-        self.invalidate(hash);
     }
 
     /// Tells the waiters of a read, if it has any, to look again.
@@ -284,30 +276,5 @@ impl Flash {
             (true, false) => self.ledger.counters.flash_errors.add(1),
             (false, _) => {}
         }
-    }
-
-    /// Adds a tick to the age of each read, gives up on the overdue, and returns the greatest age.
-    pub(super) fn age_reads(&mut self) -> u32 {
-        let mut oldest = 0;
-        for id in 0..self.reads.depth() {
-            let read = self.reads.get(id);
-            if matches!(read.stage, Stage::Free) {
-                continue;
-            }
-            read.age_ticks += 1;
-            let (hash, pair, age) = (read.hash, read.pair, read.age_ticks);
-            if matches!(read.stage, Stage::OnDevice(..)) {
-                oldest = oldest.max(age);
-            }
-            if age >= READ_TIMEOUT_TICKS && self.reads.is_wanted(id) {
-                self.ledger.counters.flash_errors.add(1);
-                self.give_up(pair, hash);
-            }
-        }
-        let was_stalled = std::mem::replace(&mut self.is_stalled, oldest >= READ_TIMEOUT_TICKS);
-        if self.is_stalled && !was_stalled {
-            tracing::warn!("flash has not answered a read for 2 seconds; gets miss until it does");
-        }
-        oldest
     }
 }

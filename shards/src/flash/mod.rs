@@ -6,6 +6,7 @@
 
 mod books;
 mod config;
+mod dispatch;
 mod flusher;
 mod format;
 mod health;
@@ -18,6 +19,7 @@ mod restart;
 mod select;
 mod small;
 mod superblock;
+mod supervise;
 #[cfg(test)]
 mod tests;
 mod walk;
@@ -39,25 +41,20 @@ pub use select::Selector;
 pub(crate) use small::mirror_name;
 pub use superblock::{Superblock, SuperblockError};
 pub(crate) use walk::Place;
+pub(crate) use writes::Refusal;
 
-use crate::ledger::{Ledger, Loss, Scope};
+use crate::ledger::Ledger;
 use crate::memory::Store;
 use crate::record::Record;
 use crate::restart::{ColdReason, Home, Resume};
 use crate::{Answer, Clock, KeyHash, KeyHasher, Ticket};
 use format::Seal;
-use health::{Check, Health};
+use health::Health;
 use pair::Pair;
 use reads::{ReadId, Reads};
 use restart::Facts;
 use small::{Mirror, PageId, Trail};
 
-/// Waiting is counted in ticks and not by the clock, so that a process which was itself stopped
-/// for a while does not blame the device.
-const TICK_MICROS: u64 = 100_000;
-/// After 2 seconds a get gives up on its read. After 30, flash is switched off.
-const READ_TIMEOUT_TICKS: u32 = 20;
-const STALL_TICKS: u32 = 300;
 const CLEAR_PARTS_PER_STEP: usize = 1024;
 
 /// What a read is of.
@@ -233,7 +230,7 @@ impl Flash {
 
     /// Makes a miss final: an answer that still waits may have the item from a place since lost.
     #[inline]
-    pub fn note_miss(&mut self, hash: KeyHash) {
+    pub fn make_miss_final(&mut self, hash: KeyHash) {
         self.store.commit();
         self.outdate_answers(|other| other == hash);
     }
@@ -281,72 +278,6 @@ impl Flash {
         };
         self.note_standing();
         self.clearing.is_none()
-    }
-
-    /// Books a transfer's result. True if it succeeded.
-    fn note_transfer(&mut self, check: Check, error: Option<&io::Error>) -> bool {
-        match error {
-            None => self.health.pass(check),
-            Some(error) => {
-                self.ledger.counters.flash_errors.add(1);
-                self.health.fail(check, error);
-            }
-        }
-        error.is_none()
-    }
-
-    fn note_checksum(&mut self, is_good: bool) {
-        let damage = (!is_good).then(|| io::Error::other("what was read is not what was written"));
-        self.note_transfer(Check::Checksum, damage.as_ref());
-    }
-
-    /// Starts queued reads, and acts on a device that fails or does not answer.
-    pub fn supervise(&mut self) {
-        self.store.commit();
-        self.device.start();
-        if self.is_off {
-            return;
-        }
-        if let Some(reason) = self.health.take_verdict() {
-            return self.switch_off(&reason);
-        }
-        if self.is_idle() {
-            self.is_stalled = false;
-            return;
-        }
-        let now_micros = self.clock.now_micros();
-        if now_micros >= self.next_tick_micros {
-            self.next_tick_micros = now_micros + TICK_MICROS;
-            self.jobs.iter_mut().for_each(|(_, age)| *age += 1);
-            let oldest_job = self.jobs.front().map_or(0, |&(_, age)| age);
-            if self.age_reads().max(oldest_job) >= STALL_TICKS {
-                self.switch_off("the device has not answered for 30 seconds");
-            }
-        }
-    }
-
-    fn switch_off(&mut self, reason: &str) {
-        tracing::error!(reason, "flash is switched off; DRAM keeps serving");
-        self.is_off = true;
-        self.note_standing();
-        let counters = &self.ledger.counters;
-        let mut items = 0;
-        for Pair { large, small, .. } in &self.pairs {
-            for (books, staged) in [
-                (&large.books, 0),
-                (&small.books, small.count_staged_records()),
-            ] {
-                let stored = books.counters.items.get() as usize;
-                books.sub_items(stored);
-                books.count_for_engine(Loss::FlashError, stored + staged);
-                items += stored + staged;
-            }
-        }
-        self.ledger
-            .lose(Scope::Range(0, u64::MAX), Loss::FlashError, items);
-        counters.flash_off.set(1);
-        (0..self.reads.depth()).for_each(|id| self.retry(id));
-        self.answer_flushes();
     }
 
     pub fn validate(&self) {

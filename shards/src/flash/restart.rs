@@ -7,7 +7,7 @@ use std::io;
 use slabtier_io::PAGE_BYTES;
 
 use super::pair::Pair;
-use super::{Flash, FlashConfig, PairConfig, Superblock, regions, small};
+use super::{Flash, FlashConfig, PairConfig, Refusal, Superblock, regions, small};
 use crate::dram::Victim;
 use crate::memory::{Store, StoreSizes, Stored, TABLE_ALIGN_BYTES};
 use crate::restart::{ColdReason, Resume, digest};
@@ -164,7 +164,7 @@ impl Flash {
             return true;
         }
         let room = self.pairs[number].closing_room[engine].checked_sub(bytes);
-        if room.is_some() && self.spill(victim) == Err(None) {
+        if room.is_some() && self.spill(victim) == Err(Refusal::Wait) {
             return false;
         }
         self.pairs[number].closing_room[engine] = room.unwrap_or(0);

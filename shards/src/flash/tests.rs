@@ -131,3 +131,12 @@ fn stored_forms_are_the_documented_bytes() {
     expected.resize(PAGE_BYTES, 0);
     assert_eq!(page, expected);
 }
+
+#[test]
+fn entries_are_padded_to_a_page_only_where_that_costs_a_sixteenth() {
+    let ends = [(0, 8036), (0, 7600), (4096, 3900), (64, 100)];
+    assert_eq!(
+        ends.map(|(offset, bytes)| format::next_entry_offset(offset, bytes, 64)),
+        [8192, 7616, 8192, 192]
+    );
+}

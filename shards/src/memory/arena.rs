@@ -1,8 +1,9 @@
 //! The memory that one shard's items live in, and the pins that keep them from being reused.
 //!
-//! References into the arena are sound because of two rules. The arena enforces the first: the
-//! value in a pinned chunk is never written, except through a draft, which is its only handle. The slab allocator keeps the second: a [`ChunkRef`] names the
-//! start of a chunk, chunks in use do not overlap, and a pinned chunk is never freed.
+//! References into the arena are sound because of two rules, which the slab allocator and `dram`'s
+//! writes keep, and the arena asserts where it can. The value in a pinned chunk is never written,
+//! except through a draft, which is its only handle. And a [`ChunkRef`] names the start of a chunk
+//! in a slab that has its memory, chunks in use do not overlap, and a pinned chunk is never freed.
 
 use std::io;
 use std::ops::Range;
@@ -16,7 +17,7 @@ use super::lease::{Lease, Lender};
 use super::mapping::{Backing, Mapping};
 use super::{
     ChunkRef, Flag, HEADER_BYTES, HUGE_PAGE_BYTES, Header, LocalValue, SEAL_BYTES, Shape,
-    keep_order, prefetch,
+    copy_value, keep_order, prefetch,
 };
 use crate::PoolId;
 use crate::record::{FIELD_BYTES, Meta, Record};
@@ -133,7 +134,8 @@ impl Arena {
     #[inline]
     fn bytes(&self, chunk: ChunkRef, range: Range<usize>) -> &[u8] {
         let start = self.pins.address(chunk, &range);
-        // SAFETY: the range is mapped and past the header, and writing it takes `&mut self`.
+        // SAFETY: the range is mapped and past the header. Writing it takes `&mut self` or a draft,
+        // and the value of a draft, which is not live, is never asked for here.
         unsafe { std::slice::from_raw_parts(start.as_ptr(), range.len()) }
     }
 
@@ -168,7 +170,7 @@ impl Arena {
         self.bytes(chunk, self.header(chunk).shape().value())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn record(&self, pool: PoolId, chunk: ChunkRef) -> Record<'_> {
         Record {
             pool,
@@ -228,7 +230,7 @@ impl Arena {
     }
 
     /// Lays out an item in `chunk`, which is free and large enough, and leaves its value unwritten.
-    #[inline]
+    #[inline(always)]
     pub fn start(&mut self, chunk: ChunkRef, key: &[u8], value_bytes: usize, meta: Meta) {
         let shape = Shape::new(key, value_bytes, meta);
         self.header(chunk).reset(shape);
@@ -237,10 +239,10 @@ impl Arena {
     }
 
     /// Stores `record` in `chunk`, which is free and large enough.
-    #[inline]
+    #[inline(always)]
     pub fn write(&mut self, chunk: ChunkRef, record: &Record<'_>) {
         self.start(chunk, record.key, record.value.len(), record.meta);
-        self.value_mut(chunk).copy_from_slice(record.value);
+        copy_value(self.value_mut(chunk), record.value);
     }
 
     /// Makes `to`, which is free and large enough, a copy of the item in `from` that nobody holds.
@@ -345,7 +347,8 @@ impl Arena {
             // Otherwise the kernel would fill the hole again to make a huge page.
             self.mapping.use_huge_pages(range.clone(), false);
         }
-        // SAFETY: no handle refers to a free chunk, and `&mut self` rules out other references.
+        // SAFETY: only slabs with no chunk in use are released, no handle refers to a free chunk,
+        // and `&mut self` rules out other references.
         unsafe { self.mapping.release(range) }
     }
 }

@@ -1,4 +1,4 @@
-//! The two processor instructions that the tables ask for by name.
+//! The processor instructions that the tables ask for by name.
 
 /// Starts loading the cache line at `address`, which need not be valid.
 #[inline(always)]
@@ -16,6 +16,30 @@ pub fn prefetch<T>(address: *const T) {
     }
     #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
     let _ = address;
+}
+
+/// The same for a line that is about to be written: other cores give up their copies.
+#[inline(always)]
+pub fn prefetch_to_write<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch never faults, and every x86-64 processor takes or ignores this one.
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    prefetch(address);
+}
+
+/// Copies a value in pieces too short for glibc to use `rep movsb`. On AMD processors that is
+/// several times slower where the two ends lie at nearly the same place in their pages, as a chunk
+/// and a flash buffer often do.
+#[inline]
+pub(crate) fn copy_value(to: &mut [u8], from: &[u8]) {
+    const PIECE_BYTES: usize = 2048;
+    assert_eq!(to.len(), from.len());
+    for (to, from) in to.chunks_mut(PIECE_BYTES).zip(from.chunks(PIECE_BYTES)) {
+        to.copy_from_slice(from);
+    }
 }
 
 /// A mask with bit `i` set where `bytes[i] == wanted`.

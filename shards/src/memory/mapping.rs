@@ -1,11 +1,11 @@
 //! Address space that is reserved once and becomes resident only where it is written: plain
 //! memory, or a file that outlasts the process.
 
-use std::any::Any;
 use std::fs::File;
 use std::io;
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut, Range};
+use std::os::fd::AsFd;
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
 
@@ -20,7 +20,7 @@ const ACCESS: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
 /// A file to map, and what keeps every other process from using it meanwhile.
 pub(crate) struct Backing {
     pub file: File,
-    pub _lock: Arc<dyn Any + Send + Sync>,
+    pub _lock: Arc<dyn AsFd + Send + Sync>,
 }
 
 /// Memory that is aligned for huge pages. It starts as zeros, or as what its file holds.
@@ -77,7 +77,7 @@ impl Mapping {
         let flags = MapFlags::SHARED | MapFlags::FIXED;
         // SAFETY: this replaces a range that we have just reserved. The lock keeps other caches from
         // the file, and only its owner may open it.
-        unsafe {
+        let mapped = unsafe {
             mmap(
                 mapping.base.as_ptr().cast(),
                 len,
@@ -86,7 +86,12 @@ impl Mapping {
                 &backing.file,
                 0,
             )
-        }?;
+        };
+        if let Err(errno) = mapped {
+            // The range may be unmapped by now, and another thread's: it must not be unmapped again.
+            std::mem::forget(mapping);
+            return Err(errno.into());
+        }
         mapping.backing = Some(backing);
         mapping.use_huge_pages(0..len, true);
         mapping.keep_local();

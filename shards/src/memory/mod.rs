@@ -9,8 +9,9 @@ mod store;
 mod value;
 
 pub(crate) use arena::Arena;
-pub use cpu::prefetch;
+pub(crate) use cpu::copy_value;
 pub(crate) use cpu::{keep_order, match_bytes};
+pub use cpu::{prefetch, prefetch_to_write};
 pub(crate) use header::{
     ChunkRef, Flag, HEADER_BYTES, Header, MAX_HITS, QUEUES, SEAL_BYTES, Shape,
 };

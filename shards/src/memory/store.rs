@@ -206,8 +206,8 @@ impl Store {
     #[inline]
     fn with_words<R>(&self, range: Range<usize>, look: impl FnOnce(&[u64]) -> R) -> R {
         assert!(range.end <= self.0.undo_end);
-        // SAFETY: the range is mapped. Only `Stored::update` makes a `&mut` into it, for a closure
-        // of its own that cannot reach here.
+        // SAFETY: the range is mapped. Only `Stored::update` makes a `&mut` into it, for closures
+        // that do not call the store.
         look(unsafe { std::slice::from_raw_parts(self.word(range.start).as_ptr(), range.len()) })
     }
 

@@ -1,34 +1,29 @@
 //! The folder in which state lives, and the names of its files.
 
-use std::any::Any;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io;
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::PathBuf;
+use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
-use rustix::fs::OFlags;
+use rustix::fs::{Mode, OFlags, fsync, openat, renameat};
 
 use crate::memory::{Backing, Table};
 
 /// A state directory, or one shard's part of it.
 #[derive(Clone)]
 pub struct Home {
-    folder: PathBuf,
+    /// Its lock keeps others out, and lives for as long as any of the files is mapped. Files are
+    /// found through it and not by a path, which may come to name the folder of another cache.
+    folder: Arc<dyn AsFd + Send + Sync>,
     prefix: String,
-    /// What keeps others out. It lives for as long as any of the files is mapped.
-    lock: Arc<dyn Any + Send + Sync>,
 }
 
 impl Home {
-    /// The folder at `path`, which `lock` keeps for us.
-    pub fn new(folder: PathBuf, lock: Arc<dyn Any + Send + Sync>) -> Self {
+    /// The open `folder`, which is locked for us.
+    pub fn new(folder: Arc<dyn AsFd + Send + Sync>) -> Self {
         let prefix = String::new();
-        Self {
-            folder,
-            prefix,
-            lock,
-        }
+        Self { folder, prefix }
     }
 
     /// The part of the shard with this number.
@@ -57,13 +52,21 @@ impl Home {
 
     /// The file called `name`, which is created if need be, for its owner only.
     pub(crate) fn open(&self, name: &str) -> io::Result<Backing> {
-        let mut options = File::options();
-        options.read(true).write(true).create(true).mode(0o600);
-        options.custom_flags(OFlags::NOFOLLOW.bits() as i32);
-        Ok(Backing {
-            file: options.open(self.folder.join(format!("{}{name}", self.prefix)))?,
-            _lock: self.lock.clone(),
-        })
+        let name = format!("{}{name}", self.prefix);
+        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        let file = File::from(openat(&self.folder, &name, flags, Mode::RUSR | Mode::WUSR)?);
+        // Whoever else could reach it could change what is mapped.
+        let facts = file.metadata()?;
+        if !facts.is_file()
+            || facts.uid() != rustix::process::geteuid().as_raw()
+            || facts.nlink() > 1
+        {
+            return Err(io::Error::other(format!(
+                "{name} belongs to another user, has another link, or is no file"
+            )));
+        }
+        let _lock = self.folder.clone();
+        Ok(Backing { file, _lock })
     }
 
     /// Makes `bytes` the start of the file called `name`, all at once. If it `must_last`, that
@@ -76,9 +79,9 @@ impl Home {
         if must_last {
             table.sync()?;
         }
-        fs::rename(self.folder.join(draft), self.folder.join(name))?;
+        renameat(&self.folder, draft, &self.folder, name)?;
         match must_last {
-            true => File::open(&self.folder)?.sync_all(),
+            true => Ok(fsync(&self.folder)?),
             false => Ok(()),
         }
     }

@@ -84,20 +84,11 @@ impl Keys {
 }
 
 /// What a tier started with.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct TierRecovery {
     /// The items that came back, counted as [`Stats`](crate::Stats) counts them.
     pub items: u64,
     /// Why some or all did not, other than the few that a kill catches on their way.
     pub cold: Option<ColdReason>,
-}
-
-impl TierRecovery {
-    /// Adds that of another shard.
-    #[doc(hidden)]
-    pub fn add(&mut self, other: Self) {
-        self.items += other.items;
-        self.cold = self.cold.or(other.cold);
-    }
 }

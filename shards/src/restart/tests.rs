@@ -148,7 +148,7 @@ impl Folder {
     /// The store and its two tables that a file of `bytes` gives, and whether it is trusted.
     fn open(&self, bytes: &[u8], sizes: StoreSizes) -> (Store, [Stored<u16>; 2], bool) {
         fs::write(self.0.join("flash"), bytes).unwrap();
-        let file = Home::new(self.0.clone(), Arc::new(()))
+        let file = Home::new(Arc::new(fs::File::open(&self.0).unwrap()))
             .open("flash")
             .unwrap();
         let keys = Keys {

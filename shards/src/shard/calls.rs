@@ -75,6 +75,8 @@ pub enum Blocked {
 pub enum Lookup {
     /// The value, or a miss.
     Done(Option<LocalValue>),
+    /// The value, from a buffer on its way to flash.
+    FromFlash(LocalValue),
     /// The item is a chain, which takes a transaction to read.
     Chain,
     /// Its ticket will be answered.

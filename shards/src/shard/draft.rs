@@ -3,10 +3,10 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::chain::Manifest;
 use super::{Blocked, Failure, Stop, Txn};
 use crate::Expiry;
 use crate::dram::Old;
+use crate::manifest::Manifest;
 use crate::memory::DraftChunk;
 use crate::record::{Kind, Meta};
 

@@ -7,10 +7,10 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::chain::Manifest;
 use super::txn::{Head, Source as Place};
 use super::{Blocked, Failure, Stop, Txn};
 use crate::LocalValue;
+use crate::manifest::Manifest;
 use crate::memory::{ChunkRef, Flag};
 use crate::record::{Kind, Meta};
 use crate::structured::{Sink, Source};

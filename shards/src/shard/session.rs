@@ -3,11 +3,11 @@
 
 use std::collections::BTreeMap;
 
-use super::chain::Manifest;
 use super::draft::Draft;
 use super::walk::Step;
 use super::{Answer, Part, Ticket};
 use crate::SharedValue;
+use crate::manifest::Manifest;
 use crate::memory::DraftChunk;
 use crate::record::Meta;
 

@@ -1,14 +1,18 @@
 //! The moves between DRAM and flash: what becomes of an evicted item, and how one comes back.
 
-use super::chain::{Doomed, Manifest};
-use super::{Blocked, Failure, Found, Stop};
+use super::chain::Doomed;
+use super::{Blocked, Failure, Found, Shard, Stop};
 use crate::admission::{Gatekeeper, Offer};
 use crate::dram::{Dram, NoRoom, Spill, Victim};
-use crate::flash::{Flash, Loaded};
+use crate::flash::{Flash, Loaded, Refusal};
 use crate::ledger::{Ledger, Loss, Scope};
+use crate::manifest::Manifest;
 use crate::memory::Flag;
 use crate::record::{Kind, Record};
 use crate::{Clock, Expiry, KeyHash, LocalValue};
+
+/// How many finished reads one poll takes in.
+const READS_PER_POLL: usize = 8;
 
 /// All that lies below DRAM.
 pub(super) struct Below<'a> {
@@ -22,6 +26,45 @@ pub(super) struct Below<'a> {
 #[inline]
 pub(super) fn is_expired(expiry: Option<Expiry>, clock: &dyn Clock) -> bool {
     expiry.is_some_and(|expiry| clock.has_passed(expiry))
+}
+
+impl Shard {
+    #[inline]
+    pub(super) fn tiers(&mut self) -> (&mut Dram, Below<'_>) {
+        let below = Below {
+            flash: self.flash.as_deref_mut(),
+            doomed: &mut self.doomed,
+            gatekeeper: &mut self.gatekeeper,
+            clock: self.clock.as_ref(),
+            ledger: &self.ledger,
+        };
+        (&mut self.dram, below)
+    }
+
+    /// Takes in some finished reads, and starts queued ones. True if there were any.
+    pub(super) fn finish_reads(&mut self) -> bool {
+        let mut is_busy = false;
+        if let Some(flash) = &mut self.flash {
+            for _ in 0..READS_PER_POLL {
+                let promote = |flash: &mut Flash, loaded: Loaded<'_>| {
+                    let mut below = Below {
+                        flash: Some(flash),
+                        doomed: &mut self.doomed,
+                        gatekeeper: &mut self.gatekeeper,
+                        clock: self.clock.as_ref(),
+                        ledger: &self.ledger,
+                    };
+                    below.promote(&mut self.dram, &loaded)
+                };
+                if !flash.finish_read(promote) {
+                    break;
+                }
+                is_busy = true;
+            }
+            flash.supervise();
+        }
+        is_busy
+    }
 }
 
 impl From<NoRoom> for Stop {
@@ -45,8 +88,8 @@ impl Spill for Below<'_> {
         };
         let has_left = match self.store(&offer) {
             Ok(()) => true,
-            Err(Some(loss)) => self.try_to_lose(victim, loss),
-            Err(None) => false,
+            Err(Refusal::Lose(loss)) => self.try_to_lose(victim, loss),
+            Err(Refusal::Wait) => false,
         };
         self.gatekeeper.conclude(&offer, has_left);
         has_left
@@ -54,17 +97,17 @@ impl Spill for Below<'_> {
 }
 
 impl Below<'_> {
-    /// Sees that flash has an evicted item, or says why not: it is to be lost, or with `None` to
-    /// wait. Flash has no older value of a rejected item, since each write invalidates that.
+    /// Sees that flash has an evicted item, or says why not. Flash has no older value of a rejected
+    /// item, since each write invalidates that.
     #[inline]
-    fn store(&mut self, offer: &Offer<'_>) -> Result<(), Option<Loss>> {
+    fn store(&mut self, offer: &Offer<'_>) -> Result<(), Refusal> {
         let victim = offer.victim;
         if is_expired(victim.record.meta.expiry, self.clock) {
-            return Err(Some(Loss::Expired));
+            return Err(Refusal::Lose(Loss::Expired));
         }
-        let flash = self.flash.as_mut().ok_or(Loss::Evicted)?;
+        let flash = self.flash.as_mut().ok_or(Refusal::Lose(Loss::Evicted))?;
         if !flash.still_holds(victim) {
-            self.gatekeeper.admit(offer)?;
+            self.gatekeeper.admit(offer).map_err(Refusal::Lose)?;
             flash.spill(victim)?;
             self.gatekeeper.note_taken(offer);
         }
@@ -105,7 +148,7 @@ impl Below<'_> {
             return None;
         }
         if !loaded.is_peek && record.meta.kind != Kind::Piece {
-            self.gatekeeper.note_miss(*hash);
+            self.gatekeeper.note_read(*hash);
         }
         let value = match (!loaded.is_peek).then(|| dram.insert(*hash, record, self)) {
             Some(Ok((chunk, _))) => {

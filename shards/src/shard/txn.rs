@@ -5,13 +5,14 @@
 
 use std::time::Duration;
 
-use super::chain::{Manifest, Value};
+use super::chain::Value;
 use super::tiers::is_expired;
 use super::{Blocked, Failure, Fetched, Part, Payload, Session, Shard, Stop, Ticket};
 use crate::dram::Old;
+use crate::manifest::Manifest;
 
 use crate::memory::ChunkRef;
-use crate::record::{Kind, Meta, Record};
+use crate::record::{Kind, Meta};
 use crate::{Cause, Expiry, Key, KeyHash, SharedValue, Version};
 
 /// Whether looking at an item counts as using it.
@@ -365,14 +366,7 @@ impl Txn<'_> {
     }
 
     pub(super) fn store(&mut self, value: &[u8], meta: Meta) -> Result<Option<Old>, Stop> {
-        let (key, (dram, mut below)) = (self.key, self.shard.tiers());
-        let record = Record {
-            pool: key.pool,
-            key: key.bytes,
-            value,
-            meta,
-        };
-        Ok(dram.insert(key.hash, &record, &mut below)?.1)
+        self.shard.store(self.key, value, meta)
     }
 
     /// Outdates what the key had, which in DRAM was `old`. It now has the chain `kept`, if any.

@@ -129,7 +129,7 @@ impl EngineStats {
 }
 
 /// What one pair of flash engines holds now and has done since the cache was opened.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct PairStats {
     /// The log and the buckets.
@@ -166,7 +166,7 @@ impl PairStats {
 
 /// A setting of a pair of engines, with the value that would suit the workload. It displays as a
 /// sentence that says what is wrong and what to set.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Advice {
     /// One engine turns over much faster than the other.

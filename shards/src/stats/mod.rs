@@ -31,7 +31,7 @@ macro_rules! numbers {
         $($kind:ident { $($(#[doc = $doc:literal])+ $name:ident,)+ })+
     ) => {
         $(#[$attribute])+
-        #[derive(Clone, Debug, Default, PartialEq, Eq)]
+        #[derive(Clone, Debug, Default, PartialEq)]
         #[non_exhaustive]
         pub struct $type {
             $($other)*
@@ -115,7 +115,7 @@ macro_rules! stats {
             }
             levels {
                 /// The space that its engines have.
-                flash_bytes,
+                flash_capacity_bytes,
             }
         }
 
@@ -150,7 +150,7 @@ impl Stats {
     fn derive(&mut self) {
         let engines = || (self.flash_pairs.iter()).flat_map(|pair| [&pair.small, &pair.large]);
         self.flash_items_admitted = engines().map(|engine| engine.items_admitted).sum();
-        self.flash_bytes = engines().map(|engine| engine.capacity_bytes).sum();
+        self.flash_capacity_bytes = engines().map(|engine| engine.capacity_bytes).sum();
         self.flash_evictions = self.lost_flash_reclaimed + self.lost_flash_index;
         self.hits = self.dram_hits + self.flash_hits;
         self.gets = self.hits + self.misses;
@@ -230,6 +230,6 @@ stats! {
         /// among losses, each piece of a chain counts as one.
         flash_items,
         /// Shards that have switched flash off because the device kept failing.
-        flash_off,
+        flash_shards_off,
     }
 }

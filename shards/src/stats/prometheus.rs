@@ -53,13 +53,18 @@ impl Families {
 
     /// Its bins end just below each power of two. No sum is kept.
     fn add_histogram(&mut self, labels: &str, (name, help, histogram): (&str, &str, &Histogram)) {
-        let name = format!("slabtier_engine_{name}");
+        // Prometheus counts time in seconds.
+        let (name, per_unit) = match name.strip_suffix("_micros") {
+            Some(name) => (format!("slabtier_engine_{name}_seconds"), 1e6),
+            None => (format!("slabtier_engine_{name}"), 1.0),
+        };
         let samples = self.family(&name, "histogram", help.trim().into());
         for bound in (3..=MAX_VALUE.ilog2()).map(|power| (1 << power) - 1) {
             let within = histogram
                 .bins()
                 .take_while(|&(greatest, _)| greatest <= bound);
             let count: u64 = within.map(|(_, count)| count).sum();
+            let bound = bound as f64 / per_unit;
             *samples += &format!("{name}_bucket{{{labels},le=\"{bound}\"}} {count}\n");
         }
         let count = histogram.count();

@@ -4,7 +4,7 @@ use super::{PoolStats, Stats};
 
 /// A cache's numbers, in total and by shard, pool, size class and flash engine. Each shard's part is
 /// from one moment.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Snapshot {
     /// The sum over all shards.
@@ -16,7 +16,7 @@ pub struct Snapshot {
 }
 
 /// One shard's part of a [`Snapshot`].
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct ShardSnapshot {
     /// The sum over all pools.

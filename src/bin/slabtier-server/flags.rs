@@ -82,8 +82,15 @@ fn at_least_one() -> RangedU64ValueParser<usize> {
 }
 
 fn parse_size(text: &str) -> Result<u64, &'static str> {
-    let bytes = parse_size::Config::new().with_binary().parse_size(text);
-    bytes.map_err(|_| "expected a size such as 4096, 64MiB, 64m or 1.5G")
+    // Without a unit, `2.000` may mean two or two thousand.
+    let is_clear = !text.contains('.') || text.contains(char::is_alphabetic);
+    let bytes = parse_size::Config::new()
+        .with_binary()
+        .parse_size(text.trim());
+    bytes
+        .ok()
+        .filter(|_| is_clear)
+        .ok_or("expected a size such as 4096, 64MiB, 64m or 1.5G")
 }
 
 impl Flags {

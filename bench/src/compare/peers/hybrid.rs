@@ -15,7 +15,7 @@ use super::load_and_measure;
 use crate::compare::row::{Row, Stage, VALUE_BYTES};
 use crate::compare::subject::{Checker, Subject};
 use crate::compare::timing;
-use crate::compare::trial::{Cores, FlashCounts, Sample, Trial};
+use crate::compare::trial::{Cores, FlashCounts, Sample, Trial, reserve};
 use crate::compare::work::Work;
 use crate::scratch::ScratchFile;
 use crate::synthetic::Key;
@@ -51,13 +51,12 @@ pub fn run(trial: &Trial, cores: Cores, value_bytes: usize) -> Result<Vec<Sample
 }
 
 async fn measure_tails(trial: &Trial, on_flash: &Work, hybrid: &Hybrid) -> Result<Vec<Sample>> {
-    let (in_dram, location) = (Work::in_dram(trial)?, Location::InMem);
-    let resident = Hybrid {
+    let in_dram = Work::in_dram(trial)?;
+    let [resident, stored] = [Location::InMem, Location::OnDisk].map(|location| Hybrid {
         location,
         ..hybrid.clone()
-    };
-    on_flash.load(hybrid).await?;
-    hybrid.cache.memory().clear();
+    });
+    on_flash.load(&stored).await?;
     in_dram.load(&resident).await?;
     let mut samples = Vec::new();
     for &row in &trial.rows {
@@ -78,7 +77,7 @@ async fn open(
     scratch: &ScratchFile,
 ) -> Result<Hybrid> {
     let flash_bytes = trial.flash_bytes(value_bytes);
-    scratch.reserve(flash_bytes)?;
+    reserve(scratch, flash_bytes)?;
     let (items, item_bytes) = match trial.stage {
         Stage::Tail => (trial.capacity(), VALUE_BYTES),
         _ => (trial.flash_stage_capacity(), value_bytes),

@@ -78,8 +78,10 @@ impl Regions {
         self.open_for(padded_bytes, sequence)?;
         let open = self.open.as_mut()?;
         let offset = self.offset + open.used_bytes;
-        format::encode_entry(&mut open.buf[open.used_bytes..][..padded_bytes], record);
-        open.used_bytes += padded_bytes;
+        // The room ends on a page, so it has space for any further padding.
+        let end = format::next_entry_offset(open.used_bytes, entry_bytes, 1 << self.unit_shift);
+        format::encode_entry(&mut open.buf[open.used_bytes..end], record);
+        open.used_bytes = end;
 
         let sectors = (offset % SECTOR_BYTES + entry_bytes).div_ceil(SECTOR_BYTES);
         let unit = (offset >> self.unit_shift) as u32;

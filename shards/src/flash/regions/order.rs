@@ -7,7 +7,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use crate::memory::{Store, Stored};
 
 /// Which region is emptied when the engine for large items needs room.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Reclaim {
     /// The one that was written longest ago. The device is then written strictly in order.
@@ -19,7 +19,7 @@ pub enum Reclaim {
 
 /// Which items of a region that is reclaimed are written again rather than dropped. That takes a
 /// read of the region, and adds to the bytes written.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Reinsertion {
     /// None.
@@ -28,7 +28,7 @@ pub enum Reinsertion {
     /// Those that flash has served this many times, from 1, since they were last written.
     Hits(u8),
     /// This share of them, from 1 to 90, chosen at random.
-    Percent(u8),
+    Percent(u32),
 }
 
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]

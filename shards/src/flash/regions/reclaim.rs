@@ -180,8 +180,13 @@ impl Regions {
             }
         }
         self.forget(at);
-        (self.books).count(Scope::Entry(seal.address), Loss::FlashReclaimed, 1);
-        copy_lost(hash, Some((*record, Loss::FlashReclaimed)));
+        let loss = if is_expired {
+            Loss::Expired
+        } else {
+            Loss::FlashReclaimed
+        };
+        (self.books).count(Scope::Entry(seal.address), loss, 1);
+        copy_lost(hash, Some((*record, loss)));
         true
     }
 

@@ -1,0 +1,168 @@
+//! A plain get: DRAM, then flash, and the answer that ends a wait for a read.
+
+use super::tiers::is_expired;
+use super::{Answer, Blocked, Found, Lookup, Part, Shard, Ticket};
+use crate::flash::{Fetch, Loaded};
+use crate::ledger::{Loss, Scope};
+use crate::memory::ChunkRef;
+use crate::record::{Kind, Meta, Record};
+use crate::{Cause, Key, KeyHash, LocalValue, PoolId};
+
+/// What a look at flash gave.
+pub(super) enum Fetched {
+    Done(Option<Found>),
+    Waiting,
+    Busy,
+}
+
+impl Shard {
+    /// Starts loading the index line of `hash`. A batch does this for all its keys first.
+    #[inline]
+    pub fn prefetch_line(&self, pool: PoolId, hash: KeyHash) {
+        self.dram.prefetch_line(pool, hash);
+    }
+
+    /// Starts loading the item of `hash`. A batch does this for all its keys second.
+    #[inline]
+    pub fn prefetch_item(&self, pool: PoolId, hash: KeyHash) {
+        self.dram.prefetch_item(pool, hash);
+    }
+
+    /// The result of a get, unless that takes a look at flash or the item is a chain.
+    #[inline(always)]
+    pub fn get_resident(&mut self, key: Key<'_>) -> Option<Option<LocalValue>> {
+        if let Some(chunk) = self.dram.find(key)
+            && (self.dram.arena().header(chunk).is_plain() || self.is_servable(key, chunk)?)
+        {
+            self.ledger.counters.dram_hits.add(1);
+            return Some(Some(self.dram.read(chunk, key.hash)));
+        }
+        self.miss_unless_on_flash(key).then_some(None)
+    }
+
+    /// False if the item has expired, and `None` if it is a chain.
+    pub(super) fn is_servable(&mut self, key: Key<'_>, chunk: ChunkRef) -> Option<bool> {
+        let meta = self.dram.arena().meta(chunk);
+        (meta.kind == Kind::Whole).then(|| !self.expire_if_due(key, chunk, meta))
+    }
+
+    #[inline]
+    pub(super) fn expire_if_due(&mut self, key: Key<'_>, chunk: ChunkRef, meta: Meta) -> bool {
+        let is_due = is_expired(meta.expiry, self.clock.as_ref());
+        if is_due {
+            self.ledger.count(Scope::Item(key.hash), Loss::Expired, 1);
+            self.ledger.tell(key.pool, key.bytes, Cause::Expired);
+            self.discard_chunk(key, Some(chunk));
+        }
+        is_due
+    }
+
+    pub(super) fn may_be_on_flash(&self, hash: KeyHash) -> bool {
+        self.flash
+            .as_ref()
+            .is_some_and(|flash| flash.may_hold(hash))
+    }
+
+    /// Whether a key that is not in DRAM is a miss without a read.
+    pub(super) fn is_sure_miss(&mut self, hash: KeyHash) -> bool {
+        let is_miss = !self.may_be_on_flash(hash);
+        if let Some(flash) = self.flash.as_mut().filter(|_| is_miss) {
+            flash.make_miss_final(hash);
+        }
+        is_miss
+    }
+
+    pub(super) fn miss_unless_on_flash(&mut self, key: Key<'_>) -> bool {
+        let is_miss = self.is_sure_miss(key.hash);
+        if is_miss {
+            self.count_miss_in_dram(key.pool, key.hash, false);
+        }
+        is_miss
+    }
+
+    /// Looks `key` up in both tiers.
+    #[inline]
+    pub fn get(&mut self, key: Key<'_>, ticket: Ticket) -> Lookup {
+        match self.get_resident(key) {
+            Some(value) => Lookup::Done(value),
+            None => self.get_further(key, ticket),
+        }
+    }
+
+    /// Goes on with a get for which [`get_resident`](Self::get_resident) has just had no result.
+    fn get_further(&mut self, key: Key<'_>, ticket: Ticket) -> Lookup {
+        if self.is_in_dram(key) {
+            return Lookup::Chain;
+        }
+        let part = Part::Get(key.pool);
+        match self.fetch(key, Ticket { part, ..ticket }) {
+            Fetched::Waiting => Lookup::Waiting,
+            Fetched::Busy => Lookup::Blocked(Blocked::OnWaiters),
+            Fetched::Done(Some(found)) if found.meta.kind == Kind::Chain => Lookup::Chain,
+            Fetched::Done(found) => {
+                self.count_miss_in_dram(key.pool, key.hash, found.is_some());
+                found.map_or(Lookup::Done(None), |found| Lookup::FromFlash(found.value))
+            }
+        }
+    }
+
+    /// Books a get that DRAM could not serve by itself.
+    #[inline]
+    pub(super) fn count_miss_in_dram(&mut self, pool: PoolId, hash: KeyHash, is_on_flash: bool) {
+        self.dram.count_miss(pool, is_on_flash);
+        if is_on_flash {
+            self.ledger.counters.flash_hits.add(1);
+        } else {
+            self.ledger.counters.misses.add(1);
+            self.gatekeeper.note_read(hash);
+        }
+    }
+
+    /// Looks on flash for `key`, which is not in DRAM.
+    pub(super) fn fetch(&mut self, key: Key<'_>, ticket: Ticket) -> Fetched {
+        let (false, Some(flash)) = (self.is_sure_miss(key.hash), &mut self.flash) else {
+            return Fetched::Done(None);
+        };
+        match flash.fetch(key, ticket) {
+            Fetch::Waiting => Fetched::Waiting,
+            Fetch::Busy => Fetched::Busy,
+            Fetch::Absent => {
+                flash.make_miss_final(key.hash);
+                Fetched::Done(None)
+            }
+            Fetch::Copied(encoded) => {
+                let loaded = Loaded {
+                    hash: key.hash,
+                    record: Record::decode(&encoded).expect("flash has just encoded it"),
+                    is_clean: true,
+                    is_peek: ticket.is_peek,
+                };
+                let (dram, mut below) = self.tiers();
+                Fetched::Done(below.promote(dram, &loaded))
+            }
+        }
+    }
+
+    /// False if a get of `key` would certainly miss.
+    pub fn could_exist(&self, key: Key<'_>) -> bool {
+        match self.dram.find(key) {
+            Some(chunk) => !is_expired(self.dram.arena().meta(chunk).expiry, self.clock.as_ref()),
+            None => self.may_be_on_flash(key.hash),
+        }
+    }
+
+    /// The end of one wait, if any has ended. Its call must be acted on before the next is taken.
+    #[inline]
+    pub fn next_answer(&mut self) -> Option<(Ticket, Answer)> {
+        let (ticket, hash, answer) = self.flash.as_mut()?.answers.pop_front()?;
+        if let (Answer::Got(value), Part::Get(pool)) = (&answer, ticket.part) {
+            self.count_miss_in_dram(pool, hash, value.is_some());
+        }
+        Some((ticket, answer))
+    }
+
+    /// Whether `key` is in DRAM, expired or not. It counts as no use.
+    pub fn is_in_dram(&self, key: Key<'_>) -> bool {
+        self.dram.find(key).is_some()
+    }
+}

@@ -1,0 +1,176 @@
+//! The messages that a core's tasks have sent, until they come back.
+//!
+//! A wake from another core costs both cores more than a DRAM hit does, and so does waiting for each
+//! cache line in turn. So the loop sends gets in batches, looks for the replies itself and fetches
+//! them together. It leaves a waker only with a reply that takes long, or before it parks.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
+
+use slab::Slab;
+
+use super::core::rouse_own_core;
+use crate::lanes::Pending;
+use crate::message::{Envelope, Message};
+use crate::post::{CorePost, Mail, Request};
+use crate::router::Router;
+
+const MAX_UNSENT: usize = 64;
+const ROUNDS_OF_LOOKING: u64 = 1024;
+/// Replies mostly come in order, and a look at one that is being written slows its writer. So most
+/// rounds stop at the first that is not back.
+const ROUNDS_PER_WHOLE_LOOK: u64 = 4;
+
+struct Errand {
+    pending: Pending<Message>,
+    waker: Waker,
+}
+
+/// Has a core's loop wake a task. glommio notices a wake from another thread only in its reactor,
+/// and its wakers are not safe to drop there while their task ends, so they stay on the core.
+struct Relay(Arc<CorePost>, usize);
+
+impl Wake for Relay {
+    fn wake(self: Arc<Self>) {
+        rouse_own_core();
+        self.0.post(Mail::Pass(self.1));
+    }
+}
+
+pub(crate) struct Errands {
+    post: Arc<CorePost>,
+    errands: Slab<Errand>,
+    /// Those that the loop looks for, oldest first, each with the last round of that. A number that
+    /// has been reused costs only a needless wake.
+    looked_for: Vec<(usize, u64)>,
+    /// Each with the number of the core that it is for.
+    unsent: Vec<(usize, Option<Request>)>,
+    rounds: u64,
+    /// The loop has ended, so tasks leave their own wakers.
+    has_stopped: bool,
+}
+
+impl Errands {
+    pub(super) fn new(post: Arc<CorePost>) -> Self {
+        Self {
+            post,
+            errands: Slab::new(),
+            looked_for: Vec::new(),
+            unsent: Vec::new(),
+            rounds: 0,
+            has_stopped: false,
+        }
+    }
+
+    /// Keeps a get for the next round, if others are out. Otherwise it is best sent at once.
+    #[inline]
+    pub fn defer(&mut self, core: usize, request: Request) -> Result<(), Request> {
+        if self.looked_for.is_empty() || self.unsent.len() == MAX_UNSENT {
+            return Err(request);
+        }
+        self.unsent.push((core, Some(request)));
+        Ok(())
+    }
+
+    /// Takes `pending` over until the returned number is [removed](Self::remove). The loop looks
+    /// for it if it `comes_soon`.
+    #[inline]
+    pub fn add(&mut self, pending: Pending<Message>, waker: &Waker, comes_soon: bool) -> usize {
+        let waker = waker.clone();
+        let number = self.errands.insert(Errand { pending, waker });
+        match comes_soon && !self.has_stopped {
+            true => self
+                .looked_for
+                .push((number, self.rounds + ROUNDS_OF_LOOKING)),
+            false => self.errands[number].leave_waker(&self.post, number, self.has_stopped),
+        }
+        number
+    }
+
+    #[inline]
+    pub fn poll(&mut self, number: usize, cx: &mut Context<'_>) -> Poll<Envelope> {
+        let errand = &mut self.errands[number];
+        if self.has_stopped || errand.pending.is_done() {
+            return Pin::new(&mut errand.pending).poll(cx);
+        }
+        errand.waker.clone_from(cx.waker());
+        Poll::Pending
+    }
+
+    /// Returns what is to be dropped once this is no longer borrowed.
+    #[inline]
+    pub fn remove(&mut self, number: usize) -> impl Sized + use<> {
+        self.errands.remove(number)
+    }
+
+    pub(super) fn wake(&self, number: usize) {
+        if let Some(errand) = self.errands.get(number) {
+            errand.waker.wake_by_ref();
+        }
+    }
+
+    /// Sends what waits, as far as the lanes have room, and returns whether anything did.
+    pub(super) fn send(&mut self, router: &Router) -> bool {
+        let has_unsent = !self.unsent.is_empty();
+        self.unsent.sort_unstable_by_key(|&(core, _)| core);
+        for batch in self.unsent.chunk_by_mut(|a, b| a.0 == b.0) {
+            let inbox = &router.cores[batch[0].0].inbox;
+            inbox.send_all(batch.iter_mut().map(|(_, request)| request));
+        }
+        self.unsent.retain(|(_, request)| request.is_some());
+        has_unsent
+    }
+
+    /// Wakes the tasks whose replies are back, and returns whether there were any. Before the loop
+    /// parks, it leaves wakers with all the rest.
+    pub(super) fn look(&mut self, will_park: bool) -> bool {
+        self.rounds += 1;
+        let is_whole = will_park || self.rounds.is_multiple_of(ROUNDS_PER_WHOLE_LOOK);
+        let (mut has_woken, mut goes_on) = (false, true);
+        self.looked_for.retain(|&(number, last_round)| {
+            let Some(errand) = self.errands.get_mut(number) else {
+                return false;
+            };
+            if goes_on && errand.pending.is_done() {
+                errand
+                    .pending
+                    .peek()
+                    .into_iter()
+                    .for_each(Message::prefetch);
+                errand.waker.wake_by_ref();
+                has_woken = true;
+                return false;
+            }
+            goes_on = is_whole;
+            let gives_up = will_park || self.rounds >= last_round;
+            if gives_up {
+                errand.leave_waker(&self.post, number, false);
+            }
+            !gives_up
+        });
+        has_woken
+    }
+
+    /// Has every task look for itself from now on, and returns the gets that will not be sent.
+    pub(super) fn stop(&mut self) -> impl Sized + use<> {
+        self.has_stopped = true;
+        self.looked_for.clear();
+        self.errands
+            .iter()
+            .for_each(|(_, errand)| errand.waker.wake_by_ref());
+        std::mem::take(&mut self.unsent)
+    }
+}
+
+impl Errand {
+    fn leave_waker(&mut self, post: &Arc<CorePost>, number: usize, has_stopped: bool) {
+        if has_stopped
+            || !self
+                .pending
+                .register(&Arc::new(Relay(post.clone(), number)).into())
+        {
+            self.waker.wake_by_ref();
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! A DRAM hit allocates nothing, on either side of a lane.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+
+use crate::support::*;
+
+const GETS: usize = 2000;
+
+thread_local! {
+    static ALLOCATIONS: Cell<usize> = const { Cell::new(0) };
+}
+
+struct Counting;
+
+// SAFETY: it is the system's allocator, and counting allocates nothing.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
+        // SAFETY: the caller's duties are the same.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, memory: *mut u8, layout: Layout) {
+        // SAFETY: as above.
+        unsafe { System.dealloc(memory, layout) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+/// Parking allocates, and may come between any two gets, so it is the least that counts.
+macro_rules! least_allocations {
+    ($get:expr) => {{
+        let mut least = usize::MAX;
+        for _ in 0..GETS {
+            let before = ALLOCATIONS.get();
+            assert!($get.unwrap().is_some());
+            least = least.min(ALLOCATIONS.get() - before);
+        }
+        least
+    }};
+}
+
+#[test]
+fn a_hit_in_dram_needs_no_allocation() {
+    let cache = dram_only().poll_mode(true).open().unwrap();
+    let plain = cache.blocking();
+    for (shard, len) in [(0, 100), (0, 1000), (1, 100), (1, 1000)] {
+        let key = keys_on(&cache, shard).next().unwrap();
+        plain.insert(&key, value(0, len)).unwrap();
+        assert_eq!(least_allocations!(plain.get(&key)), 0);
+        let on_core = cache.spawn_on(0, |local| async move {
+            least_allocations!(local.get(&key).await)
+        });
+        assert_eq!(block_on(on_core).unwrap(), 0, "shard {shard}, {len} bytes");
+    }
+}
