@@ -3,8 +3,10 @@
 CARGO ?= cargo
 BENCH := $(CARGO) run --locked --release --package slabtier-bench
 SIMULATOR := $(CARGO) test --locked --profile simulate --test simulator --
+DOC := RUSTDOCFLAGS="-D warnings" $(CARGO) doc --locked --package slabtier --lib --features serde --no-deps
+API := .ci/api "$${CARGO_TARGET_DIR:-target}/doc/slabtier"
 
-.PHONY: run server cluster test check simulate bench
+.PHONY: run server cluster test check api simulate soak bench
 
 # The built-in workload, or with TRACE=file a replay. FORMAT names its format, and ARGS adds flags.
 run:
@@ -29,12 +31,22 @@ check:
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-targets --all-features -- -D warnings
 	$(CARGO) clippy --locked --package slabtier-bench --all-targets --no-default-features -- -D warnings
-	RUSTDOCFLAGS="-D warnings" $(CARGO) doc --locked --package slabtier --lib --features serde --no-deps
+	$(DOC)
+	$(API) | diff -u api.txt - || { echo "The public API has changed. If it has only grown, run: make api"; exit 1; }
+
+# Records the public API, which `make check` compares against. Both need Python 3.
+api:
+	$(DOC)
+	$(API) > api.txt
 
 # New seeds for DURATION seconds (60), or SEEDS of them from FIRST. SEED=n replays one.
 simulate:
 	$(SIMULATOR) $(if $(SEED),replay,soak) --exact --ignored --nocapture
 
-# slabtier beside quick_cache, moka and foyer.
+# Every feature at once for MINUTES (20), with checked values.
+soak:
+	$(CARGO) test --locked --profile simulate --test cache -- soak::memory --ignored --nocapture
+
+# slabtier beside quick_cache, moka, foyer and fio.
 bench:
 	$(BENCH) -- compare $(ARGS)
