@@ -10,7 +10,7 @@ use slabtier_shards::{Access, Load, Stop, Ttl, Txn};
 
 use super::conditional::payload;
 use super::ops::get;
-use super::port::Port;
+use super::port::{Port, relayed};
 use super::transact::{read_item, transact};
 use super::{Blocking, Cache, Local};
 use crate::error::BoxError;
@@ -70,7 +70,7 @@ async fn get_or_load<
             Role::Hit(item) => return Ok(P::item_from_reply(item)),
             Role::Lead(load, flight) => break (load, flight),
             Role::Follow(flight) => {
-                if let Some(outcome) = flight.wait().await {
+                if let Some(outcome) = relayed(port, flight.wait()).await {
                     return outcome.map(P::item_from_reply);
                 }
             }

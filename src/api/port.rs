@@ -1,8 +1,9 @@
 //! How a handle reaches shards: through lanes, or in place for those on its own core. Also the
 //! one loop that sends a message until it has an answer.
 
+use std::future::poll_fn;
 use std::mem;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -220,7 +221,7 @@ pub(super) async fn send<P: Port>(port: P, mut envelope: Envelope) -> Sent {
     let (pending, mut request) = envelope.split();
     while let Err(unsent) = try_send(port, shard, request) {
         request = unsent;
-        post.wait_at(&post.lane_gate).await;
+        relayed(port, post.wait_at(&post.lane_gate)).await;
     }
     Sent {
         pending,
@@ -228,12 +229,38 @@ pub(super) async fn send<P: Port>(port: P, mut envelope: Envelope) -> Sent {
     }
 }
 
+/// The number of a wait that the caller's core has taken over, if it has.
+struct Errand<P: Port>(P, Option<usize>);
+
+impl<P: Port> Drop for Errand<P> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some((core, number)) = self.0.core().zip(self.1) {
+            let errand = core.errands().remove(number);
+            drop(errand);
+        }
+    }
+}
+
+/// Awaits what another thread will wake. On an application's executor, that goes by way of the core.
+pub(super) async fn relayed<P: Port, T>(port: P, future: impl Future<Output = T>) -> T {
+    let (mut errand, mut future) = (Errand(port, None), pin!(future));
+    poll_fn(move |cx| {
+        let Errand(port, number) = &mut errand;
+        let core = port.core().filter(|core| core.is_attached);
+        let relay = core.map(|core| core.errands().relay(number, cx.waker()));
+        future.as_mut().poll(&mut Context::from_waker(
+            relay.as_ref().unwrap_or(cx.waker()),
+        ))
+    })
+    .await
+}
+
 /// A message until it comes back. On a core, the loop takes it over while its caller waits.
 struct Awaited<P: Port> {
-    port: P,
     pending: Option<Pending<Message>>,
     is_to_neighbour: bool,
-    errand: Option<usize>,
+    errand: Errand<P>,
 }
 
 impl<P: Port> Future for Awaited<P> {
@@ -241,31 +268,25 @@ impl<P: Port> Future for Awaited<P> {
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Envelope> {
-        let this = self.get_mut();
-        if let Some(core) = this.port.core() {
-            if let Some(number) = this.errand {
+        let Self {
+            pending,
+            is_to_neighbour,
+            errand: Errand(port, number),
+        } = self.get_mut();
+        if let Some(core) = port.core() {
+            if let Some(number) = *number {
                 return core.errands().poll(number, cx);
             }
-            let comes_soon = !this.is_to_neighbour;
+            let comes_soon = !*is_to_neighbour;
             let is_for_loop = |pending: &mut Pending<Message>| {
                 (comes_soon || core.is_attached) && !pending.is_done()
             };
-            if let Some(pending) = this.pending.take_if(is_for_loop) {
-                this.errand = Some(core.errands().add(pending, cx.waker(), comes_soon));
+            if let Some(pending) = pending.take_if(is_for_loop) {
+                *number = Some(core.errands().add(pending, cx.waker(), comes_soon));
                 return Poll::Pending;
             }
         }
-        Pin::new(this.pending.as_mut().expect("it is not an errand")).poll(cx)
-    }
-}
-
-impl<P: Port> Drop for Awaited<P> {
-    #[inline]
-    fn drop(&mut self) {
-        if let Some((core, number)) = self.port.core().zip(self.errand) {
-            let errand = core.errands().remove(number);
-            drop(errand);
-        }
+        Pin::new(pending.as_mut().expect("it is not an errand")).poll(cx)
     }
 }
 
@@ -277,10 +298,9 @@ pub(super) async fn receive<P: Port>(port: P, mut sent: Sent) -> Result<(Reply, 
         port.patience()
             .wait(sent.is_to_neighbour, || sent.pending.is_done());
         let mut envelope = Awaited {
-            port,
             pending: Some(sent.pending),
             is_to_neighbour: sent.is_to_neighbour,
-            errand: None,
+            errand: Errand(port, None),
         }
         .await;
         let message = envelope.contents();
@@ -288,7 +308,7 @@ pub(super) async fn receive<P: Port>(port: P, mut sent: Sent) -> Result<(Reply, 
         match mem::take(&mut message.reply) {
             Reply::Stopped => return Err(router.stopped(shard)),
             Reply::Blocked(blocked) => match router.shards[shard].gate(blocked) {
-                Some(gate) => router.core_of(shard).wait_at(gate).await,
+                Some(gate) => relayed(port, router.core_of(shard).wait_at(gate)).await,
                 None => port.give_way().await,
             },
             Reply::Failed(failure) => return Err(port.failed(failure)),

@@ -36,6 +36,7 @@ const TRICKLE_CALLERS: usize = 16;
 const BUSY_ROUNDS_PER_TENDING: u64 = 4;
 /// A user's clock may leap, so a park that waits for a time on it lasts no longer than this.
 const MAX_WORKER_WAIT_MILLIS: u64 = 1000;
+const RESEND_AFTER: Duration = Duration::from_micros(200);
 
 pub(crate) struct Driver {
     pub core: Rc<Core>,
@@ -136,8 +137,9 @@ impl Driver {
         self.rounds += 1;
         self.core.start_turn();
         let mut is_busy = self.core.errands.borrow_mut().send(&self.core.router);
-        is_busy |= self.serve_lanes() | self.wake_those_giving_way();
-        is_busy |= self.core.errands.borrow_mut().look(false);
+        is_busy |= self.serve_lanes();
+        let has_woken = self.wake_those_giving_way() | self.core.errands.borrow_mut().look(false);
+        (is_busy, self.has_woken_tasks) = (is_busy | has_woken, self.has_woken_tasks | has_woken);
         let mut progress = self.read_mail();
         let tends = self.receiver.is_some()
             && (!(is_busy || progress > 0) || self.rounds.is_multiple_of(BUSY_ROUNDS_PER_TENDING));
@@ -204,7 +206,7 @@ impl Driver {
                 }
                 Mail::Pass(number) => {
                     self.core.errands.borrow().wake(number);
-                    self.serves_neighbour = false;
+                    (self.has_woken_tasks, self.serves_neighbour) = (true, false);
                 }
                 Mail::Start(start) if self.receiver.is_none() => drop_quietly(start),
                 Mail::Start(start) => self.tasks.start(start, &self.core, &self.executor),
@@ -265,6 +267,9 @@ impl Driver {
                 millis.clamp(1, MAX_WORKER_WAIT_MILLIS),
             ));
         }
+        if self.core.errands.borrow().has_unsent() {
+            wakeups.within(RESEND_AFTER);
+        }
         park(wakeups)
     }
 
@@ -275,6 +280,7 @@ impl Driver {
             None => self.core.post.inbox.doorbell.arm(),
         }
         let has_woken = self.core.errands.borrow_mut().look(true);
+        self.has_woken_tasks |= has_woken;
         // The last round must be one that opens the gates.
         self.rounds = (self.rounds + 1).next_multiple_of(ROUNDS_PER_TRICKLE) - 1;
         !(self.round() || has_woken)
@@ -306,7 +312,7 @@ impl Driver {
         self.tasks.cancel_all();
         self.wake_those_giving_way();
         self.core.giving_way.take();
-        let unsent = self.core.errands.borrow_mut().stop();
+        let unsent = self.core.errands.borrow_mut().stop(&self.core.router);
         drop_quietly(unsent);
         self.core.post.mailbox.collect_all(&mut self.mail);
         self.read_mail();

@@ -1,4 +1,4 @@
-//! The messages that a core's tasks have sent, until they come back.
+//! What a core's tasks are waiting for from other threads: above all, the messages that they have sent.
 //!
 //! A wake from another core costs both cores more than a DRAM hit does, and so does waiting for each
 //! cache line in turn. So the loop sends gets in batches, looks for the replies itself and fetches
@@ -23,8 +23,11 @@ const ROUNDS_OF_LOOKING: u64 = 1024;
 const ROUNDS_PER_WHOLE_LOOK: u64 = 4;
 
 struct Errand {
-    pending: Pending<Message>,
+    /// `None` for a wait that is not for a message.
+    pending: Option<Pending<Message>>,
     waker: Waker,
+    /// A second relay in place of the first could miss the reply.
+    has_relay: bool,
 }
 
 /// Has a core's loop wake a task. glommio notices a wake from another thread only in its reactor,
@@ -42,12 +45,12 @@ pub(crate) struct Errands {
     post: Arc<CorePost>,
     errands: Slab<Errand>,
     /// Those that the loop looks for, oldest first, each with the last round of that. A number that
-    /// has been reused costs only a needless wake.
+    /// has been reused is there twice, which costs a needless wake.
     looked_for: Vec<(usize, u64)>,
     /// Each with the number of the core that it is for.
     unsent: Vec<(usize, Option<Request>)>,
     rounds: u64,
-    /// The loop has ended, so tasks leave their own wakers.
+    /// The loop has ended, so tasks wake themselves until their replies are there.
     has_stopped: bool,
 }
 
@@ -77,25 +80,50 @@ impl Errands {
     /// for it if it `comes_soon`.
     #[inline]
     pub fn add(&mut self, pending: Pending<Message>, waker: &Waker, comes_soon: bool) -> usize {
-        let waker = waker.clone();
-        let number = self.errands.insert(Errand { pending, waker });
-        match comes_soon && !self.has_stopped {
-            true => self
+        let number = self.insert(Some(pending), waker);
+        match (self.has_stopped, comes_soon) {
+            (true, _) => waker.wake_by_ref(),
+            (_, true) => self
                 .looked_for
                 .push((number, self.rounds + ROUNDS_OF_LOOKING)),
-            false => self.errands[number].leave_waker(&self.post, number, self.has_stopped),
+            (_, false) => self.errands[number].leave_relay(&self.post, number),
         }
         number
     }
 
     #[inline]
+    fn insert(&mut self, pending: Option<Pending<Message>>, waker: &Waker) -> usize {
+        self.errands.insert(Errand {
+            pending,
+            waker: waker.clone(),
+            has_relay: false,
+        })
+    }
+
+    #[inline]
     pub fn poll(&mut self, number: usize, cx: &mut Context<'_>) -> Poll<Envelope> {
         let errand = &mut self.errands[number];
-        if self.has_stopped || errand.pending.is_done() {
-            return Pin::new(&mut errand.pending).poll(cx);
+        if let Some(pending) = errand.pending.as_mut().filter(|pending| pending.is_done()) {
+            return Pin::new(pending).poll(cx);
         }
-        errand.waker.clone_from(cx.waker());
+        self.await_wake(number, cx.waker());
         Poll::Pending
+    }
+
+    /// What to leave with another thread in place of `waker`, for any other wait. The caller keeps
+    /// its `number`, and removes that.
+    pub fn relay(&mut self, number: &mut Option<usize>, waker: &Waker) -> Waker {
+        let number = *number.get_or_insert_with(|| self.insert(None, waker));
+        self.await_wake(number, waker);
+        Arc::new(Relay(self.post.clone(), number)).into()
+    }
+
+    #[inline]
+    fn await_wake(&mut self, number: usize, waker: &Waker) {
+        match self.has_stopped {
+            true => waker.wake_by_ref(),
+            false => self.errands[number].waker.clone_from(waker),
+        }
     }
 
     /// Returns what is to be dropped once this is no longer borrowed.
@@ -110,16 +138,24 @@ impl Errands {
         }
     }
 
-    /// Sends what waits, as far as the lanes have room, and returns whether anything did.
+    /// Sends what waits, as far as the lanes have room, and returns whether any had.
     pub(super) fn send(&mut self, router: &Router) -> bool {
-        let has_unsent = !self.unsent.is_empty();
+        let before = self.unsent.len();
+        if before == 0 {
+            return false;
+        }
         self.unsent.sort_unstable_by_key(|&(core, _)| core);
         for batch in self.unsent.chunk_by_mut(|a, b| a.0 == b.0) {
             let inbox = &router.cores[batch[0].0].inbox;
             inbox.send_all(batch.iter_mut().map(|(_, request)| request));
         }
         self.unsent.retain(|(_, request)| request.is_some());
-        has_unsent
+        self.unsent.len() < before
+    }
+
+    /// Whether a lane was too full for any. Nothing says when that changes.
+    pub(super) fn has_unsent(&self) -> bool {
+        !self.unsent.is_empty()
     }
 
     /// Wakes the tasks whose replies are back, and returns whether there were any. Before the loop
@@ -132,12 +168,13 @@ impl Errands {
             let Some(errand) = self.errands.get_mut(number) else {
                 return false;
             };
-            if goes_on && errand.pending.is_done() {
-                errand
-                    .pending
-                    .peek()
-                    .into_iter()
-                    .for_each(Message::prefetch);
+            if let Some(message) = errand
+                .pending
+                .as_mut()
+                .filter(|_| goes_on)
+                .and_then(Pending::peek)
+            {
+                message.prefetch();
                 errand.waker.wake_by_ref();
                 has_woken = true;
                 return false;
@@ -145,7 +182,7 @@ impl Errands {
             goes_on = is_whole;
             let gives_up = will_park || self.rounds >= last_round;
             if gives_up {
-                errand.leave_waker(&self.post, number, false);
+                errand.leave_relay(&self.post, number);
             }
             !gives_up
         });
@@ -153,7 +190,8 @@ impl Errands {
     }
 
     /// Has every task look for itself from now on, and returns the gets that will not be sent.
-    pub(super) fn stop(&mut self) -> impl Sized + use<> {
+    pub(super) fn stop(&mut self, router: &Router) -> impl Sized + use<> {
+        self.send(router);
         self.has_stopped = true;
         self.looked_for.clear();
         self.errands
@@ -164,11 +202,10 @@ impl Errands {
 }
 
 impl Errand {
-    fn leave_waker(&mut self, post: &Arc<CorePost>, number: usize, has_stopped: bool) {
-        if has_stopped
-            || !self
-                .pending
-                .register(&Arc::new(Relay(post.clone(), number)).into())
+    fn leave_relay(&mut self, post: &Arc<CorePost>, number: usize) {
+        if let Some(pending) = &mut self.pending
+            && !std::mem::replace(&mut self.has_relay, true)
+            && !pending.register(&Arc::new(Relay(post.clone(), number)).into())
         {
             self.waker.wake_by_ref();
         }

@@ -208,6 +208,8 @@ impl World {
             assert!(hashes.len() <= usize::from(end == End::Kill) * self.scenario.shards);
         }
         for (key, was_in_dram) in was_in_dram.into_iter().enumerate() {
+            // A read that ends during the close brings its item into DRAM too.
+            let was_in_dram = was_in_dram || before[key];
             if !is_warm {
                 self.model.change(key, None);
             } else if end == End::Kill || has_lost_flash || (was_in_dram && !has_state_dir) {

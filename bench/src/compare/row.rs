@@ -137,7 +137,7 @@ impl Row {
             _ if cache == Slabtier => return Some(self),
             Self::RoutedGet | Self::RoutedGetPoll => Self::Get,
             Self::RoutedGetMany => Self::GetMany,
-            Self::TwoOwn | Self::TwoAnyMany => Self::TwoAny,
+            Self::TwoAnyMany => Self::TwoAny,
             Self::RoutedTailIdle => Self::TailIdle,
             Self::RoutedTailBusy => Self::TailBusy,
             _ => self,

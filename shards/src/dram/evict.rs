@@ -3,9 +3,9 @@
 use super::classes::ClassId;
 use super::timeline::Timeline;
 use super::{Dram, NoRoom};
-use crate::KeyHash;
 use crate::memory::{ChunkRef, Flag};
-use crate::record::Record;
+use crate::record::{Kind, Record};
+use crate::{Key, KeyHash};
 
 /// What an eviction is for. Evicting a pinned item frees its place in the index, but no memory.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -54,7 +54,62 @@ impl Dram {
             self.park(chunk);
             return Ok(());
         }
-        let next = header.newer.get();
+        self.evict_in_turn(class, chunk, spill)
+    }
+
+    /// Evicts as if `key` were new, while the index line that will say so is being loaded. If it is
+    /// not, the room is left for the next. Any failure is met again by the insert itself.
+    #[inline]
+    pub(super) fn evict_ahead(
+        &mut self,
+        key: Key<'_>,
+        class: ClassId,
+        kind: Kind,
+        spill: &mut impl Spill,
+    ) {
+        let pool = &self.pools[class.slot()];
+        let (from, lacks_chunk) = if pool.index.len() < self.config.evict_ahead_from_items {
+            return;
+        } else if pool.is_at_limit(kind) {
+            (
+                pool.oldest_tail(&self.arena)
+                    .map(|tail| self.class_of(tail)),
+                false,
+            )
+        } else {
+            // While a slab is being emptied, making room moves items too.
+            let is_full =
+                !pool.classes[class.at()].shelf.has_free_chunk() && !self.may_take_slab(class);
+            (
+                (is_full && !pool.release.is_draining()).then_some(class),
+                true,
+            )
+        };
+        let Some(from) = from else {
+            return;
+        };
+        let (order, mut cx) = self.order(from);
+        let victim = order.victim(&mut cx);
+        let is_free_to_go = |&chunk: &ChunkRef| {
+            !cx.arena.header(chunk).is_pinned() && cx.arena.key(chunk) != key.bytes
+        };
+        if let Some(chunk) = victim.filter(is_free_to_go)
+            && self.evict_in_turn(from, chunk, spill).is_ok()
+            && lacks_chunk
+        {
+            self.note_pressure(class, spill);
+        }
+    }
+
+    /// Evicts `chunk`, which the policy of `class` has named, and gets ready for the next.
+    #[inline]
+    fn evict_in_turn(
+        &mut self,
+        class: ClassId,
+        chunk: ChunkRef,
+        spill: &mut impl Spill,
+    ) -> Result<(), NoRoom> {
+        let next = self.arena.header(chunk).newer.get();
         self.evict(chunk, spill)?;
         if let Some(next) = next {
             self.prefetch_victim(class, next);

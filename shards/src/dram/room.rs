@@ -25,30 +25,6 @@ pub(crate) enum NoRoom {
 }
 
 impl Dram {
-    /// Evicts as if a new item were coming, while the index line that will say so is being loaded. If
-    /// it replaces one instead, the room is left for the next. Any failure is met again later.
-    #[inline]
-    pub(super) fn evict_ahead(&mut self, class: ClassId, kind: Kind, spill: &mut impl Spill) {
-        let pool = &self.pools[class.slot()];
-        if pool.index.len() < self.config.evict_ahead_from_items {
-            return;
-        }
-        let is_class_full = |dram: &Self| {
-            !dram.pools[class.slot()].classes[class.at()]
-                .shelf
-                .has_free_chunk()
-                && !dram.may_take_slab(class)
-        };
-        if pool.is_at_limit(kind) {
-            let _ = self.evict_oldest(class.slot(), spill);
-        } else if is_class_full(self) && pool.classes[class.at()].queues.total() > 0 {
-            self.note_pressure(class, spill);
-            if is_class_full(self) {
-                let _ = self.evict_from(class, Need::Memory, spill);
-            }
-        }
-    }
-
     /// Makes sure that the index of a pool can take one more item, with `hash`.
     #[inline]
     pub(super) fn make_index_room(
@@ -162,7 +138,7 @@ impl Dram {
 
     /// Whether its pool lets `class` have one more slab.
     #[inline]
-    fn may_take_slab(&self, class: ClassId) -> bool {
+    pub(super) fn may_take_slab(&self, class: ClassId) -> bool {
         let pool = &self.pools[class.slot()];
         let wanted_slabs = match pool.release.owed_to() {
             Some(owed) if owed == class.at() => return true,

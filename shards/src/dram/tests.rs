@@ -300,3 +300,17 @@ fn evicting_ahead_costs_overwrites_one_item_and_new_keys_none() {
         );
     }
 }
+
+#[test]
+fn evicting_ahead_never_takes_the_key_that_is_being_written() {
+    let config = DramConfig {
+        max_items: 100,
+        evict_ahead_from_items: 0,
+        ..DramConfig::new(256 << 10, 16 << 10)
+    };
+    let (mut dram, mut evicted) = (dram_with(&config), Evicted::default());
+    for key in (0..100u32).chain(0..100) {
+        insert(&mut dram, &key.to_le_bytes(), &[0; 200], &mut evicted).unwrap();
+    }
+    assert_eq!(evicted.0.len(), 0);
+}

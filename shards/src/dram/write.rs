@@ -66,7 +66,7 @@ impl Dram {
         let pool = &self.pools[class.slot()];
         pool.index.prefetch(hash);
         pool.history.prefetch(pool.index.home(hash));
-        self.evict_ahead(class, record.meta.kind, spill);
+        self.evict_ahead(key, class, record.meta.kind, spill);
         let mut old = self.find(key);
         if old.is_none() {
             self.make_index_room(class.slot(), hash, record.meta.kind, spill)?;

@@ -9,7 +9,7 @@ use std::{panic, thread};
 use anyhow::Result;
 use futures_lite::future::block_on;
 
-use super::row::Stage;
+use super::row::{Row, Stage};
 use super::subject::Subject;
 use super::trial::{Cores, Sample, Trial};
 use super::work::Work;
@@ -48,13 +48,30 @@ fn run_in_memory<S: Subject + Sync>(
         });
     }
     block_on(work.load(peer))?;
-    let parts =
-        [(0, cores.owner), (1, cores.other)].map(|(nth, core)| (core, work.part(nth, |_| true)));
+    trial
+        .rows
+        .iter()
+        .map(|&row| measure_on_two(row, cores, &work, peer))
+        .collect()
+}
+
+fn measure_on_two(
+    row: Row,
+    cores: Cores,
+    work: &Work,
+    peer: &(impl Subject + Sync),
+) -> Result<Sample> {
+    let parts = [(0, cores.owner), (1, cores.other)].map(|(nth, core)| {
+        (
+            core,
+            work.part(nth, |key| {
+                row != Row::TwoOwn || usize::from(key[0] % 2) == nth
+            }),
+        )
+    });
     let [one, other] = thread::scope(|scope| {
         let threads = parts.map(|(core, work)| {
-            scope.spawn(move || {
-                host::on_core(core, move || block_on(work.measure(trial.rows[0], peer)))
-            })
+            scope.spawn(move || host::on_core(core, move || block_on(work.measure(row, peer))))
         });
         threads.map(|thread| {
             thread
@@ -62,7 +79,7 @@ fn run_in_memory<S: Subject + Sync>(
                 .unwrap_or_else(|cause| panic::resume_unwind(cause))
         })
     });
-    Ok(vec![one?.beside(other?)])
+    Ok(one?.beside(other?))
 }
 
 async fn load_and_measure(trial: &Trial, work: Work, peer: &impl Subject) -> Result<Vec<Sample>> {
