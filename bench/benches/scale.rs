@@ -22,7 +22,7 @@ use futures_lite::future::block_on;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use scratch::ScratchFile;
-use slabtier::{Blocking, Builder, Cache, Flash, GIB, KIB};
+use slabtier::{Blocking, Builder, Cache, Flash, GIB};
 
 const ROUNDS: usize = 5;
 const ROUND: Duration = Duration::from_millis(300);
@@ -98,15 +98,13 @@ fn get_all(cache: &Blocking, keys: &[[u8; 8]]) -> Result<()> {
 }
 
 fn shards([owner, other]: [usize; 2]) -> Result<()> {
-    println!(
-        "shards on one core: ms to open, KiB each when empty, M/s of get, get_many and insert_many"
-    );
+    println!("shards on one core: ms to open, and M/s of get, get_many and insert_many");
     for shards in [1, 8, 64, 256] {
-        let (before, started) = (host::resident_bytes()?, Instant::now());
-        let empty = builder(&[owner], shards).open()?;
-        let millis = started.elapsed().as_secs_f64() * 1e3;
-        let kibibytes = host::resident_bytes()?.saturating_sub(before) / KIB / shards as u64;
-        drop(empty);
+        let millis = median(|| {
+            let started = Instant::now();
+            let _cache = builder(&[owner], shards).open()?;
+            Ok(started.elapsed().as_secs_f64() * 1e3)
+        })?;
         let cache = loaded(builder(&[owner], shards))?.blocking();
         let [single, batched] =
             [get_each, get_all].map(|get| rate(other, 1, |keys| get(&cache, keys)));
@@ -114,7 +112,7 @@ fn shards([owner, other]: [usize; 2]) -> Result<()> {
             Ok(cache.insert_many(keys.iter().map(|key| (key, VALUE)))?)
         })?;
         println!(
-            "{shards:>6} {millis:>7.1} {kibibytes:>6} {:>6.2} {:>6.2} {writes:>6.2}",
+            "{shards:>6} {millis:>7.1}  {:>6.2} {:>6.2} {writes:>6.2}",
             single?, batched?
         );
     }

@@ -201,7 +201,10 @@ fn soak(duration: Duration) -> Vec<(u64, usize)> {
         "{} gets, {} from DRAM and {} from flash; {} writes; {} bytes to flash; {round} changes of pools",
         stats.gets, stats.dram_hits, stats.flash_hits, stats.inserts, stats.flash_bytes_written
     );
-    assert!(stats.dram_hits > 0 && removals.load(Relaxed) > 0 && stats.flash_errors == 0);
+    assert!(
+        stats.dram_hits > 0 && removals.load(Relaxed) > 0 && stats.flash_errors == 0,
+        "{stats:?}"
+    );
     samples
 }
 
@@ -213,6 +216,9 @@ fn all_features_work_together() {
 #[test]
 #[ignore = "run by `make soak`"]
 fn memory_and_descriptors_stay_flat() {
+    tracing_subscriber::fmt()
+        .with_max_level(tracing::Level::WARN)
+        .init();
     let minutes = std::env::var("MINUTES").map_or(20, |minutes| minutes.parse().unwrap());
     let samples = soak(Duration::from_secs(60 * minutes));
     let (resident, descriptors): (Vec<u64>, Vec<usize>) = samples.into_iter().unzip();
