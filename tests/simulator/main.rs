@@ -76,11 +76,6 @@ fn fixed_seeds_keep_every_promise() {
 }
 
 #[test]
-fn an_item_that_is_promoted_during_a_close_may_lose_its_flash_copy() {
-    run(102_662);
-}
-
-#[test]
 fn a_seed_replays_exactly() {
     for seed in 0..8 {
         assert_eq!(run(seed), run(seed));

@@ -11,8 +11,9 @@ use crate::memory::Flag;
 use crate::record::{Kind, Record};
 use crate::{Clock, Expiry, KeyHash, LocalValue};
 
-/// How many finished reads one poll takes in.
-const READS_PER_POLL: usize = 8;
+/// How many finished reads one poll takes in. Each costs its caller's work and a share of a system
+/// call, which DRAM hits from other threads wait for.
+const READS_PER_POLL: usize = 2;
 
 /// All that lies below DRAM.
 pub(super) struct Below<'a> {
