@@ -374,6 +374,28 @@ fn what_is_dropped_leaves_no_space_taken() {
 }
 
 #[test]
+fn a_state_directory_takes_no_more_space_than_the_slabs_in_use() {
+    // The larger one asks for huge pages.
+    for dram in [16 * MIB, 96 * MIB] {
+        let scratch = Scratch::new();
+        let builder = || dram_only().dram(dram).state_dir(scratch.state());
+        let check = |cache: &Blocking| {
+            let (taken, used) = (space_taken(&scratch.state()), cache.stats().dram_bytes);
+            assert!(taken <= used + MIB / 2, "{taken} for {used}, of {dram}");
+        };
+        let cache = open(builder());
+        let items = |count: u64| (0..count as usize).map(|id| (key(id), [1; 1000]));
+        cache.insert_many(items(dram / 3000)).unwrap();
+        check(&cache);
+        cache.insert_many(items(dram / 1000)).unwrap();
+        cache.resize_dram(dram / 2).unwrap();
+        check(&cache);
+        drop(cache);
+        check(&open(builder()));
+    }
+}
+
+#[test]
 fn a_program_that_adds_its_pool_at_each_start_finds_its_items() {
     let scratch = Scratch::new();
     let run = |pool: Pool| {

@@ -324,6 +324,7 @@ impl Arena {
     /// Readies a slab that is about to be read whole.
     pub fn load(&mut self, range: Range<usize>) -> io::Result<()> {
         self.mapping.reserve(range.clone())?;
+        self.mapping.read_ahead(range.clone());
         // Older kernels cannot, and fault it in a page at a time.
         let _ = self.mapping.populate(range);
         Ok(())

@@ -9,12 +9,14 @@ use std::os::fd::AsFd;
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
 
-use rustix::fs::{FallocateFlags, fallocate, fstatvfs};
+use rustix::fs::{FallocateFlags, fallocate, fstatfs};
 use rustix::io::Errno;
 use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, mmap_anonymous, munmap};
 use zerocopy::{FromBytes, IntoBytes};
 
 pub(crate) const HUGE_PAGE_BYTES: usize = 2 << 20;
+/// The magic numbers of tmpfs and hugetlbfs.
+const MEMORY_FILE_SYSTEMS: [u32; 2] = [0x0102_1994, 0x9584_58f6];
 const ACCESS: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
 
 /// A file to map, and what keeps every other process from using it meanwhile.
@@ -66,13 +68,15 @@ impl Mapping {
     /// [reserved](Self::reserve), or a full file system would kill the process.
     pub fn of_file(backing: Backing, len: usize, huge: bool) -> io::Result<Self> {
         // On hugetlbfs a block is a huge page, and a file must be whole ones.
-        let block_bytes = (fstatvfs(&backing.file)?.f_bsize as usize).max(1);
+        let file_system = fstatfs(&backing.file)?;
+        let block_bytes = (file_system.f_bsize as usize).max(1);
+        let is_in_memory = MEMORY_FILE_SYSTEMS.contains(&(file_system.f_type as u32));
         let len = len.next_multiple_of(block_bytes);
         backing.file.set_len(len as u64)?;
         let mut mapping = Self::aligned(
             len,
             block_bytes.next_power_of_two().max(HUGE_PAGE_BYTES),
-            huge,
+            huge && is_in_memory,
         )?;
         let flags = MapFlags::SHARED | MapFlags::FIXED;
         // SAFETY: this replaces a range that we have just reserved. The lock keeps other caches from
@@ -93,6 +97,12 @@ impl Mapping {
             return Err(errno.into());
         }
         mapping.backing = Some(backing);
+        if !is_in_memory {
+            // Read-ahead and huge pages cache a file in large folios, and writing one byte of a folio
+            // allocates disk blocks for all of it, in the holes between slabs too.
+            // SAFETY: this advice leaves the contents alone.
+            let _ = unsafe { mapping.advise(0..len, Advice::Random) };
+        }
         mapping.use_huge_pages(0..len, true);
         mapping.keep_local();
         Ok(mapping)
@@ -102,6 +112,7 @@ impl Mapping {
     pub fn reserved_in(backing: Backing, len: usize) -> io::Result<Self> {
         let mapping = Self::of_file(backing, len, false)?;
         mapping.reserve(0..mapping.len)?;
+        mapping.read_ahead(0..mapping.len);
         Ok(mapping)
     }
 
@@ -122,6 +133,12 @@ impl Mapping {
             Err(Errno::OPNOTSUPP) => self.populate(range),
             result => Ok(result?),
         }
+    }
+
+    /// Starts reading `range` of its file from the disk, in large transfers and no further.
+    pub fn read_ahead(&self, range: Range<usize>) {
+        // SAFETY: this advice leaves the contents alone. Without it, pages are read one at a time.
+        let _ = unsafe { self.advise(range, Advice::WillNeed) };
     }
 
     /// Faults `range` in, which is several times faster than a page at a time.
