@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::pools::Scope;
 use super::port::Remote;
 use super::{Blocking, Local, Task};
-use crate::lanes::Slot;
+use crate::lanes::{Slot, drop_returned_wakers};
 use crate::router::Router;
 use crate::runtime::{Core, Patience, Threads};
 use crate::{Builder, Error, ErrorKind, Result};
@@ -107,6 +107,7 @@ impl Cache {
             })?;
         let outcome = pending.await.contents().clone();
         let _ = closer.join();
+        drop_returned_wakers();
         outcome
     }
 }

@@ -4,7 +4,9 @@
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use event_listener::{Event, EventListener};
+use event_listener::Event;
+
+use super::waker::confined;
 
 #[derive(Default)]
 pub(crate) struct Gate {
@@ -14,10 +16,10 @@ pub(crate) struct Gate {
 
 impl Gate {
     /// Joins the line. The caller must then ring the core's doorbell.
-    pub fn join(&self) -> EventListener {
+    pub fn join(&self) -> impl Future<Output = ()> + use<> {
         let listener = self.event.listen();
         self.has_waiters.store(true, SeqCst);
-        listener
+        confined(listener)
     }
 
     #[inline]

@@ -4,6 +4,8 @@ use std::sync::OnceLock;
 
 use event_listener::Event;
 
+use super::waker::confined;
+
 pub(crate) struct Latch<T> {
     value: OnceLock<T>,
     was_set: Event,
@@ -34,7 +36,7 @@ impl<T: Clone> Latch<T> {
             let was_set = self.was_set.listen();
             match self.value.get() {
                 Some(value) => return value.clone(),
-                None => was_set.await,
+                None => confined(was_set).await,
             }
         }
     }

@@ -14,9 +14,11 @@ mod seat;
 #[allow(unsafe_code)]
 mod slot;
 mod sync;
+mod waker;
 
 pub(crate) use doorbell::Doorbell;
 pub(crate) use gate::Gate;
 pub(crate) use inbox::{Inbox, Receiver};
 pub(crate) use latch::Latch;
 pub(crate) use slot::{Pending, Responder, Slot};
+pub(crate) use waker::drop_returned_wakers;

@@ -12,6 +12,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::task::{Context, Poll, Waker};
 
 use super::sync::{AtomicU32, UnsafeCell, yield_now};
+use super::waker::confine;
 
 /// The waker is set, and the caller leaves it alone until it has cleared this again.
 const HAS_WAKER: u32 = 1;
@@ -80,7 +81,7 @@ impl<T> Pending<T> {
         is_ours.then(|| self.slot().contents.with(|contents| unsafe { &*contents }))
     }
 
-    /// Leaves `waker` for the responder. False if it is too late for that.
+    /// Leaves `waker` for the responder, whose thread may drop it. False if it is too late for that.
     pub fn register(&mut self, waker: &Waker) -> bool {
         let slot = self.slot();
         let change = |from, to| {
@@ -109,7 +110,7 @@ impl<T> Future for Pending<T> {
 
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        if !self.is_done() && self.register(cx.waker()) {
+        if !self.is_done() && self.register(&confine(cx.waker())) {
             return Poll::Pending;
         }
         if !self.is_done() {

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use rustix::thread::{CpuSet, sched_setaffinity};
 
 use super::Executor;
+use crate::lanes::drop_returned_wakers;
 use crate::router::Router;
 use crate::{Error, ErrorKind, Result};
 
@@ -157,6 +158,7 @@ impl Threads {
                 }
             }
         }
+        drop_returned_wakers();
         let outcome = state.outcome.get_or_insert_with(|| match is_clean {
             true => {
                 tracing::info!("the cache is closed");

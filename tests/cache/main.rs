@@ -29,3 +29,4 @@ mod stress;
 mod structured;
 mod support;
 mod tiers;
+mod wakers;

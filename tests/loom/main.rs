@@ -14,6 +14,9 @@ mod ring;
 #[expect(dead_code, reason = "the model has no caches to prefetch into")]
 #[path = "../../src/lanes/slot.rs"]
 mod slot;
+#[expect(dead_code, reason = "the model has no gate")]
+#[path = "../../src/lanes/waker.rs"]
+mod waker;
 
 mod sync {
     pub use loom::cell::UnsafeCell;
