@@ -37,7 +37,7 @@ pub use glommio;
 use crate::lanes::Latch;
 use crate::open::{Berth, Opening, Started};
 use crate::router::Router;
-use crate::runtime::{Driver, Executor, Loan, Threads, is_on_cpu};
+use crate::runtime::{Attachment, Driver, Executor, Threads, is_on_cpu};
 use crate::{Cache, Error, ErrorKind, Local, Result};
 
 /// A cache that waits for its executors, from [`Builder::attachable`](crate::Builder::attachable).
@@ -129,7 +129,7 @@ impl Attachable {
             .into_iter()
             .map(|berth| (berth, threads.expect_guest()))
             .collect();
-        let cache = Cache::new(threads);
+        let cache = Cache::running_on(threads);
         let meeting = Arc::new(Meeting {
             router: cache.threads.router.clone(),
             opening: Mutex::new(Some((opening, guests.len()))),
@@ -175,7 +175,7 @@ impl Attachable {
         self,
         main: impl AsyncFnOnce(Cache, Local) -> T + 'static,
     ) -> Result<T> {
-        let loan = Loan::take();
+        let attachment = Attachment::take();
         let (
             Place {
                 berth,
@@ -194,7 +194,7 @@ impl Attachable {
             .and_then(|devices| setup.make_shards(devices));
         meeting.report(made.map(|made| shards = made));
         // From here on the lanes are closed, however this ends.
-        let driver = Driver::new(&setup, Executor::borrowed(doorbell_fd, loan), shards);
+        let driver = Driver::new(&setup, Executor::attached(doorbell_fd, attachment), shards);
         meeting.outcome.wait().await?;
 
         let local = cache.local_on(driver.core.clone());

@@ -31,6 +31,7 @@ compile_error!("slabtier needs 64-bit Linux");
 
 mod api;
 pub mod attach;
+mod borrow;
 mod error;
 mod item;
 mod lanes;

@@ -33,6 +33,13 @@ pub(crate) enum Verb {
     Call,
 }
 
+impl Verb {
+    #[inline]
+    pub fn may_write(self) -> bool {
+        matches!(self, Self::Insert(_) | Self::Remove | Self::Call)
+    }
+}
+
 /// Code of ours to run on a shard, as often as it takes. It keeps its own result.
 pub(crate) trait Call: Any + Send {
     fn session(&mut self) -> &mut Session;
@@ -71,6 +78,8 @@ pub(crate) struct Message {
     key_bytes: u16,
     /// The caller runs on the core's own processor, and cannot go on while the core spins.
     pub is_from_neighbour: bool,
+    /// The caller is another of the cache's cores, which has no way here but messages.
+    pub is_from_core: bool,
     pub verb: Verb,
     /// The key and then the value; or the keys of a batch.
     bytes: SmallVec<[u8; INLINE_BYTES]>,
@@ -99,6 +108,7 @@ impl Message {
                 shard: 0,
                 key_bytes: 0,
                 is_from_neighbour: false,
+                is_from_core: false,
                 verb,
                 bytes: SmallVec::new(),
                 reply: Reply::Stopped,

@@ -6,7 +6,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use slabtier_shards::{Blocked, Counters, Job};
 
-use crate::lanes::{Doorbell, Gate, Inbox, Responder};
+use crate::borrow::Lender;
+use crate::lanes::{Doorbell, Gate, Inbox, ReadBarrier, Responder};
 use crate::message::Message;
 use crate::runtime::TaskStart;
 
@@ -64,13 +65,12 @@ impl<T> Mailbox<T> {
     }
 }
 
-/// A core's mail. There is at most one for each task, for each call of an attached one, and for each job of its shards.
+/// A core's mail. There is at most one for each task, and for each call of an attached one.
 pub(crate) enum Mail {
     Start(TaskStart),
     Wake(usize),
     /// The wake of a task, by the number of its errand.
     Pass(usize),
-    Done(Job),
 }
 
 /// The outside of one core's executor.
@@ -80,11 +80,21 @@ pub(crate) struct CorePost {
     /// For callers whose lane is full.
     pub lane_gate: Gate,
     pub mailbox: Mailbox<Mail>,
+    /// Whoever has the shards takes these in.
+    pub finished_jobs: Mailbox<Job>,
+    pub lender: Lender,
     /// Tasks that are queued or running.
     pub tasks: AtomicUsize,
+    /// It is an application's executor.
+    pub is_attached: bool,
 }
 
 impl CorePost {
+    /// Whether its thread may be in a task, which can take any time.
+    pub fn runs_tasks(&self) -> bool {
+        self.is_attached || self.tasks.load(Ordering::Relaxed) > 0
+    }
+
     pub fn post(&self, mail: Mail) {
         self.mailbox.post([mail], &self.inbox.doorbell);
     }
@@ -104,6 +114,7 @@ impl CorePost {
 pub(crate) struct ShardPost {
     pub core: usize,
     pub counters: Arc<Counters>,
+    pub barrier: ReadBarrier,
     pub waiters_gate: Gate,
     pub writes_gate: Gate,
 }

@@ -6,10 +6,11 @@ use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
 use std::time::Instant;
 
-use slabtier_shards::{Failure, Key, KeyHasher, MAX_KEY_BYTES, PoolId};
+use slabtier_shards::{Failure, Job, Key, KeyHasher, MAX_KEY_BYTES, PoolId};
 
 use crate::memory::{Budget, Namespace};
 use crate::post::{CorePost, FlusherPost, ShardPost};
+use crate::runtime::CacheClock;
 use crate::{Error, ErrorKind, Recovery, Result};
 
 /// What callers need to know of the shards' configuration.
@@ -19,6 +20,11 @@ pub(crate) struct Settings {
 
     pub has_versions: bool,
     pub has_listener: bool,
+    /// Threads that own no shard read DRAM themselves.
+    pub has_direct_reads: bool,
+    /// They also borrow shards. They do not if that would run a listener or a custom admission
+    /// policy, which are promised the shard's own thread.
+    pub borrows: bool,
     pub compact: Vec<CompactSpec>,
 }
 
@@ -33,6 +39,7 @@ pub(crate) struct CompactSpec {
 
 pub(crate) struct Router {
     pub hasher: KeyHasher,
+    pub clock: CacheClock,
     pub shards: Box<[ShardPost]>,
     pub cores: Box<[Arc<CorePost>]>,
     /// None without flash.
@@ -55,7 +62,7 @@ pub(crate) struct Router {
 
 impl Router {
     /// The shard of the key `bytes` of `pool`, and the key with its hash.
-    #[inline]
+    #[inline(always)]
     pub fn route<'a>(&self, pool: PoolId, bytes: &'a [u8]) -> Result<(usize, Key<'a>)> {
         if !(1..=MAX_KEY_BYTES).contains(&bytes.len()) {
             return Err(invalid_key(bytes.len()));
@@ -78,11 +85,24 @@ impl Router {
     /// Tells every thread to stop.
     pub fn start_closing(&self, give_up_at: Instant) {
         self.give_up_at.get_or_init(|| give_up_at);
+        self.shards.iter().for_each(|shard| shard.barrier.stop());
         self.may_recover.get_or_init(|| false);
         self.recovery.get_or_init(|| None);
         self.ring_cores();
         self.monitor.get().into_iter().for_each(Thread::unpark);
         self.ring_flushers();
+    }
+
+    /// Sends every later call for the shards of `core` as a message, which finds that it has stopped.
+    pub fn stop_direct_reads(&self, core: &CorePost) {
+        let is_on_core = |shard: &&ShardPost| std::ptr::eq(&*self.cores[shard.core], core);
+        (self.shards.iter().filter(is_on_core)).for_each(|shard| shard.barrier.stop());
+    }
+
+    /// Hands the jobs of `shard` to its flush executor.
+    pub fn send_jobs(&self, shard: usize, jobs: impl IntoIterator<Item = Job>) {
+        let flusher = &self.flushers[shard % self.flushers.len()];
+        flusher.mailbox.post(jobs, &flusher.doorbell);
     }
 
     pub fn ring_flushers(&self) {

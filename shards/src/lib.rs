@@ -41,12 +41,13 @@ pub use flash::{
 };
 pub use key::{Key, KeyHash, KeyHasher, MAX_KEY_BYTES, PoolId};
 pub use ledger::{Event, Loss, Scope};
-pub use memory::{LocalValue, SharedValue, prefetch, prefetch_to_write};
+pub use memory::{LocalValue, MAX_COPIED_BYTES, SharedValue, prefetch, prefetch_to_write};
 pub use record::Version;
 pub use removal::{Cause, Listener, Removal};
 pub use shard::{
-    Access, Answer, Blocked, Closing, Condition, Draft, Editor, Failure, Found, Load, Lookup,
-    Payload, Pieces, Session, Shard, Stop, Ticket, Ttl, Txn, Value, first_serial_at,
+    Access, Answer, Blocked, Closing, Condition, DirectRead, Draft, Editor, Failure, Found, Load,
+    Lookup, Payload, Pieces, PoolReader, SUPERVISE_EVERY_MILLIS, Session, Shard, Stop, Ticket, Ttl,
+    Txn, Value, WhenFull, first_serial_at,
 };
 pub use stats::{
     Advice, ClassStats, Counters, EngineStats, Histogram, PairStats, PoolStats, ShardSnapshot,

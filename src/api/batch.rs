@@ -1,14 +1,15 @@
-//! `get_many`. Keys of other cores travel in batches, one message for many. Keys of this core
-//! are looked up in passes that overlap their cache misses. Those that DRAM lacks are then read
-//! from flash together.
+//! `get_many`. Keys that the caller's thread can read are looked up in passes that overlap their cache
+//! misses. Others travel in batches, one message for many. Those that DRAM lacks are then read from
+//! flash together.
 
 use std::collections::VecDeque;
 
 use futures_lite::future::poll_once;
-use slabtier_shards::{Key, KeyHash};
+use slabtier_shards::Key;
 
 use super::ops::get_by_message;
-use super::port::{Port, Sent, receive, send};
+use super::port::Port;
+use super::send::{Sent, receive, send};
 use crate::Result;
 use crate::message::{Envelope, Message, Verb};
 
@@ -18,51 +19,51 @@ const MESSAGES_IN_FLIGHT: usize = 64;
 const KEYS_PER_PASS: usize = 64;
 const READS_IN_FLIGHT: usize = 64;
 
-/// A key that is set aside, with its place among the caller's keys.
-struct Aside<K> {
-    bytes: K,
-    hash: KeyHash,
+/// A key that the caller's thread can read, with its place among the caller's keys.
+struct Near<'a> {
+    key: Key<'a>,
     shard: usize,
     position: usize,
 }
 
-struct Batch<P: Port, K> {
+struct Batch<'a, P: Port> {
     port: P,
+    keys: &'a [&'a [u8]],
     items: Vec<Option<P::Item>>,
-    /// Keys of this core, whose index lines are being loaded.
-    own: Vec<Aside<K>>,
-    /// The message being filled for each shard of another core.
+    /// Their index lines are being loaded.
+    near: Vec<Near<'a>>,
+    /// The message being filled for each other shard.
     filling: Vec<Option<Envelope>>,
     sent: VecDeque<Sent>,
-    on_flash: Vec<Aside<Vec<u8>>>,
+    /// The places of the keys that take more than a look at DRAM.
+    on_flash: Vec<usize>,
 }
 
-pub(super) async fn get_many<P: Port, K: AsRef<[u8]>>(
+pub(super) async fn get_many<'a, P: Port>(
     port: P,
-    keys: impl IntoIterator<Item = K>,
+    keys: &'a [&'a [u8]],
 ) -> Result<Vec<Option<P::Item>>> {
-    let keys = keys.into_iter();
-    let expected = keys.size_hint().0.min(1 << 16);
     let mut batch = Batch {
         port,
-        items: Vec::with_capacity(expected),
-        own: Vec::with_capacity(port.core().map_or(0, |_| expected.min(KEYS_PER_PASS))),
+        keys,
+        items: keys.iter().map(|_| None).collect(),
+        near: Vec::with_capacity(keys.len().min(KEYS_PER_PASS)),
         filling: Vec::new(),
         sent: VecDeque::new(),
         on_flash: Vec::new(),
     };
-    for key in keys {
-        if let Some(full) = batch.add(key)? {
+    for position in 0..keys.len() {
+        if let Some(full) = batch.add(position)? {
             batch.send(full).await?;
         }
-        if batch.own.len() == KEYS_PER_PASS {
-            batch.look_up_own().await;
+        if batch.near.len() == KEYS_PER_PASS {
+            batch.look_up_near().await;
         }
     }
     for envelope in std::mem::take(&mut batch.filling).into_iter().flatten() {
         batch.send(envelope).await?;
     }
-    batch.look_up_own().await;
+    batch.look_up_near().await;
     while !batch.sent.is_empty() {
         batch.receive().await?;
     }
@@ -72,21 +73,14 @@ pub(super) async fn get_many<P: Port, K: AsRef<[u8]>>(
     Ok(batch.items)
 }
 
-impl<P: Port, K: AsRef<[u8]>> Batch<P, K> {
+impl<P: Port> Batch<'_, P> {
     /// Takes one more key, and returns a message if that filled one.
     #[inline]
-    fn add(&mut self, bytes: K) -> Result<Option<Envelope>> {
-        let (shard, key) = self.port.route(bytes.as_ref())?;
-        let (hash, position) = (key.hash, self.items.len());
-        self.items.push(None);
-        if self
-            .port
-            .in_place(shard, |shard| shard.prefetch_line(key.pool, hash))
-            .is_some()
-        {
-            self.own.push(Aside {
-                bytes,
-                hash,
+    fn add(&mut self, position: usize) -> Result<Option<Envelope>> {
+        let (shard, key) = self.port.route(self.keys[position])?;
+        if self.port.prefetch_line(shard, key.hash) {
+            self.near.push(Near {
+                key,
                 shard,
                 position,
             });
@@ -102,23 +96,18 @@ impl<P: Port, K: AsRef<[u8]>> Batch<P, K> {
         Ok(filling.take_if(|_| is_full))
     }
 
-    async fn look_up_own(&mut self) {
-        let (port, pool) = (self.port, self.port.scope().pool.id);
-        if port.must_yield(self.own.len()) {
+    async fn look_up_near(&mut self) {
+        let port = self.port;
+        if port.must_yield(self.near.len()) {
             port.give_way().await;
         }
-        for own in &self.own {
-            port.in_place(own.shard, |shard| shard.prefetch_item(pool, own.hash));
+        for near in &self.near {
+            port.prefetch_item(near.shard, near.key.hash);
         }
-        for own in self.own.drain(..) {
-            let (hash, bytes) = (own.hash, own.bytes.as_ref());
-            let key = Key { hash, pool, bytes };
-            match port
-                .in_place(own.shard, |shard| shard.get_resident(key))
-                .flatten()
-            {
-                Some(value) => self.items[own.position] = value.map(P::item_in_place),
-                None => self.on_flash.push(set_aside(key, own.shard, own.position)),
+        for near in self.near.drain(..) {
+            match port.get_now(near.shard, near.key) {
+                Some(item) => self.items[near.position] = item,
+                None => self.on_flash.push(near.position),
             }
         }
     }
@@ -137,12 +126,11 @@ impl<P: Port, K: AsRef<[u8]>> Batch<P, K> {
     async fn receive(&mut self) -> Result<()> {
         let sent = self.sent.pop_front().expect("a message is in flight");
         let (_, mut envelope) = receive(self.port, sent).await?;
-        let shard = usize::from(envelope.contents().shard);
         let (keys, found) = envelope.contents().batch();
-        for ((key, position), found) in keys.zip(found.drain(..)) {
+        for ((_, position), found) in keys.zip(found.drain(..)) {
             match found {
                 Some(item) => self.items[position] = item.map(P::item_from_reply),
-                None => self.on_flash.push(set_aside(key, shard, position)),
+                None => self.on_flash.push(position),
             }
         }
         Message::recycle(envelope);
@@ -152,17 +140,15 @@ impl<P: Port, K: AsRef<[u8]>> Batch<P, K> {
     /// Gets the keys that DRAM lacks. Each is polled once, which sends it, and awaited in turn.
     async fn read_flash(&mut self) -> Result<()> {
         let (port, mut gets) = (self.port.without_patience(), VecDeque::new());
-        let (pool, mut keys) = (port.scope().pool.id, self.on_flash.iter());
+        let mut positions = self.on_flash.iter();
         loop {
             while gets.len() < READS_IN_FLIGHT
-                && let Some(aside) = keys.next()
+                && let Some(&position) = positions.next()
             {
-                let (hash, bytes) = (aside.hash, &aside.bytes[..]);
-                let mut get =
-                    Box::pin(get_by_message(port, aside.shard, Key { hash, pool, bytes }));
+                let mut get = Box::pin(get_by_message(port, self.keys[position]));
                 match poll_once(&mut get).await {
-                    Some(item) => self.items[aside.position] = item?,
-                    None => gets.push_back((aside.position, get)),
+                    Some(item) => self.items[position] = item?,
+                    None => gets.push_back((position, get)),
                 }
             }
             let Some((position, get)) = gets.pop_front() else {
@@ -170,14 +156,5 @@ impl<P: Port, K: AsRef<[u8]>> Batch<P, K> {
             };
             self.items[position] = get.await?;
         }
-    }
-}
-
-fn set_aside(key: Key<'_>, shard: usize, position: usize) -> Aside<Vec<u8>> {
-    Aside {
-        bytes: key.bytes.to_vec(),
-        hash: key.hash,
-        shard,
-        position,
     }
 }

@@ -1,7 +1,7 @@
 //! The handle for plain threads.
 
 use std::future::Future;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
@@ -10,7 +10,7 @@ use super::Cache;
 use super::pools::Scope;
 use super::port::Remote;
 use crate::router::Router;
-use crate::runtime::{Patience, is_executor_thread};
+use crate::runtime::{Patience, must_not_block};
 use crate::{Error, ErrorKind, Result};
 
 /// A [`Cache`] whose calls block the thread. It keeps the cache open, as a `Cache` does.
@@ -35,6 +35,30 @@ thread_local! {
     static WAKER: Waker = new_waker();
 }
 
+/// Unlike the usual `block_on`, this works in the destructors of an exiting thread too.
+fn this_threads_waker() -> Waker {
+    WAKER.try_with(Waker::clone).unwrap_or_else(|_| new_waker())
+}
+
+#[cold]
+fn wait_for<T>(mut call: Pin<&mut dyn Future<Output = T>>) -> T {
+    let waker = this_threads_waker();
+    loop {
+        match call.as_mut().poll(&mut Context::from_waker(&waker)) {
+            Poll::Ready(result) => return result,
+            Poll::Pending => thread::park(),
+        }
+    }
+}
+
+#[cold]
+fn would_deadlock() -> Error {
+    Error::new(
+        ErrorKind::WouldDeadlock,
+        "a blocking call on a shard's thread would deadlock; await the call on `Local` instead",
+    )
+}
+
 impl Blocking {
     pub(super) fn new(cache: Cache) -> Self {
         Self(cache)
@@ -54,25 +78,16 @@ impl Blocking {
         &mut self.0.scope
     }
 
-    /// Unlike the usual `block_on`, this works in the destructors of an exiting thread too.
-    #[inline]
+    #[inline(always)]
     pub(super) fn block_on<T>(call: impl Future<Output = Result<T>>) -> Result<T> {
-        if is_executor_thread() {
-            return Err(Error::new(
-                ErrorKind::WouldDeadlock,
-                "a blocking call on a shard's thread would deadlock; await the call on `Local` instead",
-            ));
+        if must_not_block() {
+            return Err(would_deadlock());
         }
+        // Most calls finish at once, and need no waker.
         let mut call = pin!(call);
-        let mut run = |waker: &Waker| loop {
-            match call.as_mut().poll(&mut Context::from_waker(waker)) {
-                Poll::Ready(result) => return result,
-                Poll::Pending => thread::park(),
-            }
-        };
-        match WAKER.try_with(&mut run) {
-            Ok(result) => result,
-            Err(_) => run(&new_waker()),
+        match call.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(result) => result,
+            Poll::Pending => wait_for(call),
         }
     }
 

@@ -4,6 +4,7 @@ use std::future::Future;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use super::boxed::SendCall;
 use super::pools::Scope;
 use super::port::Remote;
 use super::{Blocking, Local, Task};
@@ -28,7 +29,16 @@ impl Cache {
         Builder::default()
     }
 
-    pub(crate) fn new(threads: Threads) -> Self {
+    /// Opens a cache of `bytes` in DRAM, with default settings. It is short for
+    /// `Cache::builder().dram(bytes).open()`.
+    ///
+    /// # Errors
+    /// If `bytes` is less than 1 MiB, or the host cannot run the cache's threads.
+    pub fn new(bytes: u64) -> Result<Self> {
+        Self::builder().dram(bytes).open()
+    }
+
+    pub(crate) fn running_on(threads: Threads) -> Self {
         Self {
             scope: threads.router.budget.default_pool().into(),
             threads: Arc::new(threads),
@@ -93,6 +103,15 @@ impl Cache {
     ///
     /// It fails if that takes longer than [`Builder::close_deadline`].
     pub async fn close(&self) -> Result<()> {
+        self.boxed_close().await
+    }
+
+    #[inline(never)]
+    fn boxed_close(&self) -> SendCall<'_, ()> {
+        Box::pin(self.close_on_another_thread())
+    }
+
+    async fn close_on_another_thread(&self) -> Result<()> {
         self.threads.start_closing();
         let threads = self.threads.clone();
         let (pending, mut responder) = Slot::new(Ok(())).split();

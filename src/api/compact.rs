@@ -3,12 +3,13 @@
 use std::fmt;
 use std::marker::PhantomData;
 
-use bytemuck::{Pod, bytes_of, bytes_of_mut};
+use bytemuck::Pod;
 use slabtier_shards::{CompactSets, Key, PoolId};
 
 use super::port::Port;
 use super::transact::on_shard;
 use crate::router::Router;
+use crate::runtime::Core;
 use crate::{Error, ErrorKind, Result};
 
 /// Names a cache of fixed-size keys and values that stores nothing else for each item.
@@ -18,9 +19,14 @@ use crate::{Error, ErrorKind, Result};
 /// sharded like the rest, into sets of a few cache lines that each evict by LRU. Items have no
 /// TTL, never go to flash, and are not seen by the listener or the stats.
 pub struct Compact<K, V> {
+    pub(super) id: CompactId,
+    types: PhantomData<fn(K) -> V>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct CompactId {
     cache_id: u64,
     nth: usize,
-    types: PhantomData<fn(K) -> V>,
 }
 
 impl<K, V> Clone for Compact<K, V> {
@@ -33,12 +39,22 @@ impl<K, V> Copy for Compact<K, V> {}
 
 impl<K, V> fmt::Debug for Compact<K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Compact").field(&self.nth).finish()
+        f.debug_tuple("Compact").field(&self.id.nth).finish()
     }
 }
 
 impl<K: Pod, V: Pod> Compact<K, V> {
     pub(super) fn find(router: &Router, name: &str) -> Result<Self> {
+        Ok(Self {
+            id: CompactId::find(router, name, (size_of::<K>(), size_of::<V>()))?,
+            types: PhantomData,
+        })
+    }
+}
+
+impl CompactId {
+    /// The compact cache called `name`, whose keys and values must have these `sizes`.
+    fn find(router: &Router, name: &str, sizes: (usize, usize)) -> Result<Self> {
         let specs = &router.settings.compact;
         let Some(nth) = specs.iter().position(|spec| spec.name == name) else {
             let message =
@@ -46,7 +62,7 @@ impl<K: Pod, V: Pod> Compact<K, V> {
             return Err(Error::new(ErrorKind::InvalidInput, message));
         };
         let (key_bytes, value_bytes) = (specs[nth].key_bytes, specs[nth].value_bytes);
-        if (key_bytes, value_bytes) != (size_of::<K>(), size_of::<V>()) {
+        if (key_bytes, value_bytes) != sizes {
             let message = format!(
                 "compact cache {name:?} has keys of {key_bytes} bytes and values of {value_bytes}"
             );
@@ -55,19 +71,52 @@ impl<K: Pod, V: Pod> Compact<K, V> {
         Ok(Self {
             cache_id: router.id,
             nth,
-            types: PhantomData,
         })
     }
 }
 
-/// Runs `call` on the sets of `key`. It is given the bytes of `value`, which it may change.
+#[derive(Clone, Copy)]
+pub(super) enum CompactCall {
+    Get,
+    Insert,
+    Remove,
+}
+
+impl CompactCall {
+    /// False if it is a get that misses. One that hits fills `value`.
+    #[inline(always)]
+    fn run(self, sets: &mut CompactSets, key: Key<'_>, value: &mut [u8]) -> bool {
+        match self {
+            Self::Get => return sets.get(key, value),
+            Self::Insert => sets.insert(key, value),
+            Self::Remove => sets.remove(key),
+        }
+        true
+    }
+}
+
+/// Makes the call on this thread, if it can be made now. Any error is left for [`call_later`].
 #[inline(always)]
-async fn on_sets<P: Port, K: Pod, V: Pod>(
+pub(super) fn call_now<P: Port>(
     port: P,
-    cache: &Compact<K, V>,
-    key: &K,
+    cache: CompactId,
+    call: CompactCall,
+    key: &[u8],
     value: &mut [u8],
-    call: impl Fn(&mut CompactSets, Key<'_>, &mut [u8]) -> bool + Send + 'static,
+) -> Option<bool> {
+    (cache.cache_id == port.router().id && port.core().is_none_or(Core::try_spend)).then_some(())?;
+    let (shard, key) = port.router().route(PoolId::DEFAULT, key).ok()?;
+    port.in_place(shard, |shard| {
+        call.run(shard.compact(cache.nth), key, value)
+    })
+}
+
+pub(super) async fn call_later<P: Port>(
+    port: P,
+    cache: CompactId,
+    call: CompactCall,
+    key: &[u8],
+    value: &mut [u8],
 ) -> Result<bool> {
     if cache.cache_id != port.router().id {
         return Err(Error::new(
@@ -75,78 +124,12 @@ async fn on_sets<P: Port, K: Pod, V: Pod>(
             "this compact cache belongs to another cache",
         ));
     }
-    if port.must_yield(1) {
-        port.give_way().await;
-    }
-    let ((shard, key), nth) = (
-        port.router().route(PoolId::DEFAULT, bytes_of(key))?,
-        cache.nth,
-    );
-    if let Some(result) = port.in_place(shard, |shard| call(shard.compact(nth), key, value)) {
-        return Ok(result);
-    }
-    let mut copy = value.to_vec();
-    let routed = on_shard(port, shard, Some(key), move |shard, key, _| {
-        Ok((
-            call(shard.compact(nth), key, &mut copy),
-            std::mem::take(&mut copy),
-        ))
-    });
-    let (result, copy) = Box::pin(routed).await?;
+    let ((shard, key), mut copy) = (port.router().route(PoolId::DEFAULT, key)?, value.to_vec());
+    let (result, copy) = on_shard(port, shard, Some(key), move |shard, key, _| {
+        let result = call.run(shard.compact(cache.nth), key, &mut copy);
+        Ok((result, std::mem::take(&mut copy)))
+    })
+    .await?;
     value.copy_from_slice(&copy);
     Ok(result)
-}
-
-#[inline(always)]
-pub(super) async fn get<P: Port, K: Pod, V: Pod>(
-    port: P,
-    cache: &Compact<K, V>,
-    key: &K,
-) -> Result<Option<V>> {
-    let mut value = V::zeroed();
-    let is_found = on_sets(
-        port,
-        cache,
-        key,
-        bytes_of_mut(&mut value),
-        |sets, key, value| {
-            // Saying the sizes again lets the compiler see them.
-            let bytes = &key.bytes[..size_of::<K>()];
-            sets.get(Key { bytes, ..key }, &mut value[..size_of::<V>()])
-        },
-    );
-    Ok(is_found.await?.then_some(value))
-}
-
-#[inline(always)]
-pub(super) async fn insert<P: Port, K: Pod, V: Pod>(
-    port: P,
-    cache: &Compact<K, V>,
-    key: &K,
-    value: &V,
-) -> Result<()> {
-    let mut value = *value;
-    let insert = on_sets(
-        port,
-        cache,
-        key,
-        bytes_of_mut(&mut value),
-        |sets, key, value| {
-            sets.insert(key, value);
-            true
-        },
-    );
-    insert.await.map(drop)
-}
-
-pub(super) async fn remove<P: Port, K: Pod, V: Pod>(
-    port: P,
-    cache: &Compact<K, V>,
-    key: &K,
-) -> Result<()> {
-    let remove = on_sets(port, cache, key, &mut [], |sets, key, _| {
-        sets.remove(key);
-        true
-    });
-    remove.await.map(drop)
 }

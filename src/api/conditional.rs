@@ -23,32 +23,25 @@ pub enum Update {
     Remove,
 }
 
-pub(super) async fn peek<P: Port>(port: P, key: impl AsRef<[u8]>) -> Result<Option<P::Item>> {
-    let found = transact(port, key.as_ref(), Access::Peek, read_item).await?;
+pub(super) async fn peek<P: Port>(port: P, key: &[u8]) -> Result<Option<P::Item>> {
+    let found = transact(port, key, Access::Peek, read_item).await?;
     Ok(found.map(P::item_from_reply))
 }
 
-pub(super) async fn could_exist<P: Port>(port: P, key: impl AsRef<[u8]>) -> Result<bool> {
-    let (shard, key) = port.route(key.as_ref())?;
+pub(super) async fn could_exist<P: Port>(port: P, key: &[u8]) -> Result<bool> {
+    let (shard, key) = port.route(key)?;
     on_shard(port, shard, Some(key), |shard, key, _| {
         Ok(shard.could_exist(key))
     })
     .await
 }
 
-pub(super) async fn ttl<P: Port>(port: P, key: impl AsRef<[u8]>) -> Result<Option<Duration>> {
-    transact(port, key.as_ref(), Access::Peek, |txn| txn.ttl()).await
+pub(super) async fn ttl<P: Port>(port: P, key: &[u8]) -> Result<Option<Duration>> {
+    transact(port, key, Access::Peek, |txn| txn.ttl()).await
 }
 
-pub(super) async fn set_ttl<P: Port>(
-    port: P,
-    key: impl AsRef<[u8]>,
-    ttl: Duration,
-) -> Result<bool> {
-    transact(port, key.as_ref(), Access::Use, move |txn| {
-        txn.set_ttl(finite(ttl))
-    })
-    .await
+pub(super) async fn set_ttl<P: Port>(port: P, key: &[u8], ttl: Duration) -> Result<bool> {
+    transact(port, key, Access::Use, move |txn| txn.set_ttl(finite(ttl))).await
 }
 
 /// A copy of `value` for a write of `key`. One that is larger than a slab is copied here, by the
@@ -95,34 +88,12 @@ pub(super) async fn put<P: Port>(
     .await
 }
 
-pub(super) async fn insert_if_absent<P: Port>(
-    port: P,
-    key: impl AsRef<[u8]>,
-    value: impl AsRef<[u8]>,
-) -> Result<bool> {
-    put(
-        port,
-        key.as_ref(),
-        value.as_ref(),
-        Condition::Absent,
-        Ttl::Set(port.ttl()),
-    )
-    .await
+pub(super) async fn insert_if_absent<P: Port>(port: P, key: &[u8], value: &[u8]) -> Result<bool> {
+    put(port, key, value, Condition::Absent, Ttl::Set(port.ttl())).await
 }
 
-pub(super) async fn replace<P: Port>(
-    port: P,
-    key: impl AsRef<[u8]>,
-    value: impl AsRef<[u8]>,
-) -> Result<bool> {
-    put(
-        port,
-        key.as_ref(),
-        value.as_ref(),
-        Condition::Present,
-        Ttl::Set(port.ttl()),
-    )
-    .await
+pub(super) async fn replace<P: Port>(port: P, key: &[u8], value: &[u8]) -> Result<bool> {
+    put(port, key, value, Condition::Present, Ttl::Set(port.ttl())).await
 }
 
 fn require_versions<P: Port>(port: P) -> Result<()> {
@@ -141,67 +112,59 @@ fn require_versions<P: Port>(port: P) -> Result<()> {
 
 pub(super) async fn get_with_version<P: Port>(
     port: P,
-    key: impl AsRef<[u8]>,
+    key: &[u8],
 ) -> Result<Option<(P::Item, Version)>> {
     require_versions(port)?;
-    let found = transact(port, key.as_ref(), Access::Use, get_item).await?;
+    let found = transact(port, key, Access::Use, get_item).await?;
     Ok(found.and_then(|(item, version)| Some((P::item_from_reply(item), version?))))
 }
 
 pub(super) async fn compare_and_swap<P: Port>(
     port: P,
-    key: impl AsRef<[u8]>,
+    key: &[u8],
     version: Version,
-    value: impl AsRef<[u8]>,
+    value: &[u8],
 ) -> Result<bool> {
     require_versions(port)?;
     put(
         port,
-        key.as_ref(),
-        value.as_ref(),
+        key,
+        value,
         Condition::Version(version),
         Ttl::Set(port.ttl()),
     )
     .await
 }
 
-/// The write is on condition that the value is the same as was read, which needs no versions:
-/// for a function of the value, one that changed and changed back is as good as unchanged.
-pub(super) async fn update<P: Port>(
-    port: P,
-    key: impl AsRef<[u8]>,
-    mut change: impl FnMut(Option<&[u8]>) -> Update,
-) -> Result<()> {
-    let key = key.as_ref();
-    loop {
-        let old = transact(port, key, Access::Use, |txn| txn.read())
-            .await?
-            .map(|(value, _)| value);
-        let update = change(old.as_ref().map(|value| match value {
-            Value::Whole(value) => &value[..],
-            Value::Chain(pieces) => pieces.joined(),
-        }));
-        let unchanged = Condition::unchanged(old);
-        let is_done = match update {
-            Update::Keep => true,
-            Update::Set(value) => {
-                put(port, key, &value, unchanged, Ttl::KeepOr(port.ttl())).await?
-            }
-            Update::SetWithTtl(value, ttl) => {
-                put(port, key, &value, unchanged, Ttl::Set(finite(ttl))).await?
-            }
-            Update::Remove => {
-                transact(port, key, Access::Peek, move |txn| txn.remove(&unchanged)).await?
-            }
-        };
-        if is_done {
-            return Ok(());
-        }
-    }
+/// The first half of an update.
+pub(super) async fn read_to_update<P: Port>(port: P, key: &[u8]) -> Result<Option<Value>> {
+    let found = transact(port, key, Access::Use, |txn| txn.read()).await?;
+    Ok(found.map(|(value, _)| value))
 }
 
-pub(super) async fn allocate<P: Port>(port: P, key: impl AsRef<[u8]>, len: usize) -> Result<Draft> {
-    let (key, ttl) = (key.as_ref(), port.ttl());
+/// The second half. False if the value is no longer `old`, and the update has to start over. That
+/// needs no versions: for a function of the value, one that changed and changed back is as good as
+/// unchanged.
+pub(super) async fn apply_update<P: Port>(
+    port: P,
+    key: &[u8],
+    old: Option<Value>,
+    update: Update,
+) -> Result<bool> {
+    let unchanged = Condition::unchanged(old);
+    let (value, ttl) = match update {
+        Update::Keep => return Ok(true),
+        Update::Remove => {
+            return transact(port, key, Access::Peek, move |txn| txn.remove(&unchanged)).await;
+        }
+        Update::Set(value) => (value, Ttl::KeepOr(port.ttl())),
+        Update::SetWithTtl(value, ttl) => (value, Ttl::Set(finite(ttl))),
+    };
+    put(port, key, &value, unchanged, ttl).await
+}
+
+pub(super) async fn allocate<P: Port>(port: P, key: &[u8], len: usize) -> Result<Draft> {
+    let ttl = port.ttl();
     let mut memory = transact(port, key, Access::Peek, move |txn| txn.allocate(len, ttl)).await?;
     for run in memory.runs_mut() {
         run.fill(0);

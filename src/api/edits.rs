@@ -1,14 +1,12 @@
 //! The calls that read or change part of a value: as bytes, as an array, or as a structure.
 
-use std::ops::{Bound, RangeBounds};
+use std::ops::Bound;
 
-use bytemuck::Pod;
 use slabtier_shards::structured::tree::{self, Kind};
 use slabtier_shards::structured::{Sink, Source, records};
-use slabtier_shards::{Access, Editor, Failure, Stop};
+use slabtier_shards::{Access, Editor, Failure, Stop, Value};
 
-use super::conditional::{Update, update};
-use super::ops::insert;
+use super::conditional::{Update, apply_update, read_to_update};
 use super::port::Port;
 use super::transact::{read_item, transact};
 use crate::{Error, ErrorKind, Result};
@@ -45,62 +43,40 @@ async fn write<P: Port>(
         .await;
     }
     // Too much for one step of a shard, so the caller makes the whole new value.
-    let mut outcome = Ok(None);
-    let result = &mut outcome;
-    let rewrite = move |old: Option<&[u8]>| {
-        *result = place(old.map(<[u8]>::len));
-        let (Ok(Some(offset)), old) = (*result, old.unwrap_or_default()) else {
-            return Update::Keep;
+    loop {
+        let old = read_to_update(port, key).await?;
+        let old_bytes = old.as_ref().map(Value::joined);
+        let offset = place(old_bytes.map(<[u8]>::len)).map_err(|failure| port.failed(failure))?;
+        let (Some(offset), old_bytes) = (offset, old_bytes.unwrap_or_default()) else {
+            return Ok(None);
         };
-        Update::Set(
-            [
-                &old[..offset],
-                bytes,
-                old.get(offset + len..).unwrap_or_default(),
-            ]
-            .concat(),
-        )
-    };
-    update(port, key, rewrite).await?;
-    let offset = outcome.map_err(|failure| port.failed(failure))?;
-    Ok(offset.map(|offset| offset + len))
+        let after = old_bytes.get(offset + len..).unwrap_or_default();
+        let new = [&old_bytes[..offset], bytes, after].concat();
+        if apply_update(port, key, old, Update::Set(new)).await? {
+            return Ok(Some(offset + len));
+        }
+    }
 }
 
 pub(super) async fn write_at<P: Port>(
     port: P,
-    key: impl AsRef<[u8]>,
+    key: &[u8],
     offset: usize,
-    bytes: impl AsRef<[u8]>,
+    bytes: &[u8],
 ) -> Result<bool> {
     let place = move |len: Option<usize>| match len {
         Some(len) if offset > len => Err(Failure::OutOfBounds(len)),
         len => Ok(len.map(|_| offset)),
     };
-    Ok(write(port, key.as_ref(), bytes.as_ref(), place)
-        .await?
-        .is_some())
+    Ok(write(port, key, bytes, place).await?.is_some())
 }
 
-pub(super) async fn append<P: Port>(
-    port: P,
-    key: impl AsRef<[u8]>,
-    bytes: impl AsRef<[u8]>,
-) -> Result<bool> {
-    Ok(write(port, key.as_ref(), bytes.as_ref(), Ok)
-        .await?
-        .is_some())
+pub(super) async fn append<P: Port>(port: P, key: &[u8], bytes: &[u8]) -> Result<bool> {
+    Ok(write(port, key, bytes, Ok).await?.is_some())
 }
 
-pub(super) async fn insert_typed<P: Port, T: Pod>(
-    port: P,
-    key: impl AsRef<[u8]>,
-    value: &T,
-) -> Result<()> {
-    insert(port, key, bytemuck::bytes_of(value)).await
-}
-
-fn element_bytes<T>() -> Result<usize> {
-    match size_of::<T>() {
+fn check_element(bytes: usize) -> Result<usize> {
+    match bytes {
         0 => Err(Error::new(
             ErrorKind::InvalidInput,
             "the elements of an array need a size",
@@ -117,39 +93,37 @@ fn count_elements(len: Option<usize>, element_bytes: usize) -> Result<usize, Fai
         .ok_or(Failure::Ragged(len))
 }
 
-pub(super) async fn array_extend<P: Port, T: Pod>(
+pub(super) async fn array_extend<P: Port>(
     port: P,
-    key: impl AsRef<[u8]>,
-    elements: &[T],
+    key: &[u8],
+    element_bytes: usize,
+    elements: &[u8],
 ) -> Result<usize> {
-    let size = element_bytes::<T>()?;
+    let size = check_element(element_bytes)?;
     let at_end = move |len: Option<usize>| Ok(Some(count_elements(len, size)? * size));
-    let end = write(port, key.as_ref(), bytemuck::cast_slice(elements), at_end).await?;
-    Ok(end.unwrap_or(0) / size)
+    Ok(write(port, key, elements, at_end).await?.unwrap_or(0) / size)
 }
 
-pub(super) async fn array_set<P: Port, T: Pod>(
+pub(super) async fn array_set<P: Port>(
     port: P,
-    key: impl AsRef<[u8]>,
+    key: &[u8],
     index: usize,
-    element: &T,
+    element: &[u8],
 ) -> Result<bool> {
-    let size = element_bytes::<T>()?;
+    let size = check_element(element.len())?;
     let place =
         move |len: Option<usize>| Ok((index < count_elements(len, size)?).then(|| index * size));
-    Ok(
-        write(port, key.as_ref(), bytemuck::bytes_of(element), place)
-            .await?
-            .is_some(),
-    )
+    Ok(write(port, key, element, place).await?.is_some())
 }
 
-pub(super) async fn array_get<P: Port, T: Pod>(
+/// Fills `element`, and says whether the array has it.
+pub(super) async fn array_get<P: Port>(
     port: P,
-    key: impl AsRef<[u8]>,
+    key: &[u8],
     index: usize,
-) -> Result<Option<T>> {
-    let size = element_bytes::<T>()?;
+    element: &mut [u8],
+) -> Result<bool> {
+    let size = check_element(element.len())?;
     let read = move |array: &mut Editor<'_, '_>| {
         let count = count_elements(Some(array.size()), size).map_err(Stop::Failed)?;
         let mut bytes = vec![0; size];
@@ -157,83 +131,60 @@ pub(super) async fn array_get<P: Port, T: Pod>(
             .then(|| array.read(index * size, &mut bytes).map(|()| bytes))
             .transpose()
     };
-    let bytes = edit(port, key.as_ref(), read).await?;
-    Ok(bytes.map(|bytes| bytemuck::pod_read_unaligned(&bytes)))
+    let bytes = edit(port, key, read).await?;
+    Ok(bytes.map(|bytes| element.copy_from_slice(&bytes)).is_some())
 }
 
-pub(super) async fn records_push<P: Port>(
+pub(super) async fn records_push<P: Port>(port: P, key: &[u8], record: &[u8]) -> Result<()> {
+    let record = record.to_vec();
+    edit(port, key, move |buffer| records::push(buffer, &record)).await
+}
+
+pub(super) async fn tree_insert<P: Port>(
     port: P,
-    key: impl AsRef<[u8]>,
-    record: impl AsRef<[u8]>,
-) -> Result<()> {
-    let record = record.as_ref().to_vec();
-    edit(port, key.as_ref(), move |buffer| {
-        records::push(buffer, &record)
+    kind: Kind,
+    key: &[u8],
+    field: &[u8],
+    value: &[u8],
+) -> Result<bool> {
+    let (field, value) = (field.to_vec(), value.to_vec());
+    edit(port, key, move |map| {
+        tree::insert(map, kind, &field, &value)
     })
     .await
 }
 
-macro_rules! tree_calls {
-    ($kind:expr, $insert:ident, $get:ident, $remove:ident) => {
-        pub(super) async fn $insert<P: Port>(
-            port: P,
-            key: impl AsRef<[u8]>,
-            field: impl AsRef<[u8]>,
-            value: impl AsRef<[u8]>,
-        ) -> Result<bool> {
-            let (field, value) = (field.as_ref().to_vec(), value.as_ref().to_vec());
-            edit(port, key.as_ref(), move |map| {
-                tree::insert(map, $kind, &field, &value)
-            })
-            .await
-        }
-
-        pub(super) async fn $get<P: Port>(
-            port: P,
-            key: impl AsRef<[u8]>,
-            field: impl AsRef<[u8]>,
-        ) -> Result<Option<Vec<u8>>> {
-            let field = field.as_ref().to_vec();
-            edit(port, key.as_ref(), move |map| tree::get(map, $kind, &field)).await
-        }
-
-        pub(super) async fn $remove<P: Port>(
-            port: P,
-            key: impl AsRef<[u8]>,
-            field: impl AsRef<[u8]>,
-        ) -> Result<bool> {
-            let field = field.as_ref().to_vec();
-            edit(port, key.as_ref(), move |map| {
-                tree::remove(map, $kind, &field)
-            })
-            .await
-        }
-    };
+pub(super) async fn tree_get<P: Port>(
+    port: P,
+    kind: Kind,
+    key: &[u8],
+    field: &[u8],
+) -> Result<Option<Vec<u8>>> {
+    let field = field.to_vec();
+    edit(port, key, move |map| tree::get(map, kind, &field)).await
 }
 
-tree_calls!(Kind::Map, map_insert, map_get, map_remove);
-tree_calls!(
-    Kind::OrderedMap,
-    ordered_insert,
-    ordered_get,
-    ordered_remove
-);
+pub(super) async fn tree_remove<P: Port>(
+    port: P,
+    kind: Kind,
+    key: &[u8],
+    field: &[u8],
+) -> Result<bool> {
+    let field = field.to_vec();
+    edit(port, key, move |map| tree::remove(map, kind, &field)).await
+}
 
 /// A longer range is read by the caller from the whole item, since a shard's steps are bounded.
 const MAX_RANGE_ON_SHARD: usize = 256;
 
-pub(super) async fn ordered_range<P: Port, B: AsRef<[u8]>>(
+pub(super) async fn ordered_range<P: Port>(
     port: P,
-    key: impl AsRef<[u8]>,
-    range: impl RangeBounds<B>,
+    key: &[u8],
+    bounds: [Bound<&[u8]>; 2],
     limit: usize,
 ) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-    let own = |bound: Bound<&B>| bound.map(|field| field.as_ref().to_vec());
-    let (key, bounds) = (
-        key.as_ref(),
-        (own(range.start_bound()), own(range.end_bound())),
-    );
-    let (from, to) = bounds.clone();
+    let [from, to] = bounds.map(|bound| bound.map(<[u8]>::to_vec));
+    let bounds = (from.clone(), to.clone());
     let first = move |map: &mut Editor<'_, '_>| {
         let [from, to] = [&from, &to].map(|bound| bound.as_ref().map(Vec::as_slice));
         tree::range(

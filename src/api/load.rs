@@ -9,8 +9,8 @@ use futures_lite::FutureExt;
 use slabtier_shards::{Access, Load, Stop, Ttl, Txn};
 
 use super::conditional::payload;
-use super::ops::get;
-use super::port::{Port, relayed};
+use super::port::Port;
+use super::send::relayed;
 use super::transact::{read_item, transact};
 use super::{Blocking, Cache, Local};
 use crate::error::BoxError;
@@ -32,7 +32,7 @@ impl Drop for Pilot {
 enum Role {
     Hit(Item),
     Follow(Arc<Flight>),
-    Lead(Arc<Load>, Arc<Flight>),
+    Lead(Lead),
 }
 
 fn take_role(txn: &mut Txn<'_>) -> Result<Role, Stop> {
@@ -46,50 +46,77 @@ fn take_role(txn: &mut Txn<'_>) -> Result<Role, Stop> {
         return Ok(Role::Follow(flight));
     }
     let flight = Arc::new(Flight::default());
-    Ok(Role::Lead(
-        txn.start_load(Box::new(Pilot(flight.clone()))),
-        flight,
-    ))
+    let load = txn.start_load(Box::new(Pilot(flight.clone())));
+    Ok(Role::Lead(Lead(load, flight)))
 }
 
-async fn get_or_load<
-    P: Port,
-    V: AsRef<[u8]>,
-    E: Into<BoxError>,
-    F: Future<Output = Result<V, E>>,
->(
-    port: P,
-    key: &[u8],
-    loader: impl FnOnce() -> F,
-) -> Result<P::Item> {
-    if let Some(item) = get(port, key).await? {
-        return Ok(item);
+/// A load that the caller leads. Dropping it makes the others start over.
+pub(super) struct Lead(Arc<Load>, Arc<Flight>);
+
+pub(super) enum Joined<T> {
+    Done(T),
+    Lead(Lead),
+}
+
+/// For a key that has just missed: its item if it has one now, or that of another caller's load.
+pub(super) async fn join<P: Port>(port: P, key: &[u8]) -> Result<Joined<P::Item>> {
+    loop {
+        let item = match transact(port, key, Access::Use, take_role).await? {
+            Role::Hit(item) => Some(item),
+            Role::Lead(lead) => return Ok(Joined::Lead(lead)),
+            Role::Follow(flight) => relayed(port, flight.wait()).await.transpose()?,
+        };
+        if let Some(item) = item {
+            return Ok(Joined::Done(P::item_from_reply(item)));
+        }
     }
-    let (load, flight) = loop {
-        match transact(port, key, Access::Use, take_role).await? {
-            Role::Hit(item) => return Ok(P::item_from_reply(item)),
-            Role::Lead(load, flight) => break (load, flight),
-            Role::Follow(flight) => {
-                if let Some(outcome) = relayed(port, flight.wait()).await {
-                    return outcome.map(P::item_from_reply);
-                }
-            }
+}
+
+async fn run_loader<V: AsRef<[u8]>, E: Into<BoxError>, F: Future<Output = Result<V, E>>>(
+    loader: impl FnOnce() -> F,
+) -> Result<Item> {
+    let run = async {
+        match loader().await {
+            Ok(value) => Ok(Item::copy_of(value.as_ref())),
+            Err(error) => Err(Error::from_loader(error.into())),
         }
     };
-    let run = async {
-        let loaded = loader()
-            .await
-            .map_err(|error| Error::from_loader(error.into()))?;
-        Ok(Item::copy_of(loaded.as_ref()))
-    };
-    let loaded = AssertUnwindSafe(run).catch_unwind().await;
-    let outcome = match loaded.unwrap_or_else(|panic| Err(Error::from_panic("the loader", &*panic)))
-    {
-        Ok(item) => store(port, key, load.clone(), item).await,
+    match AssertUnwindSafe(run).catch_unwind().await {
+        Ok(loaded) => loaded,
+        Err(panic) => Err(Error::from_panic("the loader", &*panic)),
+    }
+}
+
+/// Stores what the leader has `loaded`, and shares the outcome with those who wait.
+pub(super) async fn finish<P: Port>(
+    port: P,
+    key: &[u8],
+    lead: Lead,
+    loaded: Result<Item>,
+) -> Result<P::Item> {
+    let outcome = match loaded {
+        Ok(item) => store(port, key, lead.0.clone(), item).await,
         failed => failed,
     };
-    flight.set(Some(outcome.clone()));
+    lead.1.set(Some(outcome.clone()));
     outcome.map(P::item_from_reply)
+}
+
+/// The body of `get_or_load`, over the boxed calls of either port.
+macro_rules! get_or_load {
+    ($port:expr, $key:expr, $loader:expr) => {{
+        let (port, key) = ($port, $key);
+        if let Some(item) = port.get(key).await? {
+            return Ok(item);
+        }
+        match port.join_load(key).await? {
+            Joined::Done(item) => Ok(item),
+            Joined::Lead(lead) => {
+                let loaded = run_loader($loader).await;
+                port.finish_load(key, lead, loaded).await
+            }
+        }
+    }};
 }
 
 /// Stores what was loaded, and returns it; or what has been inserted since the load began.
@@ -137,7 +164,7 @@ impl Cache {
         E: Into<Box<dyn std::error::Error + Send + Sync>>,
         F: Future<Output = Result<V, E>>,
     {
-        get_or_load(self.port(), key.as_ref(), loader).await
+        get_or_load!(self.port(), key.as_ref(), loader)
     }
 }
 
@@ -153,7 +180,7 @@ impl Local {
         E: Into<Box<dyn std::error::Error + Send + Sync>>,
         F: Future<Output = Result<V, E>>,
     {
-        get_or_load(self.port(), key.as_ref(), loader).await
+        get_or_load!(self.port(), key.as_ref(), loader)
     }
 }
 
@@ -168,6 +195,6 @@ impl Blocking {
         V: AsRef<[u8]>,
         E: Into<Box<dyn std::error::Error + Send + Sync>>,
     {
-        Self::block_on(get_or_load(self.port(), key.as_ref(), || ready(loader())))
+        Self::block_on(async { get_or_load!(self.port(), key.as_ref(), || ready(loader())) })
     }
 }

@@ -4,6 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::pools::Scope;
+use super::port::OnCore;
 use crate::router::Router;
 use crate::runtime::Core;
 
@@ -27,8 +28,8 @@ impl Local {
     }
 
     #[inline]
-    pub(super) fn port(&self) -> &Self {
-        self
+    pub(super) fn port(&self) -> OnCore<'_> {
+        OnCore(self)
     }
 
     pub(super) fn scope_mut(&mut self) -> &mut Scope {

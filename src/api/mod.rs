@@ -1,13 +1,16 @@
-//! The three handles and their calls. Each call is written once, over a [`port::Port`], and
-//! `calls.rs` gives it to every handle.
+//! The three handles and their calls. Each call is written once, over a [`port::Port`].
+//! `boxed.rs` compiles it for both ports, and `calls.rs` gives it to every handle.
 
 mod batch;
 mod blocking;
+mod boxed;
 mod cache;
 mod calls;
 mod compact;
 mod conditional;
+mod direct;
 mod edits;
+mod get;
 mod handles;
 mod iterate;
 mod load;
@@ -16,6 +19,7 @@ mod ops;
 mod pending;
 mod pools;
 mod port;
+mod send;
 mod stats;
 mod task;
 mod transact;

@@ -1,114 +1,109 @@
-//! The plain calls on one key, and `flush`. Each tries its shard in place, and otherwise sends a
-//! message; so does one that its own shard cannot finish at once.
+//! The plain calls on one key, and `flush`. Each tries its shard on the caller's thread, and otherwise
+//! sends a message; so does one that cannot be finished at once.
 
 use std::time::Duration;
 
-use slabtier_shards::{Access, Condition, Key, Stop, Ttl};
+use slabtier_shards::{Access, Condition, Stop, Ttl};
 
 use super::conditional::put;
-use super::port::{Port, call, receive, send};
+use super::port::Port;
+use super::send::{call, receive, send};
 use super::transact::{get_item, transact};
 use crate::Result;
 use crate::message::{Message, Reply, Verb};
 
-#[inline(always)]
-pub(super) async fn get<P: Port>(port: P, key: impl AsRef<[u8]>) -> Result<Option<P::Item>> {
-    if port.must_yield(1) {
-        port.give_way().await;
-    }
-    let (shard, key) = port.route(key.as_ref())?;
-    let resident =
-        |shard: &mut slabtier_shards::Shard| Some(shard.get_resident(key)?.map(P::item_in_place));
-    if let Some(item) = port.in_place(shard, resident).flatten() {
-        return Ok(item);
-    }
-    get_by_message(port, shard, key).await
-}
-
-pub(super) async fn get_by_message<P: Port>(
-    port: P,
-    shard: usize,
-    key: Key<'_>,
-) -> Result<Option<P::Item>> {
-    match call(port, Message::keyed(shard, Verb::Get, key, &[])).await? {
+/// A get that has been tried on the caller's thread.
+pub(super) async fn get_by_message<P: Port>(port: P, key: &[u8]) -> Result<Option<P::Item>> {
+    let (shard, routed) = port.route(key)?;
+    match call(port, Message::keyed(shard, Verb::Get, routed, &[])).await? {
         Reply::Got(item) => Ok(item.map(P::item_from_reply)),
         // The rarer paths are boxed, to keep the futures of the common ones small.
-        _ => {
-            let chain = Box::pin(transact(port, key.bytes, Access::Use, get_item)).await?;
-            Ok(chain.map(|(item, _)| P::item_from_reply(item)))
-        }
+        _ => Box::pin(get_chain(port, key)).await,
     }
 }
 
-#[inline]
-pub(super) async fn insert<P: Port>(
-    port: P,
-    key: impl AsRef<[u8]>,
-    value: impl AsRef<[u8]>,
-) -> Result<()> {
-    store(port, key.as_ref(), value.as_ref(), port.ttl()).await
-}
-
-#[inline]
-pub(super) async fn insert_with_ttl<P: Port>(
-    port: P,
-    key: impl AsRef<[u8]>,
-    value: impl AsRef<[u8]>,
-    ttl: Duration,
-) -> Result<()> {
-    store(port, key.as_ref(), value.as_ref(), finite(ttl)).await
+pub(super) async fn get_chain<P: Port>(port: P, key: &[u8]) -> Result<Option<P::Item>> {
+    let found = transact(port, key, Access::Use, get_item).await?;
+    Ok(found.map(|(item, _)| P::item_from_reply(item)))
 }
 
 /// `Duration::MAX` stands for no TTL.
+#[inline]
 pub(crate) fn finite(ttl: Duration) -> Option<Duration> {
     (ttl != Duration::MAX).then_some(ttl)
 }
 
-#[inline]
-async fn store<P: Port>(port: P, key: &[u8], value: &[u8], ttl: Option<Duration>) -> Result<()> {
-    if !is_plain_write(port, key, value) {
-        return Box::pin(put(port, key, value, Condition::Always, Ttl::Set(ttl)))
-            .await
-            .map(drop);
-    }
-    if port.must_yield_to_copy(value.len()) {
-        port.give_way().await;
-    }
-    let (shard, key) = port.route(key)?;
-    match port.in_place(shard, |shard| shard.insert(key, value, ttl)) {
-        Some(Ok(())) => Ok(()),
-        Some(Err(Stop::Failed(failure))) => Err(port.failed(failure)),
-        _ => call(port, Message::keyed(shard, Verb::Insert(ttl), key, value))
-            .await
-            .map(drop),
-    }
-}
-
 /// Whether a write can do without a transaction.
 #[inline]
-pub(super) fn is_plain_write<P: Port>(port: P, key: &[u8], value: &[u8]) -> bool {
+pub(super) fn is_plain_write<P: Port>(port: P, key: &[u8], value: Option<&[u8]>) -> bool {
     let settings = &port.router().settings;
-    !settings.has_listener && key.len() + value.len() <= settings.max_whole_bytes
+    !settings.has_listener && key.len() + value.map_or(0, <[u8]>::len) <= settings.max_whole_bytes
 }
 
-#[inline]
-pub(super) async fn remove<P: Port>(port: P, key: impl AsRef<[u8]>) -> Result<()> {
-    let key = key.as_ref();
-    if !is_plain_write(port, key, &[]) {
-        return Box::pin(transact(port, key, Access::Peek, |txn| {
-            txn.remove(&Condition::Always)
-        }))
-        .await
-        .map(drop);
+/// Inserts `value`, or without one removes the key, if that can be done on this thread and at once.
+#[inline(always)]
+pub(super) fn write_now<P: Port>(
+    port: P,
+    key: &[u8],
+    value: Option<&[u8]>,
+    ttl: Option<Duration>,
+) -> Option<Result<()>> {
+    is_plain_write(port, key, value).then_some(())?;
+    let (shard, key) = match port.route(key) {
+        Ok(routed) => routed,
+        Err(error) => return Some(Err(error)),
+    };
+    if port.core().is_none() {
+        // Other borrowers should not wait for this one's cache misses.
+        port.prefetch_item(shard, key.hash);
     }
-    if port.must_yield(1) {
+    let result = port.in_place(shard, |shard| match value {
+        Some(value) => shard.insert(key, value, ttl),
+        None => Ok(shard.remove(key)?),
+    })?;
+    match result {
+        Ok(()) => Some(Ok(())),
+        Err(Stop::Failed(failure)) => Some(Err(port.failed(failure))),
+        Err(Stop::Blocked(_) | Stop::Waiting) => None,
+    }
+}
+
+/// The same write, however long it takes. If it `yields`, it first lets its core serve others.
+pub(super) async fn write_later<P: Port>(
+    port: P,
+    key: &[u8],
+    value: Option<&[u8]>,
+    ttl: Option<Duration>,
+    yields: bool,
+) -> Result<()> {
+    if yields {
         port.give_way().await;
     }
-    let (shard, key) = port.route(key)?;
-    if port.in_place(shard, |shard| shard.remove(key)) != Some(Ok(())) {
-        call(port, Message::keyed(shard, Verb::Remove, key, &[])).await?;
+    if !is_plain_write(port, key, value) {
+        return Box::pin(write_in_transaction(port, key, value, ttl)).await;
     }
-    Ok(())
+    let (shard, key) = port.route(key)?;
+    let verb = value.map_or(Verb::Remove, |_| Verb::Insert(ttl));
+    let message = Message::keyed(shard, verb, key, value.unwrap_or_default());
+    call(port, message).await.map(drop)
+}
+
+async fn write_in_transaction<P: Port>(
+    port: P,
+    key: &[u8],
+    value: Option<&[u8]>,
+    ttl: Option<Duration>,
+) -> Result<()> {
+    match value {
+        Some(value) => put(port, key, value, Condition::Always, Ttl::Set(ttl)).await,
+        None => {
+            transact(port, key, Access::Peek, |txn| {
+                txn.remove(&Condition::Always)
+            })
+            .await
+        }
+    }
+    .map(drop)
 }
 
 pub(super) async fn flush<P: Port>(port: P) -> Result<()> {

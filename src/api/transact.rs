@@ -5,7 +5,8 @@ use std::any::Any;
 
 use slabtier_shards::{Access, Key, PoolId, Session, Shard, Stop, Txn};
 
-use super::port::{Port, receive, send};
+use super::port::Port;
+use super::send::{receive, send};
 use crate::message::{Call, Message, Verb};
 use crate::{Item, Result, Version};
 

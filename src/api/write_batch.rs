@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_lite::future::poll_once;
 use slabtier_shards::{Failure, Key, KeyHash, PoolId, Shard, Stop};
 
-use super::ops::{insert, is_plain_write, remove};
+use super::ops::{is_plain_write, write_later};
 use super::port::Port;
 use super::transact::on_shard;
 use crate::Result;
@@ -66,22 +66,22 @@ impl Writes {
     }
 }
 
-struct Batch<P> {
-    port: P,
+/// The writes of one call that have not been sent yet.
+pub(super) struct WriteBatch {
     by_shard: Vec<Writes>,
     outcome: Result<()>,
 }
 
-impl<P: Port> Batch<P> {
-    fn new(port: P) -> Self {
+/// What a write leaves to be awaited: its shard's message, and then itself if it cannot be in one.
+pub(super) struct Rest<'a> {
+    shard: usize,
+    write: Option<(&'a [u8], Option<&'a [u8]>)>,
+}
+
+impl WriteBatch {
+    pub fn new(shards: usize) -> Self {
         Self {
-            port,
-            by_shard: port
-                .router()
-                .shards
-                .iter()
-                .map(|_| Writes::default())
-                .collect(),
+            by_shard: (0..shards).map(|_| Writes::default()).collect(),
             outcome: Ok(()),
         }
     }
@@ -92,18 +92,18 @@ impl<P: Port> Batch<P> {
         }
     }
 
-    async fn add(&mut self, key: &[u8], value: Option<&[u8]>) {
-        let (shard, Key { hash, .. }) = match self.port.route(key) {
-            Ok(routed) => routed,
-            Err(error) => return self.note(Err(error)),
-        };
-        if !is_plain_write(self.port, key, value.unwrap_or_default()) {
-            self.send(shard).await;
-            let result = match value {
-                Some(value) => insert(self.port, key, value).await,
-                None => remove(self.port, key).await,
-            };
-            return self.note(result);
+    /// Takes an insert of `value`, or without one a remove.
+    pub fn add<'a, P: Port>(
+        &mut self,
+        port: P,
+        key: &'a [u8],
+        value: Option<&'a [u8]>,
+    ) -> Option<Rest<'a>> {
+        let routed = port.route(key).map_err(|error| self.note(Err(error)));
+        let (shard, Key { hash, .. }) = routed.ok()?;
+        if !is_plain_write(port, key, value) {
+            let write = Some((key, value));
+            return Some(Rest { shard, write });
         }
         let Writes { bytes, writes, .. } = &mut self.by_shard[shard];
         writes.push(Write {
@@ -114,13 +114,16 @@ impl<P: Port> Batch<P> {
         });
         bytes.extend_from_slice(key);
         bytes.extend_from_slice(value.unwrap_or_default());
-        if writes.len() == WRITES_PER_MESSAGE || bytes.len() >= BYTES_PER_MESSAGE {
-            self.send(shard).await;
-        }
+        let is_full = writes.len() == WRITES_PER_MESSAGE || bytes.len() >= BYTES_PER_MESSAGE;
+        is_full.then_some(Rest { shard, write: None })
     }
 
     /// Takes out what has been gathered for `shard`, if anything, as a call to be made.
-    fn take(&mut self, port: P, shard: usize) -> Option<impl Future<Output = Result<()>> + use<P>> {
+    fn take<P: Port>(
+        &mut self,
+        port: P,
+        shard: usize,
+    ) -> Option<impl Future<Output = Result<()>> + use<P>> {
         let (mut writes, ttl) = (std::mem::take(&mut self.by_shard[shard]), port.ttl());
         let (pool, has_any) = (port.scope().pool.id, !writes.writes.is_empty());
         has_any.then(|| {
@@ -130,54 +133,44 @@ impl<P: Port> Batch<P> {
         })
     }
 
-    async fn send(&mut self, shard: usize) {
-        if let Some(call) = self.take(self.port, shard) {
+    async fn send<P: Port>(&mut self, port: P, shard: usize) {
+        if let Some(call) = self.take(port, shard) {
             let result = call.await;
             self.note(result);
         }
     }
+}
 
-    /// Makes the last call of every shard at once. Each is polled, which sends it, and awaited in turn.
-    async fn finish(mut self) -> Result<()> {
-        let (mut calls, mut shards) = (Vec::new(), 0..self.by_shard.len());
-        let last = shards.rfind(|&shard| !self.by_shard[shard].writes.is_empty());
-        for shard in shards {
-            if let Some(mut call) = self.take(self.port.without_patience(), shard).map(Box::pin) {
-                match poll_once(&mut call).await {
-                    Some(result) => self.note(result),
-                    None => calls.push(call),
-                }
+/// It does not fail: errors are kept for [`finish`].
+pub(super) async fn send_rest<P: Port>(
+    port: P,
+    batch: &mut WriteBatch,
+    rest: Rest<'_>,
+) -> Result<()> {
+    batch.send(port, rest.shard).await;
+    if let Some((key, value)) = rest.write {
+        batch.note(write_later(port, key, value, port.ttl(), false).await);
+    }
+    Ok(())
+}
+
+/// Makes the last call of every shard at once. Each is polled, which sends it, and awaited in turn.
+pub(super) async fn finish<P: Port>(port: P, mut batch: WriteBatch) -> Result<()> {
+    let (mut calls, mut shards) = (Vec::new(), 0..batch.by_shard.len());
+    let last = shards.rfind(|&shard| !batch.by_shard[shard].writes.is_empty());
+    for shard in shards {
+        if let Some(mut call) = batch.take(port.without_patience(), shard).map(Box::pin) {
+            match poll_once(&mut call).await {
+                Some(result) => batch.note(result),
+                None => calls.push(call),
             }
         }
-        if let Some(shard) = last {
-            self.send(shard).await;
-        }
-        for call in calls {
-            let result = call.await;
-            self.note(result);
-        }
-        self.outcome
     }
-}
-
-pub(super) async fn insert_many<P: Port>(
-    port: P,
-    items: impl IntoIterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)>,
-) -> Result<()> {
-    let mut batch = Batch::new(port);
-    for (key, value) in items {
-        batch.add(key.as_ref(), Some(value.as_ref())).await;
+    if let Some(shard) = last {
+        batch.send(port, shard).await;
     }
-    batch.finish().await
-}
-
-pub(super) async fn remove_many<P: Port>(
-    port: P,
-    keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
-) -> Result<()> {
-    let mut batch = Batch::new(port);
-    for key in keys {
-        batch.add(key.as_ref(), None).await;
+    for call in calls {
+        batch.note(call.await);
     }
-    batch.finish().await
+    batch.outcome
 }

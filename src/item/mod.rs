@@ -8,20 +8,23 @@ use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use slabtier_shards::{LocalValue, Pieces, SharedValue, Txn, Value};
+use slabtier_shards::{LocalValue, MAX_COPIED_BYTES, Pieces, SharedValue, Txn, Value};
 
 use boxed::BoxedItem;
 pub use draft::Draft;
 pub use views::{Map, OrderedMap, Records};
 
-/// Up to this size a value is cheaper copied into a reply than pinned and released. It makes an
-/// `Item` two cache lines.
-const INLINE_BYTES: usize = 120;
+/// A value of up to this size is copied. That makes an `Item` two cache lines.
+const INLINE_BYTES: usize = MAX_COPIED_BYTES;
 const _: () = assert!(size_of::<Option<Item>>() == 128);
 
 #[derive(Clone)]
 #[repr(align(8))]
-struct InlineBytes([u8; INLINE_BYTES]);
+pub(crate) struct InlineBytes(pub [u8; INLINE_BYTES]);
+
+impl InlineBytes {
+    pub const ZEROS: Self = Self([0; INLINE_BYTES]);
+}
 
 /// Each kind ends in whether it came from flash, which there takes no space.
 #[derive(Clone)]
@@ -45,9 +48,23 @@ pub struct Item(Held);
 
 impl Item {
     #[inline]
+    pub(crate) fn inline(bytes: InlineBytes, len: usize) -> Self {
+        Self(Held::Inline(len as u8, bytes, false))
+    }
+
+    #[inline]
+    pub(crate) fn shared(value: SharedValue) -> Self {
+        Self(Held::Shared(value, false))
+    }
+
+    pub(crate) fn chain(pieces: Arc<Pieces>) -> Self {
+        Self(Held::Chain(pieces, false))
+    }
+
+    #[inline]
     pub(crate) fn new(value: LocalValue) -> Self {
         match value.len() > INLINE_BYTES {
-            true => Self(Held::Shared(value.into_shared(), false)),
+            true => Self::shared(value.into_shared()),
             false => Self::copy_of(&value),
         }
     }
@@ -55,21 +72,24 @@ impl Item {
     #[inline]
     pub(crate) fn copy_of(value: &[u8]) -> Self {
         if value.len() > INLINE_BYTES {
-            return Self(Held::Shared(SharedValue::copy_of(value), false));
+            return Self::shared(SharedValue::copy_of(value));
         }
-        let mut bytes = InlineBytes([0; INLINE_BYTES]);
+        let mut bytes = InlineBytes::ZEROS;
         bytes.0[..value.len()].copy_from_slice(value);
-        Self(Held::Inline(value.len() as u8, bytes, false))
+        Self::inline(bytes, value.len())
+    }
+
+    pub(crate) fn of(value: Value) -> Self {
+        match value {
+            Value::Whole(value) if value.len() <= INLINE_BYTES => Self::copy_of(&value),
+            Value::Whole(value) => Self::shared(value),
+            Value::Chain(pieces) => Self::chain(pieces),
+        }
     }
 
     /// The value that `txn` has read.
     pub(crate) fn read_by(txn: &Txn<'_>, value: Value) -> Self {
-        let item = match value {
-            Value::Whole(value) if value.len() <= INLINE_BYTES => Self::copy_of(&value),
-            Value::Whole(value) => Self(Held::Shared(value, false)),
-            Value::Chain(pieces) => Self(Held::Chain(pieces, false)),
-        };
-        item.with_source(txn.has_used_flash())
+        Self::of(value).with_source(txn.has_used_flash())
     }
 
     pub(crate) fn with_source(mut self, is_from_flash: bool) -> Self {

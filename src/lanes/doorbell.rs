@@ -4,11 +4,12 @@
 //! and then ring. Each side has a full fence in between, so at least one sees the other.
 
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
-use rustix::event::{EventfdFlags, eventfd};
+use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 
 use super::sync::{AtomicBool, fence};
 
@@ -50,6 +51,24 @@ impl Doorbell {
 
     pub fn disarm(&self) {
         self.is_armed.swap(false, Relaxed);
+    }
+
+    /// Blocks the thread until the doorbell of `fd` rings, one of `others` is readable, or `timeout`
+    /// has passed.
+    pub fn sleep(fd: &OwnedFd, others: &[RawFd], timeout: Option<Duration>) {
+        // SAFETY: polling does nothing to a descriptor, so one that has been closed costs only a wake-up.
+        let others = others
+            .iter()
+            .map(|&fd| unsafe { BorrowedFd::borrow_raw(fd) });
+        let mut fds: Vec<PollFd<'_>> = ([fd.as_fd()].into_iter().chain(others))
+            .map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN))
+            .collect();
+        let timeout = timeout.and_then(|time| Timespec::try_from(time).ok());
+        // An interruption is one more reason to look for work.
+        let _ = poll(&mut fds, timeout.as_ref());
+        if !fds[0].revents().is_empty() {
+            Self::silence(fd);
+        }
     }
 
     /// Takes in any rings. True if there were some.

@@ -3,11 +3,15 @@
 //!
 //! All of this crate's `unsafe` is here, and is model-checked by `tests/loom`.
 
+mod barrier;
+#[allow(unsafe_code)]
 mod doorbell;
 mod gate;
 #[allow(unsafe_code)]
 mod inbox;
 mod latch;
+#[allow(unsafe_code)]
+mod lent;
 #[allow(unsafe_code)]
 mod ring;
 mod seat;
@@ -16,9 +20,12 @@ mod slot;
 mod sync;
 mod waker;
 
+pub(crate) use barrier::ReadBarrier;
 pub(crate) use doorbell::Doorbell;
 pub(crate) use gate::Gate;
 pub(crate) use inbox::{Inbox, Receiver};
 pub(crate) use latch::Latch;
+pub(crate) use lent::{LentShards, Shards};
+pub(crate) use seat::thread_number;
 pub(crate) use slot::{Pending, Responder, Slot};
 pub(crate) use waker::drop_returned_wakers;

@@ -47,6 +47,12 @@ pub(super) fn current() -> Option<usize> {
     SEAT.try_with(|seat| seat.0).ok()
 }
 
+/// A small number that, as a rule, no other living thread has.
+#[inline]
+pub(crate) fn thread_number() -> usize {
+    current().unwrap_or(0)
+}
+
 #[cfg(test)]
 #[test]
 fn seats_are_reused() {

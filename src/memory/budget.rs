@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
 use std::time::Duration;
 
 use slabtier_shards::restart::Run;
-use slabtier_shards::{PoolId, ShardConfig, Shares};
+use slabtier_shards::{PoolId, PoolReader, ShardConfig, Shares};
 
 use super::Pool;
 use crate::error::Size;
@@ -20,6 +20,8 @@ pub(crate) struct Namespace {
     pub id: PoolId,
     pub name: String,
     pub default_ttl: Option<Duration>,
+    /// By shard, once that has the pool, and if direct reads are on.
+    pub readers: Box<[OnceLock<PoolReader>]>,
     is_removed: AtomicBool,
 }
 
@@ -237,13 +239,13 @@ impl Budget {
         Ok(state.pools[state.find(name)?].known.clone())
     }
 
-    pub fn names(&self) -> Vec<String> {
+    pub fn pools(&self) -> Vec<Arc<Namespace>> {
         let state = self.state();
-        state
-            .pools
-            .iter()
-            .map(|pool| pool.known.name.clone())
-            .collect()
+        state.pools.iter().map(|pool| pool.known.clone()).collect()
+    }
+
+    pub fn names(&self) -> Vec<String> {
+        self.pools().iter().map(|pool| pool.name.clone()).collect()
     }
 
     /// The most bytes of key and value in an item of `pool`, unless the optimizer has resized it.
@@ -294,6 +296,7 @@ impl Budget {
             id: id.unwrap_or(PoolId(std::mem::replace(&mut state.next_id, next_id))),
             name: pool.name.clone(),
             default_ttl: pool.default_ttl,
+            readers: (0..self.shards).map(|_| OnceLock::new()).collect(),
             is_removed: AtomicBool::new(false),
         };
         state.pools.push(Entry {

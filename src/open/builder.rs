@@ -36,6 +36,7 @@ pub struct Builder {
     pub(super) compact: Vec<CompactSpec>,
     pub(super) state_dir: Option<PathBuf>,
     pub(super) warm_restart: bool,
+    pub(super) direct_calls: bool,
     pub(super) poll_mode: bool,
     pub(super) is_attached: bool,
     pub(super) hash_seed: Option<u64>,
@@ -61,6 +62,7 @@ impl Default for Builder {
             compact: Vec::new(),
             state_dir: None,
             warm_restart: true,
+            direct_calls: true,
             poll_mode: false,
             is_attached: false,
             hash_seed: None,
@@ -152,7 +154,7 @@ impl Builder {
     }
 
     /// The clock that TTLs and ages follow in place of the system's, for tests and for replaying a
-    /// trace. Shards call it often, so it must be quick. If it goes back or panics, time stands still.
+    /// trace. It is called often, from any thread, so it must be quick. If it goes back or panics, time stands still.
     pub fn clock(mut self, now: impl Fn() -> SystemTime + Send + Sync + 'static) -> Self {
         self.clock = Some(UserClock(Arc::new(now)));
         self
@@ -194,8 +196,20 @@ impl Builder {
         self
     }
 
+    /// Whether a thread that owns no shard serves its own calls where it can, as it does by default.
+    /// It then reads DRAM directly, and makes a call that needs no I/O on the shard itself if the
+    /// shard's core is idle.
+    ///
+    /// Switching this off sends every such call to the shard's core as a message. That is slower for
+    /// single calls, but only the cache's own cores then touch its memory, and they never wait for
+    /// another thread. It suits hosts that dedicate [`cores`](Self::cores) to the cache.
+    pub fn direct_calls(mut self, on: bool) -> Self {
+        self.direct_calls = on;
+        self
+    }
+
     /// Whether executors never park. That saves the wake-up after a quiet spell, and keeps each
-    /// of the cache's cores fully busy. By default they spin for 50 µs and then park.
+    /// of the cache's cores fully busy. Such a core is never idle, so writes reach it as messages.
     pub fn poll_mode(mut self, on: bool) -> Self {
         self.poll_mode = on;
         self
@@ -222,13 +236,15 @@ impl Builder {
         Attachable::new(super::claim(&self)?)
     }
 
-    /// The settings of the DRAM of `shard`, whose sizes and pools are yet to be set.
-    pub(super) fn dram_config(&self, shard: usize, shards: usize) -> DramConfig {
+    /// The settings of the DRAM of `shard`, whose sizes and pools are yet to be set. As many threads as
+    /// `callers` may use it at once.
+    pub(super) fn dram_config(&self, shard: usize, shards: usize, callers: usize) -> DramConfig {
         let max_items = self.max_items.map_or(usize::MAX, |items| {
             items as usize / shards + usize::from(shard < items as usize % shards)
         });
         DramConfig {
             max_items,
+            reader_slots: if self.direct_calls { callers } else { 0 },
             rebalance: self.rebalance,
             reap_millis: self
                 .reap_interval

@@ -67,7 +67,7 @@ impl Opening {
         drop(recovered);
         self.let_recover(&started.threads.router)?;
         self.finish(&started.threads.router, recoveries.iter().collect())?;
-        Ok(Cache::new(started.threads))
+        Ok(Cache::running_on(started.threads))
     }
 
     pub fn start(&self) -> Result<Started> {

@@ -101,7 +101,7 @@ impl Plan {
         let compact_bytes = compact.iter().map(|part| part.bytes).sum();
         let budget_bytes = ((dram_bytes as usize).saturating_sub(runtime_bytes) / shards)
             .saturating_sub(compact_bytes);
-        let dram = builder.dram_config(shard, shards);
+        let dram = builder.dram_config(shard, shards, self.lanes);
         let admission = builder
             .flash
             .as_ref()

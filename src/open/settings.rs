@@ -146,6 +146,7 @@ table_with_pool! {
     memory_monitor: Monitor => |monitor| monitor.0,
     hash_seed: u64,
     versions: bool,
+    direct_calls: bool,
     poll_mode: bool,
     close_deadline: Time => time,
 }

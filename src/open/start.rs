@@ -9,12 +9,13 @@ use slabtier_shards::{FlashConfig, KeyHasher, ShardConfig};
 
 use super::plan::Plan;
 use super::{Builder, host};
-use crate::lanes::{Doorbell, Gate, Inbox};
+use crate::borrow::Lender;
+use crate::lanes::{Doorbell, Gate, Inbox, ReadBarrier};
 use crate::memory::Budget;
 use crate::post::{CorePost, FlusherPost, Mailbox, ShardPost};
 use crate::restart::Keeper;
 use crate::router::{Router, Settings};
-use crate::runtime::{CoreSetup, DeviceMaker, Threads, run_flusher};
+use crate::runtime::{CacheClock, CoreSetup, DeviceMaker, Threads, run_flusher};
 use crate::{MemoryMonitor, Result};
 
 /// A core that has no thread yet.
@@ -74,12 +75,16 @@ fn start_executors(
             inbox: Arc::new(Inbox::new(plan.lanes, plan.lane_capacity, doorbell)),
             lane_gate: Gate::default(),
             mailbox: Mailbox::default(),
+            finished_jobs: Mailbox::default(),
+            lender: Lender::default(),
+            is_attached: builder.is_attached,
             tasks: AtomicUsize::new(0),
         }));
     }
     let shard_post = |shard: usize| ShardPost {
         core: shard % plan.cpus.len(),
         counters: Arc::default(),
+        barrier: ReadBarrier::default(),
         waiters_gate: Gate::default(),
         writes_gate: Gate::default(),
     };
@@ -89,8 +94,11 @@ fn start_executors(
         mailbox: Mailbox::default(),
         doorbell,
     };
+    let runs_users_code =
+        builder.listener.is_some() || plan.shards[0].admission.has_custom_policy();
     let router = Arc::new(Router {
         hasher: KeyHasher::new(plan.hash_seed),
+        clock: CacheClock::new(builder.clock.clone()),
         shards: (0..plan.shards.len()).map(shard_post).collect(),
         cores: cores.into(),
         flushers: doorbells.into_iter().map(flusher_post).collect(),
@@ -101,6 +109,8 @@ fn start_executors(
 
             has_versions: builder.versions,
             has_listener: builder.listener.is_some(),
+            has_direct_reads: builder.direct_calls,
+            borrows: builder.direct_calls && !runs_users_code,
             compact: builder.compact.clone(),
         },
         budget,
@@ -125,7 +135,7 @@ fn start_executors(
                 .map(|shard| (shard, plan.shards[shard].clone()))
                 .collect(),
             device: device.clone(),
-            clock: builder.clock.clone(),
+            has_own_cpu: builder.cores.is_some(),
             poll_mode: builder.poll_mode,
             keeper: keeper.clone(),
         };

@@ -1,11 +1,10 @@
 //! The clock: the user's, or the date when the cache was opened, carried on by monotonic time, so
 //! that setting the date neither expires items nor brings them back.
 
-use std::cell::Cell;
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use rustix::time::{ClockId, clock_gettime};
@@ -50,6 +49,7 @@ impl Clock for SystemClock {
     }
 
     /// The precise clock stalls the pipeline, so it is read only when the expiry is near.
+    #[inline]
     fn has_passed(&self, expiry: Expiry) -> bool {
         expiry.is_due(self.rough_millis() + COARSE_LAG_MILLIS) && expiry.is_due(self.now_millis())
     }
@@ -65,14 +65,13 @@ impl fmt::Debug for UserClock {
     }
 }
 
-/// A user's clock, made never to go back. Transfers are still timed by the system's.
+/// A user's clock, made never to go back.
 struct Steadied {
     user: UserClock,
-    system: SystemClock,
-    latest_millis: Cell<u64>,
+    latest_millis: AtomicU64,
 }
 
-impl Clock for Steadied {
+impl Steadied {
     fn now_millis(&self) -> u64 {
         let date = catch_unwind(AssertUnwindSafe(|| self.user.0())).unwrap_or(UNIX_EPOCH);
         let millis = date
@@ -81,24 +80,51 @@ impl Clock for Steadied {
             .as_millis();
         // Far enough for any date, and leaves room for sums.
         let millis = millis.min(1 << 43) as u64;
-        self.latest_millis.update(|latest| latest.max(millis));
-        self.latest_millis.get()
+        match self.latest_millis.load(Relaxed) {
+            latest if latest >= millis => latest,
+            _ => self.latest_millis.fetch_max(millis, Relaxed).max(millis),
+        }
+    }
+}
+
+/// The one clock of a cache's shards and of the threads that read them, so that all agree on what
+/// has expired. Transfers are timed by the system's clock even if the user has given another.
+#[derive(Clone)]
+pub(crate) struct CacheClock {
+    system: SystemClock,
+    user: Option<Arc<Steadied>>,
+}
+
+impl CacheClock {
+    pub fn new(user: Option<UserClock>) -> Self {
+        let steady = |user: UserClock| Steadied {
+            user,
+            latest_millis: AtomicU64::new(0),
+        };
+        Self {
+            system: SystemClock::new(),
+            user: user.map(steady).map(Arc::new),
+        }
+    }
+}
+
+impl Clock for CacheClock {
+    fn now_millis(&self) -> u64 {
+        (self.user.as_ref()).map_or_else(|| self.system.now_millis(), |user| user.now_millis())
+    }
+
+    fn rough_millis(&self) -> u64 {
+        (self.user.as_ref()).map_or_else(|| self.system.rough_millis(), |user| user.now_millis())
     }
 
     fn now_micros(&self) -> u64 {
         self.system.now_micros()
     }
-}
 
-/// The clock of one core: `user`, or else the system's.
-pub(super) fn new_clock(user: Option<UserClock>) -> Rc<dyn Clock> {
-    let system = SystemClock::new();
-    match user {
-        None => Rc::new(system),
-        Some(user) => Rc::new(Steadied {
-            user,
-            system,
-            latest_millis: Cell::new(0),
-        }),
+    fn has_passed(&self, expiry: Expiry) -> bool {
+        match &self.user {
+            Some(user) => expiry.is_due(user.now_millis()),
+            None => self.system.has_passed(expiry),
+        }
     }
 }

@@ -12,6 +12,8 @@ use slab::Slab;
 use slabtier_shards::Shard;
 
 use super::errands::Errands;
+use crate::borrow::Custody;
+use crate::lanes::Shards;
 use crate::post::{CorePost, Request};
 use crate::router::Router;
 
@@ -21,25 +23,29 @@ const CALLS_PER_TURN: usize = 256;
 pub(crate) struct Core {
     pub router: Arc<Router>,
     pub post: Arc<CorePost>,
-    /// By shard number. Those of other cores are `None`, and so are all once the core has stopped.
-    pub(super) shards: RefCell<Vec<Option<Box<Shard>>>>,
+    /// Empty while they are lent, and once the core has stopped.
+    pub(super) shards: RefCell<Shards>,
+    pub(super) custody: Cell<Custody>,
+    /// Requests that have been served, and are answered when the custody next changes.
+    pub(super) replies: Cell<Vec<Request>>,
     /// By ticket. The shards bound how many there are.
     pub(super) waiting: RefCell<Slab<Request>>,
     calls_left: Cell<usize>,
     /// The version of the budget that the shards have.
-    budget_version: Cell<u64>,
+    pub(super) budget_version: Cell<u64>,
     pub(super) state: Cell<State>,
     /// The waker of the loop, while that rests.
     resting: Cell<Option<Waker>>,
     /// Until the loop ends: the tasks that have given way.
     pub(super) giving_way: RefCell<Option<Vec<Waker>>>,
     pub(super) errands: RefCell<Errands>,
-    pub is_attached: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum State {
     Running,
+    /// The loop is awake, and has lent the shards.
+    Lending,
     /// The loop is parked, and must be told of a call in place, which may leave it work.
     Resting,
     /// A panic came out of a shard, whose state can no longer be trusted.
@@ -61,21 +67,14 @@ struct Poison<'a>(&'a Core);
 
 impl Drop for Poison<'_> {
     fn drop(&mut self) {
-        self.0.rouse();
-        self.0.state.set(State::Poisoned);
-        self.0.calls_left.set(0);
+        self.0.poison();
     }
 }
 
 impl Core {
-    pub(super) fn new(
-        router: Arc<Router>,
-        post: Arc<CorePost>,
-        shards: Vec<Option<Box<Shard>>>,
-        is_attached: bool,
-    ) -> Self {
-        Self {
-            budget_version: Cell::new(0),
+    pub(super) fn new(router: Arc<Router>, post: Arc<CorePost>, shards: Shards) -> Self {
+        let core = Self {
+            budget_version: Cell::new(u64::MAX),
             errands: RefCell::new(Errands::new(post.clone())),
             router,
             post,
@@ -85,8 +84,19 @@ impl Core {
             state: Cell::new(State::Running),
             resting: Cell::new(None),
             giving_way: RefCell::new(Some(Vec::new())),
-            is_attached,
-        }
+            custody: Cell::new(Custody::Kept),
+            replies: Cell::default(),
+        };
+        core.follow_budget();
+        core
+    }
+
+    /// Stops all use of the shards, after a panic.
+    pub(super) fn poison(&self) {
+        self.rouse();
+        self.state.set(State::Poisoned);
+        self.calls_left.set(0);
+        self.router.stop_direct_reads(&self.post);
     }
 
     pub(super) fn is_poisoned(&self) -> bool {
@@ -102,7 +112,7 @@ impl Core {
                 self.resting.set(Some(cx.waker().clone()));
                 Poll::Pending
             }
-            State::Running | State::Poisoned => Poll::Ready(()),
+            State::Running | State::Lending | State::Poisoned => Poll::Ready(()),
         });
         roused.or(woken).await;
         self.end_rest();
@@ -117,7 +127,10 @@ impl Core {
     #[cold]
     fn rouse(&self) {
         if self.state.get() == State::Resting {
-            self.state.set(State::Running);
+            self.state.set(match self.custody.get() {
+                Custody::Lent => State::Lending,
+                Custody::Kept | Custody::Round => State::Running,
+            });
             self.post.inbox.doorbell.disarm();
             self.resting.take().into_iter().for_each(Waker::wake);
         }
@@ -145,10 +158,8 @@ impl Core {
     /// Calls `shard` in place, if it is here and running. `call` must not run users' code.
     #[inline(always)]
     pub fn with_shard<T>(&self, shard: usize, call: impl FnOnce(&mut Shard) -> T) -> Option<T> {
-        match self.state.get() {
-            State::Running => {}
-            State::Resting => self.rouse(),
-            State::Poisoned => return None,
+        if self.state.get() != State::Running && !self.resume() {
+            return None;
         }
         let mut shards = self.shards.borrow_mut();
         let shard = shards.get_mut(shard)?.as_deref_mut()?;
@@ -156,6 +167,14 @@ impl Core {
         let result = call(shard);
         std::mem::forget(poison);
         Some(result)
+    }
+
+    /// Gets the shards back for a task. False if they cannot be used.
+    #[cold]
+    fn resume(&self) -> bool {
+        self.rouse();
+        self.keep(Custody::Kept);
+        !self.is_poisoned()
     }
 
     /// Has the shards take up any change of the pools or of the cache's size.
@@ -169,17 +188,34 @@ impl Core {
 
     #[cold]
     fn apply_budget(&self) {
-        let shares = self.router.budget.shares();
+        // A pool that is added in between is left for the next version.
+        let (pools, shares) = (self.router.budget.pools(), self.router.budget.shares());
         for shard in 0..self.router.shards.len() {
             if let Some(Err(error)) = self.with_shard(shard, |shard| shard.set_shares(&shares)) {
                 tracing::error!(shard, %error, "a new pool has no address space, and takes no items");
             }
+            for pool in pools
+                .iter()
+                .filter(|pool| pool.readers[shard].get().is_none())
+            {
+                if let Some(Some(reader)) = self.with_shard(shard, |shard| shard.reader(pool.id)) {
+                    pool.readers[shard].get_or_init(|| reader);
+                }
+            }
         }
     }
 
-    /// Notes that the lanes have had their turn.
-    pub(super) fn start_turn(&self) {
-        self.calls_left.set(CALLS_PER_TURN);
+    /// Notes that the lanes have had their turn. True if tasks have made calls since the last.
+    pub(super) fn start_turn(&self) -> bool {
+        self.calls_left.replace(CALLS_PER_TURN) != CALLS_PER_TURN
+    }
+
+    /// Books one in-place call, unless the task should yield first. A later [`spend`](Self::spend)
+    /// then says so too.
+    #[inline(always)]
+    pub fn try_spend(&self) -> bool {
+        let left = self.calls_left.get().checked_sub(1);
+        left.inspect(|&left| self.calls_left.set(left)).is_some()
     }
 
     /// Books `calls` in-place calls. True if the task should yield first.

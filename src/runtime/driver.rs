@@ -1,6 +1,6 @@
 //! A core's main loop. Each round takes a batch from the lanes, the mail, and what the device
-//! has finished. With nothing to do it spins, then parks. However it ends, no caller is left
-//! waiting.
+//! has finished. With nothing to do it parks, after spinning if more is likely to come. Its shards
+//! are lent to other threads whenever it has no use for them. However it ends, no caller is left waiting.
 
 use std::collections::VecDeque;
 use std::panic::AssertUnwindSafe;
@@ -12,19 +12,21 @@ use futures_lite::FutureExt;
 use futures_lite::future::yield_now;
 use slabtier_shards::{Blocked, Job, Shard};
 
-use super::core::State;
 use super::executor::{Turns, Wakeups};
-use super::setup::Shards;
+use super::role::CoreRole;
 use super::spin::Spin;
 use super::tasks::{Tasks, drop_quietly};
 use super::{Core, CoreSetup, Executor};
-use crate::lanes::Receiver;
+use crate::borrow::Custody;
+use crate::lanes::{Receiver, Shards};
 use crate::post::{Mail, Request};
 
 const REQUESTS_PER_ROUND: usize = 32;
 /// How long to spin before parking. A read is worth waiting for a little longer.
 const SPIN_FOR: Duration = Duration::from_micros(50);
 const SPIN_FOR_READ: Duration = Duration::from_micros(200);
+/// For this many rounds after its tasks last ran, a core lends its shards only if it parks.
+const ROUNDS_KEPT_FOR_TASKS: u64 = 256;
 /// A core with many shards looks at its lanes again after this many.
 const SHARDS_PER_LOOK: usize = 4;
 const ROUNDS_PER_LANE_SWEEP: u64 = 1 << 16;
@@ -49,22 +51,22 @@ pub(crate) struct Driver {
     tasks: Rc<Tasks>,
     batch: Vec<Request>,
     mail: VecDeque<Mail>,
-    jobs: Vec<Job>,
+    jobs: VecDeque<Job>,
     rounds: u64,
+    /// Until this round, the shards stay here between rounds.
+    keeps_shards_until: u64,
     has_woken_tasks: bool,
     serves_neighbour: bool,
+    /// The last requests included one from another core.
+    serves_cores: bool,
+    _role: CoreRole,
 }
 
 impl Driver {
     pub fn new(setup: &CoreSetup, executor: Executor, shards: Shards) -> Self {
         let (router, post) = (&setup.router, &setup.router.cores[setup.core]);
         Self {
-            core: Rc::new(Core::new(
-                router.clone(),
-                post.clone(),
-                shards,
-                executor.is_borrowed(),
-            )),
+            core: Rc::new(Core::new(router.clone(), post.clone(), shards)),
             executor,
             receiver: Some(Receiver::new(post.inbox.clone())),
             shards: setup.shards.iter().map(|(shard, _)| *shard).collect(),
@@ -72,8 +74,14 @@ impl Driver {
             tasks: Rc::default(),
             batch: Vec::with_capacity(REQUESTS_PER_ROUND),
             mail: VecDeque::new(),
-            jobs: Vec::new(),
+            jobs: VecDeque::new(),
             rounds: 0,
+            keeps_shards_until: match setup.poll_mode || !router.settings.has_direct_reads {
+                true => u64::MAX,
+                false => 0,
+            },
+            serves_cores: false,
+            _role: CoreRole::begin(router.id),
             has_woken_tasks: false,
             serves_neighbour: false,
         }
@@ -82,7 +90,7 @@ impl Driver {
     /// Runs until the cache closes or a shard panics. True if it left no I/O in flight.
     pub async fn run(mut self, setup: &CoreSetup) -> bool {
         let run = async {
-            self.serve(setup.poll_mode).await;
+            self.serve(setup).await;
             self.stop_taking_work();
             self.tasks.wait_until_gone().await;
             self.save_shards(setup);
@@ -91,7 +99,7 @@ impl Driver {
         let outcome = AssertUnwindSafe(run).catch_unwind().await;
         if outcome.is_err() || self.core.is_poisoned() {
             tracing::error!(shards = ?self.shards, "shards have stopped after a panic");
-            self.core.state.set(State::Poisoned);
+            self.core.poison();
             self.stop_taking_work();
             self.tasks.wait_until_gone().await;
         }
@@ -102,11 +110,12 @@ impl Driver {
         self.core.router.give_up_at.get().is_some() || self.core.is_poisoned()
     }
 
-    async fn serve(&mut self, poll_mode: bool) {
-        let is_attached = self.executor.is_borrowed();
+    async fn serve(&mut self, setup: &CoreSetup) {
+        let is_attached = self.executor.is_attached();
         let (mut spin, mut turns) = (Spin::default(), Turns::new(is_attached));
         while !self.should_stop() {
             let is_busy = self.round();
+            self.end_round();
             if std::mem::take(&mut self.has_woken_tasks) || is_attached {
                 yield_now().await;
             }
@@ -118,8 +127,8 @@ impl Driver {
             let limit = if has_reads { SPIN_FOR_READ } else { SPIN_FOR };
             if is_busy {
                 spin = Spin::default();
-            } else if !spin.pause(limit, self.serves_neighbour) {
-                match poll_mode {
+            } else if !(self.spins(setup) && spin.pause(limit, self.serves_neighbour)) {
+                match setup.poll_mode {
                     true => std::thread::yield_now(),
                     false => self.park().await,
                 }
@@ -128,19 +137,50 @@ impl Driver {
         }
     }
 
+    /// Whether to spin before parking. Where callers serve themselves, few messages come, and spinning
+    /// would only take the processor from those callers.
+    fn spins(&self, setup: &CoreSetup) -> bool {
+        setup.has_own_cpu
+            || self.serves_cores
+            || self.keeps_shards()
+            || !self.core.router.settings.borrows
+    }
+
     fn shares_executor(&self) -> bool {
-        self.executor.is_borrowed() || !self.tasks.is_empty()
+        self.executor.is_attached() || !self.tasks.is_empty()
+    }
+
+    fn keeps_shards(&self) -> bool {
+        self.rounds < self.keeps_shards_until
+    }
+
+    fn keep_shards_for_tasks(&mut self) {
+        let until = self.rounds + ROUNDS_KEPT_FOR_TASKS;
+        self.keeps_shards_until = self.keeps_shards_until.max(until);
+        self.core.keep(Custody::Kept);
+    }
+
+    fn end_round(&mut self) {
+        match self.has_woken_tasks {
+            true => self.keep_shards_for_tasks(),
+            false if self.keeps_shards() => {}
+            false => self.core.lend(Some(Duration::ZERO)),
+        }
     }
 
     /// One bounded pass over all sources of work. True if it found any.
     fn round(&mut self) -> bool {
         self.rounds += 1;
-        self.core.start_turn();
+        match self.core.start_turn() {
+            true => self.keep_shards_for_tasks(),
+            false if self.keeps_shards() => self.core.keep(Custody::Kept),
+            false => self.core.keep(Custody::Round),
+        }
         let mut is_busy = self.core.errands.borrow_mut().send(&self.core.router);
         is_busy |= self.serve_lanes();
         let has_woken = self.wake_those_giving_way() | self.core.errands.borrow_mut().look(false);
         (is_busy, self.has_woken_tasks) = (is_busy | has_woken, self.has_woken_tasks | has_woken);
-        let mut progress = self.read_mail();
+        let mut progress = self.finish_jobs() + self.read_mail();
         let tends = self.receiver.is_some()
             && (!(is_busy || progress > 0) || self.rounds.is_multiple_of(BUSY_ROUNDS_PER_TENDING));
         for at in 0..self.shards.len() {
@@ -177,6 +217,7 @@ impl Driver {
         }
         if served > 0 {
             self.serves_neighbour = self.batch.iter().any(|request| request.is_from_neighbour);
+            self.serves_cores = self.batch.iter().any(|request| request.is_from_core);
             self.core.serve_batch(&mut self.batch);
         }
         served > 0 || has_waiters
@@ -188,18 +229,24 @@ impl Driver {
         wakers.map(Waker::wake).count() > 0
     }
 
+    fn finish_jobs(&mut self) -> usize {
+        self.core.post.finished_jobs.collect(&mut self.jobs);
+        let count = self.jobs.len();
+        for job in self.jobs.drain(..) {
+            (self.core).with_shard(job.shard, |shard| shard.finish_job(job));
+        }
+        count
+    }
+
     fn read_mail(&mut self) -> usize {
         self.core.post.mailbox.collect(&mut self.mail);
         let count = self.mail.len();
         if count > 0 {
+            self.keep_shards_for_tasks();
             self.core.follow_budget();
         }
         while let Some(mail) = self.mail.pop_front() {
             match mail {
-                Mail::Done(job) => {
-                    self.core
-                        .with_shard(job.shard, |shard| shard.finish_job(job));
-                }
                 Mail::Wake(id) => {
                     self.tasks.wake(id);
                     (self.has_woken_tasks, self.serves_neighbour) = (true, false);
@@ -216,8 +263,7 @@ impl Driver {
     }
 
     fn send_jobs(&mut self, number: usize) -> bool {
-        let flushers = &self.core.router.flushers;
-        if flushers.is_empty() || !self.sends_jobs {
+        if self.core.router.flushers.is_empty() || !self.sends_jobs {
             return false;
         }
         self.core.with_shard(number, |shard| {
@@ -226,8 +272,7 @@ impl Driver {
         });
         let has_jobs = !self.jobs.is_empty();
         if has_jobs {
-            let flusher = &flushers[number % flushers.len()];
-            flusher.mailbox.post(self.jobs.drain(..), &flusher.doorbell);
+            self.core.router.send_jobs(number, self.jobs.drain(..));
         }
         has_jobs
     }
@@ -252,7 +297,7 @@ impl Driver {
         has_opened
     }
 
-    fn with_wakeups<T>(&self, park: impl FnOnce(Wakeups<'_>) -> T) -> T {
+    fn wakeups(&self) -> Wakeups {
         let shards = self.core.shards.borrow();
         let busy = shards.iter().flatten().filter(|shard| !shard.is_idle());
         let mut wakeups = self
@@ -270,7 +315,7 @@ impl Driver {
         if self.core.errands.borrow().has_unsent() {
             wakeups.within(RESEND_AFTER);
         }
-        park(wakeups)
+        wakeups
     }
 
     /// Arms the doorbell and takes the last look. True if it is safe to sleep.
@@ -288,19 +333,26 @@ impl Driver {
 
     async fn park(&mut self) {
         if self.prepare_to_park() && !self.should_stop() {
-            if self.shares_executor() {
-                let woken = self.with_wakeups(|wakeups| self.executor.park_task(wakeups));
-                self.core.rest(woken).await;
-            } else {
-                self.with_wakeups(|wakeups| self.executor.park_thread(wakeups));
+            let wakeups = self.wakeups();
+            self.core.lend(wakeups.timeout);
+            if self.core.router.settings.has_direct_reads {
+                self.keeps_shards_until = 0;
             }
+            match self.shares_executor() {
+                true => self.core.rest(self.executor.park_task(wakeups)).await,
+                false => self.executor.park_thread(wakeups),
+            }
+        } else {
+            self.end_round();
         }
         self.core.post.inbox.doorbell.disarm();
     }
 
     /// Fails what is queued and all that comes later, and has the tasks dropped.
     fn stop_taking_work(&mut self) {
-        self.sends_jobs = false;
+        (self.sends_jobs, self.keeps_shards_until) = (false, u64::MAX);
+        self.core.router.stop_direct_reads(&self.core.post);
+        self.core.keep(Custody::Kept);
         drop_quietly(self.receiver.take());
         drop_quietly(std::mem::take(&mut self.batch));
         self.core.post.lane_gate.admit(usize::MAX);
@@ -320,10 +372,9 @@ impl Driver {
 
     /// Blocks the thread for at most `time`, once it is [safe](Self::prepare_to_park) to.
     pub(super) fn park_thread(&self, time: Duration) {
-        self.with_wakeups(|mut wakeups| {
-            wakeups.within(time);
-            self.executor.park_thread(wakeups);
-        });
+        let mut wakeups = self.wakeups();
+        wakeups.within(time);
+        self.executor.park_thread(wakeups);
     }
 }
 

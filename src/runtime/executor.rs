@@ -5,10 +5,9 @@
 //! from users give it some. An executor without such tasks parks in `ppoll`, which wakes sooner
 //! and, unlike the reactor, does not interrupt the process's other threads on its way to sleep.
 
-use std::cell::Cell;
 use std::future::Future;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -16,9 +15,10 @@ use std::time::{Duration, Instant};
 use futures_lite::FutureExt;
 use glommio::io::PollableFd;
 use glommio::{LocalExecutorBuilder, Placement, timer};
-use rustix::event::{PollFd, PollFlags, Timespec};
 use slabtier_io::Device;
+use slabtier_shards::SUPERVISE_EVERY_MILLIS;
 
+use super::NoBlocking;
 use crate::lanes::Doorbell;
 
 /// The least that glommio takes. The cache's own I/O does not use it.
@@ -31,7 +31,7 @@ const EXECUTOR_FDS: usize = 4;
 const BACKSTOPS: [Duration; 2] = [Duration::from_millis(250), Duration::from_millis(610)];
 /// How long to sleep while I/O is in flight, so that timeouts are noticed; and the same for a
 /// device that has no descriptor to wake us.
-const SUPERVISE_EVERY: Duration = Duration::from_millis(50);
+const SUPERVISE_EVERY: Duration = Duration::from_millis(SUPERVISE_EVERY_MILLIS);
 const POLL_DEVICE_EVERY: Duration = Duration::from_millis(1);
 
 /// How often the reactor gets a turn from a busy loop, on an application's executor and on our own;
@@ -41,40 +41,25 @@ const TURN_OWN: Duration = Duration::from_micros(500);
 const TURN_IDLE: Duration = Duration::from_micros(10);
 const ROUNDS_PER_READING: u32 = 8;
 
-thread_local! {
-    /// How many caches have this thread as an executor.
-static USERS: Cell<usize> = const { Cell::new(0) };
-}
-
-/// Whether this thread is an executor of any cache, and so must never block.
-#[inline]
-pub(crate) fn is_executor_thread() -> bool {
-    USERS.get() > 0
-}
-
 /// The executor on this thread, from the inside.
 pub(crate) struct Executor {
     doorbell_fd: Arc<OwnedFd>,
-    loan: Option<Loan>,
+    attachment: Option<Attachment>,
 }
 
 /// Our use of an application's executor.
-pub(crate) struct Loan {
+pub(crate) struct Attachment {
     _backstops: [glommio::Task<()>; 2],
+    _no_blocking: NoBlocking,
 }
 
-impl Loan {
+impl Attachment {
     /// Panics unless the caller is on an executor.
     pub fn take() -> Self {
-        let _backstops = start_backstops();
-        USERS.set(USERS.get() + 1);
-        Self { _backstops }
-    }
-}
-
-impl Drop for Loan {
-    fn drop(&mut self) {
-        USERS.set(USERS.get() - 1);
+        Self {
+            _backstops: start_backstops(),
+            _no_blocking: NoBlocking::begin(),
+        }
     }
 }
 
@@ -134,7 +119,8 @@ impl Executor {
 
     /// Runs `main` on a new executor on this thread, and leaves no thread of glommio's behind.
     pub fn run<T>(doorbell_fd: Arc<OwnedFd>, main: impl AsyncFnOnce(Self) -> T) -> io::Result<T> {
-        USERS.set(1);
+        // For the rest of the thread's life, which includes dropping what its tasks left.
+        std::mem::forget(NoBlocking::begin());
         // glommio probes io_uring once, and remembers a failure for good, even a passing lack of
         // descriptors. So make sure of those first.
         let spare_fds: io::Result<Vec<OwnedFd>> =
@@ -151,7 +137,7 @@ impl Executor {
                 .await;
             let result = main(Self {
                 doorbell_fd,
-                loan: None,
+                attachment: None,
             })
             .await;
             for backstop in backstops {
@@ -169,13 +155,16 @@ impl Executor {
         Ok(result)
     }
 
-    pub fn borrowed(doorbell_fd: Arc<OwnedFd>, loan: Loan) -> Self {
-        let loan = Some(loan);
-        Self { doorbell_fd, loan }
+    pub fn attached(doorbell_fd: Arc<OwnedFd>, attachment: Attachment) -> Self {
+        let attachment = Some(attachment);
+        Self {
+            doorbell_fd,
+            attachment,
+        }
     }
 
-    pub fn is_borrowed(&self) -> bool {
-        self.loan.is_some()
+    pub fn is_attached(&self) -> bool {
+        self.attachment.is_some()
     }
 
     /// Starts a task, which must not panic and ends if the result is dropped.
@@ -199,7 +188,7 @@ impl Executor {
     }
 
     /// What a park should wake for, given the devices that have I/O in flight.
-    pub fn wakeups<'a>(&self, busy: impl IntoIterator<Item = &'a dyn Device>) -> Wakeups<'a> {
+    pub fn wakeups<'a>(&self, busy: impl IntoIterator<Item = &'a dyn Device>) -> Wakeups {
         let mut wakeups = Wakeups {
             fds: Vec::new(),
             timeout: None,
@@ -208,30 +197,20 @@ impl Executor {
             let fd = device.ready_fd();
             let period = fd.map_or(POLL_DEVICE_EVERY, |_| SUPERVISE_EVERY);
             wakeups.within(period);
-            wakeups.fds.extend(fd);
+            wakeups.fds.extend(fd.map(|fd| fd.as_raw_fd()));
         }
         wakeups
     }
 
     /// Blocks the whole thread until the doorbell rings or one of `wakeups` comes.
-    pub fn park_thread(&self, wakeups: Wakeups<'_>) {
-        let fds = [self.doorbell_fd.as_fd()].into_iter().chain(wakeups.fds);
-        let mut fds: Vec<PollFd<'_>> = fds
-            .map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN))
-            .collect();
-        let timeout = wakeups.timeout.and_then(|t| Timespec::try_from(t).ok());
-        // An interruption is one more reason to look for work.
-        let _ = rustix::event::poll(&mut fds, timeout.as_ref());
-        if !fds[0].revents().is_empty() {
-            Doorbell::silence(&self.doorbell_fd);
-        }
+    pub fn park_thread(&self, wakeups: Wakeups) {
+        Doorbell::sleep(&self.doorbell_fd, &wakeups.fds, wakeups.timeout);
     }
 
     /// The same, while the reactor runs. The devices must outlive the future.
-    pub fn park_task(&self, wakeups: Wakeups<'_>) -> impl Future<Output = ()> + use<> {
+    pub fn park_task(&self, wakeups: Wakeups) -> impl Future<Output = ()> + use<> {
         let doorbell_fd = self.doorbell_fd.clone();
-        let fds: Vec<RawFd> = wakeups.fds.iter().map(AsRawFd::as_raw_fd).collect();
-        let timeout = wakeups.timeout;
+        let Wakeups { fds, timeout } = wakeups;
         async move {
             let mut woken = readable(doorbell_fd.as_raw_fd()).boxed_local();
             for fd in fds {
@@ -253,12 +232,12 @@ async fn readable(fd: RawFd) {
 }
 
 /// What ends a park, besides the doorbell.
-pub(crate) struct Wakeups<'a> {
-    fds: Vec<std::os::fd::BorrowedFd<'a>>,
-    timeout: Option<Duration>,
+pub(crate) struct Wakeups {
+    fds: Vec<RawFd>,
+    pub timeout: Option<Duration>,
 }
 
-impl Wakeups<'_> {
+impl Wakeups {
     pub fn within(&mut self, timeout: Duration) {
         self.timeout = Some(self.timeout.map_or(timeout, |other| other.min(timeout)));
     }

@@ -11,7 +11,6 @@ use slabtier_shards::Flusher;
 
 use super::Executor;
 use super::clock::SystemClock;
-use crate::post::Mail;
 use crate::router::Router;
 
 /// Runs until every core has stopped. True if it left no I/O in flight.
@@ -42,10 +41,9 @@ pub(crate) fn run_flusher(
 
         done.extend(std::iter::from_fn(|| flusher.next_done()));
         while let Some(core) = done.first().map(|job| router.shards[job.shard].core) {
-            let mail = done.extract_if(.., |job| router.shards[job.shard].core == core);
+            let finished = done.extract_if(.., |job| router.shards[job.shard].core == core);
             let core = &router.cores[core];
-            core.mailbox
-                .post(mail.map(Mail::Done), &core.inbox.doorbell);
+            core.finished_jobs.post(finished, &core.inbox.doorbell);
         }
 
         let give_up_at = router.give_up_at.get();

@@ -4,7 +4,8 @@ use slabtier_shards::{Answer, LocalValue, Lookup, Shard, Stop, Ticket};
 
 use super::Core;
 use crate::Item;
-use crate::message::{Message, Reply, Verb};
+use crate::lanes::Pending;
+use crate::message::{Envelope, Message, Reply, Verb};
 use crate::post::Request;
 
 impl Core {
@@ -23,16 +24,45 @@ impl Core {
     }
 
     /// Serves `request`, which replies when it is dropped: now, or when its wait ends.
-    pub fn serve(&self, mut request: Request) {
+    fn serve(&self, mut request: Request) {
+        let (barrier, router) = (
+            &self.router.shards[usize::from(request.shard)].barrier,
+            &self.router,
+        );
+        let is_seen_by_readers = router.settings.has_direct_reads && request.verb.may_write();
         // Checked at the last moment: what follows the drop of a write may already have run.
-        if request.is_abandoned() {
-            return;
+        let mut attempt = || request.is_abandoned() || self.attempt(&mut request);
+        let is_answered = match is_seen_by_readers {
+            true => barrier.during_write(attempt),
+            false => attempt(),
+        };
+        match is_answered {
+            true => self.reply(request),
+            false => _ = self.waiting.borrow_mut().insert(request),
         }
+    }
+
+    /// Serves a message of one of this core's tasks. If it has to wait, returns what to await.
+    pub fn serve_own(&self, mut envelope: Envelope) -> Result<Envelope, Pending<Message>> {
+        if self.attempt(envelope.contents()) {
+            return Ok(envelope);
+        }
+        let (pending, request) = envelope.split();
+        self.waiting.borrow_mut().insert(request);
+        Err(pending)
+    }
+
+    /// False if the message is to be the next among those that wait.
+    #[inline]
+    fn attempt(&self, message: &mut Message) -> bool {
         let ticket = Ticket::new(self.waiting.borrow().vacant_key());
-        let number = usize::from(request.shard);
-        if self.with_shard(number, |shard| execute(shard, &mut request, ticket)) == Some(false) {
-            self.waiting.borrow_mut().insert(request);
-        }
+        let number = usize::from(message.shard);
+        let attempt = |shard: &mut Shard| {
+            // The caller's earlier hits come first.
+            shard.apply_hits();
+            execute(shard, message, ticket)
+        };
+        self.with_shard(number, attempt) != Some(false)
     }
 
     /// Ends the waits that `shard` has answered, and returns how many there were.
@@ -54,7 +84,10 @@ impl Core {
             let mut request = waiting.remove(ticket.call);
             drop(waiting);
             match reply {
-                Some(reply) => request.reply = reply,
+                Some(reply) => {
+                    request.reply = reply;
+                    self.reply(request);
+                }
                 None => self.serve(request),
             }
         }
@@ -68,7 +101,7 @@ fn from_flash(value: Option<LocalValue>) -> Reply {
 
 /// Sets the reply of `message`; or returns false, and `ticket` will be answered.
 #[inline]
-fn execute(shard: &mut Shard, message: &mut Message, ticket: Ticket) -> bool {
+pub(crate) fn execute(shard: &mut Shard, message: &mut Message, ticket: Ticket) -> bool {
     let done = |result: Result<(), Stop>| result.map(|()| Reply::Done);
     let result = match message.verb {
         Verb::Get => match shard.get(message.key(), ticket) {

@@ -2,21 +2,21 @@
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::sync::mpsc::Sender;
+use std::time::Duration;
 
 use slabtier_io::Device;
 use slabtier_shards::restart::Resume;
 use slabtier_shards::{Shard, ShardConfig};
 
-use super::clock::{UserClock, new_clock};
 use super::{DeviceMaker, Driver, Executor, Ready};
+use crate::lanes::Shards;
 use crate::restart::Keeper;
 use crate::router::Router;
 
-/// By shard number. Those of other cores are `None`.
-pub(super) type Shards = Vec<Option<Box<Shard>>>;
 type Devices = Vec<Option<Box<dyn Device>>>;
 
 /// What a core's thread is given. The core counts as running until this is dropped.
@@ -26,7 +26,8 @@ pub(crate) struct CoreSetup {
     /// The number and the sizes of each of its shards.
     pub shards: Vec<(usize, ShardConfig)>,
     pub device: Option<DeviceMaker>,
-    pub clock: Option<UserClock>,
+    /// The user named its processor, which is then taken to have no other use.
+    pub has_own_cpu: bool,
     pub poll_mode: bool,
     pub keeper: Arc<Keeper>,
 }
@@ -41,13 +42,14 @@ impl CoreSetup {
     }
 
     pub fn make_shards(&self, devices: Devices) -> io::Result<Shards> {
-        let (router, clock) = (&self.router, new_clock(self.clock.clone()));
+        let router = &self.router;
         let make_all = || {
             let mut shards: Shards = router.shards.iter().map(|_| None).collect();
             for ((number, config), device) in self.shards.iter().zip(devices) {
                 let mut config = config.clone();
                 config.dram.shares = router.budget.shares();
-                let (clock, counters) = (clock.clone(), router.shards[*number].counters.clone());
+                let clock = Rc::new(router.clock.clone());
+                let counters = router.shards[*number].counters.clone();
                 let start = |resume: &Resume<'_>| {
                     Shard::resume(&config, router.hasher, clock, counters, device, resume)
                 };
@@ -68,12 +70,20 @@ impl CoreSetup {
         started: Ready,
         recovered: Sender<io::Result<()>>,
     ) -> bool {
-        let shards = (started.report(self.make_devices()))
+        let make_driver = |devices: Devices| {
+            let driver = Driver::new(&self, executor, self.make_shards(devices)?);
+            // So that the first calls after `open` need not wait for this thread to run.
+            if !self.poll_mode {
+                driver.core.lend(Some(Duration::ZERO));
+            }
+            Ok(driver)
+        };
+        let driver = (started.report(self.make_devices()))
             .filter(|_| *self.router.may_recover.wait())
-            .and_then(|devices| Ready(recovered).report(self.make_shards(devices)))
+            .and_then(|devices| Ready(recovered).report(make_driver(devices)))
             .filter(|_| self.router.recovery.wait().is_some());
-        match shards {
-            Some(shards) => Driver::new(&self, executor, shards).run(&self).await,
+        match driver {
+            Some(driver) => driver.run(&self).await,
             None => true,
         }
     }

@@ -85,9 +85,7 @@ impl Patience {
     pub fn wait(self, is_neighbour: bool, is_done: impl Fn() -> bool) {
         let limit = match self {
             Self::Long => Duration::from_micros(50),
-            Self::Brief if !is_neighbour && !super::is_executor_thread() => {
-                Duration::from_micros(2)
-            }
+            Self::Brief if !is_neighbour && !super::must_not_block() => Duration::from_micros(2),
             Self::Brief | Self::None => return,
         };
         let mut spin = Spin::default();

@@ -118,7 +118,7 @@ fn a_dropped_write_never_lands_after_what_follows_the_drop() {
 #[test]
 fn a_thread_can_exit_with_requests_in_flight() {
     without_hanging(|| {
-        let cache = dram_only().shards(1).open().unwrap();
+        let cache = dram_only().direct_calls(false).shards(1).open().unwrap();
         cache.blocking().insert("k", value(1, 500)).unwrap();
         let release = stall(&cache);
         let start_gets = || {

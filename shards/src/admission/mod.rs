@@ -67,6 +67,11 @@ impl AdmissionConfig {
         policies.sum::<usize>() + usize::from(!self.admits_all()) * Gatekeeper::BYTES
     }
 
+    /// Whether any part of the policy is the user's own.
+    pub fn has_custom_policy(&self) -> bool {
+        (self.policy.0.leaves().iter()).any(|rule| matches!(rule, Rule::Custom(_)))
+    }
+
     fn admits_all(&self) -> bool {
         matches!(self.policy.0, Rule::All) && self.budget.is_none()
     }

@@ -29,6 +29,8 @@ pub struct DramConfig {
     /// From how many items a pool evicts before it knows that an insert is of a new key. By then its
     /// index is too large for the processor's caches, and one item makes no difference.
     pub evict_ahead_from_items: usize,
+    /// How many other threads can read it directly at once: a power of two, or none.
+    pub reader_slots: usize,
 }
 
 /// Who has how much of a shard's DRAM. This can change while it serves.
@@ -102,6 +104,7 @@ impl DramConfig {
             rebalance: Rebalance::default(),
             reap_millis: Some(1000),
             evict_ahead_from_items: 1 << 16,
+            reader_slots: 0,
         }
     }
 

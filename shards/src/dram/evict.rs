@@ -49,8 +49,7 @@ impl Dram {
     ) -> Result<(), NoRoom> {
         let (order, mut cx) = self.order(class);
         let chunk = order.victim(&mut cx).ok_or(NoRoom::Pinned)?;
-        let header = cx.arena.header(chunk);
-        if need == Need::Memory && header.is_pinned() {
+        if need == Need::Memory && cx.arena.is_held(chunk) {
             self.park(chunk);
             return Ok(());
         }
@@ -90,9 +89,8 @@ impl Dram {
         };
         let (order, mut cx) = self.order(from);
         let victim = order.victim(&mut cx);
-        let is_free_to_go = |&chunk: &ChunkRef| {
-            !cx.arena.header(chunk).is_pinned() && cx.arena.key(chunk) != key.bytes
-        };
+        let is_free_to_go =
+            |&chunk: &ChunkRef| !cx.arena.is_held(chunk) && cx.arena.key(chunk) != key.bytes;
         if let Some(chunk) = victim.filter(is_free_to_go)
             && self.evict_in_turn(from, chunk, spill).is_ok()
             && lacks_chunk

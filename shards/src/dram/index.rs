@@ -2,16 +2,19 @@
 //!
 //! It grows by linear hashing over segments: one segment at a time is split in two, so no step
 //! rehashes more than a segment. It shrinks the same way. Probing never leaves its segment.
+//!
+//! Other threads search it through an [`IndexView`], so every change locks its segment.
 
 use std::io;
-
-use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Acquire, Release};
 
 use crate::KeyHash;
-use crate::memory::{ChunkRef, Table, match_bytes, prefetch};
+use crate::memory::{
+    ChunkRef, LINE_SLOTS as SLOTS, Line, SegmentLock, Snapshot, Table, Versions, prefetch,
+};
 
-const SLOTS: usize = 12;
-const SLOT_MASK: u32 = (1 << SLOTS) - 1;
 pub(super) const SEGMENT_LINES: usize = 128;
 const SEGMENT_SLOTS: usize = SEGMENT_LINES * SLOTS;
 
@@ -22,44 +25,6 @@ const SPLIT_BY: usize = 82;
 const FULL_AT: usize = 88;
 /// The load below which two segments that were one are merged again.
 const MERGE_BELOW: usize = 55;
-
-#[derive(Clone, FromBytes, IntoBytes, Immutable)]
-#[repr(C, align(64))]
-struct Line {
-    /// A tag for each slot, zero where it is empty; then, as a `u32`, how many entries passed
-    /// this line because it was full.
-    control: [u8; 16],
-    chunks: [u32; SLOTS],
-}
-
-impl Line {
-    #[inline]
-    fn slots_tagged(&self, tag: u8) -> impl Iterator<Item = usize> + use<> {
-        let mut mask = match_bytes(&self.control, tag) & SLOT_MASK;
-        std::iter::from_fn(move || {
-            let slot = (mask != 0).then(|| mask.trailing_zeros() as usize)?;
-            mask &= mask - 1;
-            Some(slot)
-        })
-    }
-
-    #[inline]
-    fn passed(&self) -> u32 {
-        let [.., a, b, c, d] = self.control;
-        u32::from_le_bytes([a, b, c, d])
-    }
-
-    #[inline]
-    fn add_passed(&mut self, change: i32) {
-        let passed = self.passed().strict_add_signed(change);
-        self.control[SLOTS..].copy_from_slice(&passed.to_le_bytes());
-    }
-
-    fn entries(&self) -> impl Iterator<Item = ChunkRef> {
-        let slots = (0..SLOTS).filter(|&slot| self.control[slot] != 0);
-        slots.filter_map(|slot| ChunkRef::from_bits(self.chunks[slot]))
-    }
-}
 
 #[inline]
 fn tag_of(hash: KeyHash) -> u8 {
@@ -73,8 +38,81 @@ fn probe(home: usize) -> impl Iterator<Item = usize> {
         .map(move |step| (home & !(SEGMENT_LINES - 1)) | ((home + step) % SEGMENT_LINES))
 }
 
-pub struct Index {
+/// The line at which the search for `hash` starts, in a table of `used_lines` with this `mask`.
+#[inline(always)]
+fn home_in(hash: KeyHash, used_lines: usize, mask: usize) -> usize {
+    let line = (hash.0 >> 8) as usize & mask;
+    std::hint::select_unpredictable(line < used_lines, line, line & (mask >> 1))
+}
+
+/// The line, slot and chunk of the first entry for `hash`, from `home` on, that `is_wanted` accepts.
+#[inline(always)]
+fn locate(
+    lines: &[Line],
+    home: usize,
+    hash: KeyHash,
+    mut is_wanted: impl FnMut(ChunkRef) -> bool,
+) -> Option<(usize, usize, ChunkRef)> {
+    for at in probe(home) {
+        let line = &lines[at];
+        for slot in line.slots_tagged(tag_of(hash)) {
+            if let Some(chunk) = line.chunk(slot)
+                && is_wanted(chunk)
+            {
+                return Some((at, slot, chunk));
+            }
+        }
+        if line.passed() == 0 {
+            break;
+        }
+    }
+    None
+}
+
+/// What any thread may read of an index. It has no lines in memory once the index has been dropped.
+pub(super) struct IndexView {
     lines: Table<Line>,
+    used_lines: AtomicUsize,
+    versions: Versions,
+}
+
+impl IndexView {
+    #[inline(always)]
+    fn home(&self, hash: KeyHash) -> usize {
+        let used_lines = self.used_lines.load(Acquire);
+        home_in(hash, used_lines, usize::MAX >> used_lines.leading_zeros())
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, hash: KeyHash) {
+        prefetch(self.lines.as_ptr().wrapping_add(self.home(hash)));
+    }
+
+    /// The chunk that `hash` most likely leads to.
+    #[inline]
+    pub fn guess(&self, hash: KeyHash) -> Option<ChunkRef> {
+        let line = &self.lines[self.home(hash)];
+        line.chunk(line.slots_tagged(tag_of(hash)).next()?)
+    }
+
+    /// The number and the version of the segment of `hash`, unless that is being changed.
+    #[inline(always)]
+    pub fn snapshot(&self, hash: KeyHash) -> Option<(usize, Snapshot<'_>)> {
+        self.versions.snapshot(|| self.home(hash) / SEGMENT_LINES)
+    }
+
+    /// Shows `is_wanted` the entries for `hash` in `segment`, until it accepts one.
+    #[inline(always)]
+    pub fn search(&self, segment: usize, hash: KeyHash, is_wanted: impl FnMut(ChunkRef) -> bool) {
+        let home = segment * SEGMENT_LINES + (hash.0 >> 8) as usize % SEGMENT_LINES;
+        locate(&self.lines, home, hash, is_wanted);
+    }
+}
+
+pub struct Index {
+    view: Arc<IndexView>,
+    /// The segments that stay locked until [`unlock_held`](Self::unlock_held).
+    held: Vec<SegmentLock>,
     /// Lines in use. Those of the first segments, and their twins at the end, have been split.
     used_lines: usize,
     /// One less than twice the lines that this round of splits started with.
@@ -91,7 +129,12 @@ impl Index {
 
     pub fn new(max_lines: usize, huge: bool) -> io::Result<Self> {
         Ok(Self {
-            lines: Table::new(max_lines, huge)?,
+            view: Arc::new(IndexView {
+                lines: Table::new(max_lines, huge)?,
+                used_lines: SEGMENT_LINES.into(),
+                versions: Versions::new(max_lines / SEGMENT_LINES)?,
+            }),
+            held: Vec::new(),
             used_lines: SEGMENT_LINES,
             mask: 2 * SEGMENT_LINES - 1,
             len: 0,
@@ -108,50 +151,62 @@ impl Index {
     }
 
     pub fn resident_bytes(&self, lines: usize) -> usize {
-        self.lines.resident_bytes(lines)
+        self.view.lines.resident_bytes(lines)
+    }
+
+    pub(super) fn view(&self) -> &Arc<IndexView> {
+        &self.view
     }
 
     /// The line at which the search for `hash` starts.
     #[inline]
     pub fn home(&self, hash: KeyHash) -> usize {
-        let line = (hash.0 >> 8) as usize & self.mask;
-        std::hint::select_unpredictable(line < self.used_lines, line, line & (self.mask >> 1))
+        home_in(hash, self.used_lines, self.mask)
+    }
+
+    /// Keeps readers from the items with `hash` until the lock is given to [`unlock`](Self::unlock).
+    /// The table must not grow or shrink meanwhile.
+    #[inline]
+    pub fn lock(&self, hash: KeyHash) -> SegmentLock {
+        self.view.versions.lock(self.home(hash) / SEGMENT_LINES)
+    }
+
+    #[inline]
+    pub fn unlock(&self, lock: SegmentLock) {
+        self.view.versions.unlock(lock);
+    }
+
+    /// As [`lock`](Self::lock), until [`unlock_held`](Self::unlock_held), wherever the items move.
+    pub fn lock_and_hold(&mut self, hash: KeyHash) {
+        let lock = self.lock(hash);
+        self.held.push(lock);
+    }
+
+    #[inline]
+    pub fn unlock_held(&mut self) {
+        while let Some(lock) = self.held.pop() {
+            self.unlock(lock);
+        }
     }
 
     #[inline]
     pub fn prefetch(&self, hash: KeyHash) {
-        prefetch(self.lines.as_ptr().wrapping_add(self.home(hash)));
+        prefetch(self.view.lines.as_ptr().wrapping_add(self.home(hash)));
     }
 
     /// The chunk that `hash` most likely leads to.
     #[inline]
     pub fn guess(&self, hash: KeyHash) -> Option<ChunkRef> {
-        let line = &self.lines[self.home(hash)];
-        let slot = line.slots_tagged(tag_of(hash)).next()?;
-        ChunkRef::from_bits(line.chunks[slot])
+        self.view.guess(hash)
     }
 
-    /// The line, slot and chunk of the first entry for `hash` that `is_wanted` accepts.
     #[inline(always)]
     fn locate(
         &self,
         hash: KeyHash,
-        mut is_wanted: impl FnMut(ChunkRef) -> bool,
+        is_wanted: impl FnMut(ChunkRef) -> bool,
     ) -> Option<(usize, usize, ChunkRef)> {
-        for at in probe(self.home(hash)) {
-            let line = &self.lines[at];
-            for slot in line.slots_tagged(tag_of(hash)) {
-                if let Some(chunk) = ChunkRef::from_bits(line.chunks[slot])
-                    && is_wanted(chunk)
-                {
-                    return Some((at, slot, chunk));
-                }
-            }
-            if line.passed() == 0 {
-                break;
-            }
-        }
-        None
+        locate(&self.view.lines, self.home(hash), hash, is_wanted)
     }
 
     #[inline(always)]
@@ -164,21 +219,28 @@ impl Index {
     #[inline]
     pub fn obstacle(&self, hash: KeyHash) -> Option<ChunkRef> {
         let home = self.home(hash);
-        if probe(home).any(|at| self.lines[at].slots_tagged(0).next().is_some()) {
+        if probe(home).any(|at| self.view.lines[at].slots_tagged(0).next().is_some()) {
             return None;
         }
-        self.lines[home].entries().next()
+        self.view.lines[home].entries().next()
     }
 
     /// Adds an entry, for which there is no [`obstacle`](Self::obstacle).
     #[inline]
     pub fn insert(&mut self, hash: KeyHash, chunk: ChunkRef) {
+        let lock = self.lock(hash);
+        self.place(hash, chunk);
+        self.unlock(lock);
+        self.len += 1;
+    }
+
+    #[inline]
+    fn place(&self, hash: KeyHash, chunk: ChunkRef) {
         for at in probe(self.home(hash)) {
-            let line = &mut self.lines[at];
+            let line = &self.view.lines[at];
             if let Some(slot) = line.slots_tagged(0).next() {
-                (line.control[slot], line.chunks[slot]) = (tag_of(hash), chunk.bits());
-                self.len += 1;
-                return;
+                line.set_tag(slot, tag_of(hash));
+                return line.set_chunk(slot, chunk);
             }
             line.add_passed(1);
         }
@@ -189,18 +251,22 @@ impl Index {
     pub fn remove(&mut self, hash: KeyHash, chunk: ChunkRef) {
         let found = self.locate(hash, |other| other == chunk);
         let (line, slot, _) = found.expect("a live item is in the index");
-        self.lines[line].control[slot] = 0;
-        self.len -= 1;
+        let lock = self.lock(hash);
+        self.view.lines[line].set_tag(slot, 0);
         for passed in probe(self.home(hash)).take_while(|&at| at != line) {
-            self.lines[passed].add_passed(-1);
+            self.view.lines[passed].add_passed(-1);
         }
+        self.unlock(lock);
+        self.len -= 1;
     }
 
     /// Has the entry of `from` lead to `to`.
     pub fn replace(&mut self, hash: KeyHash, from: ChunkRef, to: ChunkRef) {
         let found = self.locate(hash, |other| other == from);
         let (line, slot, _) = found.expect("a live item is in the index");
-        self.lines[line].chunks[slot] = to.bits();
+        let lock = self.lock(hash);
+        self.view.lines[line].set_chunk(slot, to);
+        self.unlock(lock);
     }
 
     /// The entries whose home is among the lines that positions with the first `bits` bits of
@@ -211,11 +277,11 @@ impl Index {
         lines.flat_map(|line| {
             let home = self.home(KeyHash((line as u64) << 8));
             let count = probe(home)
-                .take_while(|&at| self.lines[at].passed() != 0)
+                .take_while(|&at| self.view.lines[at].passed() != 0)
                 .count();
             probe(home)
                 .take(count + 1)
-                .flat_map(|at| self.lines[at].entries())
+                .flat_map(|at| self.view.lines[at].entries())
         })
     }
 
@@ -235,7 +301,7 @@ impl Index {
     pub fn wants_split(&self) -> bool {
         let split_lines = self.used_lines - self.base_lines();
         let due_at = self.base_lines() * SPLIT_FROM + split_lines * (SPLIT_BY - SPLIT_FROM);
-        self.len * 100 > due_at * SLOTS && self.used_lines < self.lines.len()
+        self.len * 100 > due_at * SLOTS && self.used_lines < self.view.lines.len()
     }
 
     /// Splits the next segment, and returns its first line. Its twin is the last segment.
@@ -244,9 +310,9 @@ impl Index {
         prefetch: impl Fn(ChunkRef),
         hash_of: impl Fn(ChunkRef) -> KeyHash,
     ) -> usize {
-        let first = self.used_lines - self.base_lines();
+        let (first, twin) = (self.used_lines - self.base_lines(), self.used_lines);
         self.add_segment();
-        self.rehash(first, prefetch, hash_of);
+        self.rehash(first, twin, prefetch, hash_of);
         first
     }
 
@@ -264,6 +330,7 @@ impl Index {
             self.add_segment();
         }
         self.len = 0;
+        self.view.used_lines.store(self.used_lines, Release);
     }
 
     /// The lines that the round which made the last segment started with.
@@ -294,39 +361,53 @@ impl Index {
             return false;
         }
         (self.used_lines, self.mask) = (twin, 2 * base_lines - 1);
-        self.rehash(twin, prefetch, hash_of);
-        self.lines.release(twin..twin + SEGMENT_LINES);
+        self.rehash(twin, twin - base_lines, prefetch, hash_of);
+        self.view.lines.release_shared(twin..twin + SEGMENT_LINES);
         true
     }
 
     fn entries_of(&self, first: usize) -> impl Iterator<Item = ChunkRef> {
-        self.lines[first..first + SEGMENT_LINES]
+        self.view.lines[first..first + SEGMENT_LINES]
             .iter()
             .flat_map(Line::entries)
     }
 
-    /// Puts the entries of the segment at line `first` where they belong now.
+    /// Puts the entries of the segment at line `first` where they belong now, which is there or in
+    /// the segment at line `other`, and tells readers the table's new size.
     fn rehash(
         &mut self,
         first: usize,
+        other: usize,
         prefetch: impl Fn(ChunkRef),
         hash_of: impl Fn(ChunkRef) -> KeyHash,
     ) {
         const AHEAD: usize = 12;
         let chunks: Vec<ChunkRef> = self.entries_of(first).collect();
-        self.lines[first..first + SEGMENT_LINES].zero();
-        self.len -= chunks.len();
-        for (at, &chunk) in chunks.iter().enumerate() {
+        // This is the slow part, so it comes before readers are locked out.
+        let hash_nth = |(at, &chunk): (usize, &ChunkRef)| {
             if let Some(&ahead) = chunks.get(at + AHEAD) {
                 prefetch(ahead);
             }
-            self.insert(hash_of(chunk), chunk);
+            hash_of(chunk)
+        };
+        let hashes: Vec<KeyHash> = chunks.iter().enumerate().map(hash_nth).collect();
+        let locks = [first, other].map(|line| self.view.versions.lock(line / SEGMENT_LINES));
+        self.view.used_lines.store(self.used_lines, Release);
+        self.view.lines[first..first + SEGMENT_LINES]
+            .iter()
+            .for_each(Line::clear);
+        for (hash, chunk) in hashes.into_iter().zip(chunks) {
+            self.place(hash, chunk);
+        }
+        match self.held.is_empty() {
+            true => locks.into_iter().for_each(|lock| self.unlock(lock)),
+            false => self.held.extend(locks),
         }
     }
 
     /// Checks the table, and returns its entries.
     pub fn validate(&self, hash_of: impl Fn(ChunkRef) -> KeyHash) -> Vec<ChunkRef> {
-        let lines = &self.lines[..self.used_lines];
+        let lines = &self.view.lines[..self.used_lines];
         let entries: Vec<ChunkRef> = lines.iter().flat_map(Line::entries).collect();
         assert_eq!(entries.len(), self.len);
         let mut passed = vec![0; lines.len()];
@@ -339,5 +420,12 @@ impl Index {
         }
         assert!(lines.iter().map(Line::passed).eq(passed));
         entries
+    }
+}
+
+impl Drop for Index {
+    /// Handles on the pool may keep the view for long.
+    fn drop(&mut self) {
+        self.view.lines.release_shared(0..self.used_lines);
     }
 }

@@ -27,6 +27,7 @@ mod stats;
 mod tests;
 mod timeline;
 mod validate;
+mod view;
 mod walk;
 mod workers;
 mod write;
@@ -41,6 +42,7 @@ pub(crate) use exodus::Exodus;
 pub use policy::{ParsePolicyError, Policy};
 pub(crate) use room::NoRoom;
 
+pub(crate) use view::{Contended, PoolView};
 pub(crate) use walk::Sweep;
 pub use workers::Rebalance;
 pub(crate) use write::Old;
@@ -102,6 +104,9 @@ impl Dram {
         let file = home.map(|home| home.open("slabs")).transpose()?;
         let arena_bytes = Slabs::arena_bytes(config.slab_bytes, max_slabs);
         let mut arena = Arena::new(arena_bytes, config.has_huge_arena(), file)?;
+        if config.reader_slots > 0 {
+            arena.share(config.reader_slots, config.slab_bytes)?;
+        }
         let saved = home.map(|home| Saved::open(home, config, &hasher, resume, &mut arena));
         let (saved, cold) = saved.transpose()?.unzip();
         let slabs: Vec<SavedSlab> = saved.iter().flat_map(Saved::slabs).collect();
@@ -136,7 +141,10 @@ impl Dram {
     /// Notes the time. Ages are as exact as this is frequent while items come and go.
     #[inline]
     pub fn set_time(&mut self, now_millis: u64) {
-        self.now_millis = now_millis;
+        // Borrowers on other cores take turns at this, and a store would take the line from them.
+        if self.now_millis != now_millis {
+            self.now_millis = now_millis;
+        }
         (self.pools.iter_mut()).for_each(|pool| pool.time.mark(now_millis));
     }
 
@@ -206,6 +214,11 @@ impl Dram {
     #[inline(always)]
     fn touch_in(&mut self, class: ClassId, chunk: ChunkRef, hash: KeyHash) {
         self.class(class).hits += 1;
+        self.tell_policy(class, chunk, hash);
+    }
+
+    #[inline(always)]
+    fn tell_policy(&mut self, class: ClassId, chunk: ChunkRef, hash: KeyHash) {
         let header = self.arena.header(chunk);
         if header.hits() < MAX_HITS && !header.is(Flag::Detached) {
             let (order, mut cx) = self.order(class);
@@ -248,7 +261,9 @@ impl Dram {
         }
         pool.item_bytes -= shape.payload_bytes();
         counters.dram_item_bytes.sub(shape.payload_bytes());
-        self.has_chores |= pool.index.wants_merge();
+        if pool.index.wants_merge() {
+            self.has_chores = true;
+        }
     }
 
     /// Removes a live item. Its chunk is freed now, or when its last handle has gone.
@@ -262,7 +277,7 @@ impl Dram {
     #[inline(always)]
     fn retire(&mut self, chunk: ChunkRef) {
         let header = self.arena.header(chunk);
-        match (header.is(Flag::Detached), header.is_pinned()) {
+        match (header.is(Flag::Detached), self.arena.is_held(chunk)) {
             (true, _) => {}
             (false, true) => self.set_detached(chunk, true),
             (false, false) => self.free(chunk),

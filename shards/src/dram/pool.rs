@@ -3,6 +3,7 @@
 
 use std::io;
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
 use super::classes::Sizes;
 use super::config::HUGE_INDEX_FROM_BYTES;
@@ -13,6 +14,7 @@ use super::queues::Queues;
 use super::release::Release;
 use super::slabs::Shelf;
 use super::timeline::Timeline;
+use super::view::PoolView;
 use super::walk::Sweep;
 use super::workers::{Demand, Tally};
 use super::{DramConfig, PoolConfig, Rebalance};
@@ -37,6 +39,8 @@ pub(super) struct Class {
 pub(super) struct Pool {
     pub id: PoolId,
     pub index: Index,
+    /// If other threads read it directly.
+    pub view: Option<Arc<PoolView>>,
     pub classes: Vec<Class>,
     pub time: Timeline,
     pub history: History,
@@ -71,6 +75,7 @@ impl Pool {
         share: f64,
         dram: &DramConfig,
         sizes: Sizes,
+        arena: &Arena,
     ) -> io::Result<Self> {
         let is_default = config.id == PoolId::DEFAULT;
         let max_items = if is_default {
@@ -96,9 +101,20 @@ impl Pool {
             borrowed_bytes: 0,
         };
         let classes: Vec<Class> = sizes.all().map(new_class).collect();
+        let index = Index::new(max_lines, huge)?;
+        let view = arena.view().map(|arena| {
+            let useful_hits = config.policy.useful_hits();
+            PoolView::new(
+                index.view().clone(),
+                arena.clone(),
+                classes.len(),
+                useful_hits,
+            )
+        });
         let mut pool = Self {
             id: config.id,
-            index: Index::new(max_lines, huge)?,
+            index,
+            view: view.transpose()?.map(Arc::new),
             time: Timeline::default(),
             history: History::new(Needs { ghosts, ..needs }, max_lines, huge)?,
             sizes,
@@ -141,6 +157,11 @@ impl Pool {
     #[inline]
     pub fn is_at_limit(&self, kind: Kind) -> bool {
         kind != Kind::Piece && self.items() >= self.max_items
+    }
+
+    /// The gets in `class` that other threads have served themselves. Its own counts leave them out.
+    pub fn direct_hits(&self, class: usize) -> u64 {
+        self.view.as_ref().map_or(0, |view| view.hits_in(class))
     }
 
     pub fn items(&self) -> usize {

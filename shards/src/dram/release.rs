@@ -227,7 +227,8 @@ impl Dram {
                 return Err(NoRoom::Pinned);
             };
             let header = self.arena.header(chunk);
-            if is_searching && (header.is_pinned() || header.is(Flag::Detached)) {
+            let is_held = || header.is(Flag::Live) && self.arena.is_held(chunk);
+            if is_searching && (header.is(Flag::Detached) || is_held()) {
                 if !header.is(Flag::Detached) {
                     self.park(chunk);
                 }

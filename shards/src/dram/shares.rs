@@ -8,7 +8,7 @@ use super::index::SEGMENT_LINES;
 use super::pool::Pool;
 use super::release::BYTES_PER_STEP;
 use super::saved::SavedSlab;
-use super::slabs::Slabs;
+use super::slabs::{Slabs, SpareRelease};
 use super::{Dram, NoRoom, PoolConfig, Shares, Spill, Sweep};
 use crate::PoolId;
 use crate::memory::Arena;
@@ -40,11 +40,11 @@ impl Dram {
         self.publish_bytes();
     }
 
-    /// Gives one spare slab back to the kernel. True if it did.
-    pub(super) fn return_spare_slab(&mut self) -> bool {
-        let has_returned = self.slabs.release_spare(&mut self.arena);
+    /// Gives one spare slab back to the kernel.
+    pub(super) fn return_spare_slab(&mut self) -> SpareRelease {
+        let outcome = self.slabs.release_spare(&mut self.arena);
         self.publish_bytes();
-        has_returned
+        outcome
     }
 
     /// Adds, resizes and removes pools to match `shares`. The memory follows in later steps. If a
@@ -107,7 +107,8 @@ impl Dram {
             .iter()
             .filter(|slab| slab.pool == config.id)
             .map(|slab| slab.chunk_bytes);
-        let pool = Pool::new(config, share, &self.config, sizes.with(kept, granule_bytes))?;
+        let sizes = sizes.with(kept, granule_bytes);
+        let pool = Pool::new(config, share, &self.config, sizes, &self.arena)?;
         self.table_bytes += pool.table_bytes;
         let is_vacant = |pool: &Pool| {
             pool.removal.is_some() && pool.slabs == 0 && pool.index.used_lines() == SEGMENT_LINES
@@ -170,7 +171,9 @@ impl Dram {
                 return Ok(true);
             }
         }
-        if self.resident_bytes() > self.target_bytes() && self.return_spare_slab() {
+        let returned =
+            (self.resident_bytes() > self.target_bytes()).then(|| self.return_spare_slab());
+        if returned == Some(SpareRelease::Done) {
             return Ok(true);
         }
         for slot in 0..self.pools.len() {
@@ -182,7 +185,7 @@ impl Dram {
                     .map(|()| true);
             }
         }
-        Ok(false)
+        Ok(returned == Some(SpareRelease::AfterReaders))
     }
 
     /// Goes on emptying a pool that has been removed. True if that was not done yet.

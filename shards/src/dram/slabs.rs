@@ -49,6 +49,15 @@ struct Slab {
     soonest_millis: u64,
 }
 
+/// How an attempt to give a spare slab back went.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum SpareRelease {
+    Done,
+    /// A reader is late in each of them, and will soon have left.
+    AfterReaders,
+    Impossible,
+}
+
 /// The slabs of one class, other than those that are being emptied.
 pub(super) struct Shelf {
     pub chunk_bytes: usize,
@@ -172,6 +181,16 @@ impl Slabs {
         (nth < slab.cut).then(|| arena.chunk_at(offset))
     }
 
+    /// Whether `chunk`, which was one at some time, still is the start of a chunk that has been cut.
+    pub fn is_cut(&self, arena: &Arena, chunk: ChunkRef) -> bool {
+        let id = self.slab_of(arena, chunk);
+        let (slab, offset) = (
+            &self.slabs[id.at()],
+            (arena.offset_of(chunk) - self.range(id).start) as u32,
+        );
+        offset < slab.cut * slab.chunk_bytes && offset.is_multiple_of(slab.chunk_bytes)
+    }
+
     /// The slab with this number, if there are that many.
     pub fn nth_slab(&self, nth: u32) -> Option<SlabId> {
         ((nth as usize) < self.slabs.len()).then_some(SlabId(nth))
@@ -276,12 +295,16 @@ impl Slabs {
             None if may_grow => self.commit(arena)?,
             None => return None,
         };
-        *self.slab(id) = self.blank(shelf, class);
+        *self.slab(id) = self.blank(arena, shelf, class, id);
         self.stop_draining(shelf, id);
         self.take(arena, shelf)
     }
 
-    fn blank(&self, shelf: &Shelf, class: ClassId) -> Slab {
+    /// The slab `id` with no chunk cut, for `class`. Readers are told its class.
+    fn blank(&self, arena: &Arena, shelf: &Shelf, class: ClassId, id: SlabId) -> Slab {
+        if let Some(view) = arena.view() {
+            view.set_class(id.at(), class.at());
+        }
         Slab {
             class,
             chunk_bytes: shelf.chunk_bytes as u32,
@@ -321,7 +344,7 @@ impl Slabs {
         *self.slab(id) = Slab {
             cut,
             taken: cut,
-            ..self.blank(shelf, class)
+            ..self.blank(arena, shelf, class, id)
         };
         for nth in 0..cut {
             let chunk = self.nth_chunk(arena, id, nth).expect("it has been cut");
@@ -375,14 +398,17 @@ impl Slabs {
         !self.spare.is_empty()
     }
 
-    /// Gives one unused slab's memory back to the kernel. True if it could.
-    pub fn release_spare(&mut self, arena: &mut Arena) -> bool {
-        let last = self.spare.last();
-        let is_released = last.is_some_and(|&id| arena.release(self.range(id)).is_ok());
-        if is_released {
-            self.released.extend(self.spare.pop());
+    /// Gives one unused slab's memory back to the kernel.
+    pub fn release_spare(&mut self, arena: &mut Arena) -> SpareRelease {
+        let is_unread = |&id: &SlabId| !arena.is_being_read(&self.range(id));
+        match self.spare.iter().rposition(is_unread) {
+            Some(at) if arena.release(self.range(self.spare[at])).is_ok() => {
+                self.released.push(self.spare.remove(at));
+                SpareRelease::Done
+            }
+            None if self.has_spare() => SpareRelease::AfterReaders,
+            _ => SpareRelease::Impossible,
         }
-        is_released
     }
 
     /// Counts a chunk in or out of those that handles keep.

@@ -1,7 +1,7 @@
 //! The numbers of each pool and class.
 
 use super::Dram;
-use super::pool::Class;
+use super::pool::Pool;
 use crate::{ClassStats, Key, PoolId, PoolStats};
 
 impl Dram {
@@ -32,13 +32,13 @@ impl Dram {
             return;
         };
         let pool = &self.pools[slot];
-        let used = pool.used_classes.iter().map(|&at| &pool.classes[at]);
-        let classes: Vec<ClassStats> = used.map(|class| self.class_stats(class)).collect();
+        let used = pool.used_classes.iter();
+        let classes: Vec<ClassStats> = used.map(|&at| self.class_stats(pool, at)).collect();
         stats.add(&PoolStats {
             name: name.to_string(),
             dram_hits: classes.iter().map(|class| class.dram_hits).sum(),
             flash_hits: pool.flash_hits,
-            misses: pool.misses,
+            misses: pool.misses + pool.view.as_ref().map_or(0, |view| view.misses()),
             dram_items_admitted: classes.iter().map(|class| class.dram_items_admitted).sum(),
             dram_evictions: classes.iter().map(|class| class.dram_evictions).sum(),
             dram_limit_bytes: pool.limit_bytes as u64,
@@ -49,10 +49,11 @@ impl Dram {
         });
     }
 
-    fn class_stats(&self, class: &Class) -> ClassStats {
+    fn class_stats(&self, pool: &Pool, at: usize) -> ClassStats {
+        let class = &pool.classes[at];
         ClassStats {
             chunk_bytes: class.shelf.chunk_bytes as u64,
-            dram_hits: class.gets,
+            dram_hits: class.gets + pool.direct_hits(at),
             dram_items_admitted: class.admitted,
             dram_evictions: class.evictions,
             dram_bytes: (class.shelf.slabs * self.slabs.slab_bytes()) as u64,

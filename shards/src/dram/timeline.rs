@@ -55,8 +55,11 @@ impl Timeline {
     /// Notes the clock's time.
     #[inline]
     pub fn mark(&mut self, millis: u64) {
-        self.millis = millis;
-        if std::mem::replace(&mut self.marked, self.logical) != self.logical {
+        if self.millis != millis {
+            self.millis = millis;
+        }
+        if self.marked != self.logical {
+            self.marked = self.logical;
             self.add_mark();
         }
     }

@@ -72,28 +72,54 @@ impl Dram {
             self.make_index_room(class.slot(), hash, record.meta.kind, spill)?;
         }
         // An old item that nobody holds gives its chunk to the new one, and nothing is evicted.
-        let reusable = |old: &ChunkRef| {
-            let header = self.arena.header(*old);
-            let is_held = header.is_pinned() || header.is(Flag::Detached);
-            !is_held && self.class_of(*old) == class
+        let is_reusable = |&old: &ChunkRef| {
+            !self.arena.header(old).is(Flag::Detached) && self.class_of(old) == class
         };
-        let chunk = match old.filter(reusable) {
-            Some(chunk) => chunk,
-            None => {
-                let chunk = self.allocate(class, spill)?;
-                old = old.and_then(|_| self.find(key));
-                chunk
-            }
-        };
-        let replaced = old.map(|old| self.describe(old));
-        match old {
-            Some(old) if old == chunk => self.unlink(old, hash),
-            Some(old) => self.remove(old, hash),
-            None => {}
+        if let Some(chunk) = old.filter(is_reusable)
+            && let Some(replaced) = self.overwrite_unless_held(chunk, hash, record)
+        {
+            return Ok((chunk, Some(replaced)));
         }
+        let chunk = self.allocate(class, spill)?;
+        old = old.and_then(|_| self.find(key));
         self.arena.write(chunk, record);
+        Ok((chunk, self.link_in_place_of(old, chunk, hash)))
+    }
+
+    /// Puts `record` in the chunk of the queued item that it replaces, and returns what that was.
+    #[inline(always)]
+    fn overwrite_unless_held(
+        &mut self,
+        chunk: ChunkRef,
+        hash: KeyHash,
+        record: &Record<'_>,
+    ) -> Option<Old> {
+        let slot = self.class_of(chunk).slot();
+        let lock = self.pools[slot].index.lock(hash);
+        let replaced = (!self.arena.is_held(chunk)).then(|| self.describe(chunk));
+        if replaced.is_some() {
+            self.unlink(chunk, hash);
+            self.arena.write(chunk, record);
+            self.link(chunk, hash, replaced);
+        }
+        self.pools[slot].index.unlock(lock);
+        replaced
+    }
+
+    /// Makes the item in `chunk` live and removes any `old` one, in one step as readers see it.
+    #[inline(always)]
+    fn link_in_place_of(
+        &mut self,
+        old: Option<ChunkRef>,
+        chunk: ChunkRef,
+        hash: KeyHash,
+    ) -> Option<Old> {
+        let slot = self.class_of(chunk).slot();
+        let lock = self.pools[slot].index.lock(hash);
+        let replaced = old.map(|old| self.take(old, hash));
         self.link(chunk, hash, replaced);
-        Ok((chunk, replaced))
+        self.pools[slot].index.unlock(lock);
+        replaced
     }
 
     /// Puts the item in `chunk` into the index and the counts.
@@ -182,15 +208,13 @@ impl Dram {
         let chunk = self.arena.end_draft(draft);
         self.set_detached(chunk, false);
         self.arena.set_meta(chunk, meta);
-        let replaced = self.find(key).map(|old| self.take(old, key.hash));
-        self.link(chunk, key.hash, replaced);
-        replaced
+        self.link_in_place_of(self.find(key), chunk, key.hash)
     }
 
-    /// The chunk of `key`, if it is in DRAM and nobody holds it.
+    /// The chunk of `key`, if it is in DRAM and nobody holds it. Readers have been
+    /// [excluded](Self::exclude_readers) from `key`.
     pub fn find_unheld(&self, key: Key<'_>) -> Option<ChunkRef> {
-        self.find(key)
-            .filter(|&chunk| !self.arena.header(chunk).is_pinned())
+        self.find(key).filter(|&chunk| !self.arena.is_held(chunk))
     }
 
     /// Changes the fields of a live item in place, and unless it is held, lets `change` at its
@@ -201,7 +225,8 @@ impl Dram {
         meta: Meta,
         change: Option<impl FnOnce(&mut [u8])>,
     ) -> Old {
-        let old = self.describe(chunk);
+        let (old, slot) = (self.describe(chunk), self.class_of(chunk).slot());
+        let lock = self.pools[slot].index.lock(self.hash_of(chunk));
         self.unseal(chunk);
         let header = self.arena.header(chunk);
         header.set(Flag::OnFlash, false);
@@ -211,6 +236,7 @@ impl Dram {
         if let Some(change) = change {
             change(self.arena.value_mut(chunk));
         }
+        self.pools[slot].index.unlock(lock);
         self.seal(chunk);
         old
     }

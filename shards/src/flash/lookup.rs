@@ -64,6 +64,13 @@ impl Flash {
         self.is_off || self.is_stalled || self.reads.can_start()
     }
 
+    /// While reads are suspended, a get that needs the device is told [`Fetch::Busy`]. Returns
+    /// whether they were.
+    #[inline]
+    pub fn suspend_reads(&mut self, is_suspended: bool) -> bool {
+        std::mem::replace(&mut self.reads.is_suspended, is_suspended)
+    }
+
     /// Looks for `key`, which is not in DRAM and which flash [may hold](Self::may_hold).
     pub fn fetch(&mut self, key: Key<'_>, ticket: Ticket) -> Fetch {
         if let Some(id) = self.reads.find(key) {

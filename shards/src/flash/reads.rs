@@ -62,6 +62,8 @@ pub(super) struct Reads {
     /// The buffers and keys of reads that are not free, and the buffers of those that are.
     busy_bytes: usize,
     idle_bytes: usize,
+    /// No read can be started or joined.
+    pub is_suspended: bool,
 }
 
 fn table_hash(hash: KeyHash) -> u64 {
@@ -89,6 +91,7 @@ impl Reads {
             waiters: 0,
             busy_bytes: 0,
             idle_bytes: 0,
+            is_suspended: false,
         }
     }
 
@@ -118,7 +121,7 @@ impl Reads {
     }
 
     pub fn can_join(&self) -> bool {
-        self.waiters < self.reads.len() * WAITERS_PER_READ
+        !self.is_suspended && self.waiters < self.reads.len() * WAITERS_PER_READ
     }
 
     pub fn can_start(&self) -> bool {

@@ -52,7 +52,9 @@ impl Flash {
     /// Has `ticket` answered with the keys in `place`. False if there is no room for a read now.
     pub fn read_keys(&mut self, place: Place, ticket: Ticket) -> bool {
         let hash = KeyHash::default();
-        if !self.is_serving() {
+        if self.reads.is_suspended {
+            return false;
+        } else if !self.is_serving() {
             self.answers.push_back((ticket, hash, Answer::Retry));
         } else if self.reads.can_start() && !self.is_stalled {
             let id = self.reads.start(

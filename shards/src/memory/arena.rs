@@ -4,6 +4,8 @@
 //! writes keep, and the arena asserts where it can. The value in a pinned chunk is never written,
 //! except through a draft, which is its only handle. And a [`ChunkRef`] names the start of a chunk
 //! in a slab that has its memory, chunks in use do not overlap, and a pinned chunk is never freed.
+//! Pins that readers take count too: [`Arena::is_held`] is asked, with the chunk's index segment
+//! locked or its entry gone, before a value is changed or a chunk is freed.
 
 use std::io;
 use std::ops::Range;
@@ -15,12 +17,17 @@ use super::DraftChunk;
 use super::header::Link;
 use super::lease::{Lease, Lender};
 use super::mapping::{Backing, Mapping};
+use super::reader_pins::ENTRIES_PER_CHUNK;
+use super::view::Sharing;
 use super::{
-    ChunkRef, Flag, HEADER_BYTES, HUGE_PAGE_BYTES, Header, LocalValue, SEAL_BYTES, Shape,
-    copy_value, keep_order, prefetch,
+    ArenaView, ChunkRef, Flag, HEADER_BYTES, HUGE_PAGE_BYTES, Header, LocalValue, MAX_COPIED_BYTES,
+    SEAL_BYTES, Shape, copy_value, keep_order, prefetch,
 };
 use crate::PoolId;
 use crate::record::{FIELD_BYTES, Meta, Record};
+
+/// The rest of the count is kept for the pins of readers, which cannot be refused.
+const MAX_PINS: u16 = u16::MAX - ENTRIES_PER_CHUNK as u16;
 
 /// What handles share with the arena, so that they can be dropped without the shard.
 pub(super) struct Pins {
@@ -63,10 +70,11 @@ impl Pins {
     #[inline]
     pub fn pin(&self, chunk: ChunkRef) -> bool {
         let pins = &self.header(chunk).pins;
-        pins.get()
-            .checked_add(1)
-            .map(|more| pins.set(more))
-            .is_some()
+        let has_room = pins.get() < MAX_PINS;
+        if has_room {
+            pins.set(pins.get() + 1);
+        }
+        has_room
     }
 
     #[inline]
@@ -83,6 +91,8 @@ impl Pins {
 
 pub(crate) struct Arena {
     pins: Rc<Pins>,
+    /// If other threads read it directly.
+    sharing: Option<Sharing>,
     mapping: Arc<Mapping>,
 }
 
@@ -99,7 +109,48 @@ impl Arena {
             released: Link::default(),
             lender: Lender::new(mapping.clone()),
         });
-        Ok(Self { pins, mapping })
+        Ok(Self {
+            pins,
+            sharing: None,
+            mapping,
+        })
+    }
+
+    /// Lets up to `reader_slots` other threads at once read it, through its [`view`](Self::view).
+    pub fn share(&mut self, reader_slots: usize, slab_bytes: usize) -> io::Result<()> {
+        let shifts = [self.pins.ref_shift, slab_bytes.ilog2()];
+        self.sharing = Some(Sharing::new(
+            &self.mapping,
+            self.pins.len,
+            shifts,
+            reader_slots,
+        )?);
+        Ok(())
+    }
+
+    #[inline]
+    pub fn view(&self) -> Option<&Arc<ArenaView>> {
+        self.sharing.as_ref().map(|sharing| &sharing.view)
+    }
+
+    /// Whether any handle is on the item in `chunk`, which is live or has just ceased to be. A reader
+    /// may take one at any moment, so "no" lasts only if the item's segment is locked or its entry
+    /// has gone.
+    #[inline(always)]
+    pub fn is_held(&self, chunk: ChunkRef) -> bool {
+        let header = self.header(chunk);
+        if header.shape().value_bytes > MAX_COPIED_BYTES
+            && let Some(sharing) = &self.sharing
+        {
+            let adopted = sharing.pins.adopt(chunk) as u16;
+            header.pins.set(header.pins.get() + adopted);
+        }
+        header.is_pinned()
+    }
+
+    /// Whether a [`LocalValue`] pins any chunk, which ties the arena to its thread.
+    pub fn has_local_handles(&self) -> bool {
+        Rc::strong_count(&self.pins) > 1
     }
 
     /// What chunk sizes must be a multiple of, for 32 bits to reach all of `len` bytes.
@@ -279,7 +330,7 @@ impl Arena {
         chunk
     }
 
-    /// A handle on the value in `chunk`. The 65,536th handle on one item is a copy.
+    /// A handle on the value in `chunk`. Beyond 65,528 on one item, a handle is a copy.
     #[inline]
     pub fn pin(&self, chunk: ChunkRef) -> LocalValue {
         let value = self.value(chunk);
@@ -293,6 +344,9 @@ impl Arena {
     /// Unpins up to `limit` chunks whose handles other threads dropped. True if more are left.
     pub fn collect_leases(&self, limit: usize) -> bool {
         let pins = &self.pins;
+        if let Some(sharing) = &self.sharing {
+            sharing.pins.collect(|chunk| pins.unpin(chunk));
+        }
         pins.lender.collect(limit, |chunk| pins.unpin(chunk))
     }
 
@@ -339,6 +393,12 @@ impl Arena {
     /// Waits until its file, if it has one, would outlast a crash of the machine.
     pub fn sync(&self) -> io::Result<()> {
         self.mapping.sync()
+    }
+
+    /// Whether the empty slab at `range` has to stay for now, because a late reader may touch it.
+    pub fn is_being_read(&self, range: &Range<usize>) -> bool {
+        self.view()
+            .is_some_and(|view| view.may_fault_on(range.start))
     }
 
     /// Gives the slab at `range`, in which no chunk is taken, back to the kernel.

@@ -1,6 +1,6 @@
 //! How an item lies in its chunk: `header | key | expiry? | version? | padding | value | seal?`.
 //!
-//! Only the shard's thread touches a header. Other threads read values, and nothing else.
+//! Only the shard writes a header or refers to one. Other threads copy its shape, in `view.rs`.
 
 #![forbid(unsafe_code)]
 
@@ -8,13 +8,16 @@ use std::cell::Cell;
 use std::num::NonZeroU32;
 use std::ops::Range;
 
-use zerocopy::{FromBytes, KnownLayout};
+use zerocopy::{FromBytes, FromZeros, KnownLayout};
 
+use super::racy;
 use crate::record::{FIELD_BYTES, Kind, Meta};
 
 pub(crate) const HEADER_BYTES: usize = 20;
 const _: () = assert!(size_of::<Header>() == HEADER_BYTES);
 
+/// Where the 8 bytes start that hold an item's shape and hits.
+pub(super) const SHAPE_OFFSET: usize = std::mem::offset_of!(Header, state);
 /// In an arena that is a file, an item is followed by a checksum.
 pub(crate) const SEAL_BYTES: usize = 8;
 
@@ -150,6 +153,15 @@ pub(crate) struct Header {
 }
 
 impl Header {
+    /// A header with a copy of the 8 bytes at [`SHAPE_OFFSET`] of another.
+    #[inline(always)]
+    pub(super) fn with_shape_bytes([a, b, c, d, e, f, ..]: [u8; 8]) -> Self {
+        let header = Self::new_zeroed();
+        header.state.set(u32::from_ne_bytes([a, b, c, d]));
+        header.key.set(u16::from_ne_bytes([e, f]));
+        header
+    }
+
     /// Starts the header of a new item: no flags, hits or pins.
     #[inline]
     pub(super) fn reset(&self, shape: Shape) {
@@ -224,6 +236,10 @@ impl Header {
         self.pins.get() != 0
     }
 
+    pub fn has_one_pin(&self) -> bool {
+        self.pins.get() == 1
+    }
+
     #[inline]
     pub fn is(&self, flag: Flag) -> bool {
         self.state.get() & flag as u32 != 0
@@ -257,6 +273,6 @@ impl Header {
 
     #[inline]
     fn set_bits(&self, mask: u32, bits: u32) {
-        self.state.set(self.state.get() & !mask | bits);
+        racy::store(&self.state, self.state.get() & !mask | bits);
     }
 }

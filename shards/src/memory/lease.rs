@@ -6,10 +6,10 @@ use std::cell::{Cell, RefCell};
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicPtr, AtomicUsize};
 
 use super::ChunkRef;
 use super::mapping::Mapping;
+use super::sync::{AtomicPtr, AtomicUsize};
 
 const MAX_SPARE_NODES: usize = 256;
 /// The top of the stack once the lender is gone.
@@ -109,7 +109,7 @@ impl Lender {
                 home: self.home.clone(),
             })
         });
-        *node.holders.get_mut() = 1;
+        node.holders.store(1, Relaxed);
         node.chunk = chunk;
         Lease(NonNull::from(Box::leak(node)))
     }

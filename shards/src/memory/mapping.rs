@@ -8,6 +8,7 @@ use std::ops::{Deref, DerefMut, Range};
 use std::os::fd::AsFd;
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use rustix::fs::{FallocateFlags, fallocate, fstatfs};
 use rustix::io::Errno;
@@ -41,12 +42,13 @@ unsafe impl Send for Mapping {}
 unsafe impl Sync for Mapping {}
 
 impl Mapping {
+    /// An `align` of zero asks for no more than the start of a page.
     fn aligned(len: usize, align: usize, huge: bool) -> io::Result<Self> {
         let (flags, reserved_bytes) = (MapFlags::PRIVATE | MapFlags::NORESERVE, len + align);
         // SAFETY: the kernel picks an unused range.
         let reserved: *mut u8 =
             unsafe { mmap_anonymous(ptr::null_mut(), reserved_bytes, ACCESS, flags) }?.cast();
-        let base = reserved.map_addr(|address| address.next_multiple_of(align));
+        let base = reserved.map_addr(|address| address.next_multiple_of(align.max(1)));
         Ok(Self {
             reserved,
             reserved_bytes,
@@ -180,6 +182,10 @@ impl Mapping {
         };
     }
 
+    pub fn is_file(&self) -> bool {
+        self.backing.is_some()
+    }
+
     pub fn base(&self) -> NonNull<u8> {
         self.base
     }
@@ -294,6 +300,13 @@ impl<T: FromBytes + IntoBytes> Table<T> {
     /// Gives the kernel the pages that only the last elements in use, `range`, had needed. What
     /// those elements hold afterwards is as it was, or zeros.
     pub fn release(&mut self, range: Range<usize>) {
+        // SAFETY: `&mut self` rules out references.
+        unsafe { self.release_unchecked(range) }
+    }
+
+    /// # Safety
+    /// The elements from the start of `range` on may change under any reference to them.
+    pub(super) unsafe fn release_unchecked(&self, range: Range<usize>) {
         let page_bytes = rustix::param::page_size();
         let [start, end] = [range.start, range.end].map(|len| {
             self.resident_bytes(len)
@@ -301,7 +314,7 @@ impl<T: FromBytes + IntoBytes> Table<T> {
                 .min(self.mapping.len)
         });
         if start < end {
-            // SAFETY: `&mut self` rules out references. A failure leaves the pages resident.
+            // SAFETY: passed on to the caller. A failure leaves the pages resident.
             let _ = unsafe { self.mapping.release(start..end) };
         }
     }
@@ -323,5 +336,31 @@ impl<T: FromBytes + IntoBytes> DerefMut for Table<T> {
     fn deref_mut(&mut self) -> &mut [T] {
         // SAFETY: as in `deref`, and `&mut self` makes the borrow unique.
         unsafe { std::slice::from_raw_parts_mut(self.mapping.base.cast().as_ptr(), self.len) }
+    }
+}
+
+/// Words that threads share. They start as zeros, and cost memory only as far as they are written.
+pub(crate) struct Words(Table<AtomicU64>);
+
+impl Words {
+    pub fn new(len: usize) -> io::Result<Self> {
+        let page_bytes = rustix::param::page_size();
+        let bytes = (len * size_of::<AtomicU64>()).next_multiple_of(page_bytes);
+        let mapping = Mapping::aligned(bytes, 0, false)?;
+        mapping.use_huge_pages(0..bytes, false);
+        Ok(Self(Table {
+            mapping,
+            len,
+            element: PhantomData,
+        }))
+    }
+}
+
+impl Deref for Words {
+    type Target = [AtomicU64];
+
+    #[inline]
+    fn deref(&self) -> &[AtomicU64] {
+        &self.0
     }
 }

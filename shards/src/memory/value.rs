@@ -9,6 +9,7 @@ use std::sync::Arc;
 use super::ChunkRef;
 use super::arena::Pins;
 use super::lease::Lease;
+use super::reader_pins::ReaderPin;
 
 enum LocalOwner {
     Pin(Rc<Pins>, ChunkRef),
@@ -18,6 +19,7 @@ enum LocalOwner {
 #[derive(Clone)]
 enum SharedOwner {
     Lease(#[expect(dead_code, reason = "held for its drop")] Lease),
+    Pin(#[expect(dead_code, reason = "held for its drop")] ReaderPin),
     /// Whole words, so that a copy is as well aligned as a chunk.
     Copy(#[expect(dead_code, reason = "held for its drop")] Arc<Vec<u64>>),
 }
@@ -110,12 +112,20 @@ pub struct SharedValue {
     owner: SharedOwner,
 }
 
-// SAFETY: the bytes are immutable, and both kinds of owner are `Send` and `Sync`.
+// SAFETY: the bytes are immutable, and every kind of owner is `Send` and `Sync`.
 unsafe impl Send for SharedValue {}
 // SAFETY: as above.
 unsafe impl Sync for SharedValue {}
 
 impl SharedValue {
+    /// # Safety
+    /// `pin` keeps `bytes` from being written or unmapped.
+    #[inline]
+    pub(super) unsafe fn pinned(bytes: NonNull<[u8]>, pin: ReaderPin) -> Self {
+        let owner = SharedOwner::Pin(pin);
+        Self { bytes, owner }
+    }
+
     /// A copy of `value` on the heap.
     pub fn copy_of(value: &[u8]) -> Self {
         Self::filled(value.len(), |bytes| bytes.copy_from_slice(value))

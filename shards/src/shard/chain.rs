@@ -11,7 +11,7 @@ use super::txn::Txn;
 use super::{Blocked, Fetched, Part, Shard, Stop};
 use crate::manifest::Manifest;
 
-use crate::{Key, KeyHash, PoolId, SharedValue};
+use crate::{Key, KeyHash, KeyHasher, PoolId, SharedValue};
 
 const PIECES_PER_STEP: u32 = 256;
 const PIECE_READS_IN_FLIGHT: usize = 16;
@@ -26,6 +26,15 @@ pub(super) struct PieceKey {
 }
 
 impl PieceKey {
+    pub fn new(hasher: &KeyHasher, pool: PoolId, chain: u64, nth: u32) -> Self {
+        let mut bytes = [0; 20];
+        bytes[..8].copy_from_slice(&hasher.secret().to_le_bytes());
+        bytes[8..16].copy_from_slice(&chain.to_le_bytes());
+        bytes[16..].copy_from_slice(&nth.to_le_bytes());
+        let hash = hasher.key_in(pool, &bytes).hash;
+        Self { hash, pool, bytes }
+    }
+
     pub fn key(&self) -> Key<'_> {
         Key {
             hash: self.hash,
@@ -65,12 +74,7 @@ impl Doomed {
 
 impl Shard {
     pub(super) fn piece_key(&self, pool: PoolId, chain: u64, nth: u32) -> PieceKey {
-        let mut bytes = [0; 20];
-        bytes[..8].copy_from_slice(&self.hasher.secret().to_le_bytes());
-        bytes[8..16].copy_from_slice(&chain.to_le_bytes());
-        bytes[16..].copy_from_slice(&nth.to_le_bytes());
-        let hash = self.hasher.key_in(pool, &bytes).hash;
-        PieceKey { hash, pool, bytes }
+        PieceKey::new(&self.hasher, pool, chain, nth)
     }
 
     pub(super) fn is_piece_key(&self, key: &[u8]) -> bool {
@@ -78,6 +82,7 @@ impl Shard {
     }
 
     /// True if there were any.
+    #[inline]
     pub(super) fn free_doomed_pieces(&mut self) -> bool {
         let has_work = !self.doomed.0.is_empty() && self.check_write_room().is_ok();
         for _ in 0..DOOMED_PIECES_PER_STEP {
@@ -108,6 +113,14 @@ pub struct Pieces {
 }
 
 impl Pieces {
+    pub(super) fn new(manifest: Manifest, pieces: Vec<SharedValue>) -> Self {
+        Self {
+            manifest,
+            pieces,
+            joined: OnceLock::new(),
+        }
+    }
+
     /// The value's length.
     pub fn size(&self) -> usize {
         self.manifest.len
@@ -144,6 +157,16 @@ pub enum Value {
     Whole(SharedValue),
     /// In pieces.
     Chain(Arc<Pieces>),
+}
+
+impl Value {
+    /// Its bytes in one run. Those of a chain are copied together the first time.
+    pub fn joined(&self) -> &[u8] {
+        match self {
+            Self::Whole(value) => value,
+            Self::Chain(pieces) => pieces.joined(),
+        }
+    }
 }
 
 impl Txn<'_> {
@@ -194,12 +217,7 @@ impl Txn<'_> {
             return Err(Blocked::Briefly.into());
         }
         self.session.gathered = 0;
-        Ok(Pieces {
-            manifest,
-            pieces: std::mem::take(&mut self.session.pieces)
-                .into_values()
-                .collect(),
-            joined: OnceLock::new(),
-        })
+        let pieces = std::mem::take(&mut self.session.pieces).into_values();
+        Ok(Pieces::new(manifest, pieces.collect()))
     }
 }

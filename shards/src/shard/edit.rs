@@ -178,6 +178,7 @@ impl Editor<'_, '_> {
     fn commit(mut self, ttl: Option<Duration>) -> Result<(), Stop> {
         let shard = &mut *self.txn.shard;
         shard.check_write_room()?;
+        shard.dram.exclude_readers(self.txn.key);
         let meta = Meta {
             kind: Kind::Whole,
             expiry: self
@@ -321,8 +322,7 @@ impl Editor<'_, '_> {
                 });
             };
             let chunk = self.find_piece(earlier, nth)?;
-            let in_place =
-                chunk.filter(|&chunk| !self.txn.shard.dram.arena().header(chunk).is_pinned());
+            let in_place = chunk.filter(|&chunk| !self.txn.shard.dram.arena().is_held(chunk));
             let place = chunk.map_or_else(
                 || Place::Copy(self.txn.session.pieces[&nth].clone()),
                 Place::Chunk,
@@ -378,11 +378,11 @@ impl Editor<'_, '_> {
             Place::Chunk(chunk) => Some(chunk),
             Place::Copy(_) => None,
         });
-        let mut chunks = changes
-            .iter()
-            .filter_map(|change| change.in_place)
-            .chain(head);
-        match chunks.all(|chunk| shard.dram.arena().header(chunk).is(Flag::Live)) {
+        let header = |chunk: ChunkRef| shard.dram.arena().header(chunk);
+        let mut in_place = changes.iter().filter_map(|change| change.in_place);
+        let are_live = (in_place.clone().chain(head)).all(|chunk| header(chunk).is(Flag::Live));
+        // Making room may also have found a reader's pin on a piece, beside that of its change.
+        match are_live && in_place.all(|chunk| header(chunk).has_one_pin()) {
             true => Ok(()),
             false => Err(Blocked::Briefly.into()),
         }

@@ -1,7 +1,7 @@
 //! A plain get: DRAM, then flash, and the answer that ends a wait for a read.
 
 use super::tiers::is_expired;
-use super::{Answer, Blocked, Found, Lookup, Part, Shard, Ticket};
+use super::{Access, Answer, Blocked, Found, Lookup, Part, Session, Shard, Stop, Ticket, Value};
 use crate::flash::{Fetch, Loaded};
 use crate::ledger::{Loss, Scope};
 use crate::memory::ChunkRef;
@@ -141,6 +141,31 @@ impl Shard {
                 Fetched::Done(below.promote(dram, &loaded))
             }
         }
+    }
+
+    /// A get that starts no read, for the call that is named `call`. An item that is on flash, in whole
+    /// or in part, is `None` and is not counted.
+    pub fn get_from_dram(
+        &mut self,
+        key: Key<'_>,
+        caller: (usize, &mut Session),
+    ) -> Result<Option<Value>, Stop> {
+        if self.flash.is_some() && !(self.is_in_dram(key) && self.could_exist(key)) {
+            return Ok(None);
+        }
+        let was_suspended = self.suspend_reads(true);
+        let result = self.transact(key, Access::Use, caller, |txn| txn.get());
+        self.suspend_reads(was_suspended);
+        match result {
+            Err(Stop::Blocked(Blocked::OnWaiters)) => Ok(None),
+            result => Ok(result?.map(|(value, _)| value)),
+        }
+    }
+
+    /// Keeps calls from starting reads, or lets them again. Returns whether they were kept from it.
+    #[inline]
+    pub(super) fn suspend_reads(&mut self, is_suspended: bool) -> bool {
+        (self.flash.as_mut()).is_some_and(|flash| flash.suspend_reads(is_suspended))
     }
 
     /// False if a get of `key` would certainly miss.

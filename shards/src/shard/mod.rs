@@ -11,7 +11,9 @@ mod clear;
 mod draft;
 mod edit;
 mod get;
+mod lending;
 mod loads;
+mod reader;
 mod restart;
 mod session;
 mod tiers;
@@ -31,7 +33,9 @@ pub use calls::{Answer, Blocked, Failure, Found, Lookup, Stop, Ticket};
 pub use chain::{Pieces, Value};
 pub use draft::{Draft, Payload};
 pub use edit::Editor;
+pub use lending::SUPERVISE_EVERY_MILLIS;
 pub use loads::Load;
+pub use reader::{DirectRead, PoolReader, WhenFull};
 pub use restart::{Closing, first_serial_at};
 pub use session::Session;
 pub use txn::{Access, Condition, Ttl, Txn};
@@ -61,6 +65,8 @@ pub struct Shard {
     exodus: Option<Exodus>,
     /// The last number given out, as a version or as a chain's id or revision.
     serial: u64,
+    /// How many items had been written when a borrower last took in every reader's hits.
+    writes_at_last_hits: u64,
     hasher: KeyHasher,
     config: ShardConfig,
 }
@@ -108,10 +114,19 @@ impl Shard {
         })
     }
 
-    /// Takes in dropped handles and finished reads, and starts queued ones. True if another
+    /// Tells DRAM the time, by which it ages its items, and returns it.
+    #[inline]
+    pub fn note_time(&mut self) -> u64 {
+        let now_millis = self.clock.rough_millis();
+        self.dram.set_time(now_millis);
+        now_millis
+    }
+
+    /// Takes in buffered hits, dropped handles and finished reads, and starts queued ones. True if another
     /// call may find more to do. While I/O is in flight, call it at least every 100 ms.
     pub fn poll(&mut self) -> bool {
-        self.dram.set_time(self.clock.rough_millis());
+        self.note_time();
+        self.apply_hits();
         self.dram.collect_released()
             | self.free_doomed_pieces()
             | self.clear_step()

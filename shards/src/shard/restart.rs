@@ -79,6 +79,9 @@ impl Shard {
             .iter()
             .map(|config| CompactSets::open(config, resume));
         let counters = &ledger.counters;
+        if let Some(readers) = dram.readers() {
+            counters.readers.get_or_init(|| readers.clone());
+        }
         let tiers = [
             (&counters.dram_items, dram_cold),
             (&counters.flash_items, flash_cold.flatten()),
@@ -96,6 +99,7 @@ impl Shard {
             doomed: Doomed::default(),
             clearing: None,
             exodus: None,
+            writes_at_last_hits: 0,
             // A version that a client kept from an earlier run does not come round again.
             serial: resume.first_serial.max(first_serial_at(clock.now_millis())),
             clock,

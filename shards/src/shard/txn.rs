@@ -101,6 +101,10 @@ impl Shard {
         // A chunk whose readers have gone can be changed in place, or reused for a copy.
         self.dram.collect_released();
         self.dram.note_changing(Some(key.hash));
+        // The listener is told of a removal before any call can see it.
+        if self.ledger.has_listener() {
+            self.dram.exclude_readers(key);
+        }
         let mut txn = Txn {
             shard: self,
             fresh: session.fresh.take(),
@@ -114,6 +118,7 @@ impl Shard {
         if let Err(Stop::Failed(Failure::TooLarge | Failure::Pinned)) = result {
             result = txn.fail().and(result);
         }
+        txn.shard.dram.readmit_readers(key.pool);
         txn.shard.dram.note_changing(None);
         match txn.session.outstanding {
             0 => result,

@@ -16,7 +16,7 @@ impl Shard {
     }
 
     /// Takes one step toward having each pool within its limit. False if there is none to take.
-    fn chore_step(&mut self) -> Result<bool, Stop> {
+    pub(super) fn chore_step(&mut self) -> Result<bool, Stop> {
         // No caller needs these evictions now, so none is dropped for want of a buffer.
         if self.dram.has_chores() && !self.is_unblocked(Blocked::OnWrites) {
             return Err(Blocked::OnWrites.into());

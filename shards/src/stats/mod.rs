@@ -15,6 +15,8 @@ pub use histogram::Histogram;
 pub use pools::{ClassStats, PoolStats};
 pub use snapshot::{ShardSnapshot, Snapshot, snapshot_of};
 
+use crate::memory::Readers;
+
 /// One number of `T`, as an exporter sees it.
 struct Metric<T> {
     name: &'static str,
@@ -91,6 +93,8 @@ macro_rules! stats {
             $($(pub(crate) $name: Counter,)+)+
             /// The small and the large engine of each pair.
             pub(crate) pairs: OnceLock<Vec<[Arc<EngineCounters>; 2]>>,
+            /// The threads that read the shard directly count their own hits and misses.
+            pub(crate) readers: OnceLock<Arc<Readers>>,
         }
 
         numbers! {
@@ -125,6 +129,9 @@ macro_rules! stats {
                 let mut stats = Stats::default();
                 for shard in shards {
                     $($(stats.$name += shard.$name.get();)+)+
+                    let [hits, misses] = shard.readers.get().map_or([0; 2], |readers| readers.totals());
+                    stats.dram_hits += hits;
+                    stats.misses += misses;
                     shard.add_pairs_to(&mut stats.flash_pairs);
                 }
                 stats.derive();

@@ -52,6 +52,12 @@ macro_rules! policies {
                 }
             }
 
+            pub(super) fn useful_hits(self) -> u32 {
+                match self {
+                    $(Self::$variant => <$order>::useful_hits(),)+
+                }
+            }
+
             pub(super) fn build(self, config: &PoolConfig) -> Box<dyn Order> {
                 match self {
                     $(Self::$variant => Box::new(<$order>::new(config)),)+
@@ -121,6 +127,15 @@ pub(super) trait Order {
         Self: Sized,
     {
         Needs::default()
+    }
+
+    /// The count of hits on an item from which another hit changes nothing, so that direct readers
+    /// need not report it. By default every hit matters.
+    fn useful_hits() -> u32
+    where
+        Self: Sized,
+    {
+        u32::MAX
     }
 
     /// Queues a new item, whose key had `ghost`.

@@ -7,7 +7,7 @@
 
 use super::{Context, Ghost, MAX_MOVES, Needs, Order, PoolConfig};
 use crate::KeyHash;
-use crate::memory::{ChunkRef, Header};
+use crate::memory::{ChunkRef, Header, MAX_HITS};
 
 const SMALL: usize = 0;
 const MAIN: usize = 1;
@@ -40,6 +40,10 @@ impl Order for S3Fifo {
             ghosts: true,
             ..Needs::default()
         }
+    }
+
+    fn useful_hits() -> u32 {
+        MAX_HITS
     }
 
     fn admit(&mut self, cx: &mut Context<'_>, chunk: ChunkRef, _: KeyHash, ghost: Option<Ghost>) {

@@ -22,6 +22,10 @@ impl Order for Sieve {
         Self { unpassed: 0 }
     }
 
+    fn useful_hits() -> u32 {
+        1
+    }
+
     fn admit(&mut self, cx: &mut Context<'_>, chunk: ChunkRef, _: KeyHash, _: Option<Ghost>) {
         self.wrap(cx);
         cx.push(self.unpassed, chunk);

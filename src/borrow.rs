@@ -1,0 +1,231 @@
+//! Borrowing: a thread that owns no shard makes its call on the shard itself, while the shard's
+//! executor has no use for it. That saves two wake-ups, each of which costs as much as many calls.
+//!
+//! An executor lends its shards by leaving them under a lock, so a shard never has two writers.
+
+use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use slabtier_shards::{Job, Shard};
+
+use crate::lanes::{LentShards, thread_number};
+use crate::router::Router;
+use crate::runtime::NoBlocking;
+
+/// Pauses between two tries at the lock, since each try takes its cache line from the holder.
+const PAUSES_PER_TRY: usize = 4;
+const TRIES_PER_CLOCK_READ: usize = 8;
+
+/// Where a core's shards are.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Custody {
+    /// The executor has them for as long as it likes, so calls are sent as messages.
+    Kept,
+    /// The executor has them for one round of its loop.
+    Round,
+    Lent,
+}
+
+/// How long a caller waits for shards that another thread is using.
+#[derive(Clone, Copy)]
+pub(crate) enum Wait {
+    Spin(Duration),
+    /// Spins, and then sleeps if the other thread is a borrower.
+    SpinThenSleep(Duration),
+}
+
+#[derive(Default)]
+pub(crate) struct Loan {
+    /// `None` while the executor has them.
+    pub shards: Option<LentShards>,
+    /// The version of the budget that they follow.
+    pub budget_version: u64,
+    /// The time on the cache's clock by which the executor will run unasked. Zero if it is awake.
+    pub runs_by_millis: u64,
+    /// A panic came out of a shard, whose state can no longer be trusted.
+    pub has_panicked: bool,
+    jobs: VecDeque<Job>,
+}
+
+#[derive(Default)]
+#[repr(align(128))]
+struct OwnLines<T>(T);
+
+/// Where one core's executor leaves its shards.
+#[derive(Default)]
+pub(crate) struct Lender {
+    /// A [`Custody`]. It only saves callers from waiting in vain; the lock decides.
+    custody: OwnLines<AtomicU8>,
+    loan: OwnLines<Mutex<Loan>>,
+}
+
+impl Lender {
+    pub fn set_custody(&self, custody: Custody) {
+        if !self.is(custody) {
+            self.custody.0.store(custody as u8, Relaxed);
+        }
+    }
+
+    #[inline]
+    pub fn is(&self, custody: Custody) -> bool {
+        self.custody.0.load(Relaxed) == custody as u8
+    }
+
+    /// Waits for any borrower to end its call.
+    pub fn lock(&self) -> MutexGuard<'_, Loan> {
+        self.loan.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    #[inline]
+    fn try_acquire(&self) -> Option<MutexGuard<'_, Loan>> {
+        let loan = self.is(Custody::Lent).then(|| self.loan.0.try_lock().ok());
+        loan.flatten().filter(|loan| loan.shards.is_some())
+    }
+
+    #[cold]
+    fn acquire(&self, wait: Wait) -> Option<MutexGuard<'_, Loan>> {
+        let (Wait::Spin(limit) | Wait::SpinThenSleep(limit)) = wait;
+        let mut started = None;
+        while !self.is(Custody::Kept) {
+            for _ in 0..TRIES_PER_CLOCK_READ {
+                (0..PAUSES_PER_TRY).for_each(|_| std::hint::spin_loop());
+                if let Some(loan) = self.try_acquire() {
+                    return Some(loan);
+                }
+            }
+            if started.get_or_insert_with(Instant::now).elapsed() >= limit {
+                let sleeps = matches!(wait, Wait::SpinThenSleep(_)) && self.is(Custody::Lent);
+                return sleeps
+                    .then(|| self.lock())
+                    .filter(|loan| loan.shards.is_some());
+            }
+        }
+        None
+    }
+}
+
+impl Router {
+    /// Runs `call` on the shard numbered `number`, on this thread. `None` if the shard cannot be had,
+    /// or if it panics; a message then finds out why.
+    #[inline(always)]
+    pub fn borrow<T: Send>(
+        &self,
+        number: usize,
+        wait: Wait,
+        call: impl FnOnce(&mut Shard) -> T + Send,
+    ) -> Option<T> {
+        let mut borrower = Borrower::new(self, number, wait)?;
+        let result = catch_unwind(AssertUnwindSafe(|| {
+            borrower.begin();
+            let result = borrower.call(call);
+            borrower.end();
+            result
+        }));
+        result.map_err(|_| borrower.note_panic()).ok()
+    }
+
+    /// Has a shard take in the hits that this thread has buffered, and does nothing else, so no
+    /// listener runs. False if the shard cannot be had.
+    pub fn borrow_for_hits(&self, number: usize, wait: Wait) -> bool {
+        let Some(mut borrower) = Borrower::new(self, number, wait) else {
+            return false;
+        };
+        let thread = thread_number();
+        let apply = || {
+            borrower.call(|shard| {
+                shard.note_time();
+                shard.apply_hits_of(thread);
+            })
+        };
+        (catch_unwind(AssertUnwindSafe(apply)).map_err(|_| borrower.note_panic())).is_ok()
+    }
+}
+
+/// One call's use of a shard.
+struct Borrower<'a> {
+    router: &'a Router,
+    number: usize,
+    /// `None` once the call has ended.
+    loan: Option<MutexGuard<'a, Loan>>,
+    /// A clock or a selector of the user's may run, and must not wait for the shard that it is in.
+    _no_blocking: NoBlocking,
+}
+
+impl<'a> Borrower<'a> {
+    #[inline]
+    fn new(router: &'a Router, number: usize, wait: Wait) -> Option<Self> {
+        let lender = &router.core_of(number).lender;
+        let loan = lender.try_acquire().or_else(|| lender.acquire(wait))?;
+        // Only the executor changes pools, so that their memory comes from its NUMA node.
+        let is_usable = !loan.has_panicked
+            && loan.budget_version == router.budget.version()
+            && router.give_up_at.get().is_none();
+        is_usable.then(|| Self {
+            router,
+            number,
+            loan: Some(loan),
+            _no_blocking: NoBlocking::begin(),
+        })
+    }
+
+    #[inline(always)]
+    fn loan(&mut self) -> &mut Loan {
+        self.loan.as_mut().expect("the call has not ended")
+    }
+
+    #[inline(always)]
+    fn call<T: Send>(&mut self, call: impl FnOnce(&mut Shard) -> T + Send) -> T {
+        let number = self.number;
+        let shards = self.loan().shards.as_mut().expect("they are lent");
+        shards.call(number, call)
+    }
+
+    /// Takes in what the call may depend on: earlier hits, and the buffers that flash has freed.
+    #[inline]
+    fn begin(&mut self) {
+        let thread = thread_number();
+        self.call(|shard| shard.apply_hits_of(thread));
+        let (post, loan) = (self.router.core_of(self.number), self.loan());
+        post.finished_jobs.collect(&mut loan.jobs);
+        if let Some(shards) = &mut loan.shards {
+            while let Some(job) = loan.jobs.pop_front() {
+                shards.call(job.shard, |shard| shard.finish_job(job));
+            }
+        }
+    }
+
+    /// Hands on the work that the call has left, once the lock is free.
+    fn end(&mut self) {
+        let (router, number) = (self.router, self.number);
+        let runs_by_millis = self.loan().runs_by_millis;
+        let (jobs, due_millis) = self.call(|shard| {
+            let jobs: Vec<Job> = std::iter::from_fn(|| shard.next_job(number)).collect();
+            (jobs, shard.end_borrowed_call(runs_by_millis != 0))
+        });
+        let wakes_executor = due_millis.is_some_and(|due| due < runs_by_millis);
+        if wakes_executor {
+            self.loan().runs_by_millis = 0;
+        }
+        self.loan = None;
+        if !jobs.is_empty() {
+            router.send_jobs(number, jobs);
+        }
+        if wakes_executor {
+            router.core_of(number).inbox.doorbell.ring();
+        }
+    }
+
+    #[cold]
+    fn note_panic(mut self) {
+        let post = self.router.core_of(self.number);
+        self.loan
+            .take()
+            .unwrap_or_else(|| post.lender.lock())
+            .has_panicked = true;
+        self.router.stop_direct_reads(post);
+        post.inbox.doorbell.ring();
+    }
+}
