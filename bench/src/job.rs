@@ -119,7 +119,8 @@ impl Job {
     /// This job as the flags change it.
     pub fn with(mut self, args: &JobArgs, point: Point) -> Result<Self> {
         args.cache.apply(point, &mut self.cache);
-        args.load.apply(&mut self.load)?;
+        let is_trace = self.is_trace();
+        args.load.apply(&mut self.load, is_trace)?;
         match &mut self.source {
             Source::BuiltIn { value_bytes, .. } => {
                 *value_bytes = args.value_size.unwrap_or(*value_bytes)
@@ -139,7 +140,7 @@ impl Job {
         }
         let is_closed = matches!(self.load.pace, Pace::Closed);
         ensure!(
-            self.load.generators.unwrap_or(1) == 1 || (is_closed && !self.is_trace()),
+            self.load.generators.unwrap_or(1) == 1 || (is_closed && !is_trace),
             "a trace, or a run with a rate, has one generator: leave out --generators"
         );
         Ok(self)

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 
+use crate::driver::Driver;
 use crate::job::{self, Job, JobArgs};
 use crate::report::LoadReport;
 use crate::setup::Point;
@@ -55,5 +56,7 @@ impl ReplayOptions {
 }
 
 pub fn replay(args: &ReplayArgs) -> Result<Vec<LoadReport>> {
-    job::run_all(&[args.replay.job(&args.files).with(&args.job, args.point)?])
+    let mut job = args.replay.job(&args.files);
+    job.load.driver = Driver::Tokio;
+    job::run_all(&[job.with(&args.job, args.point)?])
 }

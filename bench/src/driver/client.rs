@@ -22,6 +22,8 @@ use super::window;
 use crate::check::Check;
 
 const LOOK_AHEAD: usize = 16;
+/// Calls that are served on the calling thread never wait, so a tokio task gives way by itself.
+const REQUESTS_PER_YIELD: usize = 256;
 /// A sleeper looks this often whether the run was stopped.
 const LONGEST_SLEEP: Duration = Duration::from_millis(20);
 /// Sleeps end late, which would count as latency. So they end this much early, and the client
@@ -77,6 +79,10 @@ impl Client {
         while let Some(batch) = self.next_batch(&mut *meter).await {
             let mut now_nanos = shared.now_nanos();
             for at in 0..batch.len() {
+                if T::MUST_YIELD && at % REQUESTS_PER_YIELD == 0 {
+                    tokio::task::yield_now().await;
+                    now_nanos = shared.now_nanos();
+                }
                 self.look_ahead(&batch, at);
                 if !matches!(shared.pace, Pace::Closed) {
                     now_nanos = self.wait_until_due(batch.order(at), T::MAY_BLOCK).await;

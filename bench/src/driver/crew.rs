@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use slabtier::{Cache, Local, MIB};
-use tokio::runtime::{self, Runtime};
+use tokio::runtime::{self, Handle, Runtime};
 
 use super::client::Client;
 use super::generator::Route;
@@ -12,9 +12,9 @@ use crate::check::MAX_WRITERS;
 use crate::host;
 use crate::setup::Setup;
 
-/// Requests in flight on a shard that has flash.
+/// Requests that a task has in flight, if the cache has flash.
 const IN_FLIGHT: usize = 64;
-/// Large values get fewer requests in flight, so that their buffers stay near this per shard.
+/// Large values get fewer requests in flight, so that their buffers stay near this per task.
 const IN_FLIGHT_BYTES: usize = MIB as usize;
 
 /// Whatever serves a run's requests.
@@ -48,13 +48,13 @@ impl<'a> Clients<'a> {
     ) -> Result<Self> {
         let cores = host::allowed_cores()?.len();
         let (driver, count, in_flight) = match setup {
-            Some(setup) if load.driver == Driver::Local => {
-                let suited = match (setup.flash_bytes, setup.item_bytes) {
-                    (0, _) => 1,
-                    (_, bytes) => (IN_FLIGHT_BYTES / bytes.unwrap_or(1)).clamp(1, IN_FLIGHT),
-                };
-                let in_flight = load.in_flight.map_or(suited, |count| count as usize);
-                (Driver::Local, setup.cache.shard_count(), in_flight)
+            Some(setup) if load.driver == Driver::Local => (
+                Driver::Local,
+                setup.cache.shard_count(),
+                in_flight(setup, load),
+            ),
+            Some(setup) if load.is_single_task(keeps_order) => {
+                (Driver::Tokio, 1, in_flight(setup, load))
             }
             Some(_) => (
                 load.driver,
@@ -97,6 +97,27 @@ impl<'a> Clients<'a> {
         };
         drop(setup.cache.spawn_on(shard, work));
     }
+
+    fn start_on_tokio(&self, tokio: &Runtime, pools: Vec<Cache>, client: Client) {
+        let (in_flight, keeps_order) = (self.in_flight, self.keeps_order);
+        if in_flight == 1 {
+            return drop(tokio.spawn(client.work(pools)));
+        }
+        // Overlapped requests share their batch and their meter without atomics, so their future
+        // must stay on one thread.
+        drop(tokio.spawn_blocking(move || {
+            Handle::current().block_on(client.work_overlapped(pools, in_flight, keeps_order));
+        }));
+    }
+}
+
+/// How many requests a task that may overlap them has under way.
+fn in_flight(setup: &Setup, load: &Load) -> usize {
+    let suited = match (setup.flash_bytes, setup.item_bytes) {
+        (0, _) => 1,
+        (_, bytes) => (IN_FLIGHT_BYTES / bytes.unwrap_or(1)).clamp(1, IN_FLIGHT),
+    };
+    load.in_flight.map_or(suited, |count| count as usize)
 }
 
 impl Crew for Clients<'_> {
@@ -117,7 +138,7 @@ impl Crew for Clients<'_> {
             return client.work_on_a_thread((0..self.pools).map(|_| Null).collect());
         };
         match &self.tokio {
-            Some(tokio) => drop(tokio.spawn(client.work(setup.pools.clone()))),
+            Some(tokio) => self.start_on_tokio(tokio, setup.pools.clone(), client),
             None if self.driver == Driver::Local => self.start_on_shard(setup, client),
             None => client.work_on_a_thread(setup.pools.iter().map(Cache::blocking).collect())?,
         }

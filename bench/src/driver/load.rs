@@ -77,6 +77,12 @@ impl Load {
         }
     }
 
+    /// Whether one tokio task makes all the requests. A trace gets one unless it is given
+    /// `clients`, because several would each run ahead with their own keys and change the hit ratio.
+    pub fn is_single_task(&self, is_trace: bool) -> bool {
+        is_trace && self.driver == Driver::Tokio && self.clients.is_none()
+    }
+
     /// `may_end_early` is for a trace, which may be shorter than the limits. It has no warm-up
     /// unless one is asked for.
     pub fn warmup(&self, may_end_early: bool) -> Warmup {
@@ -109,15 +115,18 @@ pub struct LoadArgs {
     #[arg(long, value_name = "N|Ss", value_parser = parse_warmup)]
     warmup: Option<Warmup>,
 
-    /// Where the requests come from [default: local; threads for a consistency config]
+    /// Where the requests come from [default: tokio for replay; threads for a consistency config;
+    /// else local]
     #[arg(long, value_enum, ignore_case = true)]
     driver: Option<Driver>,
 
-    /// Number of threads or tokio tasks [default: a config's, or one for each core]
+    /// Number of threads or tokio tasks [default: a config's; one task for a trace; else one for
+    /// each core]
     #[arg(long, value_name = "N", value_parser = up_to::<MAX_CLIENTS>)]
     clients: Option<u64>,
 
-    /// Requests that a shard's task has under way [default: up to 64 with flash, else 1]
+    /// Requests that a shard's task, or a trace's one tokio task, has under way [default: up to 64
+    /// with flash, else 1]
     #[arg(long, value_name = "N", value_parser = up_to::<MAX_IN_FLIGHT>)]
     in_flight: Option<u64>,
 
@@ -142,7 +151,7 @@ impl LoadArgs {
     }
 
     /// Puts what the flags say in the place of what `load` says. `--ops` can only shorten it.
-    pub fn apply(&self, load: &mut Load) -> Result<()> {
+    pub fn apply(&self, load: &mut Load, is_trace: bool) -> Result<()> {
         load.max_requests = load.max_requests.into_iter().chain(self.ops).min();
         load.max_time = self.seconds.or(load.max_time);
         load.pace = self.rate.unwrap_or(load.pace);
@@ -158,8 +167,9 @@ impl LoadArgs {
             "--clients goes with --driver threads or tokio; local has one client for each shard"
         );
         ensure!(
-            self.in_flight.is_none() || is_local,
-            "--in-flight goes with --driver local; for the others, raise --clients"
+            self.in_flight.is_none() || is_local || load.is_single_task(is_trace),
+            "--in-flight goes with --driver local, or with a trace's one tokio task; \
+             for the others, raise --clients"
         );
         Ok(())
     }

@@ -16,6 +16,9 @@ pub trait Target {
     /// Whether the client has a thread to itself, which it may put to sleep.
     const MAY_BLOCK: bool;
 
+    /// Whether the client is a tokio task, which keeps its worker from other tasks until it yields.
+    const MUST_YIELD: bool = false;
+
     /// A hit comes with where it was found.
     async fn get(&self, key: &[u8]) -> Result<Option<(Kind, Self::Item)>>;
 
@@ -40,10 +43,11 @@ fn hit_on(is_from_flash: bool) -> Kind {
 
 /// The handles differ only in their kind of item, and in whether their calls are awaited.
 macro_rules! target {
-    ($handle:ident, $item:ident, may_block: $may_block:literal, $($await:tt)*) => {
+    ($handle:ident, $item:ident, may_block: $may_block:literal, must_yield: $must_yield:literal, $($await:tt)*) => {
         impl Target for $handle {
             type Item = $item;
             const MAY_BLOCK: bool = $may_block;
+            const MUST_YIELD: bool = $must_yield;
 
             #[inline]
             async fn get(&self, key: &[u8]) -> Result<Option<(Kind, $item)>> {
@@ -86,9 +90,9 @@ macro_rules! target {
     };
 }
 
-target!(Blocking, Item, may_block: true,);
-target!(Cache, Item, may_block: false, .await);
-target!(Local, LocalItem, may_block: false, .await);
+target!(Blocking, Item, may_block: true, must_yield: false,);
+target!(Cache, Item, may_block: false, must_yield: true, .await);
+target!(Local, LocalItem, may_block: false, must_yield: false, .await);
 
 /// A cache that keeps nothing. What is left to measure is the load generator.
 pub struct Null;

@@ -19,7 +19,10 @@ impl LoadReport {
             Driver::Local => format!("a task on each shard, with {} in flight", self.in_flight),
             Driver::Threads if self.clients == 1 => "one thread".to_owned(),
             Driver::Threads => format!("{} threads", self.clients),
-            Driver::Tokio => format!("{} on tokio", self.clients),
+            Driver::Tokio if self.clients == 1 => {
+                format!("one tokio task, with {} in flight", self.in_flight)
+            }
+            Driver::Tokio => format!("{} tokio tasks", self.clients),
         };
         let pace = match self.rate.map(|rate| count(rate as u64)) {
             Some(rate) if self.open_loop => format!("open loop at {rate} requests a second"),

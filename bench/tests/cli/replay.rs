@@ -42,6 +42,28 @@ fn every_format_matches_exact_lru() {
 }
 
 #[test]
+fn one_tokio_task_replays_unless_flags_say_otherwise() {
+    let sandbox = Sandbox::new();
+    sandbox.write("trace", as_lines(&skewed_keys(2000, 300)));
+    for (flags, driver, clients, in_flight) in [
+        ("", "tokio", 1, 1),
+        ("--flash 32M", "tokio", 1, 64),
+        ("--in-flight 8", "tokio", 1, 8),
+        ("--clients 3", "tokio", 3, 1),
+        ("--driver local --shards 2", "local", 2, 1),
+    ] {
+        let report = sandbox.report(&format!("replay trace {flags}"));
+        assert_eq!(report["driver"], driver, "{flags}");
+        assert_eq!(
+            ["clients", "in_flight", "gets"].map(|field| number(&report, field)),
+            [clients, in_flight, 2000],
+            "{flags}"
+        );
+    }
+    assert!(sandbox.text("replay trace").contains("one tokio task"));
+}
+
+#[test]
 fn an_arc_line_requests_each_of_its_blocks() {
     let sandbox = Sandbox::new();
     sandbox.write("trace", "10 4 0 0\n99 0 0 1\n12\t4\n");

@@ -45,7 +45,9 @@ fn sizes_counts_deletes_and_ttls_are_honoured_by_every_driver() {
         "--format kvcache",
         "--flash 32M",
         "--driver threads --clients 3",
-        "--driver tokio",
+        "--driver tokio --clients 3",
+        "--driver local",
+        "--driver local --flash 32M",
         "--rate 10k",
     ] {
         assert_eq!(counts(clean(), flags), EXPECTED, "{flags}");
