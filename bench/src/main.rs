@@ -36,6 +36,12 @@ use clap::{Parser, Subcommand};
 use crate::output::Output;
 use crate::report::{LoadReport, Series};
 
+/// The peers keep their items on the heap. mimalloc is faster for them than the system's allocator,
+/// and asks for transparent huge pages, as slabtier does for its slabs.
+#[cfg(feature = "peers")]
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Puts a slabtier cache under load, and checks every value that it returns
 #[derive(Parser)]
 #[command(version)]

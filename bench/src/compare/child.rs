@@ -9,7 +9,8 @@ use std::{env, panic, thread};
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Signal, set_parent_process_death_signal};
 
-use super::row::{CacheName, Stage, name_of};
+use super::row::{CacheName, name_of};
+use super::stage::Stage;
 use super::trial::{Cores, Sample, Trial};
 use super::{fio, ours, timing};
 use crate::interrupt;

@@ -4,7 +4,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use super::row::{Stage, VALUE_BYTES};
+use super::stage::{Stage, VALUE_BYTES};
 use super::trial::{Cores, Sample, Trial, reserve};
 use super::work::BATCH_KEYS;
 use crate::scratch::ScratchFile;

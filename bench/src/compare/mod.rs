@@ -2,12 +2,14 @@
 //! Caches take turns within each round, so that a slow spell of the machine hits them all.
 
 mod child;
+mod concurrent;
 mod fio;
 mod ours;
 mod page;
 #[cfg(feature = "peers")]
 mod peers;
 mod row;
+mod stage;
 mod subject;
 mod summary;
 mod timing;
@@ -21,13 +23,13 @@ use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum};
 
 pub use self::child::{CHILD_COMMAND, serve_child};
-use self::row::{CacheName, Row, Stage};
+use self::row::{CacheName, Row};
+use self::stage::MIN_ITEMS;
 use self::summary::Comparison;
 use self::trial::Trial;
 use crate::units::{parse_count, parse_seconds};
 use crate::{interrupt, output};
 
-const MIN_ITEMS: u64 = 1000;
 const MAX_ITEMS: u64 = 1_000_000_000;
 const NO_PEERS: &str = "this build has no peer caches; to get them, run \
     `cargo build --release -p slabtier-bench --features peers`";
@@ -64,11 +66,10 @@ pub fn compare(args: &CompareArgs) -> Result<Comparison> {
     );
     let rows = selected(&args.rows);
     let mut caches = selected(&args.caches);
-    let is_peer = |cache: CacheName| !matches!(cache, CacheName::Slabtier | CacheName::Fio);
     let is_used = |cache: CacheName| rows.iter().any(|row| row.as_run_by(cache).is_some());
     let lacks = |cache: CacheName| match cache {
         CacheName::Fio if is_used(cache) && !fio::is_installed() => Some(NO_FIO),
-        _ => (is_peer(cache) && !cfg!(feature = "peers")).then_some(NO_PEERS),
+        _ => (cache.is_peer() && !cfg!(feature = "peers")).then_some(NO_PEERS),
     };
     let mut reasons = Vec::new();
     caches.retain(|&cache| lacks(cache).map(|reason| reasons.push(reason)).is_none());
@@ -130,10 +131,7 @@ fn plan(args: &CompareArgs, rows: &[Row], caches: &[CacheName]) -> Vec<Trial> {
                     cache,
                     stage: rows[0].stage(),
                     rows: rows.to_vec(),
-                    items: match rows[0].stage() {
-                        Stage::Tenfold | Stage::TenfoldMemory => 10 * args.items,
-                        _ => args.items,
-                    },
+                    items: rows[0].stage().items(args.items),
                     duration: args.seconds,
                 }),
         );

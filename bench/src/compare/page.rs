@@ -2,7 +2,8 @@
 
 use maud::{Markup, html};
 
-use super::row::{Unit, VALUE_BYTES, name_of};
+use super::row::{Unit, name_of};
+use super::stage::VALUE_BYTES;
 use super::summary::{Comparison, Figure};
 use crate::html::{self, Bar};
 use crate::output::Report;
@@ -55,5 +56,9 @@ fn chart(figures: &[Figure]) -> Markup {
         }
     };
     let bars: Vec<Bar> = figures.iter().map(bar).collect();
-    html::bar_chart(&name_of(row), &row.describe(), &bars)
+    let note = match figures[0].against_best_peer() {
+        Some(verdict) => format!("{}: {verdict}", row.describe()),
+        None => row.describe(),
+    };
+    html::bar_chart(&name_of(row), &note, &bars)
 }

@@ -1,12 +1,11 @@
-//! What `compare` can measure: its rows, the caches that have each, and how a cache is set up for it.
+//! What `compare` can measure: its rows, the caches that have each, and the stage that each needs.
 
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
+use super::concurrent::Mix;
+use super::stage::{Contents, LARGE_VALUE_BYTES, Stage, VALUE_BYTES};
 use crate::units::{count, duration, percent, size};
-
-pub const VALUE_BYTES: usize = 100;
-pub const LARGE_VALUE_BYTES: usize = 8000;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
 #[value(rename_all = "snake_case")]
@@ -20,10 +19,48 @@ pub enum CacheName {
     Fio,
 }
 
+impl CacheName {
+    pub fn is_peer(self) -> bool {
+        !matches!(self, Self::Slabtier | Self::Fio)
+    }
+}
+
 /// Rows of one stage run in this order. `Insert` evicts what the gets need, so it follows them.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Row {
+    /// 2 tokio tasks, one call in 20 a write
+    #[value(name = "tokio-2")]
+    #[serde(rename = "tokio-2")]
+    Tokio2,
+    /// 64 tokio tasks, one call in 20 a write
+    #[value(name = "tokio-64")]
+    #[serde(rename = "tokio-64")]
+    Tokio64,
+    /// 64 tokio tasks, with values of 4 KiB and a tenth of the items
+    TokioLarge,
+    /// 16 plain threads, one call in 20 a write
+    #[value(name = "threads-16")]
+    #[serde(rename = "threads-16")]
+    Threads16,
+    /// 64 tokio tasks, half the calls writes
+    TokioWrites,
+    /// 64 tokio tasks, half the calls for one key
+    TokioHotKey,
+    /// p99 of a get from 64 tokio tasks, while each request also computes for 20 µs
+    TokioTail,
+    /// 64 tokio tasks, with a TTL on each of slabtier's items
+    TokioTtl,
+    /// 64 tokio tasks, with flash attached to slabtier and every item in DRAM
+    TokioHybrid,
+    /// 64 tokio tasks that insert after a miss, with room for a quarter of the items
+    TokioEvict,
+    /// Flash gets of 8 KB values from 64 tokio tasks
+    TokioFlash,
+    /// Flash gets of 100 B values from 64 tokio tasks
+    TokioFlashSmall,
+    /// Single gets on the owning core, beside quick_cache::unsync
+    GetUnsync,
     /// Single gets on the owning core
     Get,
     /// Batches of 64 gets on the owning core
@@ -72,40 +109,6 @@ pub enum Row {
     RoutedTailBusy,
 }
 
-/// How a cache is opened and loaded.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Stage {
-    Dram,
-    /// No cache is opened.
-    Bare,
-    Polling,
-    TwoCores,
-    Memory,
-    Tenfold,
-    TenfoldMemory,
-    Flash {
-        value_bytes: usize,
-    },
-    Fill,
-    /// The DRAM stage's items beside those of the large flash stage.
-    Tail,
-}
-
-impl Stage {
-    pub fn is_of_memory(self) -> bool {
-        matches!(self, Self::Memory | Self::TenfoldMemory)
-    }
-
-    /// The size of the values that go to flash, if any do.
-    pub fn flash_value_bytes(self) -> Option<usize> {
-        match self {
-            Self::Flash { value_bytes } => Some(value_bytes),
-            Self::Fill | Self::Tail => Some(LARGE_VALUE_BYTES),
-            _ => None,
-        }
-    }
-}
-
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Unit {
@@ -117,6 +120,11 @@ pub enum Unit {
 }
 
 impl Unit {
+    /// Whether a larger figure is a better one.
+    pub fn is_rate(self) -> bool {
+        matches!(self, Self::OpsPerSec | Self::BytesPerSec)
+    }
+
     pub fn format(self, figure: f64) -> String {
         match self {
             Self::OpsPerSec => format!("{}/s", count(figure as u64)),
@@ -130,11 +138,14 @@ impl Unit {
 
 impl Row {
     /// The row that gives this one's figure for `cache`, if it has one.
-    /// Peers serve any thread in place, so their routed rows are their plain ones.
+    /// Peers serve any thread in place, so their routed rows are their plain ones. Nor do they
+    /// get the TTLs or the flash that slabtier is given.
     pub fn as_run_by(self, cache: CacheName) -> Option<Self> {
         use CacheName::{Fio, Foyer, QuickCache, Slabtier};
         let row = match self {
+            Self::GetUnsync if cache == Slabtier => return Some(Self::Get),
             _ if cache == Slabtier => return Some(self),
+            Self::TokioTtl | Self::TokioHybrid => Self::Tokio64,
             Self::RoutedGet | Self::RoutedGetPoll => Self::Get,
             Self::RoutedGetMany => Self::GetMany,
             Self::TwoAnyMany => Self::TwoAny,
@@ -144,7 +155,9 @@ impl Row {
         };
         let peers: &[CacheName] = match (row, row.stage()) {
             (Self::IdleCpu | Self::RoundTrip, _) => &[],
-            (Self::LatencyQuiet, _) => &[QuickCache],
+            (Self::TokioTail, _) => &[QuickCache],
+            (_, Stage::Concurrent(Contents::Flash { .. })) => &[Foyer],
+            (_, Stage::Concurrent(_)) => &[QuickCache, Foyer],
             (_, Stage::Dram | Stage::Memory) => &[QuickCache, CacheName::Moka, Foyer],
             (_, Stage::Flash { .. } | Stage::Fill) => &[Foyer, Fio],
             (_, Stage::Tail) => &[Foyer],
@@ -163,13 +176,25 @@ impl Row {
 
     pub fn stage(self) -> Stage {
         match self {
-            Self::Get
-            | Self::GetMany
-            | Self::RoutedGet
-            | Self::RoutedGetMany
-            | Self::LatencyQuiet
-            | Self::IdleCpu
-            | Self::Insert => Stage::Dram,
+            Self::Tokio2
+            | Self::Tokio64
+            | Self::Threads16
+            | Self::TokioWrites
+            | Self::TokioHotKey
+            | Self::TokioTail => Stage::Concurrent(Contents::Plain),
+            Self::TokioLarge => Stage::Concurrent(Contents::Large),
+            Self::TokioTtl => Stage::Concurrent(Contents::Expiring),
+            Self::TokioHybrid => Stage::Concurrent(Contents::Hybrid),
+            Self::TokioEvict => Stage::Concurrent(Contents::Quarter),
+            Self::TokioFlash => Stage::Concurrent(Contents::Flash {
+                value_bytes: LARGE_VALUE_BYTES,
+            }),
+            Self::TokioFlashSmall => Stage::Concurrent(Contents::Flash {
+                value_bytes: VALUE_BYTES,
+            }),
+            Self::GetUnsync => Stage::Unsync,
+            Self::Get | Self::GetMany | Self::IdleCpu | Self::Insert => Stage::Dram,
+            Self::RoutedGet | Self::RoutedGetMany | Self::LatencyQuiet => Stage::Routed,
             Self::RoutedGetPoll | Self::LatencyPoll => Stage::Polling,
             Self::RoundTrip => Stage::Bare,
             Self::TwoOwn | Self::TwoAny | Self::TwoAnyMany => Stage::TwoCores,
@@ -183,17 +208,15 @@ impl Row {
                 value_bytes: VALUE_BYTES,
             },
             Self::FlashFill => Stage::Fill,
-            Self::TailIdle | Self::TailBusy | Self::RoutedTailIdle | Self::RoutedTailBusy => {
-                Stage::Tail
-            }
+            Self::TailIdle | Self::TailBusy => Stage::Tail,
+            Self::RoutedTailIdle | Self::RoutedTailBusy => Stage::RoutedTail,
         }
     }
 
     pub fn unit(self) -> Unit {
         match (self, self.stage()) {
-            (Self::LatencyPoll | Self::LatencyQuiet, _) | (_, Stage::Tail | Stage::Bare) => {
-                Unit::Nanoseconds
-            }
+            (Self::TokioTail | Self::LatencyPoll | Self::LatencyQuiet, _)
+            | (_, Stage::Tail | Stage::RoutedTail | Stage::Bare) => Unit::Nanoseconds,
             (Self::IdleCpu, _) => Unit::ShareOfCore,
             (_, Stage::Fill) => Unit::BytesPerSec,
             (_, stage) if stage.is_of_memory() => Unit::BytesPerItem,
@@ -219,6 +242,9 @@ impl Row {
     /// How many cores `cache` has at work in this row, on a machine with enough.
     pub fn cores(self, cache: CacheName) -> usize {
         let stage = self.stage();
+        if let Stage::Concurrent(_) = stage {
+            return Mix::of(self).callers;
+        }
         let has_second = match cache {
             CacheName::Slabtier => {
                 stage == Stage::Fill || (self.is_routed() && self != Self::IdleCpu)

@@ -8,7 +8,8 @@ use anyhow::Result;
 use maud::Markup;
 use serde::Serialize;
 
-use super::row::{CacheName, Row, Stage, Unit, VALUE_BYTES, name_of};
+use super::row::{CacheName, Row, Unit, name_of};
+use super::stage::VALUE_BYTES;
 use super::trial::Sample;
 use crate::host::Machine;
 use crate::interrupt;
@@ -40,11 +41,15 @@ pub(super) struct Figure {
     pub max: f64,
     /// slabtier's median divided by this peer's.
     slabtier_ratio: Option<f64>,
+    /// For slabtier, the peer with the best median in this row, and slabtier's median divided by it.
+    best_peer: Option<CacheName>,
+    best_peer_ratio: Option<f64>,
     /// The row of the same cache that this one is set against, and the ratio of their medians.
     baseline: Option<Row>,
     baseline_ratio: Option<f64>,
     hit_ratio: Option<f64>,
     flash_share: Option<f64>,
+    items_held: Option<u64>,
     wrong_values: u64,
 }
 
@@ -89,12 +94,32 @@ impl Comparison {
                 results.push(figure);
             }
         }
+        results
+            .chunk_by_mut(|a, b| a.row == b.row)
+            .for_each(name_best_peer);
         Ok(Self {
             totals: total(samples_of(CacheName::Slabtier)),
             items,
             results,
             machine,
         })
+    }
+}
+
+/// Sets slabtier's figure, the first of a row's, against the best of its peers.
+fn name_best_peer(row: &mut [Figure]) {
+    let merit = |figure: &Figure| {
+        if figure.unit.is_rate() {
+            figure.median
+        } else {
+            -figure.median
+        }
+    };
+    let peers = row
+        .iter()
+        .filter(|figure| figure.cache.is_peer() && figure.slabtier_ratio.is_some());
+    if let Some(best) = peers.max_by(|a, b| merit(a).total_cmp(&merit(b))) {
+        (row[0].best_peer, row[0].best_peer_ratio) = (Some(best.cache), best.slabtier_ratio);
     }
 }
 
@@ -131,7 +156,7 @@ impl Figure {
             .iter()
             .map(|s| s.flash.hits.min(s.flash.reads))
             .sum();
-        let has_flash = matches!(row.stage(), Stage::Flash { .. }) && totals.gets > 0;
+        let has_flash = row.stage().is_of_flash_gets() && totals.gets > 0;
         Self {
             row,
             cache,
@@ -144,10 +169,22 @@ impl Figure {
             min: figures[0],
             max: figures[rounds - 1],
             slabtier_ratio: None,
+            best_peer: None,
+            best_peer_ratio: None,
+            items_held: samples[rounds - 1].items_held,
             hit_ratio: (totals.gets > 0).then(|| share(totals.hits, totals.gets)),
             flash_share: has_flash.then(|| share(from_device, totals.gets)),
             wrong_values: totals.wrong_values,
         }
+    }
+
+    /// In slabtier's figure, its ratio to the best peer in words.
+    pub fn against_best_peer(&self) -> Option<String> {
+        let (peer, ratio) = self.best_peer.zip(self.best_peer_ratio)?;
+        Some(format!(
+            "slabtier is {ratio:.2}x the best peer, {}",
+            name_of(peer)
+        ))
     }
 }
 
@@ -180,6 +217,9 @@ impl fmt::Display for Comparison {
             for figure in figures {
                 writeln!(f, "  {figure}")?;
             }
+            if let Some(verdict) = figures[0].against_best_peer() {
+                writeln!(f, "  {verdict}")?;
+            }
         }
         writeln!(f, "\nwrong values: {}", count(self.wrong_values()))
     }
@@ -205,6 +245,9 @@ impl fmt::Display for Figure {
         if let Some(share) = self.flash_share {
             line += &format!("  read from flash {:>7}", percent(share));
         }
+        if let Some(items) = self.items_held {
+            line += &format!("  holds {}", count(items));
+        }
         if let Some(ratio) = self.slabtier_ratio {
             line += &format!("  slabtier is {ratio:.2}x");
         }
@@ -218,7 +261,6 @@ impl fmt::Display for Figure {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::compare::trial::FlashCounts;
 
     fn trial(cache: CacheName, row: Row, figure: f64, wrong: u64) -> (CacheName, Vec<Sample>) {
         let tally = Tally {
@@ -227,17 +269,30 @@ mod tests {
             wrong_values: wrong,
             ..Tally::default()
         };
-        let (elapsed, flash) = (Duration::from_secs(1), FlashCounts::default());
         (
             cache,
             vec![Sample {
-                row,
-                figure,
                 tally,
-                elapsed,
-                flash,
+                elapsed: Duration::from_secs(1),
+                ..Sample::of(row, figure)
             }],
         )
+    }
+
+    #[test]
+    fn the_best_peer_has_the_highest_rate_or_the_least_cost() {
+        let caches = [CacheName::Slabtier, CacheName::QuickCache, CacheName::Foyer];
+        for (row, peer, ratio) in [
+            (Row::Tokio64, caches[2], 1.5),
+            (Row::Memory, caches[1], 3.0),
+        ] {
+            let figures = caches.into_iter().zip([30.0, 10.0, 20.0]);
+            let trials: Vec<_> = figures.map(|(cache, n)| trial(cache, row, n, 0)).collect();
+            let comparison = Comparison::new(1000, &[row], &caches, &trials).unwrap();
+            let ours = &comparison.results[0];
+            assert!(ours.best_peer == Some(peer));
+            assert_eq!(ours.best_peer_ratio, Some(ratio));
+        }
     }
 
     #[test]

@@ -51,14 +51,19 @@ impl<'a> Timer<'a> {
     }
 
     fn finish(mut self, row: Row, quantile: f64) -> Result<Sample> {
-        ensure!(!self.nanos.is_empty(), "no timed get was a hit");
-        let rank = (self.nanos.len() as f64 * quantile) as usize;
         Ok(Sample {
             tally: self.checker.tally,
             elapsed: self.work.duration,
-            ..Sample::of(row, *self.nanos.select_nth_unstable(rank).1 as f64)
+            ..Sample::of(row, quantile_of(&mut self.nanos, quantile)?)
         })
     }
+}
+
+/// The time within which the share `quantile` of the hits in `nanos` ended.
+pub fn quantile_of(nanos: &mut [u64], quantile: f64) -> Result<f64> {
+    ensure!(!nanos.is_empty(), "no timed get was a hit");
+    let rank = (nanos.len() as f64 * quantile) as usize;
+    Ok(*nanos.select_nth_unstable(rank).1 as f64)
 }
 
 type Timed = (Checker, Instant, Instant);

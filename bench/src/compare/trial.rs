@@ -8,10 +8,11 @@ use anyhow::Context;
 use rustix::fs::{FallocateFlags, fallocate};
 use serde::{Deserialize, Serialize};
 
-use super::row::{CacheName, Row, Stage};
-use crate::host;
+use super::row::{CacheName, Row};
+use super::stage::{Contents, MIN_ITEMS, Stage};
 use crate::scratch::ScratchFile;
 use crate::tally::Tally;
+use crate::{host, units};
 
 #[derive(Serialize, Deserialize)]
 pub struct Trial {
@@ -29,9 +30,17 @@ impl Trial {
         self.items + self.items / 8
     }
 
+    /// How many items the cache is to hold, in a stage where it cannot hold all that it is given.
+    pub fn items_when_full(&self) -> Option<u64> {
+        match self.stage {
+            Stage::Concurrent(Contents::Quarter) => Some(self.items / 4),
+            stage => stage.is_of_memory().then_some(self.items),
+        }
+    }
+
     /// Items in the flash stages. foyer spends a page on each, so there are fewer than in DRAM.
     pub fn flash_items(&self) -> u64 {
-        (self.items / 20).max(1000)
+        (self.items / 20).max(MIN_ITEMS)
     }
 
     /// Items that DRAM may hold in the flash stages.
@@ -82,6 +91,8 @@ pub struct Sample {
     pub tally: Tally,
     pub elapsed: Duration,
     pub flash: FlashCounts,
+    /// The items in DRAM at the end, where the hit ratio depends on them.
+    pub items_held: Option<u64>,
 }
 
 impl Sample {
@@ -92,6 +103,17 @@ impl Sample {
             tally: Tally::default(),
             elapsed: Duration::ZERO,
             flash: FlashCounts::default(),
+            items_held: None,
+        }
+    }
+
+    /// The sample of a row whose figure is the rate of the operations in `tally`.
+    pub fn of_rate(row: Row, tally: Tally, elapsed: Duration, flash: FlashCounts) -> Self {
+        Self {
+            tally,
+            elapsed,
+            flash,
+            ..Self::of(row, units::rate(tally.ops(), elapsed))
         }
     }
 
@@ -110,4 +132,13 @@ pub struct FlashCounts {
     pub reads: u64,
     /// Since the cache was opened, even in a [`Sample`].
     pub bytes_written: u64,
+}
+
+impl FlashCounts {
+    /// These counts without the hits and reads of `before`.
+    pub fn since(mut self, before: Self) -> Self {
+        self.hits -= before.hits;
+        self.reads -= before.reads;
+        self
+    }
 }

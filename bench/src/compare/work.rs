@@ -3,15 +3,17 @@
 
 use std::cell::Cell;
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use futures_util::future::try_join_all;
-use rand::RngExt;
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
+use rand::{RngExt, SeedableRng};
 
-use super::row::{Row, Stage, Unit, VALUE_BYTES};
+use super::row::{Row, Unit};
+use super::stage::{Contents, Stage};
 use super::subject::{Checker, Subject, value_of};
 use super::timing;
 use super::trial::{Sample, Trial};
@@ -25,6 +27,8 @@ pub const BATCH_KEYS: usize = 64;
 const KEYS_PER_CLOCK_READ: usize = 16 * BATCH_KEYS;
 /// The sequence of gets is this many times the items, and repeats if time is left.
 const GETS_PER_ITEM: u64 = 2;
+/// A cache that evicts needs a longer sequence, or it could hold most of the keys that occur.
+const EVICTING_GETS_PER_ITEM: u64 = 8;
 const MAX_GETS: u64 = 16 << 20;
 /// Of the gets that each of those in flight makes.
 const GETS_PER_CLOCK_READ: usize = 16;
@@ -42,11 +46,11 @@ const FIRST_FLASH_ID: u64 = 1 << 60;
 pub struct Work {
     ids: Range<u64>,
     capacity: u64,
-    value_bytes: usize,
+    pub value_bytes: usize,
     pub duration: Duration,
     has_flash: bool,
     /// The keys to get: a whole number of [`KEYS_PER_CLOCK_READ`].
-    sequence: Vec<Key>,
+    pub sequence: Arc<Vec<Key>>,
     position: Cell<usize>,
     /// The id of the next key that no cache has seen.
     fresh_id: Cell<u64>,
@@ -54,13 +58,21 @@ pub struct Work {
 }
 
 impl Work {
-    /// The work on DRAM. Call this just before the cache is opened: resident memory is counted from here.
+    /// The work on flash if the trial's stage has any, and otherwise that on DRAM.
+    /// Call this just before the cache is opened: resident memory is counted from here.
+    pub fn of(trial: &Trial) -> Result<Self> {
+        match trial.stage.flash_value_bytes() {
+            Some(value_bytes) => Self::on_flash(trial, value_bytes),
+            None => Self::in_dram(trial),
+        }
+    }
+
     pub fn in_dram(trial: &Trial) -> Result<Self> {
         let popularity = Popularity::zipf(trial.items, ZIPF_EXPONENT)?;
         Self::new(trial, 0..trial.items, None, |rng| popularity.sample(rng))
     }
 
-    pub fn on_flash(trial: &Trial, value_bytes: usize) -> Result<Self> {
+    fn on_flash(trial: &Trial, value_bytes: usize) -> Result<Self> {
         let ids = FIRST_FLASH_ID..FIRST_FLASH_ID + trial.flash_items();
         Self::new(trial, ids.clone(), Some(value_bytes), |rng| {
             rng.random_range(ids.clone())
@@ -73,20 +85,22 @@ impl Work {
         flash_value_bytes: Option<usize>,
         draw: impl Fn(&mut SmallRng) -> u64,
     ) -> Result<Self> {
-        let gets = match trial.stage.is_of_memory() || trial.stage == Stage::Fill {
-            true => 0,
-            false => ((ids.end - ids.start) * GETS_PER_ITEM).min(MAX_GETS),
+        let gets_per_item = match trial.stage {
+            Stage::Memory | Stage::TenfoldMemory | Stage::Fill => 0,
+            Stage::Concurrent(Contents::Quarter) => EVICTING_GETS_PER_ITEM,
+            _ => GETS_PER_ITEM,
         };
+        let gets = ((ids.end - ids.start) * gets_per_item).min(MAX_GETS);
         let (gets, mut rng) = (
             gets.next_multiple_of(KEYS_PER_CLOCK_READ as u64),
             synthetic::seeded_rng(),
         );
         Ok(Self {
             capacity: trial.capacity(),
-            value_bytes: flash_value_bytes.unwrap_or(VALUE_BYTES),
+            value_bytes: flash_value_bytes.unwrap_or(trial.stage.dram_value_bytes()),
             duration: trial.duration,
             has_flash: flash_value_bytes.is_some(),
-            sequence: synthetic::table(gets, |_| synthetic::key(draw(&mut rng)))?,
+            sequence: synthetic::table(gets, |_| synthetic::key(draw(&mut rng)))?.into(),
             position: Cell::new(0),
             fresh_id: Cell::new(ids.end),
             ids,
@@ -97,12 +111,27 @@ impl Work {
     /// The work of the `nth` of two threads, which starts at a place of its own and gets only the
     /// keys that `is_wanted` accepts.
     pub fn part(&self, nth: usize, is_wanted: impl FnMut(&Key) -> bool) -> Self {
-        let mut part = self.clone();
-        part.sequence.rotate_left(nth * self.sequence.len() / 2);
-        part.sequence.retain(is_wanted);
-        let len = part.sequence.len().next_multiple_of(KEYS_PER_CLOCK_READ);
-        part.sequence = part.sequence.iter().copied().cycle().take(len).collect();
-        part
+        let mut keys = self.sequence.to_vec();
+        keys.rotate_left(nth * self.sequence.len() / 2);
+        keys.retain(is_wanted);
+        let len = keys.len().next_multiple_of(KEYS_PER_CLOCK_READ);
+        self.with_sequence(keys.iter().copied().cycle().take(len).collect())
+    }
+
+    /// This work with a random half of its keys replaced by one that was rare before.
+    pub fn with_hot_key(&self) -> Self {
+        // The sequence was drawn with the seed, so the choice needs other numbers.
+        let mut rng = SmallRng::from_rng(&mut synthetic::seeded_rng());
+        let hot = synthetic::key(self.ids.end - 1);
+        let choose = |key: &Key| if rng.random() { hot } else { *key };
+        self.with_sequence(self.sequence.iter().map(choose).collect())
+    }
+
+    fn with_sequence(&self, keys: Vec<Key>) -> Self {
+        Self {
+            sequence: keys.into(),
+            ..self.clone()
+        }
     }
 
     pub fn checker(&self) -> Checker {
@@ -133,7 +162,7 @@ impl Work {
         Ok(started.elapsed())
     }
 
-    fn items(&self) -> u64 {
+    pub fn items(&self) -> u64 {
         self.ids.end - self.ids.start
     }
 
@@ -159,16 +188,8 @@ impl Work {
         let elapsed = started.elapsed();
 
         tally.wrong_values += warm_up.wrong_values;
-        let mut flash = subject.flash_counts();
-        flash.hits -= before.hits;
-        flash.reads -= before.reads;
-        Ok(Sample {
-            row,
-            figure: units::rate(tally.ops(), elapsed),
-            tally,
-            elapsed,
-            flash,
-        })
+        let flash = subject.flash_counts().since(before);
+        Ok(Sample::of_rate(row, tally, elapsed, flash))
     }
 
     async fn measure_fill(&self, subject: &impl Subject) -> Result<Sample> {

@@ -23,13 +23,14 @@ fn every_row_is_measured_on_every_cache_that_has_it() {
     let peers = usize::from(cfg!(feature = "peers"));
     assert_eq!(
         ["slabtier", "quick_cache", "moka", "foyer"].map(rows_of),
-        [23, 14 * peers, 7 * peers, 14 * peers]
+        [36, 25 * peers, 7 * peers, 25 * peers]
     );
     let has_fio = std::process::Command::new("fio")
         .arg("--version")
         .output()
         .is_ok();
     assert_eq!(rows_of("fio"), 3 * usize::from(has_fio));
+    assert_eq!(results(&report)[0]["row"], "tokio-2");
     assert!(number(&report, "dram_hits") > 0 && number(&report, "flash_hits") > 0);
     for result in results(&report) {
         let (row, figure) = (result["row"].as_str().unwrap(), |name: &str| {
@@ -41,11 +42,12 @@ fn every_row_is_measured_on_every_cache_that_has_it() {
             result["cache"] != "slabtier"
         );
         let has_gets = result["cache"] != "fio"
-            && ["get", "latency", "two", "tail"]
+            && ["get", "latency", "two", "tail", "tokio", "threads"]
                 .iter()
                 .any(|word| row.contains(word));
         // foyer has no pools, so what it reads from flash pushes out what the tail rows ask for.
-        let least = if row.contains("busy") && result["cache"] == "foyer" {
+        let is_pushed_out = row.contains("busy") && result["cache"] == "foyer";
+        let least = if is_pushed_out || row == "tokio-evict" {
             0.0
         } else {
             0.95
@@ -53,7 +55,7 @@ fn every_row_is_measured_on_every_cache_that_has_it() {
         assert_eq!(figure("hit_ratio") > Some(least), has_gets, "{result}");
         assert_eq!(
             figure("flash_share") > Some(0.0),
-            has_gets && row.starts_with("flash"),
+            has_gets && row.contains("flash"),
             "{result}"
         );
         assert_eq!(
@@ -63,6 +65,26 @@ fn every_row_is_measured_on_every_cache_that_has_it() {
         );
     }
     assert_eq!(sandbox.file_count(), 0);
+}
+
+#[test]
+fn a_cache_with_room_for_a_quarter_evicts_and_is_set_against_the_best_peer() {
+    let report =
+        Sandbox::new().report("compare --items 40k --seconds 0.02 --rounds 1 --rows tokio-evict");
+    for result in results(&report) {
+        assert!(
+            (5000..15_000).contains(&number(result, "items_held")),
+            "{result}"
+        );
+        assert!(result["hit_ratio"].as_f64() < Some(0.95), "{result}");
+    }
+    let (ours, peers) = results(&report).split_first().unwrap();
+    let least_ratio = peers
+        .iter()
+        .filter_map(|peer| peer["slabtier_ratio"].as_f64())
+        .reduce(f64::min);
+    assert_eq!(ours["best_peer_ratio"].as_f64(), least_ratio);
+    assert_eq!(ours["best_peer"].is_string(), cfg!(feature = "peers"));
 }
 
 #[test]

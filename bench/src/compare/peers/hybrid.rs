@@ -1,18 +1,22 @@
-//! foyer with flash: its block engine on io_uring with direct I/O. Its I/O thread polls,
-//! so it gets a core of its own beside the one that makes the calls.
+//! foyer with flash: its block engine with direct I/O. Its io_uring thread polls, so that gets a
+//! core of its own beside the one that makes the calls. Where callers use every core, its psync
+//! engine is tried too.
 
-use std::cell::Cell;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Context, Result};
 use foldhash::fast::RandomState;
 use foyer::{
     BlockEngineConfig, DeviceBuilder, FileDeviceBuilder, HybridCache, HybridCacheBuilder,
-    HybridCachePolicy, HybridCacheProperties, IoEngineConfig, Location, RecoverMode, S3FifoConfig,
-    Source, UringIoEngineConfig,
+    HybridCachePolicy, HybridCacheProperties, IoEngineConfig, Location, PsyncIoEngineConfig,
+    RecoverMode, S3FifoConfig, Source, UringIoEngineConfig,
 };
 
 use super::load_and_measure;
-use crate::compare::row::{Row, Stage, VALUE_BYTES};
+use crate::compare::concurrent::{self, shared_subject};
+use crate::compare::row::Row;
+use crate::compare::stage::{Stage, VALUE_BYTES};
 use crate::compare::subject::{Checker, Subject};
 use crate::compare::timing;
 use crate::compare::trial::{Cores, FlashCounts, Sample, Trial, reserve};
@@ -26,21 +30,20 @@ const IO_DEPTH: usize = 128;
 #[derive(Clone)]
 struct Hybrid {
     cache: HybridCache<Vec<u8>, Vec<u8>, RandomState>,
-    flash_hits: Cell<u64>,
+    flash_hits: Arc<AtomicU64>,
     /// Where its inserts go.
     location: Location,
 }
 
 pub fn run(trial: &Trial, cores: Cores, value_bytes: usize) -> Result<Vec<Sample>> {
-    let work = Work::on_flash(trial, value_bytes)?;
+    let work = Work::of(trial)?;
     let scratch = ScratchFile::create()?;
     tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?
         .block_on(async {
-            let hybrid = open(trial, cores, value_bytes, &scratch)
-                .await
-                .with_context(|| format!("cannot open foyer on {}", scratch.describe()))?;
+            let io = uring().with_cpus(vec![cores.other as u32]);
+            let hybrid = open(trial, value_bytes, io.boxed(), &scratch).await?;
             let samples = match trial.stage {
                 Stage::Tail => measure_tails(trial, &work, &hybrid).await?,
                 _ => load_and_measure(trial, work, &hybrid).await?,
@@ -48,6 +51,38 @@ pub fn run(trial: &Trial, cores: Cores, value_bytes: usize) -> Result<Vec<Sample
             hybrid.cache.close().await?;
             Ok(samples)
         })
+}
+
+/// Measures the trial on each I/O engine, and gives the faster one's sample of each row.
+pub fn run_concurrent(trial: &Trial, value_bytes: usize) -> Result<Vec<Sample>> {
+    let work = Work::of(trial)?;
+    let run_on = |io: Box<dyn IoEngineConfig>| -> Result<Vec<Sample>> {
+        let (scratch, runtime) = (ScratchFile::create()?, concurrent::runtime()?);
+        let hybrid = Arc::new(runtime.block_on(open(trial, value_bytes, io, &scratch))?);
+        let samples = concurrent::load_and_measure(&runtime, &trial.rows, &work, &hybrid)?;
+        runtime.block_on(hybrid.cache.close())?;
+        Ok(samples)
+    };
+    // psync goes first, because the polling thread may outlive its cache.
+    let on_psync = run_on(PsyncIoEngineConfig::new().boxed())?;
+    let on_uring = run_on(uring().boxed())?;
+    Ok(on_psync.into_iter().zip(on_uring).map(faster).collect())
+}
+
+/// The sample with the higher rate, and the wrong values of both.
+fn faster((one, other): (Sample, Sample)) -> Sample {
+    let wrong_values = one.tally.wrong_values + other.tally.wrong_values;
+    let mut sample = if one.figure > other.figure {
+        one
+    } else {
+        other
+    };
+    sample.tally.wrong_values = wrong_values;
+    sample
+}
+
+fn uring() -> UringIoEngineConfig {
+    UringIoEngineConfig::new().with_io_depth(IO_DEPTH)
 }
 
 async fn measure_tails(trial: &Trial, on_flash: &Work, hybrid: &Hybrid) -> Result<Vec<Sample>> {
@@ -72,8 +107,8 @@ async fn measure_tails(trial: &Trial, on_flash: &Work, hybrid: &Hybrid) -> Resul
 
 async fn open(
     trial: &Trial,
-    cores: Cores,
     value_bytes: usize,
+    io: Box<dyn IoEngineConfig>,
     scratch: &ScratchFile,
 ) -> Result<Hybrid> {
     let flash_bytes = trial.flash_bytes(value_bytes);
@@ -82,15 +117,12 @@ async fn open(
         Stage::Tail => (trial.capacity(), VALUE_BYTES),
         _ => (trial.flash_stage_capacity(), value_bytes),
     };
+    let failure = || format!("cannot open foyer on {}", scratch.describe());
     let device = FileDeviceBuilder::new(scratch.path())
         .with_capacity(flash_bytes as usize)
         .with_direct(true)
-        .build()?;
-    let io: Box<dyn IoEngineConfig> = Box::new(
-        UringIoEngineConfig::new()
-            .with_io_depth(IO_DEPTH)
-            .with_cpus(vec![cores.other as u32]),
-    );
+        .build()
+        .with_context(failure)?;
     let cache = HybridCacheBuilder::new()
         // Items are written once, while loading, so that no write competes with the timed reads.
         .with_policy(HybridCachePolicy::WriteOnInsertion)
@@ -104,13 +136,16 @@ async fn open(
         .with_engine_config(BlockEngineConfig::new(device))
         .with_recover_mode(RecoverMode::None)
         .build()
-        .await?;
+        .await
+        .with_context(failure)?;
     Ok(Hybrid {
         cache,
-        flash_hits: Cell::new(0),
+        flash_hits: Arc::default(),
         location: Location::Default,
     })
 }
+
+shared_subject!(Hybrid);
 
 impl Subject for Hybrid {
     const DROPS_WRITES: bool = true;
@@ -120,7 +155,9 @@ impl Subject for Hybrid {
         let from_flash = entry
             .as_ref()
             .is_some_and(|entry| entry.source() == Source::Disk);
-        self.flash_hits.update(|hits| hits + u64::from(from_flash));
+        if from_flash {
+            self.flash_hits.fetch_add(1, Relaxed);
+        }
         checker.check(key, entry.as_ref().map(|entry| &entry.value()[..]));
         Ok(())
     }
@@ -144,7 +181,7 @@ impl Subject for Hybrid {
     fn flash_counts(&self) -> FlashCounts {
         let statistics = self.cache.statistics();
         FlashCounts {
-            hits: self.flash_hits.get(),
+            hits: self.flash_hits.load(Relaxed),
             reads: statistics.disk_read_ios() as u64,
             bytes_written: statistics.disk_write_bytes() as u64,
         }

@@ -1,22 +1,35 @@
-//! The peers' side of `compare`. Each is its thread-safe cache, set up as a byte cache:
+//! The peers' side of `compare`. Each is set up as a byte cache:
 //! keys and values of any length, foldhash, and no copy of a value on a hit.
 
 mod hybrid;
 mod memory;
 
+use std::sync::Arc;
 use std::{panic, thread};
 
 use anyhow::Result;
 use futures_lite::future::block_on;
 
-use super::row::{Row, Stage};
+use super::concurrent::{self, SharedSubject};
+use super::row::Row;
+use super::stage::Stage;
 use super::subject::Subject;
 use super::trial::{Cores, Sample, Trial};
 use super::work::Work;
 use crate::host;
 
 pub fn run_quick_cache(trial: &Trial, cores: Cores) -> Result<Vec<Sample>> {
-    run_in_memory(trial, cores, memory::quick_cache)
+    match trial.stage {
+        Stage::Concurrent(_) => run_concurrent(trial, memory::quick_cache),
+        Stage::Unsync => host::on_core(cores.owner, || {
+            let (work, peer) = (
+                Work::of(trial)?,
+                memory::unsync_quick_cache(max_items(trial)),
+            );
+            block_on(load_and_measure(trial, work, &peer))
+        }),
+        _ => run_in_memory(trial, cores, memory::quick_cache),
+    }
 }
 
 pub fn run_moka(trial: &Trial, cores: Cores) -> Result<Vec<Sample>> {
@@ -24,10 +37,23 @@ pub fn run_moka(trial: &Trial, cores: Cores) -> Result<Vec<Sample>> {
 }
 
 pub fn run_foyer(trial: &Trial, cores: Cores) -> Result<Vec<Sample>> {
-    match trial.stage.flash_value_bytes() {
-        Some(value_bytes) => host::on_core(cores.owner, || hybrid::run(trial, cores, value_bytes)),
-        None => run_in_memory(trial, cores, memory::foyer),
+    match (trial.stage, trial.stage.flash_value_bytes()) {
+        (Stage::Concurrent(_), Some(value_bytes)) => hybrid::run_concurrent(trial, value_bytes),
+        (Stage::Concurrent(_), None) => run_concurrent(trial, memory::foyer::<Arc<[u8]>>),
+        (_, Some(value_bytes)) => {
+            host::on_core(cores.owner, || hybrid::run(trial, cores, value_bytes))
+        }
+        (_, None) => run_in_memory(trial, cores, memory::foyer::<Box<[u8]>>),
     }
+}
+
+fn max_items(trial: &Trial) -> u64 {
+    trial.items_when_full().unwrap_or(trial.capacity())
+}
+
+fn run_concurrent<S: SharedSubject>(trial: &Trial, open: fn(u64) -> S) -> Result<Vec<Sample>> {
+    let (work, peer) = (Work::of(trial)?, Arc::new(open(max_items(trial))));
+    concurrent::load_and_measure(&concurrent::runtime()?, &trial.rows, &work, &peer)
 }
 
 fn run_in_memory<S: Subject + Sync>(
@@ -37,11 +63,7 @@ fn run_in_memory<S: Subject + Sync>(
 ) -> Result<Vec<Sample>> {
     let work = Work::in_dram(trial)?;
     // Opened before pinning, because a peer may size itself by the cores that it sees.
-    let peer = &open(if trial.stage.is_of_memory() {
-        trial.items
-    } else {
-        trial.capacity()
-    });
+    let peer = &open(max_items(trial));
     if trial.stage != Stage::TwoCores {
         return host::on_core(cores.owner, move || {
             block_on(load_and_measure(trial, work, peer))
