@@ -44,7 +44,7 @@ fn every_format_matches_exact_lru() {
 #[test]
 fn one_tokio_task_replays_unless_flags_say_otherwise() {
     let sandbox = Sandbox::new();
-    sandbox.write("trace", as_lines(&skewed_keys(2000, 300)));
+    sandbox.write("trace", "a\nb\n".repeat(1000));
     for (flags, driver, clients, in_flight) in [
         ("", "tokio", 1, 1),
         ("--flash 32M", "tokio", 1, 64),
