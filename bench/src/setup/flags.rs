@@ -41,6 +41,10 @@ pub struct CacheArgs {
     #[arg(long, value_name = "S", value_parser = parse_seconds)]
     ttl: Option<Duration>,
 
+    /// Send every call from a thread or tokio task to its shard as a message
+    #[arg(long)]
+    messages_only: bool,
+
     #[command(flatten)]
     flash: FlashArgs,
 }
@@ -53,6 +57,7 @@ impl CacheArgs {
         spec.policy = point.policy.unwrap_or(spec.policy);
         spec.shards = self.shards;
         spec.default_ttl = self.ttl;
+        spec.messages_only = self.messages_only;
         self.flash.apply(&mut spec.flash);
     }
 }

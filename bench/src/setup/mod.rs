@@ -35,6 +35,8 @@ pub struct CacheSpec {
     pub lru_refresh_time: Option<Duration>,
     pub rebalance: Option<Rebalance>,
     pub default_ttl: Option<Duration>,
+    /// Whether calls from outside the shards' cores are never served on the calling thread.
+    pub messages_only: bool,
     pub flash: FlashSpec,
 }
 
@@ -164,6 +166,9 @@ impl CacheSpec {
         if let Some((flash, place)) = self.flash.build(item_bytes, &mut scratch)? {
             builder = builder.flash(flash);
             description += &format!(", {} of flash in {place}", units::size(flash_bytes));
+        }
+        if self.messages_only {
+            description += ", called by messages only";
         }
 
         let cache = builder

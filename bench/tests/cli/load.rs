@@ -27,6 +27,7 @@ fn every_driver_times_every_call_after_the_warm_up() {
         "--driver local --shards 1 --in-flight 8 --rate 200k",
         "--driver threads --clients 3 --rate 200k",
         "--driver tokio --clients 4",
+        "--driver tokio --clients 4 --messages-only",
     ] {
         let report = sandbox.report(&format!(
             "run --keys 2k --flash 0 --ops 10k --warmup 4k {flags}"
@@ -34,6 +35,7 @@ fn every_driver_times_every_call_after_the_warm_up() {
         let measured = |field: &str| number(&report["measured"], field);
         assert_eq!(number(&report, "requests"), 10_000);
         assert_eq!(report["open_loop"], flags.contains("--rate"));
+        assert_eq!(report["messages_only"], flags.contains("--messages-only"));
         // A client is warm from its first such request on, whichever generator that came from.
         let most = if flags.contains("--generators") {
             10_000
