@@ -3,6 +3,7 @@
 
 #![forbid(unsafe_code)]
 
+mod allocator;
 mod cachebench;
 mod check;
 mod compare;
@@ -35,12 +36,6 @@ use clap::{Parser, Subcommand};
 
 use crate::output::Output;
 use crate::report::{LoadReport, Series};
-
-/// The peers keep their items on the heap. mimalloc is faster for them than the system's allocator,
-/// and asks for transparent huge pages, as slabtier does for its slabs.
-#[cfg(feature = "peers")]
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Puts a slabtier cache under load, and checks every value that it returns
 #[derive(Parser)]
@@ -80,6 +75,12 @@ fn main() -> ExitCode {
 }
 
 fn execute(Cli { command, output }: Cli) -> Result<ExitCode> {
+    if matches!(
+        command,
+        Command::Run(_) | Command::Replay(_) | Command::Sweep(_)
+    ) {
+        allocator::restart_on_small_pages();
+    }
     output.check()?;
     let out = &mut io::stdout();
     match command {

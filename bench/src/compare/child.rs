@@ -13,7 +13,7 @@ use super::row::{CacheName, name_of};
 use super::stage::Stage;
 use super::trial::{Cores, Sample, Trial};
 use super::{fio, ours, timing};
-use crate::interrupt;
+use crate::{allocator, interrupt};
 
 pub const CHILD_COMMAND: &str = "internal-trial";
 /// How often the parent looks for the child's end, or for Ctrl-C.
@@ -21,8 +21,14 @@ const LOOK_EVERY: Duration = Duration::from_millis(50);
 
 /// `None` after Ctrl-C.
 pub fn run_in_child(trial: &Trial) -> Result<Option<Vec<Sample>>> {
+    let heap_options: &[_] = if trial.stage.is_of_memory() {
+        &allocator::EXACT_HEAP
+    } else {
+        &[]
+    };
     let mut child = Command::new(env::current_exe().context("cannot find this program's file")?)
         .args([CHILD_COMMAND, &serde_json::to_string(trial)?])
+        .envs(heap_options.iter().copied())
         .stdout(Stdio::piped())
         .spawn()
         .context("cannot start a child process")?;
