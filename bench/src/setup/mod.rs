@@ -168,6 +168,7 @@ impl CacheSpec {
             description += &format!(", {} of flash in {place}", units::size(flash_bytes));
         }
         if self.messages_only {
+            builder = builder.direct_calls(false);
             description += ", called by messages only";
         }
 

@@ -116,6 +116,11 @@ fn measure_tails(
 
 fn open(trial: &Trial, cores: Cores) -> Result<OpenCache> {
     let builder = Cache::builder().warm_restart(false).cores([cores.owner]);
+    let is_routed = matches!(
+        trial.stage,
+        Stage::Routed | Stage::Polling | Stage::RoutedTail
+    );
+    let builder = builder.direct_calls(!is_routed);
     let resident_bytes = ample_dram(trial.capacity(), ITEM_BYTES, 2, 0);
     if let Some(value_bytes) = trial.stage.flash_value_bytes() {
         let builder = match trial.stage.is_of_tails() {
