@@ -420,6 +420,16 @@ fn an_answer_that_is_still_queued_is_withdrawn_once_its_key_has_missed() {
 
 #[test]
 fn an_eviction_waits_for_its_tombstone_when_writers_wait() {
+    // This needs the one slab that there is, and so evicts all three.
+    assert_waits_with_room_for_one_tombstone("k", &[0; 16_000]);
+}
+
+#[test]
+fn an_eviction_leaves_room_for_the_tombstone_of_the_write_that_causes_it() {
+    assert_waits_with_room_for_one_tombstone("6", b"new");
+}
+
+fn assert_waits_with_room_for_one_tombstone(key: &str, value: &[u8]) {
     let mut config = tiny_config();
     (config.dram.max_items, config.listener) = (3, Some(Listener(Arc::new(|_| ()))));
     config.dram.bytes = 2 * config.dram.slab_bytes;
@@ -443,8 +453,7 @@ fn an_eviction_waits_for_its_tombstone_when_writers_wait() {
     keys[3..6].iter().for_each(|key| bench.remove(key));
     bench.rig.clock.advance(TTL.as_millis() as u64);
 
-    // This needs the one slab that there is, and so evicts all three.
-    let result = bench.rig.shards[0].insert(bench.rig.hasher.key(b"k"), &[0; 16_000], None);
+    let result = bench.rig.shards[0].insert(bench.rig.hasher.key(key.as_bytes()), value, None);
     assert_eq!(result, Err(Stop::Blocked(Blocked::OnWrites)));
     assert_eq!(bench.stats().lost_flash_busy, 0);
 }

@@ -15,10 +15,10 @@ pub(crate) enum Refusal {
 }
 
 impl Flash {
-    /// Whether a write should wait before it invalidates anything.
+    /// Whether to wait before invalidating anything, for want of room for so many `tombstones`.
     #[inline]
-    pub fn must_wait_to_invalidate(&self) -> bool {
-        let has_room = |pair: &Pair| pair.small.has_room_for_tombstone();
+    pub fn must_wait_to_invalidate(&self, tombstones: usize) -> bool {
+        let has_room = |pair: &Pair| pair.small.has_room_for_tombstones(tombstones);
         self.wait_when_busy && !self.is_off && !self.pairs.iter().all(has_room)
     }
 

@@ -121,8 +121,9 @@ impl Below<'_> {
         // A flash copy of this same value would be harmless to leave, but a listener would hear of
         // it a second time.
         let drops_copy = self.ledger.has_listener();
+        // The write that evicts has checked for room already, and its tombstone is yet to come.
         let must_wait = drops_copy
-            && (self.flash.as_ref()).is_some_and(|flash| flash.must_wait_to_invalidate());
+            && (self.flash.as_ref()).is_some_and(|flash| flash.must_wait_to_invalidate(2));
         if !must_wait {
             self.lose(victim.hash, &victim.record, loss, drops_copy);
         }

@@ -79,7 +79,7 @@ impl Shard {
     #[inline]
     pub(super) fn check_write_room(&self) -> Result<(), Blocked> {
         match &self.flash {
-            Some(flash) if flash.must_wait_to_invalidate() => Err(Blocked::OnWrites),
+            Some(flash) if flash.must_wait_to_invalidate(1) => Err(Blocked::OnWrites),
             _ => Ok(()),
         }
     }

@@ -243,8 +243,8 @@ impl Small {
     }
 
     #[inline]
-    pub fn has_room_for_tombstone(&self) -> bool {
-        self.staging.has_room(0)
+    pub fn has_room_for_tombstones(&self, count: usize) -> bool {
+        self.staging.has_room_for_tombstones(count)
     }
 
     /// Stages `record`, in place of anything with its hash. False if there is no room.
@@ -278,7 +278,7 @@ impl Small {
         {
             log.mark(hash, false);
             log.settle(partition, sequence.next());
-        } else if is_staged || self.has_room_for_tombstone() {
+        } else if is_staged || self.has_room_for_tombstones(1) {
             (self.staging).set(bucket, hash, Box::default(), sequence.next());
         } else {
             // With no room to say which key is out of date, all that may be that key must go.

@@ -197,16 +197,18 @@ impl Staging {
         ids.map(|id| &self.records[id as usize][..])
     }
 
-    /// Whether a new change fits. Records leave a quarter of the room to tombstones, whose
+    /// Whether a new record fits. Records leave a quarter of the room to tombstones, whose
     /// overflow costs a whole bucket.
     #[inline]
     pub fn has_room(&self, record_bytes: usize) -> bool {
-        if record_bytes == 0 {
-            return self.len < self.capacity();
-        }
         self.len < self.capacity() * 3 / 4
             && (self.record_bytes == 0
                 || self.record_bytes + heap_bytes(record_bytes) <= self.max_record_bytes)
+    }
+
+    #[inline]
+    pub fn has_room_for_tombstones(&self, count: usize) -> bool {
+        self.len + count <= self.capacity()
     }
 
     /// Whether changes can no longer be left to wait until they fill a page.
