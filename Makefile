@@ -6,7 +6,7 @@ SIMULATOR := $(CARGO) test --locked --profile simulate --test simulator --
 DOC := RUSTDOCFLAGS="-D warnings" $(CARGO) doc --locked --package slabtier --lib --features serde --no-deps
 API := .ci/api "$${CARGO_TARGET_DIR:-target}/doc/slabtier"
 
-.PHONY: run server cluster test check api simulate soak bench
+.PHONY: run server cluster test check api simulate soak bench ir
 
 # The built-in workload, or with TRACE=file a replay. FORMAT names its format, and ARGS adds flags.
 run:
@@ -50,3 +50,9 @@ soak:
 # slabtier beside quick_cache, moka, foyer and fio.
 bench:
 	$(BENCH) -- compare $(ARGS)
+
+# The lines of LLVM IR that a program with many calls has to compile.
+ir:
+	$(CARGO) rustc --locked --release --example many_calls -- --emit "llvm-ir=$${CARGO_TARGET_DIR:-target}/many_calls.ll" \
+		-C no-prepopulate-passes -C debuginfo=0 -C lto=off
+	wc -l "$${CARGO_TARGET_DIR:-target}/many_calls.ll"

@@ -12,6 +12,7 @@ use tracing::{Event, Level, Metadata, span};
 
 use super::plan::Plan;
 use super::{Builder, Flash, Opening};
+use crate::borrow::Wait;
 use crate::{Cache, ErrorKind, MIB};
 
 const FLASH_BYTES: u64 = 16 * MIB;
@@ -165,6 +166,25 @@ fn a_shard_that_dies_fails_its_callers_and_hangs_none() {
         cache.blocking().close().unwrap();
         assert_eq!(*held, VALUE);
     }
+}
+
+#[test]
+fn a_shard_that_dies_under_a_borrower_fails_every_later_call() {
+    let Fixture { cache, .. } = fixture(Cache::builder());
+    let (router, wait) = (&cache.threads.router, Wait::Spin(Duration::from_millis(1)));
+    let has_run = AtomicBool::new(false);
+    while !has_run.load(Relaxed) {
+        let outcome: Option<()> = router.borrow(0, wait, |_| {
+            has_run.store(true, Relaxed);
+            panic!("a bug in a shard")
+        });
+        assert!(outcome.is_none());
+    }
+    let plain = cache.blocking();
+    for result in [plain.get("999").map(drop), plain.insert("k", "v")] {
+        assert_eq!(result.unwrap_err().kind(), ErrorKind::ShardFailed);
+    }
+    plain.close().unwrap();
 }
 
 /// The messages of the errors traced on any thread.

@@ -1,4 +1,4 @@
-//! A DRAM hit allocates nothing, on either side of a lane.
+//! A DRAM hit allocates nothing: read directly, in place, or on either side of a lane.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
@@ -45,7 +45,11 @@ macro_rules! least_allocations {
 
 #[test]
 fn a_hit_in_dram_needs_no_allocation() {
-    let cache = dram_only().poll_mode(true).open().unwrap();
+    let cache = dram_only()
+        .poll_mode(true)
+        .direct_calls(false)
+        .open()
+        .unwrap();
     let plain = cache.blocking();
     for (shard, len) in [(0, 100), (0, 1000), (1, 100), (1, 1000)] {
         let key = keys_on(&cache, shard).next().unwrap();
@@ -55,5 +59,25 @@ fn a_hit_in_dram_needs_no_allocation() {
             least_allocations!(local.get(&key).await)
         });
         assert_eq!(block_on(on_core).unwrap(), 0, "shard {shard}, {len} bytes");
+    }
+}
+
+#[test]
+fn no_direct_read_allocates() {
+    for &policy in slabtier::Policy::ALL {
+        let cache = dram_only().policy(policy).open().unwrap();
+        let plain = cache.blocking();
+        let keys: Vec<String> = (0..GETS).map(key).collect();
+        for (key, len) in keys.iter().zip([0, 100, 1000, 5000].repeat(GETS)) {
+            plain.insert(key, value(0, len)).unwrap();
+        }
+        let _stalls = stall_all(&cache);
+        let before = ALLOCATIONS.get();
+        for key in &keys {
+            assert!(plain.get(key).unwrap().is_some());
+            assert!(at_once(cache.get(key)).unwrap().is_some());
+            assert!(cache.try_get(key).unwrap().is_some());
+        }
+        assert_eq!(ALLOCATIONS.get(), before, "{policy}");
     }
 }

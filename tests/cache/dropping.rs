@@ -2,7 +2,6 @@
 
 use std::future::Future;
 use std::pin::Pin;
-use std::sync::mpsc;
 use std::task::{Context, Waker};
 use std::time::Duration;
 
@@ -23,17 +22,6 @@ fn poll_times<F: Future + ?Sized>(cache: &Cache, mut future: Pin<&mut F>, polls:
             .poll(&mut Context::from_waker(Waker::noop()))
             .is_ready()
     })
-}
-
-/// Keeps the core of shard 0 from serving anything until the result is dropped.
-fn stall(cache: &Cache) -> mpsc::Sender<()> {
-    let ((release, wait), (started, has_started)) = (mpsc::channel(), mpsc::channel());
-    cache.spawn_on(0, move |_| async move {
-        started.send(()).unwrap();
-        let _ = wait.recv();
-    });
-    has_started.recv().unwrap();
-    release
 }
 
 #[test]
@@ -79,7 +67,7 @@ fn a_dropped_write_never_lands_after_what_follows_the_drop() {
     let cache = dram_only().shards(1).open().unwrap();
     // Lanes are served in an order of their own, so try it from both sides.
     for drops_on_this_thread in [false, true] {
-        let release = stall(&cache);
+        let release = stall(&cache, 0);
         let drop_a_write = || {
             // The lane overflows, so some of these are queued and some are waiting for room.
             let mut writes: Vec<_> = (0..200)
@@ -120,7 +108,7 @@ fn a_thread_can_exit_with_requests_in_flight() {
     without_hanging(|| {
         let cache = dram_only().direct_calls(false).shards(1).open().unwrap();
         cache.blocking().insert("k", value(1, 500)).unwrap();
-        let release = stall(&cache);
+        let release = stall(&cache, 0);
         let start_gets = || {
             let mut gets: Vec<_> = (0..300).map(|_| Box::pin(cache.get("k"))).collect();
             assert!(
@@ -150,7 +138,7 @@ fn a_task_can_keep_or_drop_many_gets_that_wait_for_a_stalled_core() {
             .blocking()
             .insert_many(keys.iter().map(|key| (key, key)))
             .unwrap();
-        let release = has_two.then(|| stall(&cache));
+        let release = has_two.then(|| stall(&cache, 0));
         let task = cache.spawn_on(1, |local| async move {
             // More than a lane and a batch hold together.
             let mut gets = Vec::new();

@@ -132,3 +132,8 @@ fn mixed_callers_are_linearizable_when_writers_wait() {
 fn mixed_callers_are_linearizable_in_poll_mode() {
     histories_are_linearizable(dram_only().poll_mode(true), false);
 }
+
+#[test]
+fn mixed_callers_are_linearizable_with_messages_only() {
+    histories_are_linearizable(dram_only().direct_calls(false), false);
+}

@@ -4,6 +4,7 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::mpsc;
+use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use rustix::thread::{CpuSet, sched_getaffinity};
@@ -195,5 +196,36 @@ pub fn copy(from: &Path, to: &Path) {
     std::fs::create_dir_all(to).unwrap();
     for name in entries.map(|entry| entry.unwrap().file_name()) {
         copy(&from.join(&name), &to.join(&name));
+    }
+}
+
+/// Keeps the core of `shard` from serving, until the result is dropped.
+pub fn stall(cache: &Cache, shard: usize) -> mpsc::Sender<()> {
+    let ((release, released), (arrive, arrived)) = (mpsc::channel(), mpsc::channel());
+    drop(cache.spawn_on(shard, move |_| async move {
+        arrive.send(()).unwrap();
+        let _ = released.recv();
+    }));
+    arrived.recv().unwrap();
+    release
+}
+
+/// The same for every core of a cache that has no more than two shards.
+pub fn stall_all(cache: &Cache) -> Vec<mpsc::Sender<()>> {
+    let cores = cache.shard_count().min(cpus().len());
+    (0..cores).map(|shard| stall(cache, shard)).collect()
+}
+
+/// Polls `call` once.
+pub fn poll_now<T>(call: impl Future<Output = T>) -> Poll<T> {
+    std::pin::pin!(call).poll(&mut Context::from_waker(Waker::noop()))
+}
+
+/// The result of a call that must not have to wait.
+#[track_caller]
+pub fn at_once<T>(call: impl Future<Output = T>) -> T {
+    match poll_now(call) {
+        Poll::Ready(result) => result,
+        Poll::Pending => panic!("the call has to wait"),
     }
 }

@@ -46,17 +46,6 @@ fn start<F: Future>(future: F, tally: &Arc<Tally>) -> Pin<Box<F>> {
     future
 }
 
-/// Keeps the core of `shard` from serving, until the result is dropped.
-fn stall(cache: &Cache, shard: usize) -> mpsc::Sender<()> {
-    let ((release, released), (arrive, arrived)) = (mpsc::channel(), mpsc::channel());
-    drop(cache.spawn_on(shard, move |_| async move {
-        arrive.send(()).unwrap();
-        let _ = released.recv();
-    }));
-    arrived.recv().unwrap();
-    release
-}
-
 type Call<'a> = Pin<Box<dyn Future<Output = ()> + Send + 'a>>;
 
 /// A call of each kind that waits for the stalled core. The last ones find their lane full.
@@ -210,7 +199,7 @@ async fn abandon_every_call(cache: Cache, local: Option<Local>) {
 #[test]
 fn glommio_tasks_can_abandon_calls_as_they_end() {
     in_own_process(|| {
-        let cache = dram_only().open().unwrap();
+        let cache = dram_only().direct_calls(false).open().unwrap();
         LocalExecutor::default().run(abandon_every_call(cache.clone(), None));
         let theirs = cache.clone();
         block_on(cache.spawn_on(0, |local| abandon_every_call(theirs, Some(local)))).unwrap();

@@ -1,14 +1,17 @@
-//! The ring, the reply slot and the park/wake handshake under loom, which explores their
-//! interleavings and weak-memory outcomes.
+//! The protocols between threads under loom, which explores their interleavings and weak-memory
+//! outcomes. Those of the lanes are here, and those of a shard's memory in `memory.rs`.
 //!
 //! The library's own source files are compiled here, on loom's primitives.
 
+#[path = "../../src/lanes/barrier.rs"]
+mod barrier;
 #[expect(dead_code, reason = "the model drives only the handshake")]
 #[path = "../../src/lanes/doorbell.rs"]
 mod doorbell;
 #[expect(dead_code, reason = "the model has no budget")]
 #[path = "../../src/lanes/inbox.rs"]
 mod inbox;
+mod memory;
 #[path = "../../src/lanes/ring.rs"]
 mod ring;
 #[expect(dead_code, reason = "the model has no caches to prefetch into")]
@@ -51,6 +54,7 @@ use loom::future::block_on;
 use loom::sync::Arc as Tracked;
 use loom::thread;
 
+use barrier::ReadBarrier;
 use doorbell::Doorbell;
 use inbox::{Inbox, Receiver};
 use slot::Slot;
@@ -243,5 +247,41 @@ fn a_request_sent_after_a_drop_finds_the_dropped_one_abandoned() {
             assert!(responder.is_abandoned());
         }
         caller.join().unwrap();
+    });
+}
+
+#[test]
+fn a_direct_read_after_a_dropped_write_sees_it_or_it_never_happens() {
+    check(|| {
+        let shared = Arc::new((ReadBarrier::default(), sync::AtomicBool::new(false)));
+        let ((pending, responder), theirs) = (Slot::new(()).split(), shared.clone());
+        let core = thread::spawn(move || {
+            let (barrier, is_written) = &*theirs;
+            barrier.during_write(|| {
+                if !responder.is_abandoned() {
+                    is_written.store(true, Relaxed);
+                }
+            });
+        });
+        let (barrier, is_written) = &*shared;
+        drop(pending);
+        barrier.note_abandoned();
+        let read = barrier.is_open().then(|| is_written.load(Relaxed));
+        core.join().unwrap();
+        assert!(read.is_none_or(|read| read == is_written.load(Relaxed)));
+        assert!(barrier.is_open(), "readers are turned away for good");
+    });
+}
+
+#[test]
+fn a_stopped_shard_stays_closed_to_readers_whatever_they_were_waiting_for() {
+    check(|| {
+        let barrier = Arc::new(ReadBarrier::default());
+        barrier.during_write(|| barrier.note_abandoned());
+        let theirs = barrier.clone();
+        let reader = thread::spawn(move || theirs.is_open());
+        barrier.stop();
+        reader.join().unwrap();
+        assert!(!barrier.is_open());
     });
 }

@@ -11,6 +11,7 @@ mod flash_setup;
 mod keys;
 mod model;
 mod ops;
+mod outside;
 mod races;
 mod reads;
 mod report;

@@ -33,17 +33,20 @@ impl World {
     }
 
     pub fn check_read(&mut self, key: usize, found: Option<&(Value, Option<Version>)>) {
-        let bytes = found.map(|(value, _)| match value {
-            Value::Whole(value) => &value[..],
-            Value::Chain(pieces) => pieces.joined(),
-        });
-        let (Some(expected), Some((value, version))) = (self.check_bytes(key, bytes), found) else {
-            return;
+        if self.check_value(key, found.map(|(value, _)| value))
+            && let Some(&(_, version)) = found
+        {
+            assert_eq!(version.is_some(), self.scenario.config.versions);
+            (version.into_iter()).for_each(|version| self.model.saw_version(key, version));
+        }
+    }
+
+    /// True if it counts as a hit.
+    pub fn check_value(&mut self, key: usize, found: Option<&Value>) -> bool {
+        let expected = self.check_bytes(key, found.map(Value::joined));
+        let Some((expected, value)) = expected.zip(found) else {
+            return false;
         };
-        assert_eq!(version.is_some(), self.scenario.config.versions);
-        version
-            .iter()
-            .for_each(|&version| self.model.saw_version(key, version));
         if let Value::Chain(pieces) = value {
             self.report.count(Path::ChainRead);
             if self.held.len() < self.scenario.max_held {
@@ -53,6 +56,7 @@ impl World {
                 ));
             }
         }
+        true
     }
 
     pub fn check_flash_get(&mut self, key: usize, value: Option<LocalValue>) {

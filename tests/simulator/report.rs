@@ -36,9 +36,13 @@ pub enum Path {
     Closed,
     Killed,
     StartedCold,
+    DirectCopy,
+    DirectPin,
+    DirectChain,
+    Borrowed,
 }
 
-const PATHS: [&str; 29] = [
+const PATHS: [&str; 33] = [
     "bucket hits",
     "region hits",
     "bucket overflows",
@@ -68,9 +72,13 @@ const PATHS: [&str; 29] = [
     "warm starts after a close",
     "warm starts after a kill",
     "cold starts",
+    "values copied by a direct read",
+    "values pinned by a direct read",
+    "chains read directly",
+    "attempts on a borrowed shard",
 ];
 
-#[derive(Debug, Default, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq)]
 pub struct Report {
     pub seeds: u64,
     pub seeds_with_faults: u64,
@@ -79,6 +87,19 @@ pub struct Report {
     pub paths: [u64; PATHS.len()],
     /// Of every result, in order.
     pub digest: u64,
+}
+
+impl Default for Report {
+    fn default() -> Self {
+        Self {
+            seeds: 0,
+            seeds_with_faults: 0,
+            ops: 0,
+            ops_with_faults: 0,
+            paths: [0; PATHS.len()],
+            digest: 0,
+        }
+    }
 }
 
 impl Report {

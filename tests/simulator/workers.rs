@@ -42,6 +42,7 @@ pub fn choose(rng: &mut Rng, is_crowd: bool) -> DramConfig {
     dram.shares.pools = (0..pools)
         .map(|nth| choose_pool(rng, nth, 1.0 / pools as f64))
         .collect();
+    dram.reader_slots = pick(rng, [0, 1, 4, 4]);
     dram.reap_millis = pick(rng, [None, Some(0), Some(100)]);
     dram.rebalance = pick(
         rng,

@@ -255,10 +255,10 @@ impl World {
             Client::Idle if starts_ops => {
                 let call = self.choose_call();
                 self.report.ops += 1;
-                self.attempt(client, call);
+                self.attempt_from_anywhere(client, call);
             }
             Client::Blocked(call, blocked) if self.rig.shards[call.shard].is_unblocked(blocked) => {
-                self.attempt(client, call)
+                self.attempt_from_anywhere(client, call)
             }
             other => self.clients[client] = other,
         }

@@ -1,0 +1,352 @@
+//! The protocols between a shard and the threads that read its memory or hold its items.
+//!
+//! A chunk is a loom cell wherever the real one is read by reference, so loom fails a model in which
+//! such a read is not ordered with a write. Where the real read is a racy copy, it is a relaxed atomic.
+
+#[expect(dead_code, reason = "the model has no drafts")]
+#[path = "../../shards/src/memory/lease.rs"]
+mod lease;
+#[expect(dead_code, reason = "the model has no header to count pins in")]
+#[path = "../../shards/src/memory/reader_pins.rs"]
+mod reader_pins;
+#[expect(dead_code, reason = "the model counts no misses")]
+#[path = "../../shards/src/memory/readers.rs"]
+mod readers;
+#[path = "../../shards/src/memory/versions.rs"]
+mod versions;
+
+mod sync {
+    pub use loom::sync::Arc;
+    pub use loom::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize};
+
+    pub use crate::sync::{fence, yield_now};
+
+    pub struct Words(Vec<AtomicU64>);
+
+    impl Words {
+        pub fn new(len: usize) -> std::io::Result<Self> {
+            Ok(Self((0..len).map(|_| AtomicU64::new(0)).collect()))
+        }
+    }
+
+    impl std::ops::Deref for Words {
+        type Target = [AtomicU64];
+
+        fn deref(&self) -> &[AtomicU64] {
+            &self.0
+        }
+    }
+}
+
+mod mapping {
+    /// An arena of one chunk. Unmapping it counts as a write.
+    #[derive(Default)]
+    pub struct Mapping(loom::cell::UnsafeCell<()>);
+
+    // SAFETY: the cell holds nothing, and is there for loom to check the order of its uses.
+    unsafe impl Sync for Mapping {}
+
+    impl Mapping {
+        pub fn read(&self) {
+            self.0.with(|_| ());
+        }
+
+        pub fn write(&self) {
+            self.0.with_mut(|_| ());
+        }
+    }
+}
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use loom::thread;
+
+use self::lease::Lender;
+use self::mapping::Mapping;
+use self::reader_pins::ReaderPins;
+use self::readers::Readers;
+use self::sync::{AtomicU64, AtomicUsize};
+use self::versions::Versions;
+use crate::check;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+struct ChunkRef(u32);
+
+impl ChunkRef {
+    fn from_bits(bits: u32) -> Option<Self> {
+        (bits != 0).then_some(Self(bits))
+    }
+
+    fn bits(self) -> u32 {
+        self.0
+    }
+}
+
+const CHUNK: ChunkRef = ChunkRef(7);
+
+/// Runs `ours` and `theirs` on two threads, and returns what they shared.
+fn race<T: Send + Sync + 'static>(shared: T, ours: fn(&T), theirs: fn(&T)) -> T {
+    let shared = Arc::new(shared);
+    let other = shared.clone();
+    let thread = thread::spawn(move || theirs(&other));
+    ours(&shared);
+    thread.join().unwrap();
+    Arc::into_inner(shared).unwrap()
+}
+
+#[test]
+fn a_copy_that_is_current_is_never_torn() {
+    check(|| {
+        race(
+            (Versions::new(1).unwrap(), [0, 0].map(AtomicU64::new)),
+            |(versions, value)| {
+                let outer = versions.lock(0);
+                for word in value {
+                    let inner = versions.lock(0);
+                    word.store(1, Relaxed);
+                    versions.unlock(inner);
+                }
+                versions.unlock(outer);
+            },
+            |(versions, value)| {
+                if let Some((_, snapshot)) = versions.snapshot(|| 0) {
+                    let [first, second] = value.each_ref().map(|word| word.load(Relaxed));
+                    assert!(!snapshot.is_current() || first == second, "it is torn");
+                }
+            },
+        );
+    });
+}
+
+#[test]
+fn a_key_that_a_split_moves_is_never_missed() {
+    check(|| {
+        let (home, entries) = (AtomicUsize::new(0), [1, 0].map(AtomicU64::new));
+        race(
+            (Versions::new(2).unwrap(), home, entries),
+            |(versions, home, entries)| {
+                let locks = [0, 1].map(|segment| versions.lock(segment));
+                home.store(1, Release);
+                entries[0].store(0, Relaxed);
+                entries[1].store(1, Relaxed);
+                locks.into_iter().for_each(|lock| versions.unlock(lock));
+            },
+            |(versions, home, entries)| {
+                if let Some((segment, snapshot)) = versions.snapshot(|| home.load(Acquire)) {
+                    let is_found = entries[segment].load(Relaxed) == 1;
+                    assert!(is_found || !snapshot.is_current(), "it is a false miss");
+                }
+            },
+        );
+    });
+}
+
+fn new_pins() -> (Arc<Mapping>, ReaderPins) {
+    let arena = Arc::new(Mapping::default());
+    (arena.clone(), ReaderPins::new(1, arena).unwrap())
+}
+
+#[test]
+fn an_edit_in_place_never_meets_a_reader_that_has_pinned_the_value() {
+    check(|| {
+        race(
+            (Versions::new(1).unwrap(), new_pins()),
+            |(versions, (arena, pins))| {
+                let lock = versions.lock(0);
+                if pins.adopt(CHUNK) == 0 {
+                    arena.write();
+                }
+                versions.unlock(lock);
+            },
+            |(versions, (arena, pins))| {
+                if let Some((_, snapshot)) = versions.snapshot(|| 0) {
+                    // SAFETY: `pins` outlives this thread.
+                    let _pin = unsafe { pins.table().pin(CHUNK) }.unwrap();
+                    if snapshot.is_current() {
+                        arena.read();
+                    }
+                }
+            },
+        );
+    });
+}
+
+#[test]
+fn a_pinned_chunk_comes_back_once_and_after_its_last_reader() {
+    check(|| {
+        let (arena, pins) = new_pins();
+        // SAFETY: `pins` is there.
+        let pin = unsafe { pins.table().pin(CHUNK) }.unwrap();
+        let readers = [pin.clone(), pin].map(|pin| {
+            let arena = arena.clone();
+            thread::spawn(move || {
+                arena.read();
+                drop(pin);
+            })
+        });
+        let mut held = pins.adopt(CHUNK);
+        pins.collect(|_| held -= 1);
+        if held == 0 {
+            arena.write();
+        }
+        readers
+            .into_iter()
+            .for_each(|reader| reader.join().unwrap());
+        pins.collect(|_| held -= 1);
+        assert_eq!(held, 0, "the chunk is never freed");
+    });
+}
+
+#[test]
+fn a_pin_keeps_the_arena_after_its_shard_has_gone_and_no_longer() {
+    check(|| {
+        let (arena, pins) = new_pins();
+        // SAFETY: `pins` is there.
+        let pin = unsafe { pins.table().pin(CHUNK) }.unwrap();
+        let weak = Arc::downgrade(&arena);
+        drop(arena);
+        let reader = thread::spawn(move || {
+            thread::yield_now();
+            assert_eq!(weak.strong_count(), 1, "the arena is unmapped");
+            drop(pin);
+            weak
+        });
+        drop(pins);
+        assert_eq!(reader.join().unwrap().strong_count(), 0);
+    });
+}
+
+fn one_slot() -> Readers {
+    Readers::new(1, 2).unwrap()
+}
+
+#[test]
+fn a_slab_is_never_given_back_under_a_late_reader() {
+    const SLAB: usize = 3;
+    check(|| {
+        let entry = AtomicU64::new(1);
+        race(
+            (
+                Versions::new(1).unwrap(),
+                entry,
+                one_slot(),
+                Mapping::default(),
+            ),
+            |(versions, entry, readers, slab)| {
+                let lock = versions.lock(0);
+                entry.store(0, Relaxed);
+                versions.unlock(lock);
+                if !readers.may_touch(SLAB) {
+                    slab.write();
+                }
+            },
+            |(versions, entry, readers, slab)| {
+                let slot = readers.occupy(0).unwrap();
+                if let Some((_, snapshot)) = versions.snapshot(|| 0)
+                    && entry.load(Relaxed) == 1
+                {
+                    slot.announce(SLAB);
+                    if snapshot.is_current() {
+                        slab.read();
+                    }
+                }
+            },
+        );
+    });
+}
+
+#[test]
+fn closing_waits_for_a_read_and_allows_no_more() {
+    check(|| {
+        race(
+            (one_slot(), Mapping::default()),
+            |(readers, arena)| {
+                readers.close();
+                arena.write();
+            },
+            |(readers, arena)| {
+                if let Some(_slot) = readers.occupy(0) {
+                    arena.read();
+                }
+            },
+        );
+    });
+}
+
+#[test]
+fn threads_that_share_a_slot_lose_no_count() {
+    fn count_a_hit((readers, served): &(Readers, AtomicU64)) {
+        if let Some(slot) = readers.occupy(0) {
+            slot.count_hit();
+            served.fetch_add(1, Relaxed);
+        }
+    }
+    check(|| {
+        let (readers, served) = race((one_slot(), AtomicU64::new(0)), count_a_hit, count_a_hit);
+        assert_eq!(readers.totals(), [served.load(Relaxed), 0]);
+    });
+}
+
+#[test]
+fn buffered_hits_arrive_once_and_in_order() {
+    check(|| {
+        let readers = Arc::new(one_slot());
+        let theirs = readers.clone();
+        let reader = thread::spawn(move || {
+            let slot = theirs.occupy(0).unwrap();
+            (1..=3).filter(|&hit| slot.buffer_hit(hit)).collect()
+        });
+        let mut taken: Vec<u64> = (0..2).filter_map(|_| readers.next_hit(0)).collect();
+        let buffered: Vec<u64> = reader.join().unwrap();
+        taken.extend(std::iter::from_fn(|| readers.next_hit(0)));
+        assert!(buffered.len() >= 2);
+        assert_eq!(taken, buffered);
+    });
+}
+
+/// Has a thread read the chunk under `lease`, and drop that.
+fn hold(arena: &Arc<Mapping>, lease: lease::Lease) -> thread::JoinHandle<()> {
+    let arena = arena.clone();
+    thread::spawn(move || {
+        arena.read();
+        drop(lease);
+    })
+}
+
+#[test]
+fn a_leased_chunk_comes_back_once_and_after_its_last_holder() {
+    for is_cloned in [true, false] {
+        check(move || {
+            let arena = Arc::new(Mapping::default());
+            let lender = Lender::new(arena.clone());
+            let first = lender.lend(CHUNK);
+            let (second, mut held) = match is_cloned {
+                true => (first.clone(), 1),
+                false => (lender.lend(CHUNK), 2),
+            };
+            let holders = [first, second].map(|lease| hold(&arena, lease));
+            lender.collect(2, |_| held -= 1);
+            if held == 0 {
+                arena.write();
+            }
+            holders
+                .into_iter()
+                .for_each(|holder| holder.join().unwrap());
+            lender.collect(2, |_| held -= 1);
+            assert_eq!(held, 0, "the chunk is never freed");
+        });
+    }
+}
+
+#[test]
+fn a_lease_that_races_with_the_end_of_its_shard_frees_the_arena() {
+    check(|| {
+        let arena = Arc::new(Mapping::default());
+        let lender = Lender::new(arena.clone());
+        let holder = hold(&arena, lender.lend(CHUNK));
+        drop(lender);
+        holder.join().unwrap();
+        assert_eq!(Arc::strong_count(&arena), 1);
+    });
+}
