@@ -26,15 +26,26 @@ pub(crate) enum Custody {
     Kept,
     /// The executor has them for one round of its loop.
     Round,
+    /// As `Round`, while it has reads in flight. Its rounds are then long, with system calls.
+    Reading,
     Lent,
 }
 
 /// How long a caller waits for shards that another thread is using.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Wait {
-    Spin(Duration),
-    /// Spins, and then sleeps if the other thread is a borrower.
-    SpinThenSleep(Duration),
+    /// For a get that DRAM lacks, which may well need a message anyway.
+    Briefly,
+    /// Long enough for several calls, unless the other thread has lost its processor.
+    Spin,
+    /// The same, and then it sleeps if the other thread is a borrower.
+    SpinThenSleep,
+}
+
+impl Wait {
+    fn limit(self) -> Duration {
+        Duration::from_micros(if self == Self::Briefly { 3 } else { 20 })
+    }
 }
 
 #[derive(Default)]
@@ -87,17 +98,16 @@ impl Lender {
 
     #[cold]
     fn acquire(&self, wait: Wait) -> Option<MutexGuard<'_, Loan>> {
-        let (Wait::Spin(limit) | Wait::SpinThenSleep(limit)) = wait;
         let mut started = None;
-        while !self.is(Custody::Kept) {
+        while !(self.is(Custody::Kept) || (self.is(Custody::Reading) && wait == Wait::Briefly)) {
             for _ in 0..TRIES_PER_CLOCK_READ {
                 (0..PAUSES_PER_TRY).for_each(|_| std::hint::spin_loop());
                 if let Some(loan) = self.try_acquire() {
                     return Some(loan);
                 }
             }
-            if started.get_or_insert_with(Instant::now).elapsed() >= limit {
-                let sleeps = matches!(wait, Wait::SpinThenSleep(_)) && self.is(Custody::Lent);
+            if started.get_or_insert_with(Instant::now).elapsed() >= wait.limit() {
+                let sleeps = wait == Wait::SpinThenSleep && self.is(Custody::Lent);
                 return sleeps
                     .then(|| self.lock())
                     .filter(|loan| loan.shards.is_some());

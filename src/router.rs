@@ -64,11 +64,15 @@ impl Router {
     /// The shard of the key `bytes` of `pool`, and the key with its hash.
     #[inline(always)]
     pub fn route<'a>(&self, pool: PoolId, bytes: &'a [u8]) -> Result<(usize, Key<'a>)> {
-        if !(1..=MAX_KEY_BYTES).contains(&bytes.len()) {
-            return Err(invalid_key(bytes.len()));
-        }
+        (self.try_route(pool, bytes)).ok_or_else(|| invalid_key(bytes.len()))
+    }
+
+    /// The same, or `None` if the key is empty or too long.
+    #[inline(always)]
+    pub fn try_route<'a>(&self, pool: PoolId, bytes: &'a [u8]) -> Option<(usize, Key<'a>)> {
+        (1..=MAX_KEY_BYTES).contains(&bytes.len()).then_some(())?;
         let key = self.hasher.key_in(pool, bytes);
-        Ok((key.hash.shard(self.shards.len()), key))
+        Some((key.hash.shard(self.shards.len()), key))
     }
 
     #[inline]

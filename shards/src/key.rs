@@ -120,3 +120,39 @@ pub struct Key<'a> {
     /// The key.
     pub bytes: &'a [u8],
 }
+
+impl Key<'_> {
+    /// Whether its bytes are `other`. Short keys are compared in line: on a hit, each instruction that
+    /// waits for the item keeps the processor from starting on the next call.
+    #[inline(always)]
+    pub(crate) fn is(&self, other: &[u8]) -> bool {
+        #[inline(always)]
+        fn have_same_ends<const N: usize>(a: &[u8], b: &[u8]) -> bool {
+            let last = a.len() - N;
+            (a[..N] == b[..N]) & (a[last..][..N] == b[last..][..N])
+        }
+        let bytes = self.bytes;
+        bytes.len() == other.len()
+            && match bytes.len() {
+                8..=16 => have_same_ends::<8>(bytes, other),
+                17..=32 => have_same_ends::<16>(bytes, other),
+                33..=64 => have_same_ends::<32>(bytes, other),
+                _ => bytes == other,
+            }
+    }
+}
+
+#[cfg(test)]
+#[test]
+fn keys_of_every_length_differ_in_any_byte() {
+    for len in 1..100 {
+        let bytes = vec![1; len];
+        let key = KeyHasher::new(1).key(&bytes);
+        assert!(key.is(&bytes) && !key.is(&bytes[1..]));
+        for at in 0..len {
+            let mut other = bytes.clone();
+            other[at] = 2;
+            assert!(!key.is(&other), "byte {at} of {len}");
+        }
+    }
+}

@@ -46,8 +46,8 @@ pub use record::Version;
 pub use removal::{Cause, Listener, Removal};
 pub use shard::{
     Access, Answer, Blocked, Closing, Condition, DirectRead, Draft, Editor, Failure, Found, Load,
-    Lookup, Payload, Pieces, PoolReader, SUPERVISE_EVERY_MILLIS, Session, Shard, Stop, Ticket, Ttl,
-    Txn, Value, WhenFull, first_serial_at,
+    Lookup, Payload, Pieces, PoolReader, READS_PER_POLL, SUPERVISE_EVERY_MILLIS, Session, Shard,
+    Stop, Ticket, Ttl, Txn, Value, WhenFull, first_serial_at,
 };
 pub use stats::{
     Advice, ClassStats, Counters, EngineStats, Histogram, PairStats, PoolStats, ShardSnapshot,

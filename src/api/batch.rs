@@ -3,6 +3,7 @@
 //! flash together.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use futures_lite::future::poll_once;
 use slabtier_shards::Key;
@@ -52,11 +53,12 @@ pub(super) async fn get_many<'a, P: Port>(
         sent: VecDeque::new(),
         on_flash: Vec::new(),
     };
-    for position in 0..keys.len() {
-        if let Some(full) = batch.add(position)? {
+    for first in (0..keys.len()).step_by(KEYS_PER_PASS) {
+        let mut positions = first..keys.len().min(first + KEYS_PER_PASS);
+        while let Some(full) = batch.add(&mut positions)? {
             batch.send(full).await?;
         }
-        if batch.near.len() == KEYS_PER_PASS {
+        if positions.end < keys.len() {
             batch.look_up_near().await;
         }
     }
@@ -74,18 +76,25 @@ pub(super) async fn get_many<'a, P: Port>(
 }
 
 impl<P: Port> Batch<'_, P> {
-    /// Takes one more key, and returns a message if that filled one.
-    #[inline]
-    fn add(&mut self, position: usize) -> Result<Option<Envelope>> {
-        let (shard, key) = self.port.route(self.keys[position])?;
-        if self.port.prefetch_line(shard, key.hash) {
-            self.near.push(Near {
-                key,
-                shard,
-                position,
-            });
-            return Ok(None);
+    /// Takes the keys at `positions`, up to one that fills a message, which it returns.
+    fn add(&mut self, positions: &mut Range<usize>) -> Result<Option<Envelope>> {
+        let (port, pool) = (self.port, self.port.pool()?);
+        for position in positions {
+            let (shard, key) = port.router().route(pool, self.keys[position])?;
+            if port.prefetch_line(shard, key.hash) {
+                self.near.push(Near {
+                    key,
+                    shard,
+                    position,
+                });
+            } else if let Some(full) = self.add_to_message(shard, key, position) {
+                return Ok(Some(full));
+            }
         }
+        Ok(None)
+    }
+
+    fn add_to_message(&mut self, shard: usize, key: Key<'_>, position: usize) -> Option<Envelope> {
         if self.filling.len() <= shard {
             self.filling
                 .resize_with(self.port.router().shards.len(), || None);
@@ -93,7 +102,7 @@ impl<P: Port> Batch<'_, P> {
         let filling = &mut self.filling[shard];
         let envelope = filling.get_or_insert_with(|| Message::new(shard, Verb::GetMany));
         let is_full = envelope.contents().add_probe(key, position) == KEYS_PER_MESSAGE;
-        Ok(filling.take_if(|_| is_full))
+        filling.take_if(|_| is_full)
     }
 
     async fn look_up_near(&mut self) {
@@ -105,9 +114,14 @@ impl<P: Port> Batch<'_, P> {
             port.prefetch_item(near.shard, near.key.hash);
         }
         for near in self.near.drain(..) {
-            match port.get_now(near.shard, near.key) {
-                Some(item) => self.items[near.position] = item,
-                None => self.on_flash.push(near.position),
+            let item = &mut self.items[near.position];
+            match port.try_hit(near.shard, near.key) {
+                // What it replaces is `None`. Not dropping that keeps the hit out of memory until now.
+                Some(hit) => std::mem::forget(item.replace(hit)),
+                None => match port.get_now(near.shard, near.key) {
+                    Some(found) => *item = found,
+                    None => self.on_flash.push(near.position),
+                },
             }
         }
     }

@@ -65,13 +65,18 @@ calls! {
 
     /// Looks `key` up in DRAM and then on flash. An item found on flash returns to DRAM.
     fn get(key: impl AsRef<[u8]>) -> Option<Held> {
-        port.get(key.as_ref()).await
+        let key = key.as_ref();
+        if let Some(item) = port.quick_hit(key) {
+            return Ok(Some(item));
+        }
+        port.get(key).await
     }
 
     /// Looks up several keys, and returns a result for each, in order. It is several times
     /// faster than one `get` after another. Each key is read at its own moment.
     fn get_many(keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Vec<Option<Held>> {
-        let (mut owned, mut borrowed) = (Vec::new(), Vec::new());
+        let keys = keys.into_iter();
+        let (mut owned, mut borrowed) = (Vec::with_capacity(keys.size_hint().0.min(1 << 16)), Vec::new());
         for key in keys {
             owned.push(key);
         }

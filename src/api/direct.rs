@@ -1,8 +1,6 @@
 //! The short cuts of a thread that owns no shard: it reads DRAM directly, and borrows an idle shard
 //! for whatever else needs no I/O.
 
-use std::time::Duration;
-
 use slabtier_shards::{DirectRead, Key, Lookup, PoolReader, Shard, Ticket, WhenFull};
 
 use super::Blocking;
@@ -13,12 +11,6 @@ use crate::item::InlineBytes;
 use crate::lanes::thread_number;
 use crate::runtime::{Patience, is_core_of};
 use crate::{Cache, Item, Result};
-
-/// How long a caller spins for a shard that another thread is using. That outlasts a few calls,
-/// unless the other thread has lost its processor.
-const SPIN_TO_WRITE: Duration = Duration::from_micros(20);
-/// A get that DRAM lacks may well need a message anyway.
-const SPIN_TO_READ: Duration = Duration::from_micros(3);
 
 /// What a direct read has settled.
 enum Read {
@@ -38,8 +30,8 @@ impl Remote<'_> {
     #[inline]
     pub(super) fn wait_to_write(&self) -> Wait {
         match self.patience() {
-            Patience::Long => Wait::SpinThenSleep(SPIN_TO_WRITE),
-            Patience::Brief | Patience::None => Wait::Spin(SPIN_TO_WRITE),
+            Patience::Long => Wait::SpinThenSleep,
+            Patience::Brief | Patience::None => Wait::Spin,
         }
     }
 
@@ -90,8 +82,7 @@ impl Remote<'_> {
     #[cold]
     fn empty_hit_buffer(&self, shard: usize) -> bool {
         let post = self.router().core_of(shard);
-        let wait = Wait::Spin(SPIN_TO_READ);
-        let is_emptied = self.router().borrow_for_hits(shard, wait);
+        let is_emptied = self.router().borrow_for_hits(shard, Wait::Briefly);
         if !is_emptied && post.lender.is(Custody::Kept) {
             post.inbox.doorbell.ring();
         }
@@ -112,7 +103,7 @@ impl Remote<'_> {
     pub(super) fn get_on_this_thread(&self, shard: usize, key: Key<'_>) -> Option<Option<Item>> {
         match self.read(shard, key, true) {
             Read::Done(item) => Some(item),
-            Read::NotInDram => self.get_by_borrowing(shard, key, Wait::Spin(SPIN_TO_READ)),
+            Read::NotInDram => self.get_by_borrowing(shard, key, Wait::Briefly),
             Read::Unsure => self.get_by_borrowing(shard, key, self.wait_to_write()),
         }
     }
@@ -128,6 +119,9 @@ impl Remote<'_> {
     }
 
     fn try_get(self, key: &[u8]) -> Result<Option<Item>> {
+        if let Some(item) = self.quick_hit(key) {
+            return Ok(Some(item));
+        }
         let (shard, key) = self.route(key)?;
         match self.read(shard, key, false) {
             Read::Done(item) => Ok(item),

@@ -6,12 +6,12 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use futures_lite::FutureExt;
-use slabtier_shards::Key;
 
 use super::boxed::{LocalCall, SendCall};
 use super::port::{OnCore, Port, Remote};
 use super::send::{Awaited, Sent, try_send};
 use crate::message::{Envelope, Message, Reply, Verb};
+use crate::runtime::Core;
 use crate::{Item, LocalItem, Result};
 
 enum Stage<P: Port, C> {
@@ -42,13 +42,21 @@ impl<'a, P: Port, C: Future<Output = Got<P>> + Unpin> Get<'a, P, C> {
         Self { port, key, stage }
     }
 
-    /// Serves the get on this thread. Otherwise it returns its shard and its key.
-    #[inline(always)]
-    fn start(&self) -> Result<Got<P>, (usize, Key<'a>)> {
-        match self.port.route(self.key) {
-            Ok((shard, key)) => self.port.get_now(shard, key).map(Ok).ok_or((shard, key)),
-            Err(error) => Ok(Err(error)),
+    /// The first step, if the short cut has not found the key: on this thread, or else by message.
+    fn start(&mut self) -> Option<Result<Got<P>, Rest>> {
+        let (shard, key) = match self.port.route(self.key) {
+            Ok(routed) => routed,
+            Err(error) => return Some(Ok(Err(error))),
+        };
+        if let Some(item) = self.port.get_now(shard, key) {
+            return Some(Ok(Ok(item)));
         }
+        match try_send(self.port, Message::keyed(shard, Verb::Get, key, &[])) {
+            Ok(Sent::Answered(envelope)) => return Some(Self::take_reply(envelope)),
+            Ok(Sent::InFlight(sent)) => self.stage = Stage::Sent(Awaited::new(self.port, sent)),
+            Err(_) => return Some(Err(Rest::Resend)),
+        }
+        None
     }
 
     fn take_reply(mut envelope: Envelope) -> Result<Got<P>, Rest> {
@@ -61,33 +69,26 @@ impl<'a, P: Port, C: Future<Output = Got<P>> + Unpin> Get<'a, P, C> {
         }
     }
 
-    /// Sends the get for `unsent`, if there is one, and polls whatever it waits for.
     #[inline(always)]
-    fn wait(
+    fn step(
         &mut self,
-        mut unsent: Option<(usize, Key<'_>)>,
         cx: &mut Context<'_>,
         go_on: impl Fn(P, &'a [u8], Rest) -> C,
     ) -> Poll<Got<P>> {
         loop {
-            let outcome = match (&mut self.stage, unsent.take()) {
-                (Stage::Start, Some((shard, key))) => {
-                    match try_send(self.port, Message::keyed(shard, Verb::Get, key, &[])) {
-                        Ok(Sent::Answered(envelope)) => Self::take_reply(envelope),
-                        Ok(Sent::InFlight(in_flight)) => {
-                            self.stage = Stage::Sent(Awaited::new(self.port, in_flight));
-                            continue;
-                        }
-                        Err(_) => Err(Rest::Resend),
-                    }
+            let outcome = match &mut self.stage {
+                Stage::Start if self.port.must_yield(1) => {
+                    ready!(self.port.give_way().poll(cx));
+                    None
                 }
-                (Stage::Start, None) => unreachable!("a get starts with its key"),
-                (Stage::Sent(awaited), _) => Self::take_reply(ready!(awaited.poll(cx))),
-                (Stage::Boxed(call), _) => return call.poll(cx),
+                Stage::Start => self.start(),
+                Stage::Sent(awaited) => Some(Self::take_reply(ready!(awaited.poll(cx)))),
+                Stage::Boxed(call) => return call.poll(cx),
             };
             match outcome {
-                Ok(got) => return Poll::Ready(got),
-                Err(rest) => self.stage = Stage::Boxed(go_on(self.port, self.key, rest)),
+                Some(Ok(got)) => return Poll::Ready(got),
+                Some(Err(rest)) => self.stage = Stage::Boxed(go_on(self.port, self.key, rest)),
+                None => {}
             }
         }
     }
@@ -96,41 +97,29 @@ impl<'a, P: Port, C: Future<Output = Got<P>> + Unpin> Get<'a, P, C> {
 macro_rules! get_on {
     ($port:ident, $call:ident, $item:ident, #[$inlining:meta]) => {
         impl<'a> $port<'a> {
-            #[inline(always)]
+            /// Serves most hits. `None` says nothing about the key, and is followed by `get`.
+            #[$inlining]
+            pub(super) fn quick_hit(self, key: &[u8]) -> Option<$item> {
+                self.core().is_none_or(Core::try_spend).then_some(())?;
+                let (shard, key) = self.try_route(key)?;
+                self.try_hit(shard, key)
+            }
+
+            #[inline]
             pub(super) fn get(self, key: &'a [u8]) -> Get<'a, Self, $call<'a, Option<$item>>> {
                 Get::new(self, key)
-            }
-        }
-
-        impl<'a> Get<'a, $port<'a>, $call<'a, Option<$item>>> {
-            #[inline(never)]
-            fn poll_slowly(
-                &mut self,
-                unsent: Option<(usize, Key<'_>)>,
-                cx: &mut Context<'_>,
-            ) -> Poll<Result<Option<$item>>> {
-                self.wait(unsent, cx, |port, key, rest| match rest {
-                    Rest::Resend => port.get_by_message(key),
-                    Rest::ReadChain => port.get_chain(key),
-                })
             }
         }
 
         impl<'a> Future for Get<'a, $port<'a>, $call<'a, Option<$item>>> {
             type Output = Result<Option<$item>>;
 
-            #[$inlining]
+            #[inline(never)]
             fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-                if !matches!(self.stage, Stage::Start) {
-                    return self.poll_slowly(None, cx);
-                }
-                if self.port.must_yield(1) {
-                    ready!(self.port.give_way().poll(cx));
-                }
-                match self.start() {
-                    Ok(got) => Poll::Ready(got),
-                    Err(unsent) => self.poll_slowly(Some(unsent), cx),
-                }
+                self.step(cx, |port, key, rest| match rest {
+                    Rest::Resend => port.get_by_message(key),
+                    Rest::ReadChain => port.get_chain(key),
+                })
             }
         }
     };

@@ -106,6 +106,9 @@ pub(super) async fn finish<P: Port>(
 macro_rules! get_or_load {
     ($port:expr, $key:expr, $loader:expr) => {{
         let (port, key) = ($port, $key);
+        if let Some(item) = port.quick_hit(key) {
+            return Ok(item);
+        }
         if let Some(item) = port.get(key).await? {
             return Ok(item);
         }

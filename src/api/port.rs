@@ -8,6 +8,8 @@ use std::time::Duration;
 use slabtier_shards::{Failure, Key, KeyHash, PoolId, Shard};
 
 use super::pools::Scope;
+use crate::item::InlineBytes;
+use crate::lanes::thread_number;
 use crate::router::Router;
 use crate::runtime::{Core, Patience};
 use crate::{Cache, Error, Item, Local, LocalItem, Result};
@@ -36,6 +38,10 @@ pub(super) trait Port: Copy + Unpin {
         call: impl FnOnce(&mut Shard) -> T + Send,
     ) -> Option<T>;
 
+    /// A short cut for [`get_now`](Self::get_now), which serves most hits. `None` says nothing about
+    /// the key.
+    fn try_hit(&self, shard: usize, key: Key<'_>) -> Option<Self::Item>;
+
     /// The result of a get, if it can be had on this thread and without reading flash.
     fn get_now(&self, shard: usize, key: Key<'_>) -> Option<Option<Self::Item>>;
 
@@ -62,6 +68,14 @@ pub(super) trait Port: Copy + Unpin {
     #[inline(always)]
     fn route<'a>(&self, bytes: &'a [u8]) -> Result<(usize, Key<'a>)> {
         self.router().route(self.pool()?, bytes)
+    }
+
+    /// The same, without making an error.
+    #[inline(always)]
+    fn try_route<'a>(&self, bytes: &'a [u8]) -> Option<(usize, Key<'a>)> {
+        let pool = &self.scope().pool;
+        (!pool.is_removed()).then_some(())?;
+        self.router().try_route(pool.id, bytes)
     }
 
     /// Explains a shard's refusal.
@@ -155,6 +169,12 @@ impl Port for Remote<'_> {
     }
 
     #[inline(always)]
+    fn try_hit(&self, shard: usize, key: Key<'_>) -> Option<Item> {
+        let (reader, mut bytes) = (self.reader(shard)?, InlineBytes::ZEROS);
+        let len = reader.try_copy(key, thread_number(), &self.router().clock, &mut bytes.0)?;
+        Some(Item::inline(bytes, len))
+    }
+
     fn get_now(&self, shard: usize, key: Key<'_>) -> Option<Option<Item>> {
         self.get_on_this_thread(shard, key)
     }
@@ -219,9 +239,21 @@ impl Port for OnCore<'_> {
     }
 
     #[inline(always)]
+    fn try_hit(&self, shard: usize, key: Key<'_>) -> Option<LocalItem> {
+        let value = self.0.core.with_shard(
+            shard,
+            #[inline(always)]
+            |shard| shard.try_hit(key),
+        );
+        Some(LocalItem::in_place(value??))
+    }
+
     fn get_now(&self, shard: usize, key: Key<'_>) -> Option<Option<LocalItem>> {
-        let get = |shard: &mut Shard| Some(shard.get_resident(key)?.map(LocalItem::in_place));
-        self.0.core.with_shard(shard, get)?
+        let value = self
+            .0
+            .core
+            .with_shard(shard, |shard| shard.get_resident(key))??;
+        Some(value.map(LocalItem::in_place))
     }
 
     #[inline(always)]

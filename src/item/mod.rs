@@ -14,9 +14,7 @@ use boxed::BoxedItem;
 pub use draft::Draft;
 pub use views::{Map, OrderedMap, Records};
 
-/// A value of up to this size is copied. That makes an `Item` two cache lines.
 const INLINE_BYTES: usize = MAX_COPIED_BYTES;
-const _: () = assert!(size_of::<Option<Item>>() == 128);
 
 #[derive(Clone)]
 #[repr(align(8))]
@@ -26,10 +24,12 @@ impl InlineBytes {
     pub const ZEROS: Self = Self([0; INLINE_BYTES]);
 }
 
-/// Each kind ends in whether it came from flash, which there takes no space.
+/// Each kind has a flag for whether it came from flash. The tag is a whole word, so that the moves on
+/// the way to the caller are aligned.
 #[derive(Clone)]
+#[repr(u64)]
 enum Held {
-    Inline(u8, InlineBytes, bool),
+    Inline(InlineBytes, u32, bool),
     Shared(SharedValue, bool),
     Chain(Arc<Pieces>, bool),
 }
@@ -49,7 +49,7 @@ pub struct Item(Held);
 impl Item {
     #[inline]
     pub(crate) fn inline(bytes: InlineBytes, len: usize) -> Self {
-        Self(Held::Inline(len as u8, bytes, false))
+        Self(Held::Inline(bytes, len as u32, false))
     }
 
     #[inline]
@@ -150,7 +150,7 @@ impl Deref for Item {
     #[inline]
     fn deref(&self) -> &[u8] {
         match &self.0 {
-            Held::Inline(len, bytes, _) => &bytes.0[..usize::from(*len)],
+            Held::Inline(bytes, len, _) => &bytes.0[..*len as usize],
             Held::Shared(value, _) => value,
             Held::Chain(pieces, _) => pieces.joined(),
         }

@@ -26,10 +26,15 @@ pub(crate) struct Namespace {
 }
 
 impl Namespace {
+    #[inline(always)]
+    pub fn is_removed(&self) -> bool {
+        self.is_removed.load(Ordering::Relaxed)
+    }
+
     /// Fails if the pool has been removed.
     #[inline]
     pub fn check(&self) -> Result<()> {
-        match self.is_removed.load(Ordering::Relaxed) {
+        match self.is_removed() {
             true => Err(self.removed()),
             false => Ok(()),
         }

@@ -171,10 +171,9 @@ fn a_shard_that_dies_fails_its_callers_and_hangs_none() {
 #[test]
 fn a_shard_that_dies_under_a_borrower_fails_every_later_call() {
     let Fixture { cache, .. } = fixture(Cache::builder());
-    let (router, wait) = (&cache.threads.router, Wait::Spin(Duration::from_millis(1)));
     let has_run = AtomicBool::new(false);
     while !has_run.load(Relaxed) {
-        let outcome: Option<()> = router.borrow(0, wait, |_| {
+        let outcome: Option<()> = cache.threads.router.borrow(0, Wait::Spin, |_| {
             has_run.store(true, Relaxed);
             panic!("a bug in a shard")
         });

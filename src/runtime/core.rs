@@ -129,7 +129,7 @@ impl Core {
         if self.state.get() == State::Resting {
             self.state.set(match self.custody.get() {
                 Custody::Lent => State::Lending,
-                Custody::Kept | Custody::Round => State::Running,
+                _ => State::Running,
             });
             self.post.inbox.doorbell.disarm();
             self.resting.take().into_iter().for_each(Waker::wake);

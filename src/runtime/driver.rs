@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use futures_lite::FutureExt;
 use futures_lite::future::yield_now;
-use slabtier_shards::{Blocked, Job, Shard};
+use slabtier_shards::{Blocked, Job, READS_PER_POLL, Shard};
 
 use super::executor::{Turns, Wakeups};
 use super::role::CoreRole;
@@ -27,6 +27,9 @@ const SPIN_FOR: Duration = Duration::from_micros(50);
 const SPIN_FOR_READ: Duration = Duration::from_micros(200);
 /// For this many rounds after its tasks last ran, a core lends its shards only if it parks.
 const ROUNDS_KEPT_FOR_TASKS: u64 = 256;
+/// Where no DRAM hit waits for a round, finished reads are taken in in batches. Their callers then
+/// send the next ones together, which saves system calls and wake-ups.
+const READS_PER_POLL_WHILE_LENDING: usize = 16;
 /// A core with many shards looks at its lanes again after this many.
 const SHARDS_PER_LOOK: usize = 4;
 const ROUNDS_PER_LANE_SWEEP: u64 = 1 << 16;
@@ -123,8 +126,11 @@ impl Driver {
                 self.executor.turn_reactor().await;
                 turns.note_turn();
             }
-            let has_reads = !self.core.waiting.borrow().is_empty();
-            let limit = if has_reads { SPIN_FOR_READ } else { SPIN_FOR };
+            let limit = if self.has_reads() {
+                SPIN_FOR_READ
+            } else {
+                SPIN_FOR
+            };
             if is_busy {
                 spin = Spin::default();
             } else if !(self.spins(setup) && spin.pause(limit, self.serves_neighbour)) {
@@ -148,6 +154,10 @@ impl Driver {
 
     fn shares_executor(&self) -> bool {
         self.executor.is_attached() || !self.tasks.is_empty()
+    }
+
+    fn has_reads(&self) -> bool {
+        !self.core.waiting.borrow().is_empty()
     }
 
     fn keeps_shards(&self) -> bool {
@@ -174,6 +184,7 @@ impl Driver {
         match self.core.start_turn() {
             true => self.keep_shards_for_tasks(),
             false if self.keeps_shards() => self.core.keep(Custody::Kept),
+            false if self.has_reads() => self.core.keep(Custody::Reading),
             false => self.core.keep(Custody::Round),
         }
         let mut is_busy = self.core.errands.borrow_mut().send(&self.core.router);
@@ -183,12 +194,19 @@ impl Driver {
         let mut progress = self.finish_jobs() + self.read_mail();
         let tends = self.receiver.is_some()
             && (!(is_busy || progress > 0) || self.rounds.is_multiple_of(BUSY_ROUNDS_PER_TENDING));
+        let reads = match self.keeps_shards() {
+            true => READS_PER_POLL,
+            false => READS_PER_POLL_WHILE_LENDING,
+        };
         for at in 0..self.shards.len() {
             if at > 0 && at.is_multiple_of(SHARDS_PER_LOOK) {
                 is_busy |= self.serve_lanes();
             }
             let shard = self.shards[at];
-            is_busy |= self.core.with_shard(shard, Shard::poll) == Some(true);
+            is_busy |= self
+                .core
+                .with_shard(shard, |shard| shard.poll_reading(reads))
+                == Some(true);
             progress += self.core.deliver_answers(shard);
             // After the answers: a worker may evict what they have brought, or report its expiry.
             is_busy |= tends && self.core.with_shard(shard, Shard::tend) == Some(true);

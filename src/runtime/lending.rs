@@ -70,7 +70,7 @@ impl Core {
     /// the caller's thread may take this one's processor, and would find its next call shut out.
     #[inline]
     pub(super) fn reply(&self, request: Request) {
-        if self.custody.get() == Custody::Round {
+        if matches!(self.custody.get(), Custody::Round | Custody::Reading) {
             let mut replies = self.replies.take();
             replies.push(request);
             self.replies.set(replies);

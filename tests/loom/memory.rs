@@ -58,7 +58,7 @@ mod mapping {
 }
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use loom::thread;
 
@@ -66,7 +66,7 @@ use self::lease::Lender;
 use self::mapping::Mapping;
 use self::reader_pins::ReaderPins;
 use self::readers::Readers;
-use self::sync::{AtomicU64, AtomicUsize};
+use self::sync::AtomicU64;
 use self::versions::Versions;
 use crate::check;
 
@@ -83,6 +83,7 @@ impl ChunkRef {
     }
 }
 
+const BUFFERED_HITS: usize = 2;
 const CHUNK: ChunkRef = ChunkRef(7);
 
 /// Runs `ours` and `theirs` on two threads, and returns what they shared.
@@ -110,7 +111,7 @@ fn a_copy_that_is_current_is_never_torn() {
                 versions.unlock(outer);
             },
             |(versions, value)| {
-                if let Some((_, snapshot)) = versions.snapshot(|| 0) {
+                if let Some((_, snapshot)) = versions.snapshot(&AtomicU64::new(0), |_| 0) {
                     let [first, second] = value.each_ref().map(|word| word.load(Relaxed));
                     assert!(!snapshot.is_current() || first == second, "it is torn");
                 }
@@ -122,7 +123,7 @@ fn a_copy_that_is_current_is_never_torn() {
 #[test]
 fn a_key_that_a_split_moves_is_never_missed() {
     check(|| {
-        let (home, entries) = (AtomicUsize::new(0), [1, 0].map(AtomicU64::new));
+        let (home, entries) = (AtomicU64::new(0), [1, 0].map(AtomicU64::new));
         race(
             (Versions::new(2).unwrap(), home, entries),
             |(versions, home, entries)| {
@@ -133,8 +134,8 @@ fn a_key_that_a_split_moves_is_never_missed() {
                 locks.into_iter().for_each(|lock| versions.unlock(lock));
             },
             |(versions, home, entries)| {
-                if let Some((segment, snapshot)) = versions.snapshot(|| home.load(Acquire)) {
-                    let is_found = entries[segment].load(Relaxed) == 1;
+                if let Some((segment, snapshot)) = versions.snapshot(home, |home| home as usize) {
+                    let is_found = entries[segment as usize].load(Relaxed) == 1;
                     assert!(is_found || !snapshot.is_current(), "it is a false miss");
                 }
             },
@@ -160,7 +161,7 @@ fn an_edit_in_place_never_meets_a_reader_that_has_pinned_the_value() {
                 versions.unlock(lock);
             },
             |(versions, (arena, pins))| {
-                if let Some((_, snapshot)) = versions.snapshot(|| 0) {
+                if let Some((_, snapshot)) = versions.snapshot(&AtomicU64::new(0), |_| 0) {
                     // SAFETY: `pins` outlives this thread.
                     let _pin = unsafe { pins.table().pin(CHUNK) }.unwrap();
                     if snapshot.is_current() {
@@ -218,7 +219,7 @@ fn a_pin_keeps_the_arena_after_its_shard_has_gone_and_no_longer() {
 }
 
 fn one_slot() -> Readers {
-    Readers::new(1, 2).unwrap()
+    Readers::new(1).unwrap()
 }
 
 #[test]
@@ -243,7 +244,7 @@ fn a_slab_is_never_given_back_under_a_late_reader() {
             },
             |(versions, entry, readers, slab)| {
                 let slot = readers.occupy(0).unwrap();
-                if let Some((_, snapshot)) = versions.snapshot(|| 0)
+                if let Some((_, snapshot)) = versions.snapshot(&AtomicU64::new(0), |_| 0)
                     && entry.load(Relaxed) == 1
                 {
                     slot.announce(SLAB);

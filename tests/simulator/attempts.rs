@@ -91,7 +91,10 @@ impl World {
         let caller = (client, key, &mut call.session);
         match &mut call.op {
             Op::Get => {
-                let lookup = shard.get(routed, Ticket::new(client));
+                let lookup = match shard.try_hit(routed) {
+                    Some(value) => Lookup::Done(Some(value)),
+                    None => shard.get(routed, Ticket::new(client)),
+                };
                 self.read_journal(number, None);
                 match lookup {
                     Lookup::Done(value) => self.check_get(key, value),

@@ -27,7 +27,10 @@ impl World {
         let is_there = shard.is_in_dram(key) && shard.could_exist(key);
         assert_eq!(reader.contains(key, client, clock), Some(is_there));
         let mut buffer = [0; MAX_COPIED_BYTES];
-        let read = reader.get(key, client, clock, WhenFull::Report, &mut buffer);
+        let read = match reader.try_copy(key, client, clock, &mut buffer) {
+            Some(len) => DirectRead::Copied(len),
+            None => reader.get(key, client, clock, WhenFull::Report, &mut buffer),
+        };
         assert_eq!(matches!(read, DirectRead::NotInDram), !is_there);
         self.model.step += 1;
         self.trace(format_args!("client {client} reads directly: {call}"));

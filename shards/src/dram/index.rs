@@ -7,8 +7,8 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use crate::KeyHash;
 use crate::memory::{
@@ -31,11 +31,16 @@ fn tag_of(hash: KeyHash) -> u8 {
     (hash.0 as u8).max(1)
 }
 
+/// The line to probe after the one at `at`.
+#[inline(always)]
+fn next_line(at: usize) -> usize {
+    (at & !(SEGMENT_LINES - 1)) | ((at + 1) % SEGMENT_LINES)
+}
+
 /// The lines to probe from `home`, in order.
 #[inline]
 fn probe(home: usize) -> impl Iterator<Item = usize> {
-    (0..SEGMENT_LINES)
-        .map(move |step| (home & !(SEGMENT_LINES - 1)) | ((home + step) % SEGMENT_LINES))
+    std::iter::successors(Some(home), |&at| Some(next_line(at))).take(SEGMENT_LINES)
 }
 
 /// The line at which the search for `hash` starts, in a table of `used_lines` with this `mask`.
@@ -45,42 +50,54 @@ fn home_in(hash: KeyHash, used_lines: usize, mask: usize) -> usize {
     std::hint::select_unpredictable(line < used_lines, line, line & (mask >> 1))
 }
 
-/// The line, slot and chunk of the first entry for `hash`, from `home` on, that `is_wanted` accepts.
+/// The line and slot of the first entry for `hash`, from `home` on, of which `accept` makes anything.
 #[inline(always)]
-fn locate(
+fn locate<T>(
     lines: &[Line],
     home: usize,
     hash: KeyHash,
-    mut is_wanted: impl FnMut(ChunkRef) -> bool,
-) -> Option<(usize, usize, ChunkRef)> {
-    for at in probe(home) {
+    mut accept: impl FnMut(ChunkRef) -> Option<T>,
+) -> Option<(usize, usize, T)> {
+    let mut at = home;
+    loop {
         let line = &lines[at];
         for slot in line.slots_tagged(tag_of(hash)) {
             if let Some(chunk) = line.chunk(slot)
-                && is_wanted(chunk)
+                && let Some(accepted) = accept(chunk)
             {
-                return Some((at, slot, chunk));
+                return Some((at, slot, accepted));
             }
         }
-        if line.passed() == 0 {
-            break;
+        at = next_line(at);
+        if line.passed() == 0 || at == home {
+            return None;
         }
     }
-    None
+}
+
+/// A table's used lines and its mask in one word, both in segments.
+fn layout_of(used_lines: usize, mask: usize) -> u64 {
+    ((mask / SEGMENT_LINES) as u64) << 32 | (used_lines / SEGMENT_LINES) as u64
+}
+
+#[inline(always)]
+fn home_in_layout(hash: KeyHash, layout: u64) -> usize {
+    let [used_lines, mask] =
+        [layout as u32, (layout >> 32) as u32].map(|n| n as usize * SEGMENT_LINES);
+    home_in(hash, used_lines, mask | (SEGMENT_LINES - 1))
 }
 
 /// What any thread may read of an index. It has no lines in memory once the index has been dropped.
 pub(super) struct IndexView {
     lines: Table<Line>,
-    used_lines: AtomicUsize,
+    layout: AtomicU64,
     versions: Versions,
 }
 
 impl IndexView {
     #[inline(always)]
     fn home(&self, hash: KeyHash) -> usize {
-        let used_lines = self.used_lines.load(Acquire);
-        home_in(hash, used_lines, usize::MAX >> used_lines.leading_zeros())
+        home_in_layout(hash, self.layout.load(Relaxed))
     }
 
     #[inline(always)]
@@ -88,24 +105,36 @@ impl IndexView {
         prefetch(self.lines.as_ptr().wrapping_add(self.home(hash)));
     }
 
-    /// The chunk that `hash` most likely leads to.
+    /// The chunk of the first entry with the tag of `hash`, which is most likely the key's.
     #[inline]
-    pub fn guess(&self, hash: KeyHash) -> Option<ChunkRef> {
-        let line = &self.lines[self.home(hash)];
+    pub fn first_with_tag(&self, hash: KeyHash) -> Option<ChunkRef> {
+        self.search(self.home(hash), hash, Some)
+    }
+
+    /// The same, if that is in the line `home`.
+    #[inline(always)]
+    pub fn guess_at(&self, home: usize, hash: KeyHash) -> Option<ChunkRef> {
+        let line = self.lines.get(home)?;
         line.chunk(line.slots_tagged(tag_of(hash)).next()?)
     }
 
-    /// The number and the version of the segment of `hash`, unless that is being changed.
+    /// The home line of `hash` and the version of its segment, unless that is being changed.
     #[inline(always)]
     pub fn snapshot(&self, hash: KeyHash) -> Option<(usize, Snapshot<'_>)> {
-        self.versions.snapshot(|| self.home(hash) / SEGMENT_LINES)
+        let segment_in = |layout: u64| home_in_layout(hash, layout) / SEGMENT_LINES;
+        let (layout, snapshot) = self.versions.snapshot(&self.layout, segment_in)?;
+        Some((home_in_layout(hash, layout), snapshot))
     }
 
-    /// Shows `is_wanted` the entries for `hash` in `segment`, until it accepts one.
+    /// What `accept` makes of the first entry for `hash`, from `home` on, of which it makes anything.
     #[inline(always)]
-    pub fn search(&self, segment: usize, hash: KeyHash, is_wanted: impl FnMut(ChunkRef) -> bool) {
-        let home = segment * SEGMENT_LINES + (hash.0 >> 8) as usize % SEGMENT_LINES;
-        locate(&self.lines, home, hash, is_wanted);
+    pub fn search<T>(
+        &self,
+        home: usize,
+        hash: KeyHash,
+        accept: impl FnMut(ChunkRef) -> Option<T>,
+    ) -> Option<T> {
+        locate(&self.lines, home, hash, accept).map(|(_, _, accepted)| accepted)
     }
 }
 
@@ -131,7 +160,7 @@ impl Index {
         Ok(Self {
             view: Arc::new(IndexView {
                 lines: Table::new(max_lines, huge)?,
-                used_lines: SEGMENT_LINES.into(),
+                layout: layout_of(SEGMENT_LINES, 2 * SEGMENT_LINES - 1).into(),
                 versions: Versions::new(max_lines / SEGMENT_LINES)?,
             }),
             held: Vec::new(),
@@ -194,19 +223,25 @@ impl Index {
         prefetch(self.view.lines.as_ptr().wrapping_add(self.home(hash)));
     }
 
-    /// The chunk that `hash` most likely leads to.
-    #[inline]
+    /// The chunk that `hash` most likely leads to, if that is in its home line.
+    #[inline(always)]
     pub fn guess(&self, hash: KeyHash) -> Option<ChunkRef> {
-        self.view.guess(hash)
+        self.view.guess_at(self.home(hash), hash)
     }
 
     #[inline(always)]
     fn locate(
         &self,
         hash: KeyHash,
-        is_wanted: impl FnMut(ChunkRef) -> bool,
+        mut is_wanted: impl FnMut(ChunkRef) -> bool,
     ) -> Option<(usize, usize, ChunkRef)> {
-        locate(&self.view.lines, self.home(hash), hash, is_wanted)
+        locate(
+            &self.view.lines,
+            self.home(hash),
+            hash,
+            #[inline(always)]
+            |chunk| is_wanted(chunk).then_some(chunk),
+        )
     }
 
     #[inline(always)]
@@ -316,6 +351,10 @@ impl Index {
         first
     }
 
+    fn publish_layout(&self) {
+        (self.view.layout).store(layout_of(self.used_lines, self.mask), Release);
+    }
+
     fn add_segment(&mut self) {
         self.used_lines += SEGMENT_LINES;
         if self.used_lines > self.mask {
@@ -330,7 +369,7 @@ impl Index {
             self.add_segment();
         }
         self.len = 0;
-        self.view.used_lines.store(self.used_lines, Release);
+        self.publish_layout();
     }
 
     /// The lines that the round which made the last segment started with.
@@ -392,7 +431,7 @@ impl Index {
         };
         let hashes: Vec<KeyHash> = chunks.iter().enumerate().map(hash_nth).collect();
         let locks = [first, other].map(|line| self.view.versions.lock(line / SEGMENT_LINES));
-        self.view.used_lines.store(self.used_lines, Release);
+        self.publish_layout();
         self.view.lines[first..first + SEGMENT_LINES]
             .iter()
             .for_each(Line::clear);

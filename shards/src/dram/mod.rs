@@ -48,7 +48,7 @@ pub use workers::Rebalance;
 pub(crate) use write::Old;
 
 use crate::ledger::Ledger;
-use crate::memory::{Arena, ChunkRef, Flag, LocalValue, MAX_HITS};
+use crate::memory::{Arena, ChunkRef, Flag, MAX_HITS};
 use crate::record::{Kind, Record};
 use crate::restart::{ColdReason, Resume};
 use crate::{Key, KeyHash, KeyHasher, PoolId};
@@ -181,39 +181,50 @@ impl Dram {
     }
 
     /// The second step: starts loading the item.
-    #[inline]
+    #[inline(always)]
     pub fn prefetch_item(&self, pool: PoolId, hash: KeyHash) {
-        if let Some(chunk) = self.pool(pool).and_then(|pool| pool.index.guess(hash)) {
+        if let Some(chunk) = self
+            .pool(pool)
+            .and_then(|pool| pool.index.find(hash, |_| true))
+        {
             self.arena.prefetch(chunk, 3);
         }
     }
 
     #[inline(always)]
     pub fn find(&self, key: Key<'_>) -> Option<ChunkRef> {
-        self.pool(key.pool)?.index.find(key.hash, |chunk| {
-            // The value is wanted next, and would otherwise be a second miss after the header.
-            self.arena.prefetch(chunk, 3);
-            self.arena.key(chunk) == key.bytes
-        })
+        self.pool(key.pool)?.index.find(
+            key.hash,
+            #[inline(always)]
+            |chunk| {
+                // The value is wanted next, and would otherwise be a second miss after the header.
+                self.arena.prefetch(chunk, 3);
+                key.is(self.arena.key(chunk))
+            },
+        )
     }
 
-    /// Counts a get of `chunk`, whose key has `hash`, and returns a handle on its value.
+    /// A short cut for most calls of [`find`](Self::find) that succeed. `None` says nothing of the key.
     #[inline(always)]
-    pub fn read(&mut self, chunk: ChunkRef, hash: KeyHash) -> LocalValue {
+    pub fn find_at_first_try(&self, key: Key<'_>) -> Option<ChunkRef> {
+        let chunk = self.pool(key.pool)?.index.guess(key.hash)?;
+        self.arena.prefetch(chunk, 3);
+        key.is(self.arena.key(chunk)).then_some(chunk)
+    }
+
+    /// Counts a get of `chunk`, whose key has `hash`.
+    #[inline(always)]
+    pub fn count_get(&mut self, chunk: ChunkRef, hash: KeyHash) {
         let class = self.class_of(chunk);
         self.class(class).gets += 1;
-        self.touch_in(class, chunk, hash);
-        self.arena.pin(chunk)
+        self.ledger.counters.dram_hits.add(1);
+        self.tell_policy(class, chunk, hash);
     }
 
-    /// Counts a use of `chunk`, whose key has `hash`.
+    /// Counts any other use of `chunk`, whose key has `hash`.
     pub fn touch(&mut self, chunk: ChunkRef, hash: KeyHash) {
-        self.touch_in(self.class_of(chunk), chunk, hash);
-    }
-
-    #[inline(always)]
-    fn touch_in(&mut self, class: ClassId, chunk: ChunkRef, hash: KeyHash) {
-        self.class(class).hits += 1;
+        let class = self.class_of(chunk);
+        self.class(class).touches += 1;
         self.tell_policy(class, chunk, hash);
     }
 
@@ -221,9 +232,14 @@ impl Dram {
     fn tell_policy(&mut self, class: ClassId, chunk: ChunkRef, hash: KeyHash) {
         let header = self.arena.header(chunk);
         if header.hits() < MAX_HITS && !header.is(Flag::Detached) {
-            let (order, mut cx) = self.order(class);
-            order.hit(&mut cx, chunk, hash);
+            self.report_hit(class, chunk, hash);
         }
+    }
+
+    #[inline(never)]
+    fn report_hit(&mut self, class: ClassId, chunk: ChunkRef, hash: KeyHash) {
+        let (order, mut cx) = self.order(class);
+        order.hit(&mut cx, chunk, hash);
     }
 
     #[inline]

@@ -3,7 +3,6 @@
 
 use std::io;
 use std::ops::RangeInclusive;
-use std::sync::Arc;
 
 use super::classes::Sizes;
 use super::config::HUGE_INDEX_FROM_BYTES;
@@ -23,9 +22,9 @@ use crate::record::Kind;
 use crate::{KeyHasher, PoolId};
 
 pub(super) struct Class {
-    /// Uses of its items, ever, and the gets among them.
-    pub hits: u64,
+    /// Gets of its items on the shard, ever, and their other uses.
     pub gets: u64,
+    pub touches: u64,
     pub admitted: u64,
     pub evictions: u64,
     pub order: Box<dyn Order>,
@@ -40,7 +39,7 @@ pub(super) struct Pool {
     pub id: PoolId,
     pub index: Index,
     /// If other threads read it directly.
-    pub view: Option<Arc<PoolView>>,
+    pub view: Option<PoolView>,
     pub classes: Vec<Class>,
     pub time: Timeline,
     pub history: History,
@@ -57,6 +56,8 @@ pub(super) struct Pool {
     pub share: f64,
     pub bounds: Option<RangeInclusive<f64>>,
     pub max_items: usize,
+    /// Its policy moves no item for a hit, so the order of its queues is only rough.
+    pub has_fifo_queues: bool,
     /// The pieces of chains in the index, which do not count as items.
     pub pieces: usize,
     pub item_bytes: usize,
@@ -90,7 +91,7 @@ impl Pool {
         let counts_returns = dram.rebalance == Rebalance::MarginalHits || config.bounds.is_some();
         let ghosts = needs.ghosts || counts_returns;
         let new_class = |chunk_bytes: usize| Class {
-            hits: 0,
+            touches: 0,
             gets: 0,
             admitted: 0,
             evictions: 0,
@@ -114,7 +115,7 @@ impl Pool {
         let mut pool = Self {
             id: config.id,
             index,
-            view: view.transpose()?.map(Arc::new),
+            view: view.transpose()?,
             time: Timeline::default(),
             history: History::new(Needs { ghosts, ..needs }, max_lines, huge)?,
             sizes,
@@ -129,6 +130,7 @@ impl Pool {
             share,
             bounds: config.bounds.clone(),
             max_items,
+            has_fifo_queues: config.policy.useful_hits() != u32::MAX,
             pieces: 0,
             item_bytes: 0,
             flash_hits: 0,

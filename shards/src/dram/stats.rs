@@ -5,10 +5,11 @@ use super::pool::Pool;
 use crate::{ClassStats, Key, PoolId, PoolStats};
 
 impl Dram {
-    /// Books a get of `key` that was served from DRAM, but not by [`read`](Self::read).
+    /// Books a get of `key` that was served from DRAM, and has been counted as a [touch](Self::touch).
     pub fn count_hit(&mut self, key: Key<'_>) {
         if let Some(chunk) = self.find(key) {
-            self.class(self.class_of(chunk)).gets += 1;
+            let class = self.class(self.class_of(chunk));
+            (class.gets, class.touches) = (class.gets + 1, class.touches.saturating_sub(1));
         }
     }
 

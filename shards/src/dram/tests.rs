@@ -154,7 +154,10 @@ proptest! {
                     dram.remove(chunk, routed.hash);
                     model.remove(&key);
                 }
-                (1 | 2, Some(chunk)) => held.push((dram.read(chunk, routed.hash).into_shared(), model[&key].clone())),
+                (1 | 2, Some(chunk)) => {
+                    dram.count_get(chunk, routed.hash);
+                    held.push((dram.arena().pin(chunk).into_shared(), model[&key].clone()));
+                }
                 (3, _) if !held.is_empty() => drop(held.swap_remove(len % held.len())),
                 _ => {
                     let value = vec![nth as u8; len];

@@ -12,7 +12,9 @@ struct Mark {
     millis: u64,
 }
 
+/// It has a cache line of its own, since every borrower of the shard writes it.
 #[derive(Default)]
+#[repr(align(64))]
 pub struct Timeline {
     /// Logical time: how often an item has been put at the head of a queue. Items keep 32 bits.
     logical: u64,

@@ -17,11 +17,12 @@ const MAX_TRIES: usize = 512;
 /// The rows of two slots share no pair of cache lines.
 const ROW_ALIGN_WORDS: usize = 16;
 
+#[derive(Clone)]
 pub(crate) struct PoolView {
     index: Arc<IndexView>,
     arena: Arc<ArenaView>,
     /// For each reader's slot, a row with its misses and then its hits in each class.
-    counts: Words,
+    counts: Arc<Words>,
     row_words: usize,
     /// From this many hits on an item, its policy has no use for more.
     useful_hits: u32,
@@ -39,7 +40,7 @@ impl PoolView {
     ) -> io::Result<Self> {
         let row_words = (1 + classes).next_multiple_of(ROW_ALIGN_WORDS);
         Ok(Self {
-            counts: Words::new(arena.readers().slots() * row_words)?,
+            counts: Words::new(arena.readers().slots() * row_words)?.into(),
             index,
             arena,
             row_words,
@@ -54,7 +55,7 @@ impl PoolView {
 
     #[inline]
     pub fn prefetch_item(&self, hash: KeyHash) {
-        if let Some(chunk) = self.index.guess(hash) {
+        if let Some(chunk) = self.index.first_with_tag(hash) {
             self.arena.prefetch(chunk);
         }
     }
@@ -62,6 +63,24 @@ impl PoolView {
     #[inline(always)]
     pub fn visit(&self, thread: usize) -> Option<Visit<'_>> {
         self.arena.visit(thread)
+    }
+
+    /// Most hits, in as few instructions as can be: one look, at the one entry that is likely to be the
+    /// key's. `None` says nothing about the key. `read` is shown the item, and checks it last.
+    #[inline(always)]
+    pub fn look_up_once<T>(
+        &self,
+        key: Key<'_>,
+        thread: usize,
+        read: impl FnOnce(&Visit<'_>, &ItemView<'_>) -> Option<T>,
+    ) -> Option<T> {
+        let (home, snapshot) = self.index.snapshot(key.hash)?;
+        let chunk = self.index.guess_at(home, key.hash)?;
+        self.arena.prefetch(chunk);
+        let visit = self.arena.visit_quickly(thread)?;
+        let item = visit.item(chunk, snapshot)?;
+        item.has_key(key.bytes).then_some(())?;
+        read(&visit, &item)
     }
 
     /// What `read` makes of the item of `key`, or `None` if there is none. Either was true at one
@@ -74,16 +93,22 @@ impl PoolView {
         mut read: impl FnMut(&ItemView<'_>) -> T,
     ) -> Result<Option<T>, Contended> {
         for _ in 0..MAX_TRIES {
-            if let Some((segment, snapshot)) = self.index.snapshot(key.hash) {
-                let mut found = None;
-                self.index.search(segment, key.hash, |chunk| {
-                    let Some(item) = visit.item(chunk, &snapshot) else {
-                        return true;
-                    };
-                    found = item.has_key(key.bytes).then_some(item);
-                    found.is_some()
-                });
-                let result = found.as_ref().map(&mut read);
+            if let Some((home, snapshot)) = self.index.snapshot(key.hash) {
+                let found = self.index.search(
+                    home,
+                    key.hash,
+                    #[inline(always)]
+                    |chunk| {
+                        self.arena.prefetch(chunk);
+                        let item = visit.item(chunk, snapshot)?;
+                        item.has_key(key.bytes).then_some(item)
+                    },
+                );
+                #[expect(clippy::redundant_closure, reason = "`&mut read` is not inlined")]
+                let result = found.as_ref().map(
+                    #[inline(always)]
+                    |item| read(item),
+                );
                 // A miss is checked too: a chunk that was reused would make the key seem absent.
                 if snapshot.is_current() {
                     return Ok(result);
@@ -145,7 +170,7 @@ impl Dram {
         self.arena.view().map(|view| view.readers())
     }
 
-    pub fn view_of(&self, pool: PoolId) -> Option<Arc<PoolView>> {
+    pub fn view_of(&self, pool: PoolId) -> Option<PoolView> {
         self.pool(pool)?.view.clone()
     }
 

@@ -3,7 +3,7 @@
 use super::classes::ClassId;
 use super::{Dram, NoRoom, Spill};
 use crate::manifest::Manifest;
-use crate::memory::{ChunkRef, DraftChunk, Flag, Shape};
+use crate::memory::{ChunkRef, DraftChunk, Flag, Shape, copy_value};
 use crate::record::{Kind, Meta, Record};
 use crate::{Expiry, Key, KeyHash};
 
@@ -97,13 +97,31 @@ impl Dram {
         let slot = self.class_of(chunk).slot();
         let lock = self.pools[slot].index.lock(hash);
         let replaced = (!self.arena.is_held(chunk)).then(|| self.describe(chunk));
-        if replaced.is_some() {
+        let shape = Shape::new(record.key, record.value.len(), record.meta);
+        if replaced.is_some() && self.arena.header(chunk).shape() == shape {
+            self.rewrite(
+                chunk,
+                record.meta,
+                Some(|value: &mut [u8]| copy_value(value, record.value)),
+            );
+            self.requeue_rewritten(chunk);
+        } else if replaced.is_some() {
             self.unlink(chunk, hash);
             self.arena.write(chunk, record);
             self.link(chunk, hash, replaced);
         }
         self.pools[slot].index.unlock(lock);
         replaced
+    }
+
+    /// Treats an item whose value has been replaced in place as a new one.
+    #[inline(always)]
+    fn requeue_rewritten(&mut self, chunk: ChunkRef) {
+        let class = self.class_of(chunk);
+        self.class(class).admitted += 1;
+        self.ledger.counters.dram_items_admitted.add(1);
+        let may_stay = self.pools[class.slot()].has_fifo_queues;
+        self.order(class).1.renew(chunk, may_stay);
     }
 
     /// Makes the item in `chunk` live and removes any `old` one, in one step as readers see it.
@@ -227,6 +245,14 @@ impl Dram {
     ) -> Old {
         let (old, slot) = (self.describe(chunk), self.class_of(chunk).slot());
         let lock = self.pools[slot].index.lock(self.hash_of(chunk));
+        self.rewrite(chunk, meta, change);
+        self.pools[slot].index.unlock(lock);
+        old
+    }
+
+    /// The same, for an item whose segment is locked.
+    #[inline(always)]
+    fn rewrite(&mut self, chunk: ChunkRef, meta: Meta, change: Option<impl FnOnce(&mut [u8])>) {
         self.unseal(chunk);
         let header = self.arena.header(chunk);
         header.set(Flag::OnFlash, false);
@@ -236,8 +262,6 @@ impl Dram {
         if let Some(change) = change {
             change(self.arena.value_mut(chunk));
         }
-        self.pools[slot].index.unlock(lock);
         self.seal(chunk);
-        old
     }
 }

@@ -331,14 +331,23 @@ impl Arena {
     }
 
     /// A handle on the value in `chunk`. Beyond 65,528 on one item, a handle is a copy.
-    #[inline]
+    #[inline(always)]
     pub fn pin(&self, chunk: ChunkRef) -> LocalValue {
+        (self.try_pin(chunk)).unwrap_or_else(|| LocalValue::copy_of(self.value(chunk)))
+    }
+
+    #[inline(always)]
+    pub fn can_pin(&self, chunk: ChunkRef) -> bool {
+        self.header(chunk).pins.get() < MAX_PINS
+    }
+
+    /// As [`pin`](Self::pin), but never a copy.
+    #[inline(always)]
+    pub fn try_pin(&self, chunk: ChunkRef) -> Option<LocalValue> {
         let value = self.value(chunk);
-        if !self.pins.pin(chunk) {
-            return LocalValue::copy_of(value);
-        }
+        self.pins.pin(chunk).then_some(())?;
         // SAFETY: `value` is in `chunk`, which was just pinned for this handle.
-        unsafe { LocalValue::pinned(value.into(), self.pins.clone(), chunk) }
+        Some(unsafe { LocalValue::pinned(value.into(), self.pins.clone(), chunk) })
     }
 
     /// Unpins up to `limit` chunks whose handles other threads dropped. True if more are left.

@@ -46,7 +46,42 @@ unsafe fn load_short(address: *const u8, len: usize) -> u64 {
     word.unbounded_shr(8 * (WORD_BYTES - len) as u32)
 }
 
-/// Copies `len` bytes from `from` to the start of `to`, which has room for a word at least.
+/// The same for 16 bytes.
+///
+/// # Safety
+/// The bytes are mapped.
+#[inline(always)]
+unsafe fn load_pair(address: *const u8) -> [u8; 2 * WORD_BYTES] {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: the instruction only reads the bytes, and any bytes are a valid array.
+    unsafe {
+        let pair: std::arch::x86_64::__m128i;
+        std::arch::asm!("movups {}, [{}]", lateout(xmm_reg) pair, in(reg) address, options(nostack, readonly, preserves_flags));
+        std::mem::transmute(pair)
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    // SAFETY: passed on to the caller.
+    unsafe {
+        zerocopy::transmute!([load(address), load(address.add(WORD_BYTES))])
+    }
+}
+
+/// Copies the first and the last `N` of `to.len()` bytes, which are all of them if there are from
+/// `N` to twice as many.
+///
+/// # Safety
+/// The bytes are mapped.
+#[inline(always)]
+unsafe fn copy_ends<const N: usize>(from: *const u8, to: &mut [u8]) {
+    for start in [0, to.len() - N] {
+        for (nth, pair) in to[start..][..N].as_chunks_mut().0.iter_mut().enumerate() {
+            // SAFETY: the pair is among the bytes.
+            *pair = unsafe { load_pair(from.add(start + nth * 2 * WORD_BYTES)) };
+        }
+    }
+}
+
+/// Copies `len` bytes, at most 128, from `from` to the start of `to`, which has room for a word at least.
 ///
 /// # Safety
 /// Those bytes, and a word before them, are mapped.
@@ -54,13 +89,17 @@ unsafe fn load_short(address: *const u8, len: usize) -> u64 {
 pub(super) unsafe fn copy(from: *const u8, len: usize, to: &mut [u8]) {
     // SAFETY: every load is of those bytes, or of the word that ends with them.
     unsafe {
-        let Some(last) = len.checked_sub(WORD_BYTES) else {
-            return to[..WORD_BYTES].copy_from_slice(&load_short(from, len).to_le_bytes());
-        };
-        for (nth, word) in to[..len].as_chunks_mut().0.iter_mut().enumerate() {
-            *word = load(from.add(nth * WORD_BYTES));
+        match len {
+            64..=128 => copy_ends::<64>(from, &mut to[..len]),
+            32..64 => copy_ends::<32>(from, &mut to[..len]),
+            16..32 => copy_ends::<16>(from, &mut to[..len]),
+            8..16 => {
+                to[..WORD_BYTES].copy_from_slice(&load(from));
+                to[len - WORD_BYTES..len].copy_from_slice(&load(from.add(len - WORD_BYTES)));
+            }
+            ..8 => to[..WORD_BYTES].copy_from_slice(&load_short(from, len).to_le_bytes()),
+            _ => unreachable!("a longer value is pinned"),
         }
-        to[last..len].copy_from_slice(&load(from.add(last)));
     }
 }
 
@@ -72,13 +111,20 @@ pub(super) unsafe fn copy(from: *const u8, len: usize, to: &mut [u8]) {
 pub(super) unsafe fn equals(address: *const u8, expected: &[u8]) -> bool {
     // SAFETY: as in `copy`.
     unsafe {
-        let Some(last) = expected.last_chunk() else {
+        if let Some(last) = expected.last_chunk::<16>() {
+            let mut pairs = expected[..expected.len() - 1]
+                .as_chunks()
+                .0
+                .iter()
+                .enumerate();
+            load_pair(address.add(expected.len() - last.len())) == *last
+                && pairs.all(|(nth, pair)| load_pair(address.add(nth * 2 * WORD_BYTES)) == *pair)
+        } else if let Some((first, last)) = expected.first_chunk().zip(expected.last_chunk()) {
+            load(address) == *first && load(address.add(expected.len() - WORD_BYTES)) == *last
+        } else {
             let word = (expected.iter().rev()).fold(0, |word, &byte| word << 8 | u64::from(byte));
-            return load_short(address, expected.len()) == word;
-        };
-        let mut words = expected.as_chunks().0.iter().enumerate();
-        words.all(|(nth, word)| load(address.add(nth * WORD_BYTES)) == *word)
-            && load(address.add(expected.len() - WORD_BYTES)) == *last
+            load_short(address, expected.len()) == word
+        }
     }
 }
 
@@ -93,9 +139,9 @@ pub(super) fn store(cell: &Cell<u32>, value: u32) {
 #[cfg(test)]
 #[test]
 fn every_length_is_copied_and_compared_whole() {
-    let memory: Vec<u8> = (1..=64).collect();
-    for len in 0..40 {
-        let (wanted, mut copied) = (&memory[11..11 + len], [0; 40]);
+    let memory: Vec<u8> = (1..=150).collect();
+    for len in 0..=128 {
+        let (wanted, mut copied) = (&memory[11..11 + len], [0; 128]);
         let address = memory.as_ptr().wrapping_add(11);
         // SAFETY: the bytes and a word before them are in `memory`.
         let is_there = |bytes: &[u8]| unsafe { equals(address, bytes) };

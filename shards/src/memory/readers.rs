@@ -9,6 +9,7 @@
 use std::io;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
+use super::BUFFERED_HITS;
 use super::sync::{AtomicU64, AtomicUsize, Words, fence, yield_now};
 
 /// The words of a slot. The shard polls only the buffer's positions, so they have their own line.
@@ -18,6 +19,7 @@ const MISSES: usize = 2;
 const BUFFER_TAIL: usize = 8;
 const BUFFER_HEAD: usize = 9;
 const BUFFER: usize = 16;
+const SLOT_WORDS: usize = BUFFER + BUFFERED_HITS;
 
 /// The states of a slot. A reader of slab `n` has `OCCUPIED + n`, and slab 0 is never used.
 const FREE: u64 = 0;
@@ -27,14 +29,13 @@ const OCCUPIED: u64 = 2;
 pub(crate) struct Readers {
     words: Words,
     slots: usize,
-    buffer_len: usize,
     /// No slot from this one on has ever been occupied.
     used_slots: AtomicUsize,
 }
 
 /// An occupied slot.
 pub(crate) struct ReaderSlot<'a> {
-    words: &'a [AtomicU64],
+    words: &'a [AtomicU64; SLOT_WORDS],
     number: usize,
 }
 
@@ -45,21 +46,19 @@ pub(crate) fn count_one(counter: &AtomicU64) {
 }
 
 impl Readers {
-    /// Both numbers are powers of two.
-    pub fn new(slots: usize, buffer_len: usize) -> io::Result<Self> {
-        assert!(slots.is_power_of_two() && buffer_len.is_power_of_two());
+    /// `slots` is a power of two.
+    pub fn new(slots: usize) -> io::Result<Self> {
+        assert!(slots.is_power_of_two());
         Ok(Self {
-            words: Words::new(slots * (BUFFER + buffer_len))?,
+            words: Words::new(slots * SLOT_WORDS)?,
             slots,
-            buffer_len,
             used_slots: AtomicUsize::new(0),
         })
     }
 
     #[inline(always)]
-    fn slot(&self, number: usize) -> &[AtomicU64] {
-        let len = BUFFER + self.buffer_len;
-        &self.words[number * len..][..len]
+    fn slot(&self, number: usize) -> &[AtomicU64; SLOT_WORDS] {
+        &self.words.as_chunks().0[number]
     }
 
     pub fn slots(&self) -> usize {
@@ -77,24 +76,22 @@ impl Readers {
         thread & (self.slots - 1)
     }
 
-    /// A slot for one read, unless all are occupied or closed.
+    /// The thread's usual slot for one read, if it is free.
     #[inline(always)]
-    pub fn occupy(&self, thread: usize) -> Option<ReaderSlot<'_>> {
-        for step in 0..self.slots {
-            let number = self.usual_slot(thread.wrapping_add(step));
-            let words = self.slot(number);
-            match words[STATE].compare_exchange(FREE, OCCUPIED, Acquire, Relaxed) {
-                Ok(_) => {
-                    if number >= self.used_slots() {
-                        self.used_slots.fetch_max(number + 1, Relaxed);
-                    }
-                    return Some(ReaderSlot { words, number });
-                }
-                Err(CLOSED) => break,
-                Err(_) => {}
-            }
+    pub fn occupy_usual(&self, thread: usize) -> Option<ReaderSlot<'_>> {
+        let number = self.usual_slot(thread);
+        let words = self.slot(number);
+        (words[STATE].compare_exchange(FREE, OCCUPIED, Acquire, Relaxed)).ok()?;
+        if number >= self.used_slots() {
+            self.used_slots.fetch_max(number + 1, Relaxed);
         }
-        None
+        Some(ReaderSlot { words, number })
+    }
+
+    /// Any slot, unless all are occupied or closed.
+    #[inline]
+    pub fn occupy(&self, thread: usize) -> Option<ReaderSlot<'_>> {
+        (0..self.slots).find_map(|step| self.occupy_usual(thread.wrapping_add(step)))
     }
 
     /// Whether a reader may still touch `slab`, to which no index entry leads any more.
@@ -123,7 +120,7 @@ impl Readers {
         if head == words[BUFFER_TAIL].load(Acquire) {
             return None;
         }
-        let hit = words[BUFFER + (head as usize & (self.buffer_len - 1))].load(Relaxed);
+        let hit = words[BUFFER + head as usize % BUFFERED_HITS].load(Relaxed);
         words[BUFFER_HEAD].store(head + 1, Release);
         Some(hit)
     }
@@ -166,12 +163,12 @@ impl ReaderSlot<'_> {
     }
 
     /// Leaves `hit` for the shard. False if the buffer is full.
-    #[inline]
+    #[inline(always)]
     pub fn buffer_hit(&self, hit: u64) -> bool {
         let (tail, buffer) = (self.words[BUFFER_TAIL].load(Relaxed), &self.words[BUFFER..]);
         let has_room = tail - self.words[BUFFER_HEAD].load(Acquire) < buffer.len() as u64;
         if has_room {
-            buffer[tail as usize & (buffer.len() - 1)].store(hit, Relaxed);
+            buffer[tail as usize % BUFFERED_HITS].store(hit, Relaxed);
             self.words[BUFFER_TAIL].store(tail + 1, Release);
         }
         has_room

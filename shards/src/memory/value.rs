@@ -11,6 +11,8 @@ use super::arena::Pins;
 use super::lease::Lease;
 use super::reader_pins::ReaderPin;
 
+/// The tag is a whole word, so that the moves on the way to the caller are aligned.
+#[repr(u64)]
 enum LocalOwner {
     Pin(Rc<Pins>, ChunkRef),
     Shared(SharedOwner),

@@ -22,6 +22,7 @@ pub(crate) struct Versions(Words);
 pub(crate) struct SegmentLock(Option<usize>);
 
 /// A segment's version, as a reader found it before it read anything.
+#[derive(Clone, Copy)]
 pub(crate) struct Snapshot<'a> {
     version: &'a AtomicU64,
     seen: u64,
@@ -58,15 +59,20 @@ impl Versions {
         }
     }
 
-    /// Starts a read of the segment that `find_segment` names, unless that is being changed. The
-    /// segment is looked for twice, since a split may move the key before its version is loaded.
+    /// Starts a read, unless its segment is being changed, and returns the layout that holds for it.
+    /// `layout` is the word that says which keys each segment has. It changes only under the locks of
+    /// the segments concerned, and is loaded twice, since that may happen before the version is loaded.
     #[inline(always)]
-    pub fn snapshot(&self, find_segment: impl Fn() -> usize) -> Option<(usize, Snapshot<'_>)> {
-        let segment = find_segment();
-        let version = &self.0[self.place_of(segment)];
+    pub fn snapshot(
+        &self,
+        layout: &AtomicU64,
+        segment_in: impl FnOnce(u64) -> usize,
+    ) -> Option<(u64, Snapshot<'_>)> {
+        let first = layout.load(Acquire);
+        let version = &self.0[self.place_of(segment_in(first))];
         let seen = version.load(Acquire);
-        let is_usable = seen.is_multiple_of(2) && find_segment() == segment;
-        is_usable.then_some((segment, Snapshot { version, seen }))
+        let is_usable = seen.is_multiple_of(2) && layout.load(Relaxed) == first;
+        is_usable.then_some((first, Snapshot { version, seen }))
     }
 }
 

@@ -66,7 +66,7 @@ impl Sharing {
             slab_shift,
             is_file: mapping.is_file(),
             classes: Words::new(len >> slab_shift)?,
-            readers: Arc::new(Readers::new(reader_slots, BUFFERED_HITS)?),
+            readers: Arc::new(Readers::new(reader_slots)?),
         });
         Ok(Self { view, pins })
     }
@@ -88,7 +88,7 @@ pub(crate) struct Visit<'a> {
 /// is current afterwards.
 pub(crate) struct ItemView<'a> {
     view: &'a ArenaView,
-    snapshot: &'a Snapshot<'a>,
+    snapshot: Snapshot<'a>,
     start: NonNull<u8>,
     pub chunk: ChunkRef,
     pub shape: Shape,
@@ -130,15 +130,21 @@ impl ArenaView {
         let slot = self.readers.occupy(thread)?;
         Some(Visit { view: self, slot })
     }
+
+    /// The same, only if the thread's usual slot is free.
+    #[inline(always)]
+    pub fn visit_quickly(&self, thread: usize) -> Option<Visit<'_>> {
+        let slot = self.readers.occupy_usual(thread)?;
+        Some(Visit { view: self, slot })
+    }
 }
 
 impl Visit<'_> {
     /// The item in `chunk`, which an entry of the segment of `snapshot` led to. `None` if the segment
     /// has changed. An earlier item of this visit must not be used again.
     #[inline(always)]
-    pub fn item<'a>(&'a self, chunk: ChunkRef, snapshot: &'a Snapshot<'a>) -> Option<ItemView<'a>> {
+    pub fn item<'a>(&'a self, chunk: ChunkRef, snapshot: Snapshot<'a>) -> Option<ItemView<'a>> {
         let (view, offset) = (self.view, self.view.offset_of(chunk));
-        view.prefetch(chunk);
         if view.is_file {
             self.slot.announce(offset >> view.slab_shift);
             snapshot.is_current().then_some(())?;
@@ -152,7 +158,7 @@ impl Visit<'_> {
         };
         // Only the shape of a real item keeps the later loads inside its slab.
         snapshot.is_current().then_some(())?;
-        assert!(offset + header.shape().item_bytes() <= view.len);
+        debug_assert!(offset + header.shape().item_bytes() <= view.len);
         Some(ItemView {
             view,
             snapshot,
@@ -185,6 +191,12 @@ impl ItemView<'_> {
         self.shape.fields[0].then(|| Expiry::at(u64::from_le_bytes(unsafe { racy::load(address) })))
     }
 
+    /// Whether all that has been read of it is true.
+    #[inline(always)]
+    pub fn is_current(&self) -> bool {
+        self.snapshot.is_current()
+    }
+
     /// The place of its class in its pool.
     #[inline(always)]
     pub fn class(&self) -> usize {
@@ -200,11 +212,13 @@ impl ItemView<'_> {
         unsafe { racy::copy(self.address(value.start), value.len(), buffer) }
     }
 
-    /// A handle on a larger value. `None` if the segment has changed, or there is no room for a pin.
+    /// A handle on a larger value. `None` if it is not larger, the segment has changed, or there is no
+    /// room for a pin.
     #[inline]
     pub fn pin_value(&self) -> Option<SharedValue> {
         let value = self.shape.value();
-        assert!(value.len() > MAX_COPIED_BYTES, "the shard looks for no pin");
+        // The shard looks for no pin on a small value.
+        (value.len() > MAX_COPIED_BYTES).then_some(())?;
         // SAFETY: `Sharing` waits for our slot before it drops the pins.
         let pin = unsafe { self.view.pins.as_ref().pin(self.chunk) }?;
         let bytes =

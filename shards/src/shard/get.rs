@@ -28,14 +28,32 @@ impl Shard {
         self.dram.prefetch_item(pool, hash);
     }
 
-    /// The result of a get, unless that takes a look at flash or the item is a chain.
+    /// A short cut for [`get_resident`](Self::get_resident), which serves most hits. `None` says nothing
+    /// about the key, and is not counted.
     #[inline(always)]
+    pub fn try_hit(&mut self, key: Key<'_>) -> Option<LocalValue> {
+        let chunk = self.dram.find_at_first_try(key)?;
+        let arena = self.dram.arena();
+        let is_servable = arena.header(chunk).is_plain() || self.is_fresh_and_whole(chunk);
+        (is_servable && arena.can_pin(chunk)).then_some(())?;
+        self.dram.count_get(chunk, key.hash);
+        // The handle is made last, and in one way only, so that it can stay in registers.
+        self.dram.arena().try_pin(chunk)
+    }
+
+    fn is_fresh_and_whole(&self, chunk: ChunkRef) -> bool {
+        let meta = self.dram.arena().meta(chunk);
+        meta.kind == Kind::Whole && !is_expired(meta.expiry, self.clock.as_ref())
+    }
+
+    /// The result of a get, unless that takes a look at flash or the item is a chain.
+    #[inline]
     pub fn get_resident(&mut self, key: Key<'_>) -> Option<Option<LocalValue>> {
         if let Some(chunk) = self.dram.find(key)
             && (self.dram.arena().header(chunk).is_plain() || self.is_servable(key, chunk)?)
         {
-            self.ledger.counters.dram_hits.add(1);
-            return Some(Some(self.dram.read(chunk, key.hash)));
+            self.dram.count_get(chunk, key.hash);
+            return Some(Some(self.dram.arena().pin(chunk)));
         }
         self.miss_unless_on_flash(key).then_some(None)
     }

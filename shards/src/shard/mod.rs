@@ -38,6 +38,7 @@ pub use loads::Load;
 pub use reader::{DirectRead, PoolReader, WhenFull};
 pub use restart::{Closing, first_serial_at};
 pub use session::Session;
+pub use tiers::READS_PER_POLL;
 pub use txn::{Access, Condition, Ttl, Txn};
 
 use crate::admission::Gatekeeper;
@@ -125,12 +126,17 @@ impl Shard {
     /// Takes in buffered hits, dropped handles and finished reads, and starts queued ones. True if another
     /// call may find more to do. While I/O is in flight, call it at least every 100 ms.
     pub fn poll(&mut self) -> bool {
+        self.poll_reading(READS_PER_POLL)
+    }
+
+    /// The same, with another limit on the reads that it takes in.
+    pub fn poll_reading(&mut self, reads: usize) -> bool {
         self.note_time();
         self.apply_hits();
         self.dram.collect_released()
             | self.free_doomed_pieces()
             | self.clear_step()
-            | self.finish_reads()
+            | self.finish_reads(reads)
     }
 
     /// A job for the flush executor, marked as coming from `shard`.

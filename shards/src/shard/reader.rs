@@ -23,7 +23,7 @@ const MAX_LAG_WRITES: u64 = 64;
 /// One pool of one shard, for any number of threads to read at once. Once the shard has been
 /// dropped it keeps no memory, and answers [`DirectRead::Unsure`].
 pub struct PoolReader {
-    view: Arc<PoolView>,
+    view: PoolView,
     hasher: KeyHasher,
     has_flash: bool,
 }
@@ -63,28 +63,27 @@ struct Seen {
     kind: Kind,
     expiry: Option<Expiry>,
     value_bytes: usize,
-    /// `None` for a value that was copied, or that could not be pinned.
-    pinned: Option<SharedValue>,
 }
 
 impl Seen {
+    /// A small value is copied to `buffer`. A larger one is put in `pinned`, if it can be pinned.
     #[inline(always)]
-    fn of(item: &ItemView<'_>, buffer: &mut [u8; MAX_COPIED_BYTES]) -> Self {
-        let value_bytes = item.shape.value_bytes;
-        let pinned = if value_bytes <= MAX_COPIED_BYTES {
-            item.copy_value(buffer);
-            None
-        } else {
-            item.pin_value()
-        };
+    fn of(
+        item: &ItemView<'_>,
+        buffer: &mut [u8; MAX_COPIED_BYTES],
+        pinned: &mut Option<SharedValue>,
+    ) -> Self {
+        match item.shape.value_bytes <= MAX_COPIED_BYTES {
+            true => item.copy_value(buffer),
+            false => *pinned = item.pin_value(),
+        }
         Self {
             chunk: item.chunk,
             class: item.class(),
             hits: item.hits,
             kind: item.shape.kind,
             expiry: item.expiry(),
-            value_bytes,
-            pinned,
+            value_bytes: item.shape.value_bytes,
         }
     }
 }
@@ -108,8 +107,37 @@ impl PoolReader {
         self.view.wants_every_hit()
     }
 
-    /// Looks `key` up for the thread numbered `thread`. Threads are fastest with numbers that differ.
+    /// A short cut for [`get`](Self::get), which serves most hits on small values. It returns the
+    /// length of what it has copied to `buffer`. `None` says nothing about the key, and is not counted.
     #[inline(always)]
+    pub fn try_copy(
+        &self,
+        key: Key<'_>,
+        thread: usize,
+        clock: &impl Clock,
+        buffer: &mut [u8; MAX_COPIED_BYTES],
+    ) -> Option<usize> {
+        let view = &self.view;
+        view.look_up_once(
+            key,
+            thread,
+            #[inline(always)]
+            |visit, item| {
+                let len = item.shape.value_bytes;
+                (len <= MAX_COPIED_BYTES && item.shape.kind == Kind::Whole).then_some(())?;
+                item.copy_value(buffer);
+                let (class, expiry) = (item.class(), item.expiry());
+                let is_hit = item.is_current()
+                    && !is_expired(expiry, clock)
+                    && (!view.wants_hit(item.hits) || view.buffer_hit(visit, item.chunk, key.hash));
+                is_hit.then(|| view.count_hit(visit, class))?;
+                Some(len)
+            },
+        )
+    }
+
+    /// Looks `key` up for the thread numbered `thread`. Threads are fastest with numbers that differ.
+    #[inline]
     pub fn get(
         &self,
         key: Key<'_>,
@@ -118,12 +146,17 @@ impl PoolReader {
         when_full: WhenFull,
         buffer: &mut [u8; MAX_COPIED_BYTES],
     ) -> DirectRead {
-        let view = &*self.view;
-        view.prefetch_line(key.hash);
+        let view = &self.view;
         let Some(visit) = view.visit(thread) else {
             return DirectRead::Unsure;
         };
-        let seen = match view.look_up(&visit, key, |item| Seen::of(item, buffer)) {
+        let mut pinned = None;
+        let seen = match view.look_up(
+            &visit,
+            key,
+            #[inline(always)]
+            |item| Seen::of(item, buffer, &mut pinned),
+        ) {
             Ok(Some(seen)) if is_expired(seen.expiry, clock) => return DirectRead::NotInDram,
             Ok(Some(seen)) => seen,
             Ok(None) if self.has_flash => return DirectRead::NotInDram,
@@ -133,16 +166,13 @@ impl PoolReader {
             }
             Err(Contended) => return DirectRead::Unsure,
         };
-        let hit = match (seen.kind, seen.pinned) {
-            (_, Some(value)) => DirectRead::Pinned(value),
-            (Kind::Whole, None) if seen.value_bytes <= MAX_COPIED_BYTES => {
-                DirectRead::Copied(seen.value_bytes)
-            }
-            (Kind::Chain, None) => match self.gather(&visit, key, buffer) {
-                Some(pieces) => DirectRead::Chain(pieces),
-                None => return DirectRead::Unsure,
-            },
-            (_, None) => return DirectRead::Unsure,
+        let hit = match seen.kind {
+            Kind::Chain => self.gather(&visit, key, buffer).map(DirectRead::Chain),
+            _ if seen.value_bytes <= MAX_COPIED_BYTES => Some(DirectRead::Copied(seen.value_bytes)),
+            _ => pinned.map(DirectRead::Pinned),
+        };
+        let Some(hit) = hit else {
+            return DirectRead::Unsure;
         };
         if (view.wants_hit(seen.hits) || seen.kind == Kind::Chain)
             && !view.buffer_hit(&visit, seen.chunk, key.hash)
@@ -166,17 +196,17 @@ impl PoolReader {
         (manifest.count() <= MAX_PIECES).then_some(())?;
         let pin_piece = |nth: u32| {
             let piece = PieceKey::new(&self.hasher, key.pool, manifest.id, nth);
-            let seen = self
-                .view
-                .look_up(visit, piece.key(), |item| Seen::of(item, buffer));
-            seen.ok()??.pinned
+            let pin = |item: &ItemView<'_>| item.pin_value();
+            self.view.look_up(visit, piece.key(), pin).ok()??
         };
         let pieces = (0..manifest.count())
             .map(pin_piece)
             .collect::<Option<_>>()?;
         // An edit excludes readers from the manifest until it has given it a new revision. So if
         // that is as it was, no piece has changed, and any later edit will find our pins.
-        let seen = self.view.look_up(visit, key, |item| Seen::of(item, buffer));
+        let seen = self
+            .view
+            .look_up(visit, key, |item| Seen::of(item, buffer, &mut None));
         let is_unchanged = Manifest::of(seen.ok()??.kind, &buffer[..Manifest::BYTES])? == manifest;
         is_unchanged.then(|| Pieces::new(manifest, pieces).into())
     }

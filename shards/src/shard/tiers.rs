@@ -12,8 +12,8 @@ use crate::record::{Kind, Record};
 use crate::{Clock, Expiry, KeyHash, LocalValue};
 
 /// How many finished reads one poll takes in. Each costs its caller's work and a share of a system
-/// call, which DRAM hits from other threads wait for.
-const READS_PER_POLL: usize = 2;
+/// call, which DRAM hits that come as messages wait for.
+pub const READS_PER_POLL: usize = 2;
 
 /// All that lies below DRAM.
 pub(super) struct Below<'a> {
@@ -42,11 +42,11 @@ impl Shard {
         (&mut self.dram, below)
     }
 
-    /// Takes in some finished reads, and starts queued ones. True if there were any.
-    pub(super) fn finish_reads(&mut self) -> bool {
+    /// Takes in up to `limit` finished reads, and starts queued ones. True if there were any.
+    pub(super) fn finish_reads(&mut self, limit: usize) -> bool {
         let mut is_busy = false;
         if let Some(flash) = &mut self.flash {
-            for _ in 0..READS_PER_POLL {
+            for _ in 0..limit {
                 let promote = |flash: &mut Flash, loaded: Loaded<'_>| {
                     let mut below = Below {
                         flash: Some(flash),

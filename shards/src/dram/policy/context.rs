@@ -41,6 +41,16 @@ impl<'a> Context<'a> {
         self.push(queue, chunk);
     }
 
+    /// Moves `chunk` to the head of its queue. If it `may_stay`, it does while it is in the newest
+    /// quarter: a move writes the cache lines of three other items, which other cores may have.
+    #[inline(always)]
+    pub fn renew(&mut self, chunk: ChunkRef, may_stay: bool) {
+        let queue = self.header(chunk).queue();
+        if !may_stay || self.age(chunk) as usize >= self.queues.len(queue) / 4 {
+            self.requeue(queue, chunk);
+        }
+    }
+
     /// If `from` has more than `most` items, moves its oldest to `to`, where it keeps its age.
     #[inline]
     pub(super) fn overflow(&mut self, from: usize, most: usize, to: usize) {

@@ -43,7 +43,9 @@ impl Dram {
                 self.slabs.soonest_millis(slab),
                 &mut self.reaper.soonest_millis,
             ] {
-                *soonest = expiry.millis().min(*soonest);
+                if expiry.millis() < *soonest {
+                    *soonest = expiry.millis();
+                }
             }
         }
     }

@@ -138,7 +138,7 @@ impl Dram {
             tail.map_or(0, |tail| pool.age(arena, tail)),
             pool.index.len(),
         );
-        let all_hits = pool.classes[at].hits + pool.direct_hits(at);
+        let all_hits = pool.classes[at].gets + pool.classes[at].touches + pool.direct_hits(at);
         let class = &mut pool.classes[at];
         let (tally, shelf) = (&mut class.tally, &class.shelf);
         let hits = all_hits - std::mem::replace(&mut tally.hits_seen, all_hits);
