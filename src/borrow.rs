@@ -160,7 +160,7 @@ struct Borrower<'a> {
     number: usize,
     /// `None` once the call has ended.
     loan: Option<MutexGuard<'a, Loan>>,
-    /// A clock or a selector of the user's may run, and must not wait for the shard that it is in.
+    /// A clock of the user's may run, and must not wait for the shard that it is in.
     _no_blocking: NoBlocking,
 }
 
@@ -211,10 +211,9 @@ impl<'a> Borrower<'a> {
     fn end(&mut self) {
         let (router, number) = (self.router, self.number);
         let runs_by_millis = self.loan().runs_by_millis;
-        let (jobs, due_millis) = self.call(|shard| {
-            let jobs: Vec<Job> = std::iter::from_fn(|| shard.next_job(number)).collect();
-            (jobs, shard.end_borrowed_call(runs_by_millis != 0))
-        });
+        let mut jobs = Vec::new();
+        let due_millis =
+            self.call(|shard| shard.end_borrowed_call(number, runs_by_millis != 0, &mut jobs));
         let wakes_executor = due_millis.is_some_and(|due| due < runs_by_millis);
         if wakes_executor {
             self.loan().runs_by_millis = 0;

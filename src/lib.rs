@@ -1,12 +1,13 @@
 //! An embeddable DRAM + SSD cache on a thread-per-core, shared-nothing design.
 //!
 //! Each shard owns its slabs, its eviction queues and a slice of the flash file, and runs on a
-//! pinned executor. Keys reach their shard as messages, or in place from code on its core.
+//! pinned executor. Your own threads read DRAM directly, and write to an idle shard themselves.
+//! Other calls reach their shard as messages, or in place from code on its core.
 //!
 //! ```
 //! use slabtier::{Cache, MIB};
 //!
-//! let cache = Cache::builder().dram(16 * MIB).open()?;
+//! let cache = Cache::new(16 * MIB)?;
 //! let plain = cache.blocking();
 //! plain.insert("user:1", "Ada")?;
 //! assert_eq!(plain.get("user:1")?.as_deref(), Some(&b"Ada"[..]));

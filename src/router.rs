@@ -22,8 +22,8 @@ pub(crate) struct Settings {
     pub has_listener: bool,
     /// Threads that own no shard read DRAM themselves.
     pub has_direct_reads: bool,
-    /// They also borrow shards. They do not if that would run a listener or a custom admission
-    /// policy, which are promised the shard's own thread.
+    /// They also borrow shards. They do not if that would run a listener, a selector or a custom
+    /// admission policy, which are promised the shard's own thread.
     pub borrows: bool,
     pub compact: Vec<CompactSpec>,
 }

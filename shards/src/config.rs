@@ -10,7 +10,7 @@ use crate::{
 
 const KIB: usize = 1 << 10;
 
-/// Classes, spare leases, and other small things that do not depend on the budget.
+/// Classes, spare leases, the versions and pins of direct reads, and other small things that do not depend on the budget.
 const FIXED_BYTES: usize = 64 * KIB;
 /// Of a chain, with its key and its header.
 pub(crate) const MAX_PIECE_BYTES: usize = 64 * KIB;

@@ -59,13 +59,19 @@ pub(super) async fn get_many<'a, P: Port>(
             batch.send(full).await?;
         }
         if positions.end < keys.len() {
-            batch.look_up_near().await;
+            batch.look_up_near();
+            if port.must_yield(KEYS_PER_PASS) {
+                port.give_way().await;
+            }
         }
     }
     for envelope in std::mem::take(&mut batch.filling).into_iter().flatten() {
         batch.send(envelope).await?;
     }
-    batch.look_up_near().await;
+    if port.core().is_some() && port.must_yield(batch.near.len()) {
+        port.give_way().await;
+    }
+    batch.look_up_near();
     while !batch.sent.is_empty() {
         batch.receive().await?;
     }
@@ -105,11 +111,8 @@ impl<P: Port> Batch<'_, P> {
         filling.take_if(|_| is_full)
     }
 
-    async fn look_up_near(&mut self) {
+    fn look_up_near(&mut self) {
         let port = self.port;
-        if port.must_yield(self.near.len()) {
-            port.give_way().await;
-        }
         for near in &self.near {
             port.prefetch_item(near.shard, near.key.hash);
         }

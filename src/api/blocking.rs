@@ -15,7 +15,7 @@ use crate::{Error, ErrorKind, Result};
 
 /// A [`Cache`] whose calls block the thread. It keeps the cache open, as a `Cache` does.
 ///
-/// On a shard's thread its calls fail with [`ErrorKind::WouldDeadlock`].
+/// On the thread of a shard of any cache, its calls fail with [`ErrorKind::WouldDeadlock`].
 #[derive(Clone)]
 pub struct Blocking(Cache);
 

@@ -139,7 +139,7 @@ boxed! {
     fn write_at(key: &'a [u8], offset: usize, bytes: &'a [u8]) -> bool = edits::write_at;
     fn append(key: &'a [u8], bytes: &'a [u8]) -> bool = edits::append;
     fn array_extend(key: &'a [u8], element_bytes: usize, elements: &'a [u8]) -> usize = edits::array_extend;
-    fn array_get(key: &'a [u8], index: usize, element: &'a mut [u8]) -> bool = edits::array_get;
+    fn array_get(key: &'a [u8], index: usize, element_bytes: usize) -> Option<Vec<u8>> = edits::array_get;
     fn array_set(key: &'a [u8], index: usize, element: &'a [u8]) -> bool = edits::array_set;
     fn records_push(key: &'a [u8], record: &'a [u8]) -> () = edits::records_push;
     fn tree_insert(kind: Kind, key: &'a [u8], field: &'a [u8], value: &'a [u8]) -> bool = edits::tree_insert;

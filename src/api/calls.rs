@@ -245,9 +245,8 @@ calls! {
 
     /// One element of the array at `key`, if it has that many.
     fn array_get<T: Pod>(key: impl AsRef<[u8]>, index: usize) -> Option<T> {
-        let mut element = T::zeroed();
-        let is_there = port.array_get(key.as_ref(), index, bytes_of_mut(&mut element)).await?;
-        Ok(is_there.then_some(element))
+        let element = port.array_get(key.as_ref(), index, size_of::<T>()).await?;
+        Ok(element.as_deref().map(bytemuck::pod_read_unaligned))
     }
 
     /// Changes one element of the array at `key`. False if it does not have that many.

@@ -89,14 +89,11 @@ impl Remote<'_> {
         is_emptied
     }
 
-    /// Whether a hit is worth a message, so that LRU stays exact. It is not if the shard may be in
-    /// code of the user's, which can take any time, or if other callers are changing the order anyway.
+    /// Whether a hit is worth a message, so that LRU stays exact. It is not if the shard's core may be
+    /// in a task, which can take any time, or if other callers are changing the order anyway.
     fn must_keep_hit(&self, shard: usize, reader: &PoolReader) -> bool {
         let post = self.router().core_of(shard);
-        reader.wants_every_hit()
-            && self.router().settings.borrows
-            && !post.lender.is(Custody::Lent)
-            && !post.runs_tasks()
+        reader.wants_every_hit() && !post.lender.is(Custody::Lent) && !post.runs_tasks()
     }
 
     #[inline(always)]
@@ -159,8 +156,9 @@ macro_rules! dram_calls {
             /// [`direct_calls`](crate::Builder::direct_calls) is off.
             ///
             /// # Errors
-            /// If the key is empty or too long, the pool has been removed, or the cache has stopped. On
-            /// the cache's own cores it fails with [`WouldDeadlock`](crate::ErrorKind::WouldDeadlock).
+            /// If the key is empty or too long, the pool has been removed, or the cache has stopped. It
+            /// fails with [`WouldDeadlock`](crate::ErrorKind::WouldDeadlock) on the cache's own cores, and
+            /// on those of another cache where it would have to block.
             ///
             /// ```
             /// let cache = slabtier::Cache::new(16 * slabtier::MIB)?;

@@ -116,14 +116,13 @@ pub(super) async fn array_set<P: Port>(
     Ok(write(port, key, element, place).await?.is_some())
 }
 
-/// Fills `element`, and says whether the array has it.
 pub(super) async fn array_get<P: Port>(
     port: P,
     key: &[u8],
     index: usize,
-    element: &mut [u8],
-) -> Result<bool> {
-    let size = check_element(element.len())?;
+    element_bytes: usize,
+) -> Result<Option<Vec<u8>>> {
+    let size = check_element(element_bytes)?;
     let read = move |array: &mut Editor<'_, '_>| {
         let count = count_elements(Some(array.size()), size).map_err(Stop::Failed)?;
         let mut bytes = vec![0; size];
@@ -131,8 +130,7 @@ pub(super) async fn array_get<P: Port>(
             .then(|| array.read(index * size, &mut bytes).map(|()| bytes))
             .transpose()
     };
-    let bytes = edit(port, key, read).await?;
-    Ok(bytes.map(|bytes| element.copy_from_slice(&bytes)).is_some())
+    edit(port, key, read).await
 }
 
 pub(super) async fn records_push<P: Port>(port: P, key: &[u8], record: &[u8]) -> Result<()> {

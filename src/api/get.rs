@@ -16,6 +16,8 @@ use crate::{Item, LocalItem, Result};
 
 enum Stage<P: Port, C> {
     Start,
+    /// It has missed, and its caller has been made to yield.
+    Missed,
     Sent(Awaited<P>),
     /// It is one of the rarer cases, which the call `C` sees to the end.
     Boxed(C),
@@ -59,6 +61,11 @@ impl<'a, P: Port, C: Future<Output = Got<P>> + Unpin> Get<'a, P, C> {
         None
     }
 
+    fn yield_once(&self, cx: &mut Context<'_>) -> Poll<Got<P>> {
+        let _: Poll<()> = self.port.give_way().poll(cx);
+        Poll::Pending
+    }
+
     fn take_reply(mut envelope: Envelope) -> Result<Got<P>, Rest> {
         let reply = mem::take(&mut envelope.contents().reply);
         Message::recycle(envelope);
@@ -77,11 +84,18 @@ impl<'a, P: Port, C: Future<Output = Got<P>> + Unpin> Get<'a, P, C> {
     ) -> Poll<Got<P>> {
         loop {
             let outcome = match &mut self.stage {
-                Stage::Start if self.port.must_yield(1) => {
-                    ready!(self.port.give_way().poll(cx));
-                    None
+                Stage::Start if self.port.core().is_some() && self.port.must_yield(1) => {
+                    return self.yield_once(cx);
                 }
-                Stage::Start => self.start(),
+                Stage::Start => match self.start() {
+                    // A loop that waits for the key would keep the task that inserts it from running.
+                    Some(Ok(Ok(None))) if self.port.core().is_none() && self.port.must_yield(1) => {
+                        self.stage = Stage::Missed;
+                        return self.yield_once(cx);
+                    }
+                    outcome => outcome,
+                },
+                Stage::Missed => return Poll::Ready(Ok(None)),
                 Stage::Sent(awaited) => Some(Self::take_reply(ready!(awaited.poll(cx)))),
                 Stage::Boxed(call) => return call.poll(cx),
             };

@@ -10,7 +10,10 @@ use crate::runtime::Core;
 
 /// The cache, as a task from [`Cache::spawn_on`](crate::Cache::spawn_on) or on an
 /// [attached](crate::attach) executor sees it. Keys of this core's shards are served in place, with
-/// no message, lock or atomic operation. Others are routed to their cores.
+/// no lock or atomic operation for each call. Others are routed to their cores.
+///
+/// Unless [`direct_calls`](crate::Builder::direct_calls) is off, the first call after the core has been
+/// idle takes its shards back from other threads, and waits if one is in the middle of a call.
 #[derive(Clone)]
 pub struct Local {
     pub(super) core: Rc<Core>,

@@ -1,6 +1,7 @@
 //! How a handle reaches shards without a message: in place on its own core, or from an outside
 //! thread by a direct read or by borrowing. `send.rs` has the messages.
 
+use std::cell::Cell;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -13,6 +14,19 @@ use crate::lanes::thread_number;
 use crate::router::Router;
 use crate::runtime::{Core, Patience};
 use crate::{Cache, Error, Item, Local, LocalItem, Result};
+
+/// The misses and writes that async callers on one outside thread make between two yields. That is
+/// about a millisecond's worth.
+const CALLS_PER_YIELD: usize = 4096;
+
+/// Books `calls` of an async caller. True if it should yield first.
+#[inline]
+fn spend_on_this_thread(calls: usize) -> bool {
+    thread_local!(static SPENT: Cell<usize> = const { Cell::new(0) });
+    let spent = SPENT.get() + calls;
+    SPENT.set(if spent >= CALLS_PER_YIELD { 0 } else { spent });
+    spent >= CALLS_PER_YIELD
+}
 
 pub(super) trait Port: Copy + Unpin {
     type Item;
@@ -88,11 +102,14 @@ pub(super) trait Port: Copy + Unpin {
         self.core().into_iter().for_each(Core::follow_budget);
     }
 
-    /// Whether the caller must yield before it makes `calls` more, so that its core can serve
-    /// others.
+    /// Whether the caller must yield before it makes `calls` more, so that its thread can serve others.
+    /// An outside thread is not asked this for a hit, which is always ready at once.
     #[inline(always)]
     fn must_yield(&self, calls: usize) -> bool {
-        self.core().is_some_and(|core| core.spend(calls))
+        match self.core() {
+            Some(core) => core.spend(calls),
+            None => self.patience() == Patience::Brief && spend_on_this_thread(calls),
+        }
     }
 
     /// Lets the caller's thread do other work, once.

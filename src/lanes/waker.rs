@@ -2,79 +2,65 @@
 //!
 //! Dropping a glommio waker on another thread races with the end of its task, and corrupts memory.
 //! Waking it by reference is safe. Nothing tells a glommio waker from any other, so every waker that
-//! leaves its thread is wrapped: the wrapper wakes by reference, and returns the waker to the thread
-//! that it came from, which drops it at its next wait.
+//! leaves its thread is wrapped. The wrapper wakes by reference, and the thread keeps a reference to
+//! the wrapper until no other thread has one.
 
+use std::cell::RefCell;
+use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::pin::pin;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::task::{Context, Wake, Waker};
 
-/// The wakers that other threads have returned to one thread. `None` once that thread has exited.
-struct Returned(Mutex<Option<Vec<Waker>>>);
+/// More than one, so that wrappers are freed faster than they are made.
+const LOOKS_PER_WAIT: usize = 2;
 
-impl Returned {
-    /// Applies `change` to the list. Whatever `change` returns is dropped outside the lock, since
-    /// dropping a waker can run any code.
-    fn update<T>(&self, change: impl FnOnce(&mut Option<Vec<Waker>>) -> T) -> T {
-        change(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
-    }
-}
-
-struct ThisThread(Arc<Returned>);
-
-impl Drop for ThisThread {
-    fn drop(&mut self) {
-        drop(self.0.update(Option::take));
-    }
-}
-
-thread_local! {
-    static THIS_THREAD: ThisThread = ThisThread(Arc::new(Returned(Mutex::new(Some(Vec::new())))));
-}
-
-struct Confined {
-    waker: Waker,
-    origin: Arc<Returned>,
-}
+struct Confined(Waker);
 
 impl Wake for Confined {
     fn wake(self: Arc<Self>) {
-        self.waker.wake_by_ref();
+        self.0.wake_by_ref();
     }
 }
 
-impl Drop for Confined {
-    fn drop(&mut self) {
-        if THIS_THREAD.try_with(|this| Arc::ptr_eq(&this.0, &self.origin)) != Ok(true) {
-            let waker = std::mem::replace(&mut self.waker, Waker::noop().clone());
-            // A thread that has exited runs no task that the drop could race with.
-            drop(self.origin.update(|returned| match returned {
-                Some(wakers) => {
-                    wakers.push(waker);
-                    None
-                }
-                None => Some(waker),
-            }));
+type Wrappers = RefCell<VecDeque<Arc<Confined>>>;
+
+thread_local! {
+    /// When the thread exits it lets go of these, since it then runs no task to race with.
+    static WRAPPERS: Wrappers = const { RefCell::new(VecDeque::new()) };
+}
+
+/// Looks at up to `count` of the oldest wrappers. Of those that no other thread has, it returns one
+/// and drops the rest. Dropping a waker can run any code, so the list is not borrowed meanwhile.
+fn sweep(wrappers: &Wrappers, count: usize) -> Option<Arc<Confined>> {
+    let (mut spare, count) = (None, count.min(wrappers.borrow().len()));
+    for _ in 0..count {
+        let oldest = wrappers.borrow_mut().pop_front();
+        match oldest {
+            Some(wrapper) if Arc::strong_count(&wrapper) == 1 => spare = Some(wrapper),
+            in_use => wrappers.borrow_mut().extend(in_use),
         }
     }
+    spare
 }
 
-/// Drops the wakers that other threads have returned to this one.
+/// Drops the wakers that this thread has left with others, and that they are done with.
 pub(crate) fn drop_returned_wakers() {
-    let take = |returned: &mut Option<Vec<Waker>>| returned.as_mut().map(std::mem::take);
-    drop(THIS_THREAD.try_with(|this| this.0.update(take)));
+    drop(WRAPPERS.try_with(|wrappers| sweep(wrappers, usize::MAX)));
 }
 
 /// A waker that wakes `waker`, and that any thread may drop.
 pub(super) fn confine(waker: &Waker) -> Waker {
-    drop_returned_wakers();
-    let waker = waker.clone();
-    match THIS_THREAD.try_with(|this| this.0.clone()) {
-        Ok(origin) => Arc::new(Confined { waker, origin }).into(),
-        // The thread is exiting, so its executor has ended.
-        Err(_) => waker,
-    }
+    let wrap = |wrappers: &Wrappers| {
+        let mut spare = sweep(wrappers, LOOKS_PER_WAIT);
+        if let Some(Confined(old)) = spare.as_mut().and_then(Arc::get_mut) {
+            old.clone_from(waker);
+        }
+        let wrapper = spare.unwrap_or_else(|| Arc::new(Confined(waker.clone())));
+        wrappers.borrow_mut().push_back(wrapper.clone());
+        Waker::from(wrapper)
+    };
+    WRAPPERS.try_with(wrap).unwrap_or_else(|_| waker.clone())
 }
 
 /// Awaits a `future` that leaves its waker with another thread.

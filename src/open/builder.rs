@@ -180,6 +180,7 @@ impl Builder {
     /// It runs on the item's shard, before any call can see that the item has gone, so it must be
     /// quick and must not block. A panic in it is caught. To learn keys, a cache with a listener
     /// reads flash before it overwrites or removes what may be there, and before it reuses a region.
+    /// All its writes go to their shard's core as messages.
     pub fn on_removal(mut self, listener: impl Fn(&Removal<'_>) + Send + Sync + 'static) -> Self {
         self.listener = Some(Listener(Arc::new(listener)));
         self

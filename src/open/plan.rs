@@ -22,6 +22,9 @@ const CORES_PER_FLUSHER: usize = 8;
 /// What the lanes into one core hold together, so that their memory does not grow with their number.
 const REQUESTS_PER_INBOX: usize = 8192;
 const MIN_LANE_CAPACITY: usize = 16;
+/// A small shard has fewer slots for direct readers than its core has lanes, to bound their memory.
+const BYTES_PER_READER_SLOT: usize = 512 << 10;
+const MIN_READER_SLOTS: usize = 16;
 const MAX_SHARDS: usize = 1024;
 const MAX_COMPACT_ENTRY_BYTES: usize = 1024;
 
@@ -101,7 +104,12 @@ impl Plan {
         let compact_bytes = compact.iter().map(|part| part.bytes).sum();
         let budget_bytes = ((dram_bytes as usize).saturating_sub(runtime_bytes) / shards)
             .saturating_sub(compact_bytes);
-        let dram = builder.dram_config(shard, shards, self.lanes);
+        let reader_slots = (budget_bytes / BYTES_PER_READER_SLOT).next_power_of_two();
+        let dram = builder.dram_config(
+            shard,
+            shards,
+            reader_slots.clamp(MIN_READER_SLOTS, self.lanes),
+        );
         let admission = builder
             .flash
             .as_ref()

@@ -94,8 +94,9 @@ fn start_executors(
         mailbox: Mailbox::default(),
         doorbell,
     };
+    let has_selector = (builder.flash.iter()).any(|flash| flash.layout.selector.is_some());
     let runs_users_code =
-        builder.listener.is_some() || plan.shards[0].admission.has_custom_policy();
+        builder.listener.is_some() || has_selector || plan.shards[0].admission.has_custom_policy();
     let router = Arc::new(Router {
         hasher: KeyHasher::new(plan.hash_seed),
         clock: CacheClock::new(builder.clock.clone()),

@@ -1,7 +1,7 @@
 //! Direct reads: DRAM hits that are served on the caller's thread, and still count.
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -385,4 +385,67 @@ fn a_read_that_follows_a_dropped_write_waits_for_it_if_it_has_begun() {
     let last = cache.blocking().get("k").unwrap().unwrap();
     assert!(read.is_pending());
     assert_eq!(*last, *b"new");
+}
+
+#[test]
+fn a_conditional_write_that_evicts_its_own_key_shows_no_miss() {
+    let (handle, has_missed) = (
+        Arc::new(Mutex::new(None::<Cache>)),
+        Arc::new(AtomicBool::new(false)),
+    );
+    let (their_handle, theirs) = (handle.clone(), has_missed.clone());
+    // Each eviction of an item with a TTL reads the clock, and so looks at the key in mid-write.
+    let clock = move || {
+        if let Ok(Some(cache)) = their_handle.try_lock().as_deref() {
+            theirs.fetch_or(matches!(cache.contains_key("k"), Ok(false)), SeqCst);
+        }
+        SystemTime::now()
+    };
+    let cache = Cache::builder()
+        .dram(MIB)
+        .policy(Policy::Lru)
+        .clock(clock)
+        .open()
+        .unwrap();
+    let plain = cache.blocking().with_ttl(HOUR);
+    let fill = |count: usize| (0..count).for_each(|id| plain.insert(key(id), [0; 1000]).unwrap());
+    fill(2000);
+    let room = cache.stats().dram_items as usize;
+    plain.insert("k", [0; 1000]).unwrap();
+    fill(room - 1);
+    assert!(cache.contains_key("k").unwrap());
+    *handle.lock().unwrap() = Some(cache.clone());
+    assert!(plain.replace("k", [1; 10_000]).unwrap());
+    handle.lock().unwrap().take();
+    assert!(!has_missed.load(SeqCst));
+}
+
+#[test]
+fn a_task_that_polls_for_a_key_or_writes_without_end_lets_other_tasks_run() {
+    without_hanging(|| {
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .build()
+            .unwrap();
+        runtime.block_on(async {
+            let cache = Cache::new(16 * MIB).unwrap();
+            let insert_later = |key: &'static str| {
+                let cache = cache.clone();
+                tokio::spawn(async move { cache.insert(key, "v").await })
+            };
+            insert_later("first");
+            while cache.get("first").await.unwrap().is_none() {}
+            insert_later("second");
+            while !cache.contains_key("second").unwrap() {
+                cache.insert("k", "v").await.unwrap();
+            }
+            insert_later("third");
+            cache.get_many(vec!["k"; 20_000]).await.unwrap();
+            assert!(cache.contains_key("third").unwrap());
+        });
+    });
+}
+
+/// It has only to compile: the elements need not be known to be `Send`.
+fn _array_get_can_be_spawned<T: bytemuck::Pod>(cache: &Cache) -> impl Future + Send {
+    async { cache.array_get::<T>("k", 0).await.is_ok() }
 }

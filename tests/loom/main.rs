@@ -17,9 +17,13 @@ mod ring;
 #[expect(dead_code, reason = "the model has no caches to prefetch into")]
 #[path = "../../src/lanes/slot.rs"]
 mod slot;
-#[expect(dead_code, reason = "the model has no gate")]
-#[path = "../../src/lanes/waker.rs"]
-mod waker;
+
+/// A thread's wrappers would outlive the model.
+mod waker {
+    pub fn confine(waker: &std::task::Waker) -> std::task::Waker {
+        waker.clone()
+    }
+}
 
 mod sync {
     pub use loom::cell::UnsafeCell;

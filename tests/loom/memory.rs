@@ -57,8 +57,9 @@ mod mapping {
     }
 }
 
-use std::sync::Arc;
+use std::cell::Cell;
 use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::{Arc, Mutex};
 
 use loom::thread;
 
@@ -86,19 +87,40 @@ impl ChunkRef {
 const BUFFERED_HITS: usize = 2;
 const CHUNK: ChunkRef = ChunkRef(7);
 
-/// Runs `ours` and `theirs` on two threads, and returns what they shared.
-fn race<T: Send + Sync + 'static>(shared: T, ours: fn(&T), theirs: fn(&T)) -> T {
+thread_local!(static SWAPS_THREADS: Cell<bool> = const { Cell::new(false) });
+
+/// Checks `model` with each side of its [`race`] on the first thread, since loom tries more stale
+/// reads on the later one.
+fn check_race(model: fn()) {
+    for swaps in [false, true] {
+        SWAPS_THREADS.set(swaps);
+        check(model);
+    }
+}
+
+/// Runs `owner` and `reader` on two threads, and returns what they shared.
+fn race<T: Send + Sync + 'static>(shared: T, mut owner: fn(&T), mut reader: fn(&T)) -> T {
+    if SWAPS_THREADS.get() {
+        std::mem::swap(&mut owner, &mut reader);
+    }
     let shared = Arc::new(shared);
     let other = shared.clone();
-    let thread = thread::spawn(move || theirs(&other));
-    ours(&shared);
+    let thread = thread::spawn(move || reader(&other));
+    owner(&shared);
     thread.join().unwrap();
     Arc::into_inner(shared).unwrap()
 }
 
+/// Repeats `step` until it is done. loom fails a model in which that never is.
+fn repeat_until(mut step: impl FnMut() -> bool) {
+    while !step() {
+        thread::yield_now();
+    }
+}
+
 #[test]
 fn a_copy_that_is_current_is_never_torn() {
-    check(|| {
+    check_race(|| {
         race(
             (Versions::new(1).unwrap(), [0, 0].map(AtomicU64::new)),
             |(versions, value)| {
@@ -122,7 +144,7 @@ fn a_copy_that_is_current_is_never_torn() {
 
 #[test]
 fn a_key_that_a_split_moves_is_never_missed() {
-    check(|| {
+    check_race(|| {
         let (home, entries) = (AtomicU64::new(0), [1, 0].map(AtomicU64::new));
         race(
             (Versions::new(2).unwrap(), home, entries),
@@ -150,7 +172,7 @@ fn new_pins() -> (Arc<Mapping>, ReaderPins) {
 
 #[test]
 fn an_edit_in_place_never_meets_a_reader_that_has_pinned_the_value() {
-    check(|| {
+    check_race(|| {
         race(
             (Versions::new(1).unwrap(), new_pins()),
             |(versions, (arena, pins))| {
@@ -174,29 +196,60 @@ fn an_edit_in_place_never_meets_a_reader_that_has_pinned_the_value() {
 }
 
 #[test]
-fn a_pinned_chunk_comes_back_once_and_after_its_last_reader() {
-    check(|| {
-        let (arena, pins) = new_pins();
-        // SAFETY: `pins` is there.
-        let pin = unsafe { pins.table().pin(CHUNK) }.unwrap();
-        let readers = [pin.clone(), pin].map(|pin| {
-            let arena = arena.clone();
-            thread::spawn(move || {
-                arena.read();
-                drop(pin);
-            })
-        });
-        let mut held = pins.adopt(CHUNK);
-        pins.collect(|_| held -= 1);
-        if held == 0 {
-            arena.write();
-        }
-        readers
-            .into_iter()
-            .for_each(|reader| reader.join().unwrap());
-        pins.collect(|_| held -= 1);
-        assert_eq!(held, 0, "the chunk is never freed");
+fn an_edit_of_a_piece_never_meets_a_reader_whose_manifest_is_unchanged() {
+    fn read_revision(versions: &Versions, revision: &AtomicU64) -> Option<u64> {
+        let (_, snapshot) = versions.snapshot(&AtomicU64::new(0), |_| 0)?;
+        Some(revision.load(Relaxed)).filter(|_| snapshot.is_current())
+    }
+    check_race(|| {
+        race(
+            (Versions::new(1).unwrap(), AtomicU64::new(0), new_pins()),
+            |(versions, revision, (piece, pins))| {
+                let lock = versions.lock(0);
+                if pins.adopt(CHUNK) == 0 {
+                    piece.write();
+                }
+                revision.store(1, Relaxed);
+                versions.unlock(lock);
+            },
+            |(versions, revision, (piece, pins))| {
+                let first = read_revision(versions, revision);
+                // SAFETY: `pins` outlives this thread.
+                let _pin = unsafe { pins.table().pin(CHUNK) }.unwrap();
+                if first.is_some() && read_revision(versions, revision) == first {
+                    piece.read();
+                }
+            },
+        );
     });
+}
+
+#[test]
+fn a_pinned_chunk_comes_back_once_and_after_its_last_reader() {
+    for is_cloned in [true, false] {
+        check(move || {
+            let (arena, pins) = new_pins();
+            // SAFETY: `pins` is there.
+            let pin = || unsafe { pins.table().pin(CHUNK) }.unwrap();
+            let (first, mut held) = (pin(), pins.adopt(CHUNK));
+            // SAFETY: as above.
+            let other = || unsafe { pins.table().pin(ChunkRef(8)) }.unwrap();
+            let second = if is_cloned { first.clone() } else { other() };
+            held += pins.adopt(ChunkRef(8));
+            let readers = [hold(&arena, first), hold(&arena, second)];
+            thread::yield_now();
+            pins.collect(|_| held -= 1);
+            if held == 0 {
+                arena.write();
+            }
+            readers
+                .into_iter()
+                .for_each(|reader| reader.join().unwrap());
+            pins.collect(|_| held -= 1);
+            assert_eq!(held, 0, "a chunk is never freed");
+            pins.collect(|_| panic!("it comes back twice"));
+        });
+    }
 }
 
 #[test]
@@ -225,7 +278,7 @@ fn one_slot() -> Readers {
 #[test]
 fn a_slab_is_never_given_back_under_a_late_reader() {
     const SLAB: usize = 3;
-    check(|| {
+    check_race(|| {
         let entry = AtomicU64::new(1);
         race(
             (
@@ -259,7 +312,7 @@ fn a_slab_is_never_given_back_under_a_late_reader() {
 
 #[test]
 fn closing_waits_for_a_read_and_allows_no_more() {
-    check(|| {
+    check_race(|| {
         race(
             (one_slot(), Mapping::default()),
             |(readers, arena)| {
@@ -283,7 +336,7 @@ fn threads_that_share_a_slot_lose_no_count() {
             served.fetch_add(1, Relaxed);
         }
     }
-    check(|| {
+    check_race(|| {
         let (readers, served) = race((one_slot(), AtomicU64::new(0)), count_a_hit, count_a_hit);
         assert_eq!(readers.totals(), [served.load(Relaxed), 0]);
     });
@@ -291,27 +344,33 @@ fn threads_that_share_a_slot_lose_no_count() {
 
 #[test]
 fn buffered_hits_arrive_once_and_in_order() {
-    check(|| {
-        let readers = Arc::new(one_slot());
-        let theirs = readers.clone();
-        let reader = thread::spawn(move || {
-            let slot = theirs.occupy(0).unwrap();
-            (1..=3).filter(|&hit| slot.buffer_hit(hit)).collect()
-        });
-        let mut taken: Vec<u64> = (0..2).filter_map(|_| readers.next_hit(0)).collect();
-        let buffered: Vec<u64> = reader.join().unwrap();
+    check_race(|| {
+        let lists = [(); 2].map(|()| Mutex::new(Vec::new()));
+        let (readers, lists) = race(
+            (one_slot(), lists),
+            |(readers, [taken, _])| {
+                let hits: Vec<u64> = (0..2).filter_map(|_| readers.next_hit(0)).collect();
+                *taken.lock().unwrap() = hits;
+            },
+            |(readers, [_, buffered])| {
+                let slot = readers.occupy(0).unwrap();
+                let hits: Vec<u64> = (1..=3).filter(|&hit| slot.buffer_hit(hit)).collect();
+                *buffered.lock().unwrap() = hits;
+            },
+        );
+        let [mut taken, buffered] = lists.map(|list| list.into_inner().unwrap());
         taken.extend(std::iter::from_fn(|| readers.next_hit(0)));
-        assert!(buffered.len() >= 2);
+        assert!(buffered.len() >= BUFFERED_HITS);
         assert_eq!(taken, buffered);
     });
 }
 
-/// Has a thread read the chunk under `lease`, and drop that.
-fn hold(arena: &Arc<Mapping>, lease: lease::Lease) -> thread::JoinHandle<()> {
+/// Has a thread read the chunk under `pin`, and drop that.
+fn hold(arena: &Arc<Mapping>, pin: impl Send + 'static) -> thread::JoinHandle<()> {
     let arena = arena.clone();
     thread::spawn(move || {
         arena.read();
-        drop(lease);
+        drop(pin);
     })
 }
 
@@ -327,15 +386,15 @@ fn a_leased_chunk_comes_back_once_and_after_its_last_holder() {
                 false => (lender.lend(CHUNK), 2),
             };
             let holders = [first, second].map(|lease| hold(&arena, lease));
-            lender.collect(2, |_| held -= 1);
-            if held == 0 {
-                arena.write();
-            }
+            repeat_until(|| {
+                lender.collect(2, |_| held -= 1);
+                held == 0
+            });
+            arena.write();
             holders
                 .into_iter()
                 .for_each(|holder| holder.join().unwrap());
-            lender.collect(2, |_| held -= 1);
-            assert_eq!(held, 0, "the chunk is never freed");
+            lender.collect(2, |_| panic!("it comes back twice"));
         });
     }
 }

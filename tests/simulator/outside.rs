@@ -61,7 +61,9 @@ impl World {
         self.rig.shards[number].set_lent(true);
         self.rig.shards[number].apply_hits_of(client);
         self.attempt(client, call);
-        self.rig.shards[number].end_borrowed_call(self.rng.bool());
+        let mut jobs = Vec::new();
+        self.rig.shards[number].end_borrowed_call(number, self.rng.bool(), &mut jobs);
+        self.rig.outbound.extend(jobs);
         self.rig.shards[number].set_lent(false);
         self.read_journal(number, None);
         assert!(!matches!(self.clients[client], Client::Waiting(_)));

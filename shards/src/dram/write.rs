@@ -114,7 +114,7 @@ impl Dram {
         replaced
     }
 
-    /// Treats an item whose value has been replaced in place as a new one.
+    /// Counts an item whose value has been replaced in place as admitted, and renews its place in line.
     #[inline(always)]
     fn requeue_rewritten(&mut self, chunk: ChunkRef) {
         let class = self.class_of(chunk);

@@ -53,7 +53,7 @@ impl Pins {
     #[inline]
     fn header(&self, chunk: ChunkRef) -> &Header {
         // SAFETY: chunks are 8-aligned and any bytes are a valid header. Its fields are cells,
-        // which only this thread uses, and no reference to a key or a value overlaps them.
+        // to which only whoever has the shard refers, and no reference to a key or a value overlaps them.
         unsafe { self.address(chunk, &(0..HEADER_BYTES)).cast().as_ref() }
     }
 
@@ -246,7 +246,7 @@ impl Arena {
 
     #[inline]
     pub fn seal(&self, chunk: ChunkRef) -> u64 {
-        // SAFETY: the word is mapped and aligned, and only this thread uses it.
+        // SAFETY: the word is mapped and aligned, and only whoever has the shard uses it.
         unsafe { self.seal_address(chunk).read() }
     }
 

@@ -215,7 +215,7 @@ impl Mapping {
     /// Gives the pages of `range` back to the kernel. They read as zeros afterwards.
     ///
     /// # Safety
-    /// No reference into `range` may be in use.
+    /// No reference into `range` may be in use, other than to atomics.
     pub unsafe fn release(&self, range: Range<usize>) -> io::Result<()> {
         let advice = self
             .backing
@@ -226,7 +226,7 @@ impl Mapping {
     }
 
     /// # Safety
-    /// If `advice` changes memory, no reference into `range` may be in use.
+    /// If `advice` changes memory, no reference into `range` may be in use, other than to atomics.
     unsafe fn advise(&self, range: Range<usize>, advice: Advice) -> io::Result<()> {
         assert!(range.start <= range.end && range.end <= self.len);
         // The kernel would round the length up, into memory that is not part of `range`.
@@ -325,7 +325,7 @@ impl<T: FromBytes + IntoBytes> Deref for Table<T> {
 
     #[inline]
     fn deref(&self) -> &[T] {
-        // SAFETY: the mapping is ours alone, aligned and `len` elements long, and any bytes are
+        // SAFETY: only this table reaches the mapping, which is aligned and `len` elements long, and any bytes are
         // a valid `T`.
         unsafe { std::slice::from_raw_parts(self.mapping.base.cast().as_ptr(), self.len) }
     }

@@ -18,8 +18,7 @@ const HITS: usize = 1;
 const MISSES: usize = 2;
 const BUFFER_TAIL: usize = 8;
 const BUFFER_HEAD: usize = 9;
-const BUFFER: usize = 16;
-const SLOT_WORDS: usize = BUFFER + BUFFERED_HITS;
+const SLOT_WORDS: usize = 16;
 
 /// The states of a slot. A reader of slab `n` has `OCCUPIED + n`, and slab 0 is never used.
 const FREE: u64 = 0;
@@ -28,6 +27,8 @@ const OCCUPIED: u64 = 2;
 
 pub(crate) struct Readers {
     words: Words,
+    /// Apart from the slots, so that only those of threads that have read become resident.
+    buffers: Words,
     slots: usize,
     /// No slot from this one on has ever been occupied.
     used_slots: AtomicUsize,
@@ -36,6 +37,7 @@ pub(crate) struct Readers {
 /// An occupied slot.
 pub(crate) struct ReaderSlot<'a> {
     words: &'a [AtomicU64; SLOT_WORDS],
+    buffers: &'a Words,
     number: usize,
 }
 
@@ -51,6 +53,7 @@ impl Readers {
         assert!(slots.is_power_of_two());
         Ok(Self {
             words: Words::new(slots * SLOT_WORDS)?,
+            buffers: Words::new(slots * BUFFERED_HITS)?,
             slots,
             used_slots: AtomicUsize::new(0),
         })
@@ -85,7 +88,11 @@ impl Readers {
         if number >= self.used_slots() {
             self.used_slots.fetch_max(number + 1, Relaxed);
         }
-        Some(ReaderSlot { words, number })
+        Some(ReaderSlot {
+            words,
+            buffers: &self.buffers,
+            number,
+        })
     }
 
     /// Any slot, unless all are occupied or closed.
@@ -120,7 +127,8 @@ impl Readers {
         if head == words[BUFFER_TAIL].load(Acquire) {
             return None;
         }
-        let hit = words[BUFFER + head as usize % BUFFERED_HITS].load(Relaxed);
+        let hit =
+            self.buffers[number * BUFFERED_HITS + head as usize % BUFFERED_HITS].load(Relaxed);
         words[BUFFER_HEAD].store(head + 1, Release);
         Some(hit)
     }
@@ -165,10 +173,11 @@ impl ReaderSlot<'_> {
     /// Leaves `hit` for the shard. False if the buffer is full.
     #[inline(always)]
     pub fn buffer_hit(&self, hit: u64) -> bool {
-        let (tail, buffer) = (self.words[BUFFER_TAIL].load(Relaxed), &self.words[BUFFER..]);
-        let has_room = tail - self.words[BUFFER_HEAD].load(Acquire) < buffer.len() as u64;
+        let tail = self.words[BUFFER_TAIL].load(Relaxed);
+        let has_room = tail - self.words[BUFFER_HEAD].load(Acquire) < BUFFERED_HITS as u64;
         if has_room {
-            buffer[tail as usize % BUFFERED_HITS].store(hit, Relaxed);
+            self.buffers[self.number * BUFFERED_HITS + tail as usize % BUFFERED_HITS]
+                .store(hit, Relaxed);
             self.words[BUFFER_TAIL].store(tail + 1, Release);
         }
         has_room

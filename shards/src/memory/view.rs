@@ -43,7 +43,7 @@ unsafe impl Send for ArenaView {}
 // SAFETY: as above.
 unsafe impl Sync for ArenaView {}
 
-/// The shard's end. Dropping it ends direct reads, so that a view keeps no memory and no file.
+/// The shard's end. Dropping it ends direct reads, so that a view keeps neither the arena nor its file.
 pub(super) struct Sharing {
     pub view: Arc<ArenaView>,
     pub pins: ReaderPins,

@@ -176,9 +176,8 @@ impl Editor<'_, '_> {
     }
 
     fn commit(mut self, ttl: Option<Duration>) -> Result<(), Stop> {
+        self.txn.begin_write()?;
         let shard = &mut *self.txn.shard;
-        shard.check_write_room()?;
-        shard.dram.exclude_readers(self.txn.key);
         let meta = Meta {
             kind: Kind::Whole,
             expiry: self

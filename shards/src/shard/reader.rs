@@ -21,7 +21,7 @@ const LAG_SHARE: u64 = 1024;
 const MAX_LAG_WRITES: u64 = 64;
 
 /// One pool of one shard, for any number of threads to read at once. Once the shard has been
-/// dropped it keeps no memory, and answers [`DirectRead::Unsure`].
+/// dropped it keeps only its counters, and answers [`DirectRead::Unsure`].
 pub struct PoolReader {
     view: PoolView,
     hasher: KeyHasher,

@@ -261,9 +261,17 @@ impl Txn<'_> {
         Ok(expiry.map(|expiry| expiry.map_or(Duration::MAX, left)))
     }
 
+    /// Starts a write that may depend on what the key holds. Direct readers see all the rest of the
+    /// attempt as one step, even if making room evicts the key's own item.
+    pub(super) fn begin_write(&mut self) -> Result<(), Blocked> {
+        self.shard.check_write_room()?;
+        self.shard.dram.exclude_readers(self.key);
+        Ok(())
+    }
+
     /// Gives the key's item a new TTL, and keeps its version. False if there is no item.
     pub fn set_ttl(&mut self, ttl: Option<Duration>) -> Result<bool, Stop> {
-        self.shard.check_write_room()?;
+        self.begin_write()?;
         let Some(head) = self.head()? else {
             return Ok(false);
         };
@@ -316,7 +324,7 @@ impl Txn<'_> {
         payload: &mut Payload,
         ttl: Ttl,
     ) -> Result<bool, Stop> {
-        self.shard.check_write_room()?;
+        self.begin_write()?;
         if !self.holds(condition)? {
             return Ok(false);
         }
