@@ -1,4 +1,4 @@
-//! What grows with the shards and the callers of a large host, and what one hot key does.
+//! How messages fare with the shards and the callers of a large host, and with one hot key.
 //! It needs two cores, and stands in for more by putting many shards and threads on those.
 //!
 //! `cargo bench -p slabtier-bench --bench scale`
@@ -37,6 +37,7 @@ fn builder(cores: &[usize], shards: usize) -> Builder {
         .dram(4 * GIB)
         .cores(cores.to_vec())
         .shards(shards)
+        .direct_calls(false)
         .warm_restart(false)
 }
 
