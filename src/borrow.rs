@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use slabtier_shards::{Job, Shard};
 
-use crate::lanes::{LentShards, thread_number};
+use crate::lanes::{LentShards, Padded, thread_number};
 use crate::router::Router;
 use crate::runtime::NoBlocking;
 
@@ -61,16 +61,12 @@ pub(crate) struct Loan {
     jobs: VecDeque<Job>,
 }
 
-#[derive(Default)]
-#[repr(align(128))]
-struct OwnLines<T>(T);
-
 /// Where one core's executor leaves its shards.
 #[derive(Default)]
 pub(crate) struct Lender {
     /// A [`Custody`]. It only saves callers from waiting in vain; the lock decides.
-    custody: OwnLines<AtomicU8>,
-    loan: OwnLines<Mutex<Loan>>,
+    custody: Padded<AtomicU8>,
+    loan: Padded<Mutex<Loan>>,
 }
 
 impl Lender {
@@ -139,8 +135,8 @@ impl Router {
 
     /// Has a shard take in the hits that this thread has buffered, and does nothing else, so no
     /// listener runs. False if the shard cannot be had.
-    pub fn borrow_for_hits(&self, number: usize, wait: Wait) -> bool {
-        let Some(mut borrower) = Borrower::new(self, number, wait) else {
+    pub fn borrow_for_hits(&self, number: usize) -> bool {
+        let Some(mut borrower) = Borrower::new(self, number, Wait::Briefly) else {
             return false;
         };
         let thread = thread_number();

@@ -82,7 +82,7 @@ impl Remote<'_> {
     #[cold]
     fn empty_hit_buffer(&self, shard: usize) -> bool {
         let post = self.router().core_of(shard);
-        let is_emptied = self.router().borrow_for_hits(shard, Wait::Briefly);
+        let is_emptied = self.router().borrow_for_hits(shard);
         if !is_emptied && post.lender.is(Custody::Kept) {
             post.inbox.doorbell.ring();
         }
@@ -138,7 +138,7 @@ impl Remote<'_> {
         {
             Some(is_there) => Ok(is_there),
             None => Blocking::block_on(on_shard(self, shard, Some(key), |shard, key, _| {
-                Ok(shard.is_in_dram(key) && shard.could_exist(key))
+                Ok(shard.is_fresh_in_dram(key))
             })),
         }
     }

@@ -14,14 +14,15 @@ use boxed::BoxedItem;
 pub use draft::Draft;
 pub use views::{Map, OrderedMap, Records};
 
-const INLINE_BYTES: usize = MAX_COPIED_BYTES;
+// Every hit moves an `Item` to its caller: a tag, a copied value, and its length.
+const _: () = assert!(size_of::<Option<Item>>() == 136);
 
 #[derive(Clone)]
 #[repr(align(8))]
-pub(crate) struct InlineBytes(pub [u8; INLINE_BYTES]);
+pub(crate) struct InlineBytes(pub [u8; MAX_COPIED_BYTES]);
 
 impl InlineBytes {
-    pub const ZEROS: Self = Self([0; INLINE_BYTES]);
+    pub const ZEROS: Self = Self([0; MAX_COPIED_BYTES]);
 }
 
 /// Each kind has a flag for whether it came from flash. The tag is a whole word, so that the moves on
@@ -63,7 +64,7 @@ impl Item {
 
     #[inline]
     pub(crate) fn new(value: LocalValue) -> Self {
-        match value.len() > INLINE_BYTES {
+        match value.len() > MAX_COPIED_BYTES {
             true => Self::shared(value.into_shared()),
             false => Self::copy_of(&value),
         }
@@ -71,7 +72,7 @@ impl Item {
 
     #[inline]
     pub(crate) fn copy_of(value: &[u8]) -> Self {
-        if value.len() > INLINE_BYTES {
+        if value.len() > MAX_COPIED_BYTES {
             return Self::shared(SharedValue::copy_of(value));
         }
         let mut bytes = InlineBytes::ZEROS;
@@ -81,7 +82,7 @@ impl Item {
 
     pub(crate) fn of(value: Value) -> Self {
         match value {
-            Value::Whole(value) if value.len() <= INLINE_BYTES => Self::copy_of(&value),
+            Value::Whole(value) if value.len() <= MAX_COPIED_BYTES => Self::copy_of(&value),
             Value::Whole(value) => Self::shared(value),
             Value::Chain(pieces) => Self::chain(pieces),
         }

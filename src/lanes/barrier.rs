@@ -6,20 +6,17 @@
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 
+use super::padded::Padded;
 use super::sync::{AtomicU64, fence};
 
 const STOPPED: u64 = u64::MAX;
 
 #[derive(Default)]
-#[repr(align(128))]
-struct OwnLine(AtomicU64);
-
-#[derive(Default)]
 pub(crate) struct ReadBarrier {
     /// Odd while the shard's core is applying a write that came as a message.
-    progress: OwnLine,
+    progress: Padded<AtomicU64>,
     /// The progress that direct reads have to wait for, or zero. Every read loads it.
-    awaited: OwnLine,
+    awaited: Padded<AtomicU64>,
 }
 
 impl ReadBarrier {

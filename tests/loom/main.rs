@@ -12,6 +12,8 @@ mod doorbell;
 #[path = "../../src/lanes/inbox.rs"]
 mod inbox;
 mod memory;
+#[path = "../../src/lanes/padded.rs"]
+mod padded;
 #[path = "../../src/lanes/ring.rs"]
 mod ring;
 #[expect(dead_code, reason = "the model has no caches to prefetch into")]

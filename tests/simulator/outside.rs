@@ -24,7 +24,7 @@ impl World {
     fn read_directly(&mut self, client: usize, call: &Call) -> bool {
         let (key, shard) = (self.keys.route(call.key).1, &self.rig.shards[call.shard]);
         let (reader, clock) = (shard.reader(key.pool).unwrap(), &*self.rig.clock);
-        let is_there = shard.is_in_dram(key) && shard.could_exist(key);
+        let is_there = shard.is_fresh_in_dram(key);
         assert_eq!(reader.contains(key, client, clock), Some(is_there));
         let mut buffer = [0; MAX_COPIED_BYTES];
         let read = match reader.try_copy(key, client, clock, &mut buffer) {

@@ -161,14 +161,14 @@ impl Shard {
         }
     }
 
-    /// A get that starts no read, for the call that is named `call`. An item that is on flash, in whole
-    /// or in part, is `None` and is not counted.
+    /// A get that starts no read. An item that is on flash, in whole or in part, is `None` and is not
+    /// counted.
     pub fn get_from_dram(
         &mut self,
         key: Key<'_>,
         caller: (usize, &mut Session),
     ) -> Result<Option<Value>, Stop> {
-        if self.flash.is_some() && !(self.is_in_dram(key) && self.could_exist(key)) {
+        if self.flash.is_some() && !self.is_fresh_in_dram(key) {
             return Ok(None);
         }
         let was_suspended = self.suspend_reads(true);
@@ -207,5 +207,10 @@ impl Shard {
     /// Whether `key` is in DRAM, expired or not. It counts as no use.
     pub fn is_in_dram(&self, key: Key<'_>) -> bool {
         self.dram.find(key).is_some()
+    }
+
+    /// Whether DRAM has an item for `key` that has not expired.
+    pub fn is_fresh_in_dram(&self, key: Key<'_>) -> bool {
+        self.is_in_dram(key) && self.could_exist(key)
     }
 }
