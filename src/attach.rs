@@ -34,10 +34,10 @@ use futures_lite::FutureExt;
 #[doc(no_inline)]
 pub use glommio;
 
-use crate::lanes::Latch;
-use crate::open::{Berth, Opening, Started};
-use crate::router::Router;
-use crate::runtime::{Attachment, Driver, Executor, Threads, is_on_cpu};
+use crate::runtime::{Attachment, EventLoop, Executor, Threads, is_on_cpu};
+use crate::startup::{Opening, Started, UnstartedCore};
+use crate::transport::lanes::Latch;
+use crate::transport::router::Router;
 use crate::{Cache, Error, ErrorKind, Local, Result};
 
 /// A cache that waits for its executors, from [`Builder::attachable`](crate::Builder::attachable).
@@ -52,7 +52,7 @@ struct Vacancies {
 
 /// What one executor takes. The handle is last, since dropping that waits for the rest to go.
 struct Place {
-    berth: Berth,
+    berth: UnstartedCore,
     ended: Sender<bool>,
     cache: Cache,
 }
@@ -125,7 +125,7 @@ impl Attachable {
             berths,
             mut threads,
         } = started;
-        let guests: Vec<(Berth, Sender<bool>)> = berths
+        let guests: Vec<(UnstartedCore, Sender<bool>)> = berths
             .into_iter()
             .map(|berth| (berth, threads.expect_guest()))
             .collect();
@@ -135,7 +135,7 @@ impl Attachable {
             opening: Mutex::new(Some((opening, guests.len()))),
             outcome: Latch::default(),
         });
-        let place = |(berth, ended): (Berth, Sender<bool>)| Place {
+        let place = |(berth, ended): (UnstartedCore, Sender<bool>)| Place {
             berth,
             ended,
             cache: cache.clone(),
@@ -184,7 +184,7 @@ impl Attachable {
             },
             meeting,
         ) = self.take_place()?;
-        let Berth { setup, doorbell_fd } = berth;
+        let UnstartedCore { setup, doorbell_fd } = berth;
         let closers = [(); 2].map(|()| CloseOnDrop(Arc::downgrade(&cache.threads)));
         let [_if_dropped, if_panicked] = closers;
 
@@ -194,7 +194,7 @@ impl Attachable {
             .and_then(|devices| setup.make_shards(devices));
         meeting.report(made.map(|made| shards = made));
         // From here on the lanes are closed, however this ends.
-        let driver = Driver::new(&setup, Executor::attached(doorbell_fd, attachment), shards);
+        let driver = EventLoop::new(&setup, Executor::attached(doorbell_fd, attachment), shards);
         meeting.outcome.wait().await?;
 
         let local = cache.local_on(driver.core.clone());

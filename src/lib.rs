@@ -32,62 +32,33 @@ compile_error!("slabtier needs 64-bit Linux");
 
 mod api;
 pub mod attach;
-mod borrow;
+mod config;
+#[cfg(doctest)]
+mod doctests;
 mod error;
 mod item;
-mod lanes;
-mod memory;
-mod message;
-mod open;
-mod post;
-mod restart;
-mod router;
+mod persistence;
+mod pools;
 mod runtime;
+mod startup;
+mod transport;
 
 pub use api::{Blocking, Cache, Compact, Cursor, Local, PendingGet, Task, Update};
-pub use error::{Error, ErrorKind, Result};
-pub use item::{Draft, Item, LocalItem, Map, OrderedMap, Records};
-pub use memory::{MemoryMonitor, Pool};
 #[cfg(feature = "aes")]
-pub use open::AesXts;
-pub use open::{
+pub use config::AesXts;
+pub use config::{
     Admission, AdmissionPolicy, Advice, Builder, Candidate, Cipher, EngineStats, Engines, Flash,
     Histogram, PairStats, Reclaim, Reinsertion, WriteBudget,
 };
-pub use restart::{Inspection, Recovery, inspect};
-pub use slabtier_shards::restart::{ColdReason, TierRecovery};
+pub use error::{Error, ErrorKind, Result};
+pub use item::{Draft, Item, LocalItem, Map, OrderedMap, Records};
+pub use persistence::{Inspection, Recovery, inspect};
+pub use pools::{MemoryMonitor, Pool};
+pub use slabtier_shards::persistence::{ColdReason, TierRecovery};
 pub use slabtier_shards::{
     Cause, ClassStats, MAX_KEY_BYTES, ParsePolicyError, Policy, PoolStats, Rebalance, Removal,
     ShardSnapshot, Snapshot, Stats, Version,
 };
-
-#[cfg(doctest)]
-#[doc = include_str!("../README.md")]
-struct Readme;
-
-#[cfg(doctest)]
-#[doc = include_str!("../docs/guide.md")]
-struct Guide;
-
-#[cfg(doctest)]
-#[doc = include_str!("../docs/memory.md")]
-struct Memory;
-
-#[cfg(doctest)]
-#[doc = include_str!("../docs/admission.md")]
-struct Admissions;
-
-#[cfg(all(doctest, feature = "aes"))]
-#[doc = include_str!("../docs/devices.md")]
-struct Devices;
-
-#[cfg(doctest)]
-#[doc = include_str!("../docs/restart.md")]
-struct Restart;
-
-#[cfg(doctest)]
-#[doc = include_str!("../docs/operating.md")]
-struct Operating;
 
 /// 1,024 bytes.
 pub const KIB: u64 = 1 << 10;

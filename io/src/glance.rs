@@ -10,7 +10,7 @@ use crate::{IoBuf, PAGE_BYTES, Stripes};
 
 /// What a file or a block device holds.
 #[derive(Debug)]
-pub enum Glance {
+pub enum LabelProbe {
     /// A member of a volume.
     Member {
         /// Its place among the members, from 0.
@@ -30,7 +30,7 @@ pub enum Glance {
     Damaged,
 }
 
-impl Glance {
+impl LabelProbe {
     /// Looks at `path`, and at the first `head_bytes` of its volume, which are whole pages.
     pub fn at(path: &Path, head_bytes: usize) -> io::Result<Self> {
         let kind = path.metadata()?.file_type();

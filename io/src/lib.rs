@@ -24,7 +24,7 @@ mod xts;
 pub use buffer::{IoBuf, PAGE_BYTES};
 pub use cipher::Cipher;
 pub use device::{Completion, Device, Direction, Io};
-pub use glance::Glance;
+pub use glance::LabelProbe;
 pub use label::LABEL_VERSION;
 pub use member::{Member, OpenError};
 pub use stripes::Stripes;

@@ -8,9 +8,9 @@ use std::io;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::key::scale;
-use crate::memory::Table;
-use crate::restart::{Home, Resume, digest};
+use crate::item::key::scale;
+use crate::persistence::{Resume, ShardDir, digest};
+use crate::raw::Table;
 use crate::{FORMAT_VERSION, Key};
 
 const LINE_BYTES: usize = 64;
@@ -86,7 +86,7 @@ impl CompactSets {
             .map(|home| home.open(&config.file_name()))
             .transpose()?;
         let facts = [config.key_bytes, config.value_bytes, count].map(|number| number as u64);
-        let home_id = resume.home.as_ref().map_or(0, Home::id);
+        let home_id = resume.home.as_ref().map_or(0, ShardDir::id);
         let keys = resume.keys(&[digest(&facts), config.id, home_id]);
         let mut sets = Self {
             key: file.as_ref().map(|_| keys.new),

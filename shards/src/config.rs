@@ -1,9 +1,9 @@
 //! Every size and limit of one shard, and how they follow from its share of DRAM and flash. All
 //! that a shard allocates is charged here or grows inside [`DramConfig::bytes`].
 
-use crate::flash::mirror_name;
-use crate::memory::{HEADER_BYTES, SEAL_BYTES};
-use crate::record::FIELD_BYTES;
+use crate::flash::staging_journal_name;
+use crate::item::record::FIELD_BYTES;
+use crate::raw::{HEADER_BYTES, SEAL_BYTES};
 use crate::{
     AdmissionConfig, CompactConfig, DramConfig, FlashConfig, FlashRequest, Listener, PairRequest,
 };
@@ -113,7 +113,7 @@ impl ShardConfig {
                 let pairs = self.flash.as_ref().map_or(0, |flash| flash.pairs.len());
                 let compact = self.compact.iter().map(CompactConfig::file_name);
                 (0..pairs)
-                    .map(mirror_name)
+                    .map(staging_journal_name)
                     .chain(compact)
                     .any(|own| own == name)
             }

@@ -11,39 +11,35 @@ mod clock;
 mod compact;
 mod config;
 mod dram;
+mod events;
 mod flash;
-mod key;
-mod ledger;
-mod manifest;
+mod item;
+pub mod persistence;
 #[allow(unsafe_code)]
-mod memory;
-mod names;
-mod record;
-mod removal;
-pub mod restart;
+mod raw;
 mod shard;
 mod stats;
 pub mod structured;
 #[cfg(test)]
 mod testing;
 
-pub use admission::{Admission, AdmissionConfig, AdmissionPolicy, BudgetConfig, Candidate};
+pub use admission::{Admission, AdmissionConfig, AdmissionPolicy, Candidate, WriteLimitConfig};
 pub use clock::{Clock, Expiry};
 pub use compact::{CompactConfig, CompactSets};
 pub use config::{PlanError, ShardConfig};
 pub use dram::{
     DramConfig, MAX_GIVEN_CLASSES, ParsePolicyError, Policy, PoolConfig, Rebalance, Shares,
 };
+pub use events::removal::{Cause, Listener, Removal};
+pub use events::{Event, EventScope, Loss};
 pub use flash::{
     FORMAT_VERSION, FlashConfig, FlashRequest, Flusher, Job, LogConfig, MAX_PAIRS,
     MIN_REGION_BYTES, PairConfig, PairRequest, Reclaim, RegionsConfig, Reinsertion, Selector,
     SmallConfig, Superblock, SuperblockError,
 };
-pub use key::{Key, KeyHash, KeyHasher, MAX_KEY_BYTES, PoolId};
-pub use ledger::{Event, Loss, Scope};
-pub use memory::{LocalValue, MAX_COPIED_BYTES, SharedValue, prefetch, prefetch_to_write};
-pub use record::Version;
-pub use removal::{Cause, Listener, Removal};
+pub use item::key::{Key, KeyHash, KeyHasher, MAX_KEY_BYTES, PoolId};
+pub use item::record::Version;
+pub use raw::{LocalValue, MAX_COPIED_BYTES, SharedValue, prefetch, prefetch_to_write};
 pub use shard::{
     Access, Answer, Blocked, Closing, Condition, DirectRead, Draft, Editor, Failure, Found, Load,
     Lookup, Payload, Pieces, PoolReader, READS_PER_POLL, SUPERVISE_EVERY_MILLIS, Session, Shard,

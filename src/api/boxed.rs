@@ -13,19 +13,20 @@ use futures_lite::FutureExt;
 use slabtier_shards::Value;
 use slabtier_shards::structured::tree::Kind;
 
-use super::compact::{CompactCall, CompactId};
-use super::load::{Joined, Lead};
-use super::port::{OnCore, Port, Remote};
-use super::write_batch;
-use super::write_batch::WriteBatch;
-use super::{Cursor, Update, batch, compact, conditional, edits, iterate, load, ops, pools, stats};
+use crate::api::ops::compact::{CompactCall, CompactId};
+use crate::api::ops::load::{Joined, Lead};
+use crate::api::ops::write_many;
+use crate::api::ops::write_many::WriteBatch;
+use crate::api::ops::{compact, conditional, edits, get_many, iterate, load, pools, stats, write};
+use crate::api::port::{CorePort, Port, ThreadPort};
+use crate::api::{Cursor, Update};
 use crate::{Draft, Item, LocalItem, Pool, PoolStats, Result, Snapshot, Version};
 
-pub(super) type SendCall<'a, T> = Pin<Box<dyn Future<Output = Result<T>> + Send + 'a>>;
-pub(super) type LocalCall<'a, T> = Pin<Box<dyn Future<Output = Result<T>> + 'a>>;
+pub(crate) type SendCall<'a, T> = Pin<Box<dyn Future<Output = Result<T>> + Send + 'a>>;
+pub(crate) type LocalCall<'a, T> = Pin<Box<dyn Future<Output = Result<T>> + 'a>>;
 
 /// A call that has finished on the caller's thread, or else goes on as `C`.
-pub(super) enum Started<T, C> {
+pub(crate) enum Started<T, C> {
     Done(Option<Result<T>>),
     Boxed(C),
 }
@@ -45,8 +46,8 @@ impl<T: Unpin, C: Future<Output = Result<T>> + Unpin> Future for Started<T, C> {
 /// Gives both ports a method for each call. In a return type, `Held` stands for the port's kind of item.
 macro_rules! boxed {
     ($held:ident; $($calls:tt)+) => {
-        boxed!(@port Remote, SendCall, $held = Item; $($calls)+);
-        boxed!(@port OnCore, LocalCall, $held = LocalItem; $($calls)+);
+        boxed!(@port ThreadPort, SendCall, $held = Item; $($calls)+);
+        boxed!(@port CorePort, LocalCall, $held = LocalItem; $($calls)+);
     };
     (@port $port:ident, $call:ident, $held:ident = $item:ident;
         $(fn $name:ident($($arg:ident: $type:ty),*) -> $output:ty = $op:path;)+
@@ -57,41 +58,41 @@ macro_rules! boxed {
             impl<'a> $port<'a> {
                 $(
                     #[inline(never)]
-                    pub(super) fn $name(self, $($arg: $type),*) -> $call<'a, $output> {
+                    pub(crate) fn $name(self, $($arg: $type),*) -> $call<'a, $output> {
                         Box::pin($op(self, $($arg),*))
                     }
                 )+
 
                 /// Inserts `value`, or without one removes the key.
                 #[inline(never)]
-                pub(super) fn write(
+                pub(crate) fn write(
                     self,
                     key: &'a [u8],
                     value: Option<&'a [u8]>,
                     ttl: Option<Duration>,
                 ) -> Started<(), $call<'a, ()>> {
                     let yields = self.must_yield_to_copy(value.map_or(0, <[u8]>::len));
-                    match (!yields).then(|| ops::write_now(self, key, value, ttl)).flatten() {
+                    match (!yields).then(|| write::write_now(self, key, value, ttl)).flatten() {
                         Some(result) => Started::Done(Some(result)),
-                        None => Started::Boxed(Box::pin(ops::write_later(self, key, value, ttl, yields))),
+                        None => Started::Boxed(Box::pin(write::write_later(self, key, value, ttl, yields))),
                     }
                 }
 
                 /// Adds a write to `batch`. Returns the call to await, if that is not all.
                 #[inline(never)]
-                pub(super) fn add_write(
+                pub(crate) fn add_write(
                     self,
                     batch: &'a mut WriteBatch,
                     key: &'a [u8],
                     value: Option<&'a [u8]>,
                 ) -> Option<$call<'a, ()>> {
                     let rest = batch.add(self, key, value)?;
-                    Some(Box::pin(write_batch::send_rest(self, batch, rest)))
+                    Some(Box::pin(write_many::send_rest(self, batch, rest)))
                 }
 
                 /// This is inlined, so that the compiler sees the sizes of the key and the value.
                 #[inline(always)]
-                pub(super) fn compact(
+                pub(crate) fn compact(
                     self,
                     cache: CompactId,
                     call: CompactCall,
@@ -111,11 +112,11 @@ macro_rules! boxed {
 boxed! {
     Held;
 
-    fn get_by_message(key: &'a [u8]) -> Option<Held> = ops::get_by_message;
-    fn get_chain(key: &'a [u8]) -> Option<Held> = ops::get_chain;
-    fn get_many(keys: &'a [&'a [u8]]) -> Vec<Option<Held>> = batch::get_many;
-    fn finish_writes(batch: WriteBatch) -> () = write_batch::finish;
-    fn flush() -> () = ops::flush;
+    fn get_by_message(key: &'a [u8]) -> Option<Held> = write::get_by_message;
+    fn get_chain(key: &'a [u8]) -> Option<Held> = write::get_chain;
+    fn get_many(keys: &'a [&'a [u8]]) -> Vec<Option<Held>> = get_many::get_many;
+    fn finish_writes(batch: WriteBatch) -> () = write_many::finish;
+    fn flush() -> () = write::flush;
 
     fn clear() -> () = iterate::clear;
     fn next_item(cursor: &'a mut Cursor) -> Option<(Vec<u8>, Held)> = iterate::next_item;

@@ -8,10 +8,10 @@ use bytemuck::{Pod, bytes_of, bytes_of_mut};
 use slabtier_shards::Value;
 use slabtier_shards::structured::tree::Kind;
 
-use super::compact::CompactCall;
-use super::port::Port;
-use super::write_batch::WriteBatch;
-use super::{Blocking, Cache, Compact, Cursor, Local, Update, finite};
+use crate::api::ops::compact::CompactCall;
+use crate::api::ops::write_many::WriteBatch;
+use crate::api::port::Port;
+use crate::api::{Blocking, Cache, Compact, Cursor, Local, Update, finite};
 use crate::{Draft, Item, LocalItem, Pool, PoolStats, Result, Snapshot, Version};
 
 #[inline]

@@ -5,13 +5,13 @@ use std::time::{Duration, Instant};
 use slabtier_shards::{Closing, Counters, Shard};
 
 use super::CoreSetup;
-use super::driver::Driver;
+use super::event_loop::EventLoop;
 
 /// The share of the time that goes to writing DRAM's items. The rest is for what that leaves
 /// queued, and for the indexes.
 const EVACUATING_SHARE: f32 = 0.75;
 
-impl Driver {
+impl EventLoop {
     fn time_left(&self) -> Duration {
         let give_up_at = self.core.router.give_up_at.get();
         give_up_at.map_or(Duration::ZERO, |at| {
@@ -46,7 +46,7 @@ impl Driver {
 
     /// Saves the shards, unless the device cannot take what they have in time.
     pub(super) fn save_shards(&mut self, setup: &CoreSetup) {
-        if !setup.keeper.is_keeping || self.core.is_poisoned() {
+        if !setup.run_records.is_keeping || self.core.is_poisoned() {
             return;
         }
         let stop_at = Instant::now() + self.time_left().mul_f32(EVACUATING_SHARE);
@@ -72,11 +72,12 @@ impl Driver {
         for (number, config) in &setup.shards {
             let stats = Counters::sum([&*self.core.router.shards[*number].counters]);
             let items = [
-                stats.dram_items * u64::from(setup.keeper.dir.is_some()),
+                stats.dram_items * u64::from(setup.run_records.dir.is_some()),
                 stats.flash_items,
             ];
-            self.core
-                .with_shard(*number, |shard| setup.keeper.save(shard, config, items));
+            self.core.with_shard(*number, |shard| {
+                setup.run_records.save(shard, config, items)
+            });
         }
     }
 

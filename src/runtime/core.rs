@@ -11,18 +11,18 @@ use futures_lite::FutureExt;
 use slab::Slab;
 use slabtier_shards::Shard;
 
-use super::errands::Errands;
-use crate::borrow::Custody;
-use crate::lanes::Shards;
-use crate::post::{CorePost, Request};
-use crate::router::Router;
+use super::pending_replies::PendingReplies;
+use crate::transport::borrow::Custody;
+use crate::transport::endpoint::{CoreEndpoint, Request};
+use crate::transport::lanes::Shards;
+use crate::transport::router::Router;
 
 /// In-place calls that a task may make before it must let the lanes have a turn.
 const CALLS_PER_TURN: usize = 256;
 
 pub(crate) struct Core {
     pub router: Arc<Router>,
-    pub post: Arc<CorePost>,
+    pub endpoint: Arc<CoreEndpoint>,
     /// Empty while they are lent, and once the core has stopped.
     pub(super) shards: RefCell<Shards>,
     pub(super) custody: Cell<Custody>,
@@ -38,7 +38,7 @@ pub(crate) struct Core {
     resting: Cell<Option<Waker>>,
     /// Until the loop ends: the tasks that have given way.
     pub(super) giving_way: RefCell<Option<Vec<Waker>>>,
-    pub(super) errands: RefCell<Errands>,
+    pub(super) pending_replies: RefCell<PendingReplies>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -72,12 +72,12 @@ impl Drop for Poison<'_> {
 }
 
 impl Core {
-    pub(super) fn new(router: Arc<Router>, post: Arc<CorePost>, shards: Shards) -> Self {
+    pub(super) fn new(router: Arc<Router>, endpoint: Arc<CoreEndpoint>, shards: Shards) -> Self {
         let core = Self {
             budget_version: Cell::new(u64::MAX),
-            errands: RefCell::new(Errands::new(post.clone())),
+            pending_replies: RefCell::new(PendingReplies::new(endpoint.clone())),
             router,
-            post,
+            endpoint,
             shards: RefCell::new(shards),
             waiting: RefCell::default(),
             calls_left: Cell::new(CALLS_PER_TURN),
@@ -87,7 +87,7 @@ impl Core {
             custody: Cell::new(Custody::Kept),
             replies: Cell::default(),
         };
-        core.follow_budget();
+        core.sync_pools();
         core
     }
 
@@ -96,7 +96,7 @@ impl Core {
         self.rouse();
         self.state.set(State::Poisoned);
         self.calls_left.set(0);
-        self.router.stop_direct_reads(&self.post);
+        self.router.stop_direct_reads(&self.endpoint);
     }
 
     pub(super) fn is_poisoned(&self) -> bool {
@@ -131,7 +131,7 @@ impl Core {
                 Custody::Lent => State::Lending,
                 _ => State::Running,
             });
-            self.post.inbox.doorbell.disarm();
+            self.endpoint.inbox.doorbell.disarm();
             self.resting.take().into_iter().for_each(Waker::wake);
         }
     }
@@ -148,11 +148,11 @@ impl Core {
 
     /// What its tasks have sent. The loop is told, since it may be left work.
     #[inline]
-    pub fn errands(&self) -> RefMut<'_, Errands> {
+    pub fn pending_replies(&self) -> RefMut<'_, PendingReplies> {
         if self.state.get() == State::Resting {
             self.rouse();
         }
-        self.errands.borrow_mut()
+        self.pending_replies.borrow_mut()
     }
 
     /// Calls `shard` in place, if it is here and running. `call` must not run users' code.
@@ -179,8 +179,8 @@ impl Core {
 
     /// Has the shards take up any change of the pools or of the cache's size.
     #[inline]
-    pub fn follow_budget(&self) {
-        let version = self.router.budget.version();
+    pub fn sync_pools(&self) {
+        let version = self.router.pools.version();
         if self.budget_version.replace(version) != version {
             self.apply_budget();
         }
@@ -189,7 +189,7 @@ impl Core {
     #[cold]
     fn apply_budget(&self) {
         // A pool that is added in between is left for the next version.
-        let (pools, shares) = (self.router.budget.pools(), self.router.budget.shares());
+        let (pools, shares) = (self.router.pools.pools(), self.router.pools.shares());
         for shard in 0..self.router.shards.len() {
             if let Some(Err(error)) = self.with_shard(shard, |shard| shard.set_shares(&shares)) {
                 tracing::error!(shard, %error, "a new pool has no address space, and takes no items");

@@ -19,7 +19,7 @@ use slabtier_io::Device;
 use slabtier_shards::SUPERVISE_EVERY_MILLIS;
 
 use super::NoBlocking;
-use crate::lanes::Doorbell;
+use crate::transport::lanes::Doorbell;
 
 /// The least that glommio takes. The cache's own I/O does not use it.
 const IO_MEMORY_BYTES: usize = 64 << 10;

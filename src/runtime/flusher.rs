@@ -11,7 +11,7 @@ use slabtier_shards::Flusher;
 
 use super::Executor;
 use super::clock::SystemClock;
-use crate::router::Router;
+use crate::transport::router::Router;
 
 /// Runs until every core has stopped. True if it left no I/O in flight.
 ///
@@ -23,18 +23,18 @@ pub(crate) fn run_flusher(
     device: Option<Box<dyn Device>>,
     executor: &Executor,
 ) -> bool {
-    let (Some(device), post) = (device, &router.flushers[number]) else {
+    let (Some(device), endpoint) = (device, &router.flushers[number]) else {
         return true;
     };
     let mut flusher = Flusher::new(device, router.hasher, Rc::new(SystemClock::new()));
     let (mut jobs, mut done) = (VecDeque::new(), Vec::new());
     loop {
-        post.doorbell.arm();
+        endpoint.doorbell.arm();
         let is_last = router.running_cores.load(Ordering::Acquire) == 0;
-        post.mailbox.collect(&mut jobs);
+        endpoint.mailbox.collect(&mut jobs);
         let has_jobs = !jobs.is_empty();
         if has_jobs {
-            post.doorbell.disarm();
+            endpoint.doorbell.disarm();
         }
         jobs.drain(..).for_each(|job| flusher.accept(job));
         let is_busy = flusher.poll() | has_jobs;

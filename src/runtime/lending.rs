@@ -1,4 +1,4 @@
-//! The executor's side of [borrowing](crate::borrow): lending its shards, and taking them back.
+//! The executor's side of [borrowing](crate::transport::borrow): lending its shards, and taking them back.
 
 use std::time::Duration;
 
@@ -6,9 +6,9 @@ use slabtier_shards::Clock;
 
 use super::Core;
 use super::core::State;
-use crate::borrow::Custody;
-use crate::lanes::LentShards;
-use crate::post::Request;
+use crate::transport::borrow::Custody;
+use crate::transport::endpoint::Request;
+use crate::transport::lanes::LentShards;
 
 impl Core {
     /// Lends the shards, unless direct calls are off or a task holds one of their items. The loop
@@ -24,7 +24,7 @@ impl Core {
             Some(Duration::ZERO) => 0,
             Some(time) => self.router.clock.rough_millis() + time.as_millis() as u64,
         };
-        let mut loan = self.post.lender.lock();
+        let mut loan = self.endpoint.lender.lock();
         loan.shards = Some(shards);
         (loan.budget_version, loan.runs_by_millis) = (self.budget_version.get(), runs_by_millis);
         drop(loan);
@@ -47,7 +47,7 @@ impl Core {
         if !was_lent {
             return;
         }
-        let mut loan = self.post.lender.lock();
+        let mut loan = self.endpoint.lender.lock();
         let shards = loan.shards.take().expect("borrowers leave the shards");
         self.shards.replace(shards.take_back());
         match self.state.get() {
@@ -59,7 +59,7 @@ impl Core {
 
     fn set_custody(&self, custody: Custody) {
         self.custody.set(custody);
-        self.post.lender.set_custody(custody);
+        self.endpoint.lender.set_custody(custody);
         // A reply wakes its caller, which can run any code.
         let mut replies = self.replies.take();
         replies.clear();

@@ -4,11 +4,11 @@
 mod clock;
 mod closing;
 mod core;
-mod driver;
-mod errands;
+mod event_loop;
 mod executor;
 mod flusher;
 mod lending;
+mod pending_replies;
 mod role;
 mod serve;
 mod setup;
@@ -18,13 +18,13 @@ mod threads;
 
 pub(crate) use self::core::Core;
 pub(crate) use clock::{CacheClock, UserClock};
-pub(crate) use driver::Driver;
+pub(crate) use event_loop::EventLoop;
 pub(crate) use executor::{Attachment, Executor};
 pub(crate) use flusher::run_flusher;
 pub(crate) use role::{NoBlocking, is_core_of, must_not_block};
 pub(crate) use serve::execute;
 pub(crate) use setup::CoreSetup;
-pub(crate) use spin::{Patience, is_on_cpu};
+pub(crate) use spin::{SpinPolicy, is_on_cpu};
 pub(crate) use tasks::TaskStart;
 pub(crate) use threads::{Ready, Threads};
 

@@ -4,16 +4,16 @@ use slabtier_shards::{Answer, LocalValue, Lookup, Shard, Stop, Ticket};
 
 use super::Core;
 use crate::Item;
-use crate::lanes::Pending;
-use crate::message::{Envelope, Message, Reply, Verb};
-use crate::post::Request;
+use crate::transport::endpoint::Request;
+use crate::transport::lanes::Pending;
+use crate::transport::message::{Envelope, Message, Op, Reply};
 
 impl Core {
     /// Serves a batch in three passes, so that its cache misses overlap.
     pub(super) fn serve_batch(&self, requests: &mut Vec<Request>) {
         if requests.len() > 1 {
             for prefetch in [Shard::prefetch_line, Shard::prefetch_item] {
-                for request in requests.iter().filter(|r| !matches!(r.verb, Verb::GetMany)) {
+                for request in requests.iter().filter(|r| !matches!(r.op, Op::GetMany)) {
                     self.with_shard(request.shard.into(), |shard| {
                         prefetch(shard, request.pool, request.hash)
                     });
@@ -29,7 +29,7 @@ impl Core {
             &self.router.shards[usize::from(request.shard)].barrier,
             &self.router,
         );
-        let is_seen_by_readers = router.settings.has_direct_reads && request.verb.may_write();
+        let is_seen_by_readers = router.settings.has_direct_reads && request.op.may_write();
         // Checked at the last moment: what follows the drop of a write may already have run.
         let mut attempt = || request.is_abandoned() || self.attempt(&mut request);
         let is_answered = match is_seen_by_readers {
@@ -103,15 +103,15 @@ fn from_flash(value: Option<LocalValue>) -> Reply {
 #[inline]
 pub(crate) fn execute(shard: &mut Shard, message: &mut Message, ticket: Ticket) -> bool {
     let done = |result: Result<(), Stop>| result.map(|()| Reply::Done);
-    let result = match message.verb {
-        Verb::Get => match shard.get(message.key(), ticket) {
+    let result = match message.op {
+        Op::Get => match shard.get(message.key(), ticket) {
             Lookup::Done(value) => Ok(Reply::Got(value.map(Item::new))),
             Lookup::FromFlash(value) => Ok(from_flash(Some(value))),
             Lookup::Chain => Ok(Reply::Chain),
             Lookup::Blocked(blocked) => Err(blocked.into()),
             Lookup::Waiting => Err(Stop::Waiting),
         },
-        Verb::GetMany => {
+        Op::GetMany => {
             for prefetch in [Shard::prefetch_line, Shard::prefetch_item] {
                 let probes = message.probes().iter();
                 probes.for_each(|probe| prefetch(shard, message.pool, probe.hash));
@@ -120,13 +120,13 @@ pub(crate) fn execute(shard: &mut Shard, message: &mut Message, ticket: Ticket) 
             found.extend(keys.map(|(key, _)| Some(shard.get_resident(key)?.map(Item::new))));
             Ok(Reply::Done)
         }
-        Verb::Insert(ttl) => done(shard.insert(message.key(), message.value(), ttl)),
-        Verb::Remove => done(shard.remove(message.key()).map_err(Stop::from)),
-        Verb::Flush => match shard.flush(ticket) {
+        Op::Insert(ttl) => done(shard.insert(message.key(), message.value(), ttl)),
+        Op::Remove => done(shard.remove(message.key()).map_err(Stop::from)),
+        Op::Flush => match shard.flush(ticket) {
             Ok(true) => Err(Stop::Waiting),
             result => done(result.map(drop).map_err(Stop::from)),
         },
-        Verb::Call => {
+        Op::Call => {
             let mut call = message.call.take().expect("the message has a call");
             let result = call.attempt(shard, message.key(), ticket.call);
             message.call = Some(call);

@@ -9,13 +9,13 @@ use std::sync::mpsc::Sender;
 use std::time::Duration;
 
 use slabtier_io::Device;
-use slabtier_shards::restart::Resume;
+use slabtier_shards::persistence::Resume;
 use slabtier_shards::{Shard, ShardConfig};
 
-use super::{DeviceMaker, Driver, Executor, Ready};
-use crate::lanes::Shards;
-use crate::restart::Keeper;
-use crate::router::Router;
+use super::{DeviceMaker, EventLoop, Executor, Ready};
+use crate::persistence::RunRecordWriter;
+use crate::transport::lanes::Shards;
+use crate::transport::router::Router;
 
 type Devices = Vec<Option<Box<dyn Device>>>;
 
@@ -29,7 +29,7 @@ pub(crate) struct CoreSetup {
     /// The user named its processor, which is then taken to have no other use.
     pub has_own_cpu: bool,
     pub poll_mode: bool,
-    pub keeper: Arc<Keeper>,
+    pub run_records: Arc<RunRecordWriter>,
 }
 
 impl CoreSetup {
@@ -47,13 +47,13 @@ impl CoreSetup {
             let mut shards: Shards = router.shards.iter().map(|_| None).collect();
             for ((number, config), device) in self.shards.iter().zip(devices) {
                 let mut config = config.clone();
-                config.dram.shares = router.budget.shares();
+                config.dram.shares = router.pools.shares();
                 let clock = Rc::new(router.clock.clone());
                 let counters = router.shards[*number].counters.clone();
                 let start = |resume: &Resume<'_>| {
                     Shard::resume(&config, router.hasher, clock, counters, device, resume)
                 };
-                shards[*number] = Some(Box::new(self.keeper.resume(*number, &config, start)?));
+                shards[*number] = Some(Box::new(self.run_records.resume(*number, &config, start)?));
             }
             Ok(shards)
         };
@@ -71,7 +71,7 @@ impl CoreSetup {
         recovered: Sender<io::Result<()>>,
     ) -> bool {
         let make_driver = |devices: Devices| {
-            let driver = Driver::new(&self, executor, self.make_shards(devices)?);
+            let driver = EventLoop::new(&self, executor, self.make_shards(devices)?);
             // So that the first calls after `open` need not wait for this thread to run.
             if !self.poll_mode {
                 driver.core.lend(Some(Duration::ZERO));

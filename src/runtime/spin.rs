@@ -71,7 +71,7 @@ impl Spin {
 /// How long a caller watches for its reply before it leaves a waker, which costs both sides far
 /// more than a DRAM hit takes.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Patience {
+pub(crate) enum SpinPolicy {
     /// It has other requests to send, or a shard to run.
     None,
     /// An async task, whose thread has other work: about one round trip.
@@ -80,7 +80,7 @@ pub(crate) enum Patience {
     Long,
 }
 
-impl Patience {
+impl SpinPolicy {
     #[inline]
     pub fn wait(self, is_neighbour: bool, is_done: impl Fn() -> bool) {
         let limit = match self {

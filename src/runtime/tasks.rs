@@ -17,7 +17,7 @@ use slab::Slab;
 
 use super::core::rouse_own_core;
 use super::{Core, Executor};
-use crate::post::{CorePost, Mail};
+use crate::transport::endpoint::{ControlMessage, CoreEndpoint};
 
 type LocalFuture = Pin<Box<dyn Future<Output = ()>>>;
 
@@ -25,7 +25,7 @@ type LocalFuture = Pin<Box<dyn Future<Output = ()>>>;
 pub(crate) type TaskStart = Box<dyn FnOnce(Rc<Core>) -> LocalFuture + Send>;
 
 struct TaskWaker {
-    post: Arc<CorePost>,
+    endpoint: Arc<CoreEndpoint>,
     id: usize,
     is_posted: AtomicBool,
 }
@@ -38,7 +38,7 @@ impl Wake for TaskWaker {
     fn wake_by_ref(self: &Arc<Self>) {
         if !self.is_posted.swap(true, Ordering::AcqRel) {
             rouse_own_core();
-            self.post.post(Mail::Wake(self.id));
+            self.endpoint.post(ControlMessage::Wake(self.id));
         }
     }
 }
@@ -58,7 +58,7 @@ impl Tasks {
     pub fn start(self: &Rc<Self>, start: TaskStart, core: &Rc<Core>, executor: &Executor) {
         let id = self.wakers.borrow_mut().insert(Waker::noop().clone());
         let state = Arc::new(TaskWaker {
-            post: core.post.clone(),
+            endpoint: core.endpoint.clone(),
             id,
             is_posted: AtomicBool::new(false),
         });
@@ -79,7 +79,7 @@ impl Tasks {
             state.is_posted.store(true, Ordering::Relaxed);
             drop_quietly(future);
             tasks.wakers.borrow_mut().remove(id);
-            state.post.tasks.fetch_sub(1, Ordering::Relaxed);
+            state.endpoint.tasks.fetch_sub(1, Ordering::Relaxed);
         });
     }
 

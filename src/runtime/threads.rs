@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 use rustix::thread::{CpuSet, sched_setaffinity};
 
 use super::Executor;
-use crate::lanes::drop_returned_wakers;
-use crate::router::Router;
+use crate::transport::lanes::drop_returned_wakers;
+use crate::transport::router::Router;
 use crate::{Error, ErrorKind, Result};
 
 /// How an executor says whether it has all that it needs.

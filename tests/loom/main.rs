@@ -3,22 +3,22 @@
 //!
 //! The library's own source files are compiled here, on loom's primitives.
 
-#[path = "../../src/lanes/barrier.rs"]
+#[path = "../../src/transport/lanes/barrier.rs"]
 mod barrier;
 #[expect(dead_code, reason = "the model drives only the handshake")]
-#[path = "../../src/lanes/doorbell.rs"]
+#[path = "../../src/transport/lanes/doorbell.rs"]
 mod doorbell;
 #[expect(dead_code, reason = "the model has no budget")]
-#[path = "../../src/lanes/inbox.rs"]
+#[path = "../../src/transport/lanes/inbox.rs"]
 mod inbox;
 mod memory;
-#[path = "../../src/lanes/padded.rs"]
+#[path = "../../src/transport/lanes/padded.rs"]
 mod padded;
-#[path = "../../src/lanes/ring.rs"]
-mod ring;
 #[expect(dead_code, reason = "the model has no caches to prefetch into")]
-#[path = "../../src/lanes/slot.rs"]
-mod slot;
+#[path = "../../src/transport/lanes/request_cell.rs"]
+mod request_cell;
+#[path = "../../src/transport/lanes/ring.rs"]
+mod ring;
 
 /// A thread's wrappers would outlive the model.
 mod waker {
@@ -42,7 +42,7 @@ mod sync {
 }
 
 /// Every thread has seat 0: its own lane if the inbox has two, and the shared one if it has one.
-mod seat {
+mod thread_index {
     pub fn current() -> Option<usize> {
         Some(0)
     }
@@ -63,7 +63,7 @@ use loom::thread;
 use barrier::ReadBarrier;
 use doorbell::Doorbell;
 use inbox::{Inbox, Receiver};
-use slot::Slot;
+use request_cell::RequestCell;
 
 thread_local!(static YIELDS_AT_FENCES: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
 
@@ -206,7 +206,7 @@ fn a_request_that_races_with_closing_is_dropped_at_once() {
 #[test]
 fn a_reply_wakes_the_waker_that_was_left_last() {
     check(|| {
-        let (pending, mut responder) = Slot::new(0).split();
+        let (pending, mut responder) = RequestCell::new(0).split();
         let core = thread::spawn(move || *responder = 7);
         let mut pending = pin!(pending);
         // The future is polled in one place, and then moves to another.
@@ -227,7 +227,7 @@ fn a_slot_is_freed_once_whichever_end_goes_first() {
     for has_waker in [false, true] {
         check(move || {
             let contents = Tracked::new(());
-            let (mut pending, responder) = Slot::new(contents.clone()).split();
+            let (mut pending, responder) = RequestCell::new(contents.clone()).split();
             let core = thread::spawn(move || drop(responder));
             if has_waker {
                 let _ =
@@ -244,7 +244,7 @@ fn a_slot_is_freed_once_whichever_end_goes_first() {
 fn a_request_sent_after_a_drop_finds_the_dropped_one_abandoned() {
     check(|| {
         let (inbox, mut receiver, _fd) = new_inbox(1, 2);
-        let (pending, responder) = Slot::new(()).split();
+        let (pending, responder) = RequestCell::new(()).split();
         let caller = thread::spawn(move || {
             drop(pending);
             inbox.send(()).unwrap();
@@ -260,7 +260,7 @@ fn a_request_sent_after_a_drop_finds_the_dropped_one_abandoned() {
 fn a_direct_read_after_a_dropped_write_sees_it_or_it_never_happens() {
     check(|| {
         let shared = Arc::new((ReadBarrier::default(), sync::AtomicBool::new(false)));
-        let ((pending, responder), theirs) = (Slot::new(()).split(), shared.clone());
+        let ((pending, responder), theirs) = (RequestCell::new(()).split(), shared.clone());
         let core = thread::spawn(move || {
             let (barrier, is_written) = &*theirs;
             barrier.during_write(|| {

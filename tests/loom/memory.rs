@@ -4,15 +4,15 @@
 //! such a read is not ordered with a write. Where the real read is a racy copy, it is a relaxed atomic.
 
 #[expect(dead_code, reason = "the model has no drafts")]
-#[path = "../../shards/src/memory/lease.rs"]
+#[path = "../../shards/src/raw/lease.rs"]
 mod lease;
 #[expect(dead_code, reason = "the model has no header to count pins in")]
-#[path = "../../shards/src/memory/reader_pins.rs"]
+#[path = "../../shards/src/raw/reader_pins.rs"]
 mod reader_pins;
 #[expect(dead_code, reason = "the model counts no misses")]
-#[path = "../../shards/src/memory/readers.rs"]
+#[path = "../../shards/src/raw/readers.rs"]
 mod readers;
-#[path = "../../shards/src/memory/versions.rs"]
+#[path = "../../shards/src/raw/versions.rs"]
 mod versions;
 
 mod sync {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use slabtier_io::sim::Condition;
-use slabtier_shards::{Admission, AdmissionConfig, BudgetConfig, Candidate, KeyHasher};
+use slabtier_shards::{Admission, AdmissionConfig, Candidate, KeyHasher, WriteLimitConfig};
 
 use crate::bench::{Bench, Size};
 use crate::rig::{Rig, tiny_config};
@@ -38,7 +38,7 @@ pub fn choose(rng: &mut Rng) -> AdmissionConfig {
         1 | 2 => choose_policy(rng),
         _ => Admission::all(),
     };
-    let budget = (rng.u8(..6) == 0).then(|| BudgetConfig {
+    let budget = (rng.u8(..6) == 0).then(|| WriteLimitConfig {
         bytes_per_day: pick(rng, [500, 2000]) * MILLIS_PER_DAY,
         burst_bytes: pick(rng, [0, 100_000]),
     });
@@ -49,7 +49,7 @@ pub fn choose(rng: &mut Rng) -> AdmissionConfig {
     }
 }
 
-fn bench(policy: Admission, budget: Option<BudgetConfig>) -> Bench {
+fn bench(policy: Admission, budget: Option<WriteLimitConfig>) -> Bench {
     let mut config = tiny_config();
     (config.dram.max_items, config.journal) = (1, false);
     (config.admission.policy, config.admission.budget) = (policy, budget);
@@ -88,7 +88,7 @@ fn a_rejected_value_leaves_no_older_one_readable() {
 #[test]
 fn a_value_over_the_budget_leaves_no_older_one_readable() {
     for size in Size::BOTH {
-        let budget = BudgetConfig {
+        let budget = WriteLimitConfig {
             bytes_per_day: MILLIS_PER_DAY,
             burst_bytes: 100,
         };
@@ -145,7 +145,7 @@ fn the_budget_is_held_within_five_percent_at_three_times_the_load() {
         ([100, 100], Admission::all()),
         ([100, 3000], Admission::learned(0.0)),
     ] {
-        let budget = BudgetConfig {
+        let budget = WriteLimitConfig {
             bytes_per_day: BYTES_PER_MILLI * MILLIS_PER_DAY,
             burst_bytes: 200_000,
         };

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use slabtier_shards::{Cause, Event, KeyHash, Loss, Scope, Version};
+use slabtier_shards::{Cause, Event, EventScope, KeyHash, Loss, Version};
 
 #[derive(Clone)]
 pub struct Stored {
@@ -235,13 +235,13 @@ impl Model {
             .filter(move |&key| self.keys[key].shard == shard && self.keys[key].written_at < step)
     }
 
-    fn keys_in(&self, shard: usize, scope: Scope) -> Vec<usize> {
+    fn keys_in(&self, shard: usize, scope: EventScope) -> Vec<usize> {
         let addresses = match scope {
-            Scope::Item(hash) | Scope::Copy(hash) => {
+            EventScope::Item(hash) | EventScope::Copy(hash) => {
                 return self.by_hash.get(&hash).cloned().unwrap_or_default();
             }
-            Scope::Entry(address) => address..address + 1,
-            Scope::Range(start, end) => start..end,
+            EventScope::Entry(address) => address..address + 1,
+            EventScope::Range(start, end) => start..end,
         };
         let is_inside = |state: &KeyState| state.address.is_some_and(|at| addresses.contains(&at));
         let keys = 0..self.keys.len();
@@ -255,8 +255,10 @@ impl Model {
         let is_piece = |hash: KeyHash| !self.by_hash.contains_key(&hash);
         let collides = self.by_hash.len() < self.keys.len();
         let may_cost_a_piece = match event {
-            Event::Lost(Scope::Item(hash) | Scope::Copy(hash), _) => collides || is_piece(hash),
-            Event::Lost(..) | Event::Outdated(Scope::Entry(_), _) => true,
+            Event::Lost(EventScope::Item(hash) | EventScope::Copy(hash), _) => {
+                collides || is_piece(hash)
+            }
+            Event::Lost(..) | Event::Outdated(EventScope::Entry(_), _) => true,
             Event::Placed(..) | Event::Kept(..) | Event::Outdated(..) => collides,
         };
         if may_cost_a_piece {
@@ -285,7 +287,7 @@ impl Model {
                 if self.by_hash[&hash].iter().all(is_its_own) {
                     return;
                 }
-                (Scope::Item(hash), Excuse::Lost)
+                (EventScope::Item(hash), Excuse::Lost)
             }
             Event::Outdated(scope, hash) => {
                 // A write excuses the loss of other keys that pass for its own, and no more.
@@ -300,14 +302,15 @@ impl Model {
             }
             // Only the clock excuses an expiry.
             Event::Lost(_, Loss::Expired) => return,
-            Event::Lost(scope @ Scope::Range(..), Loss::FlashBusy | Loss::FlashError) => {
+            Event::Lost(scope @ EventScope::Range(..), Loss::FlashBusy | Loss::FlashError) => {
                 (scope, Excuse::Hidden)
             }
             Event::Lost(scope, _) => (scope, Excuse::Lost),
         };
         for key in self.keys_in(shard, scope) {
             // An item in DRAM must outlive its flash copy.
-            if excuse == Excuse::Hidden || matches!(scope, Scope::Item(_)) || !is_in_dram(key) {
+            if excuse == Excuse::Hidden || matches!(scope, EventScope::Item(_)) || !is_in_dram(key)
+            {
                 self.keys[key].excuse = self.keys[key].excuse.max(excuse);
             }
         }

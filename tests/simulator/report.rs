@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use slabtier_shards::{Event, Loss, PairStats, Scope, Stats};
+use slabtier_shards::{Event, EventScope, Loss, PairStats, Stats};
 
 /// Things that a run counts. Each run must reach the first four, and the fixed seeds all.
 #[derive(Clone, Copy)]
@@ -117,7 +117,7 @@ impl Report {
 
     pub fn count_event(&mut self, event: Event) {
         let path = match event {
-            Event::Lost(Scope::Copy(_), Loss::FlashReclaimed) => Path::BucketOverflow,
+            Event::Lost(EventScope::Copy(_), Loss::FlashReclaimed) => Path::BucketOverflow,
             Event::Lost(_, Loss::FlashReclaimed) => Path::RegionReclaim,
             Event::Lost(_, Loss::Expired) => Path::Expiry,
             Event::Lost(_, Loss::FlashBusy) => Path::Dropped,

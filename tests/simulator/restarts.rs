@@ -7,7 +7,7 @@ use std::io;
 use std::sync::Arc;
 
 use slabtier_io::sim::{Condition, SECTOR_BYTES};
-use slabtier_shards::restart::{ColdReason, Half, Home, Resume, Run, Verdict};
+use slabtier_shards::persistence::{ColdReason, Half, Resume, Run, ShardDir, Verdict};
 use slabtier_shards::{Closing, KeyHasher, PoolConfig, PoolId, Shard, ShardConfig};
 use tempfile::TempDir;
 
@@ -47,8 +47,8 @@ impl Remains {
     }
 }
 
-fn home_in(folder: &TempDir) -> Home {
-    Home::new(Arc::new(std::fs::File::open(folder).unwrap()))
+fn home_in(folder: &TempDir) -> ShardDir {
+    ShardDir::new(Arc::new(std::fs::File::open(folder).unwrap()))
 }
 
 impl World {
@@ -251,7 +251,7 @@ fn a_kill_before_room_is_made_for_new_pools_costs_no_item() {
     kill_and_start(&mut bench, &config, &folder);
     assert_eq!(bench.stats().dram_items, full.dram_items);
     assert!(bench.stats().dram_bytes > config.dram.bytes as u64);
-    while bench.rig.shards[0].tend() {}
+    while bench.rig.shards[0].maintain() {}
     assert!(bench.stats().dram_bytes <= config.dram.bytes as u64);
 }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use slabtier_io::PAGE_BYTES;
 use slabtier_io::sim::{SECTOR_BYTES, SimDisk};
-use slabtier_shards::restart::{Resume, TierRecovery};
+use slabtier_shards::persistence::{Resume, TierRecovery};
 use slabtier_shards::{
     Clock, Counters, FlashConfig, FlashRequest, Flusher, Job, KeyHasher, PairConfig, Reclaim,
     RegionsConfig, Reinsertion, Shard, ShardConfig, SmallConfig, Stats,

@@ -279,7 +279,7 @@ impl World {
             self.read_journal(shard, None);
             self.take_answers(shard);
             if self.rng.bool() {
-                self.rig.shards[shard].tend();
+                self.rig.shards[shard].maintain();
                 self.read_journal(shard, None);
                 self.take_answers(shard);
             }

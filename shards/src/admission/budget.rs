@@ -14,7 +14,7 @@ const RESERVE_MILLIS: i128 = 1000;
 
 /// One shard's share of a write budget.
 #[derive(Clone, Copy, Debug)]
-pub struct BudgetConfig {
+pub struct WriteLimitConfig {
     /// The average that is allowed.
     pub bytes_per_day: u64,
     /// The most credit that can be saved up.
@@ -22,7 +22,7 @@ pub struct BudgetConfig {
 }
 
 /// Credit is in units of which a byte is [`MILLIS_PER_DAY`], so that no rate is rounded.
-pub(super) struct Budget {
+pub(super) struct WriteLimiter {
     per_milli: i128,
     credit: i128,
     max_credit: i128,
@@ -37,9 +37,9 @@ fn cost(bytes: u64) -> i128 {
     i128::from(bytes) * MILLIS_PER_DAY
 }
 
-impl Budget {
+impl WriteLimiter {
     /// It starts without credit, so that restarting is no way around it.
-    pub fn new(config: BudgetConfig, now_millis: u64) -> Self {
+    pub fn new(config: WriteLimitConfig, now_millis: u64) -> Self {
         let per_milli = i128::from(config.bytes_per_day);
         let max_credit = cost(config.burst_bytes).max(per_milli * MIN_BURST_MILLIS);
         Self {

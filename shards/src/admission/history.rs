@@ -7,10 +7,10 @@ use std::io;
 
 use slabtier_io::PAGE_BYTES;
 
-use super::dice::mix;
+use super::rng::mix;
 use crate::KeyHash;
-use crate::key::scale;
-use crate::memory::{HUGE_PAGE_BYTES, Table};
+use crate::item::key::scale;
+use crate::raw::{HUGE_PAGE_BYTES, Table};
 
 /// The resolution of ages.
 pub(super) const TICKS_PER_SPAN: u32 = 64;

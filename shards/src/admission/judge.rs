@@ -4,11 +4,11 @@ use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
-use super::dice::Dice;
 use super::history::{History, TICKS_PER_SPAN};
 use super::learned::Learned;
 use super::policy::Rule;
-use super::{AdmissionPolicy, Candidate, Offer};
+use super::rng::Rng;
+use super::{AdmissionPolicy, AdmissionRequest, Candidate};
 use crate::KeyHash;
 
 /// How much a policy wants an item that it admits, from 0 to 1. Only a tight budget looks at it.
@@ -17,9 +17,9 @@ pub(super) type Merit = f32;
 const FULL_MERIT: Merit = 1.0;
 
 /// A [`Rule`] with its state.
-pub(super) enum Judge {
+pub(super) enum PolicyState {
     All,
-    Probability(f64, Dice),
+    Probability(f64, Rng),
     MinTtl(Duration),
     MaxIdle(Duration),
     RejectFirst(History),
@@ -29,29 +29,29 @@ pub(super) enum Judge {
     Or(Box<[Self; 2]>),
 }
 
-impl Judge {
+impl PolicyState {
     /// Each policy that needs a history gets `history_bytes`. Flash holds `span_bytes`.
     pub fn new(
         rule: &Rule,
         history_bytes: usize,
         span_bytes: u64,
-        dice: &mut Dice,
+        rng: &mut Rng,
     ) -> io::Result<Self> {
         let mut both = |[first, second]: &[Rule; 2]| -> io::Result<Box<[Self; 2]>> {
-            let first = Self::new(first, history_bytes, span_bytes, dice)?;
+            let first = Self::new(first, history_bytes, span_bytes, rng)?;
             Ok(Box::new([
                 first,
-                Self::new(second, history_bytes, span_bytes, dice)?,
+                Self::new(second, history_bytes, span_bytes, rng)?,
             ]))
         };
         Ok(match rule {
             Rule::All => Self::All,
-            Rule::Probability(probability) => Self::Probability(*probability, dice.split()),
+            Rule::Probability(probability) => Self::Probability(*probability, rng.split()),
             Rule::MinTtl(ttl) => Self::MinTtl(*ttl),
             Rule::MaxIdle(idle) => Self::MaxIdle(*idle),
             Rule::RejectFirst => Self::RejectFirst(History::new(history_bytes, span_bytes)?),
             Rule::Learned { min_chance } => {
-                let learned = Learned::new(history_bytes, span_bytes, dice.split())?;
+                let learned = Learned::new(history_bytes, span_bytes, rng.split())?;
                 Self::Learned(*min_chance as Merit, Box::new(learned))
             }
             Rule::Custom(maker) => Self::Custom(Guarded {
@@ -65,10 +65,10 @@ impl Judge {
     }
 
     /// The merit of `offer`, or `None` if it is rejected.
-    pub fn judge(&mut self, offer: &Offer<'_>) -> Option<Merit> {
+    pub fn judge(&mut self, offer: &AdmissionRequest<'_>) -> Option<Merit> {
         let is_admitted = match self {
             Self::All => true,
-            Self::Probability(probability, dice) => dice.roll() < *probability,
+            Self::Probability(probability, rng) => rng.roll() < *probability,
             Self::MinTtl(least) => offer.ttl().is_none_or(|ttl| ttl >= *least),
             Self::MaxIdle(most) => offer.idle() <= *most,
             // A piece's key is never seen twice, and never read: these two know nothing of it.
@@ -83,7 +83,7 @@ impl Judge {
             }
             Self::Custom(guarded) => {
                 // An item of a pool that has been removed is of no use.
-                let pool = offer.ledger.pools.name(offer.victim.record.pool)?;
+                let pool = offer.events.pools.name(offer.victim.record.pool)?;
                 guarded.call(|policy| policy.admit(&Candidate { offer, pool: &pool }))?
             }
             Self::And(both) => return Some(both[0].judge(offer)?.min(both[1].judge(offer)?)),
@@ -107,7 +107,7 @@ impl Judge {
     }
 
     /// Notes that `offer` has left DRAM, whatever became of it.
-    pub fn note_eviction(&mut self, offer: &Offer<'_>) {
+    pub fn note_eviction(&mut self, offer: &AdmissionRequest<'_>) {
         match self {
             Self::Learned(_, learned) => {
                 let bytes = offer.victim.record.payload_bytes();

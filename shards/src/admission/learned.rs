@@ -7,9 +7,9 @@
 use std::collections::VecDeque;
 use std::io;
 
-use super::dice::{Dice, mix};
 use super::history::{HEAT_PER_DOUBLING, History, magnitude};
-use crate::key::scale;
+use super::rng::{Rng, mix};
+use crate::item::key::scale;
 use crate::{Expiry, KeyHash};
 
 const FEATURES: usize = 8;
@@ -90,7 +90,7 @@ pub(super) struct Learned {
     next_sample_at_bytes: u64,
     next_forgetting_at_bytes: u64,
     now_millis: u64,
-    dice: Dice,
+    rng: Rng,
 }
 
 impl Learned {
@@ -99,7 +99,7 @@ impl Learned {
         + MAX_SAMPLES * size_of::<Sample>()
         + WATCH_SLOTS * size_of::<Option<u16>>();
 
-    pub fn new(history_bytes: usize, span_bytes: u64, dice: Dice) -> io::Result<Self> {
+    pub fn new(history_bytes: usize, span_bytes: u64, rng: Rng) -> io::Result<Self> {
         Ok(Self {
             history: History::new(history_bytes, span_bytes)?,
             weights: vec![Weight::default(); WEIGHTS].into(),
@@ -113,7 +113,7 @@ impl Learned {
             next_sample_at_bytes: 0,
             next_forgetting_at_bytes: 0,
             now_millis: 0,
-            dice,
+            rng,
         })
     }
 
@@ -229,7 +229,7 @@ impl Learned {
         });
         // At even steps, it would see only one of two sorts of keys that take turns.
         let mean_gap_bytes = self.horizon_bytes as f64 / SAMPLES_PER_HORIZON as f64;
-        let gap_bytes = 2.0 * self.dice.roll() * mean_gap_bytes;
+        let gap_bytes = 2.0 * self.rng.roll() * mean_gap_bytes;
         self.next_sample_at_bytes = self.evicted_bytes + candidate.bytes as u64 + gap_bytes as u64;
     }
 

@@ -2,19 +2,19 @@
 //! has room for them. This file has the settings and their memory.
 
 mod budget;
-mod dice;
-mod gatekeeper;
+mod controller;
 mod history;
 mod judge;
 mod learned;
 mod offer;
 mod policy;
+mod rng;
 #[cfg(test)]
 mod tests;
 
-pub use budget::BudgetConfig;
-pub(crate) use gatekeeper::Gatekeeper;
-pub(crate) use offer::Offer;
+pub use budget::WriteLimitConfig;
+pub(crate) use controller::AdmissionController;
+pub(crate) use offer::AdmissionRequest;
 pub use policy::{Admission, AdmissionPolicy, Candidate};
 
 use crate::FlashConfig;
@@ -32,7 +32,7 @@ pub struct AdmissionConfig {
     /// What is worth writing.
     pub policy: Admission,
     /// How much may be written.
-    pub budget: Option<BudgetConfig>,
+    pub budget: Option<WriteLimitConfig>,
     /// The most memory for recalling keys, which the policies that do so share. By default it
     /// is a sixteenth of the shard's.
     pub history_bytes: Option<usize>,
@@ -64,7 +64,7 @@ impl AdmissionConfig {
             Rule::Learned { .. } => history_bytes + Learned::BYTES,
             _ => 0,
         });
-        policies.sum::<usize>() + usize::from(!self.admits_all()) * Gatekeeper::BYTES
+        policies.sum::<usize>() + usize::from(!self.admits_all()) * AdmissionController::BYTES
     }
 
     /// Whether any part of the policy is the user's own.

@@ -7,19 +7,19 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::learned::Traits;
 use crate::Clock;
 use crate::dram::Victim;
-use crate::ledger::Ledger;
-use crate::manifest::Manifest;
-use crate::record::Kind;
+use crate::events::ShardEvents;
+use crate::item::manifest::Manifest;
+use crate::item::record::Kind;
 
 const MAX_FAMILY_BYTES: usize = 16;
 
-pub(crate) struct Offer<'a> {
+pub(crate) struct AdmissionRequest<'a> {
     pub victim: &'a Victim<'a>,
     pub clock: &'a dyn Clock,
-    pub ledger: &'a Ledger,
+    pub events: &'a ShardEvents,
 }
 
-impl Offer<'_> {
+impl AdmissionRequest<'_> {
     /// `None` for a piece, whose key is not the user's.
     pub(super) fn key(&self) -> Option<&[u8]> {
         let record = &self.victim.record;

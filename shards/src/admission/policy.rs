@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Offer;
+use super::AdmissionRequest;
 
 /// Which of the items that DRAM evicts are written to flash. A rejected item leaves the cache, and
 /// is counted in [`lost_rejected`](crate::Stats::lost_rejected).
@@ -124,7 +124,7 @@ impl<F: FnMut(&Candidate<'_>) -> bool> AdmissionPolicy for F {
 /// A value that is stored in pieces is one candidate, when its first part is evicted. If that is a
 /// piece, the candidate has no key and no TTL, and the size of the piece.
 pub struct Candidate<'a> {
-    pub(super) offer: &'a Offer<'a>,
+    pub(super) offer: &'a AdmissionRequest<'a>,
     pub(super) pool: &'a str,
 }
 

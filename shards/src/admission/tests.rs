@@ -1,10 +1,10 @@
 //! The history, the learned policy and the budget, each by itself.
 
-use super::budget::{Budget, BudgetConfig};
-use super::dice::Dice;
+use super::budget::{WriteLimitConfig, WriteLimiter};
 use super::history::{HEAT_PER_DOUBLING, History, Recalled, TICKS_PER_SPAN};
 use super::learned::{Learned, Traits};
 use super::offer::family;
+use super::rng::Rng;
 use crate::{Expiry, KeyHash};
 
 const ITEM_BYTES: usize = 1000;
@@ -56,7 +56,7 @@ struct Lesson {
 
 impl Lesson {
     fn new() -> Self {
-        let learned = Learned::new(1 << 16, SPAN_BYTES, Dice(1)).unwrap();
+        let learned = Learned::new(1 << 16, SPAN_BYTES, Rng(1)).unwrap();
         Self { learned, step: 0 }
     }
 
@@ -129,12 +129,12 @@ fn a_family_is_the_word_before_a_separator() {
 
 const BYTES_PER_MILLI: u64 = 1000;
 
-fn budget(burst_bytes: u64) -> Budget {
-    let config = BudgetConfig {
+fn budget(burst_bytes: u64) -> WriteLimiter {
+    let config = WriteLimitConfig {
         bytes_per_day: BYTES_PER_MILLI * 86_400_000,
         burst_bytes,
     };
-    Budget::new(config, 0)
+    WriteLimiter::new(config, 0)
 }
 
 #[test]

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::memory::HEADER_BYTES;
+use crate::raw::HEADER_BYTES;
 
 /// Sizes up to this find their class in a table.
 const TABLE_BYTES: usize = 4096;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::slabs::Slabs;
 use super::{Policy, Rebalance};
 use crate::PoolId;
-use crate::memory::HUGE_PAGE_BYTES;
+use crate::raw::HUGE_PAGE_BYTES;
 
 /// The size from which a pool's index and history are on huge pages.
 pub(super) const HUGE_INDEX_FROM_BYTES: usize = 64 * HUGE_PAGE_BYTES;

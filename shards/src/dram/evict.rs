@@ -3,8 +3,8 @@
 use super::classes::ClassId;
 use super::timeline::Timeline;
 use super::{Dram, NoRoom};
-use crate::memory::{ChunkRef, Flag};
-use crate::record::{Kind, Record};
+use crate::item::record::{Kind, Record};
+use crate::raw::{ChunkRef, Flag};
 use crate::{Key, KeyHash};
 
 /// What an eviction is for. Evicting a pinned item frees its place in the index, but no memory.
@@ -33,7 +33,7 @@ impl Victim<'_> {
 }
 
 /// Where evicted items go.
-pub(crate) trait Spill {
+pub(crate) trait EvictionSink {
     /// Takes or drops `victim`; or returns false, and it stays in DRAM.
     fn spill(&mut self, victim: &Victim<'_>) -> bool;
 }
@@ -45,7 +45,7 @@ impl Dram {
         &mut self,
         class: ClassId,
         need: Need,
-        spill: &mut impl Spill,
+        spill: &mut impl EvictionSink,
     ) -> Result<(), NoRoom> {
         let (order, mut cx) = self.order(class);
         let chunk = order.victim(&mut cx).ok_or(NoRoom::Pinned)?;
@@ -64,7 +64,7 @@ impl Dram {
         key: Key<'_>,
         class: ClassId,
         kind: Kind,
-        spill: &mut impl Spill,
+        spill: &mut impl EvictionSink,
     ) {
         let pool = &self.pools[class.slot()];
         let (from, lacks_chunk) = if pool.index.len() < self.config.evict_ahead_from_items {
@@ -105,7 +105,7 @@ impl Dram {
         &mut self,
         class: ClassId,
         chunk: ChunkRef,
-        spill: &mut impl Spill,
+        spill: &mut impl EvictionSink,
     ) -> Result<(), NoRoom> {
         let next = self.arena.header(chunk).newer.get();
         self.evict(chunk, spill)?;
@@ -132,7 +132,7 @@ impl Dram {
     pub(super) fn pass_down(
         &mut self,
         chunk: ChunkRef,
-        spill: &mut impl Spill,
+        spill: &mut impl EvictionSink,
     ) -> Result<(KeyHash, bool), NoRoom> {
         let (class, header) = (self.class_of(chunk), self.arena.header(chunk));
         let (pool, record) = (&self.pools[class.slot()], self.record(chunk));
@@ -153,10 +153,14 @@ impl Dram {
     }
 
     #[inline]
-    pub(super) fn evict(&mut self, chunk: ChunkRef, spill: &mut impl Spill) -> Result<(), NoRoom> {
+    pub(super) fn evict(
+        &mut self,
+        chunk: ChunkRef,
+        spill: &mut impl EvictionSink,
+    ) -> Result<(), NoRoom> {
         let class = self.class_of(chunk);
         let (hash, was_used) = self.pass_down(chunk, spill)?;
-        self.ledger.counters.dram_evictions.add(1);
+        self.events.counters.dram_evictions.add(1);
         let pool = &mut self.pools[class.slot()];
         pool.classes[class.at()].evictions += 1;
         pool.classes[class.at()].tally.count_eviction();
@@ -170,7 +174,7 @@ impl Dram {
     pub(super) fn evict_oldest(
         &mut self,
         slot: usize,
-        spill: &mut impl Spill,
+        spill: &mut impl EvictionSink,
     ) -> Result<(), NoRoom> {
         if let Some(tail) = self.pools[slot].oldest_tail(&self.arena) {
             return self.evict_from(self.class_of(tail), Need::Place, spill);

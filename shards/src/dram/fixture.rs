@@ -2,17 +2,17 @@
 
 use std::rc::Rc;
 
-use super::{Dram, NoRoom, Policy, Spill, Victim};
-use crate::ledger::Ledger;
-use crate::memory::ChunkRef;
-use crate::record::{Meta, Record};
+use super::{Dram, EvictionSink, NoRoom, Policy, Victim};
+use crate::events::ShardEvents;
+use crate::item::record::{Meta, Record};
+use crate::raw::ChunkRef;
 use crate::{DramConfig, KeyHasher, PoolId};
 
 /// Notes the keys that it is given.
 #[derive(Default)]
 pub struct Evicted(pub Vec<Vec<u8>>);
 
-impl Spill for Evicted {
+impl EvictionSink for Evicted {
     fn spill(&mut self, victim: &Victim<'_>) -> bool {
         self.0.push(victim.record.key.to_vec());
         true
@@ -20,11 +20,11 @@ impl Spill for Evicted {
 }
 
 pub fn dram_with(config: &DramConfig) -> Dram {
-    let ledger = Rc::new(Ledger::new(Default::default(), false, None));
+    let events = Rc::new(ShardEvents::new(Default::default(), false, None));
     Dram::open(
         config,
         KeyHasher::new(1),
-        ledger,
+        events,
         &Default::default(),
         false,
     )
@@ -105,7 +105,7 @@ pub fn request(dram: &mut Dram, pool: PoolId, number: u32, value_bytes: usize) -
 }
 
 /// Lets the workers finish all that they can now, and returns what they evicted.
-pub fn tend(dram: &mut Dram) -> Evicted {
+pub fn maintain(dram: &mut Dram) -> Evicted {
     let mut evicted = Evicted::default();
     while dram.collect_released()
         | dram.reap_step(&mut evicted)

@@ -11,7 +11,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use crate::KeyHash;
-use crate::memory::{
+use crate::raw::{
     ChunkRef, LINE_SLOTS as SLOTS, Line, SegmentLock, Snapshot, Table, Versions, prefetch,
 };
 

@@ -8,7 +8,6 @@
 mod classes;
 mod config;
 mod evict;
-mod exodus;
 #[cfg(test)]
 mod fixture;
 mod history;
@@ -21,6 +20,7 @@ mod release;
 mod room;
 mod saved;
 mod shares;
+mod shutdown_flush;
 mod slabs;
 mod stats;
 #[cfg(test)]
@@ -37,23 +37,23 @@ use std::rc::Rc;
 
 pub use classes::MAX_GIVEN_CLASSES;
 pub use config::{DramConfig, PoolConfig, Shares};
-pub(crate) use evict::{Spill, Victim};
-pub(crate) use exodus::Exodus;
+pub(crate) use evict::{EvictionSink, Victim};
 pub use policy::{ParsePolicyError, Policy};
 pub(crate) use room::NoRoom;
+pub(crate) use shutdown_flush::ShutdownFlush;
 
 pub(crate) use view::{Contended, PoolView};
-pub(crate) use walk::Sweep;
+pub(crate) use walk::ClearCursor;
 pub use workers::Rebalance;
-pub(crate) use write::Old;
+pub(crate) use write::Replaced;
 
-use crate::ledger::Ledger;
-use crate::memory::{Arena, ChunkRef, Flag, MAX_HITS};
-use crate::record::{Kind, Record};
-use crate::restart::{ColdReason, Resume};
+use crate::events::ShardEvents;
+use crate::item::record::{Kind, Record};
+use crate::persistence::{ColdReason, Resume};
+use crate::raw::{Arena, ChunkRef, Flag, MAX_HITS};
 use crate::{Key, KeyHash, KeyHasher, PoolId};
 use classes::ClassId;
-use policy::{Context, Order};
+use policy::{Context, EvictionPolicy};
 use pool::{Class, Pool};
 use saved::{Saved, SavedSlab};
 use slabs::Slabs;
@@ -86,7 +86,7 @@ pub(crate) struct Dram {
     now_millis: u64,
     config: DramConfig,
     hasher: KeyHasher,
-    ledger: Rc<Ledger>,
+    events: Rc<ShardEvents>,
 }
 
 impl Dram {
@@ -95,7 +95,7 @@ impl Dram {
     pub fn open(
         config: &DramConfig,
         hasher: KeyHasher,
-        ledger: Rc<Ledger>,
+        events: Rc<ShardEvents>,
         resume: &Resume<'_>,
         has_flash: bool,
     ) -> io::Result<(Self, Option<ColdReason>)> {
@@ -126,7 +126,7 @@ impl Dram {
             now_millis: 0,
             config: config.clone(),
             hasher,
-            ledger,
+            events,
         };
         dram.set_shares_keeping(&config.shares, &slabs)?;
         let cold = cold.and_then(|cold| dram.recover(&slabs, has_flash).or(cold));
@@ -217,7 +217,7 @@ impl Dram {
     pub fn count_get(&mut self, chunk: ChunkRef, hash: KeyHash) {
         let class = self.class_of(chunk);
         self.class(class).gets += 1;
-        self.ledger.counters.dram_hits.add(1);
+        self.events.counters.dram_hits.add(1);
         self.tell_policy(class, chunk, hash);
     }
 
@@ -243,7 +243,7 @@ impl Dram {
     }
 
     #[inline]
-    fn order(&mut self, class: ClassId) -> (&mut dyn Order, Context<'_>) {
+    fn order(&mut self, class: ClassId) -> (&mut dyn EvictionPolicy, Context<'_>) {
         self.pools[class.slot()].order(class.at(), &self.arena, &self.hasher)
     }
 
@@ -270,7 +270,7 @@ impl Dram {
         if !header.is(Flag::Detached) {
             pool.classes[class.at()].queues.remove(&self.arena, chunk);
         }
-        let (shape, counters) = (header.shape(), &self.ledger.counters);
+        let (shape, counters) = (header.shape(), &self.events.counters);
         match shape.kind {
             Kind::Piece => pool.pieces -= 1,
             Kind::Whole | Kind::Chain => counters.dram_items.sub(1),
@@ -309,7 +309,7 @@ impl Dram {
             pool.slabs -= 1;
             self.saved.iter_mut().for_each(|saved| saved.erase(slab));
             let is_released = pool.release.note_empty(slab);
-            self.ledger.counters.slabs_released.add(is_released.into());
+            self.events.counters.slabs_released.add(is_released.into());
             self.has_chores = true;
         }
     }

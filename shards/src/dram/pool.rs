@@ -8,17 +8,17 @@ use super::classes::Sizes;
 use super::config::HUGE_INDEX_FROM_BYTES;
 use super::history::{History, Needs};
 use super::index::{Index, SEGMENT_LINES};
-use super::policy::{Context, Order};
+use super::policy::{Context, EvictionPolicy};
 use super::queues::Queues;
 use super::release::Release;
-use super::slabs::Shelf;
+use super::slabs::ClassSlabs;
 use super::timeline::Timeline;
 use super::view::PoolView;
-use super::walk::Sweep;
+use super::walk::ClearCursor;
 use super::workers::{Demand, Tally};
 use super::{DramConfig, PoolConfig, Rebalance};
-use crate::memory::{Arena, ChunkRef, HEADER_BYTES};
-use crate::record::Kind;
+use crate::item::record::Kind;
+use crate::raw::{Arena, ChunkRef, HEADER_BYTES};
 use crate::{KeyHasher, PoolId};
 
 pub(super) struct Class {
@@ -27,9 +27,9 @@ pub(super) struct Class {
     pub touches: u64,
     pub admitted: u64,
     pub evictions: u64,
-    pub order: Box<dyn Order>,
+    pub order: Box<dyn EvictionPolicy>,
     pub queues: Queues,
-    pub shelf: Shelf,
+    pub shelf: ClassSlabs,
     pub tally: Tally,
     /// What its items have taken of larger classes while it has had no slab.
     pub borrowed_bytes: usize,
@@ -66,7 +66,7 @@ pub(super) struct Pool {
     pub release: Release,
     pub demand: Demand,
     /// Once it has been removed, how far its items have been.
-    pub removal: Option<Sweep>,
+    pub removal: Option<ClearCursor>,
 }
 
 impl Pool {
@@ -97,7 +97,7 @@ impl Pool {
             evictions: 0,
             order: config.policy.build(config),
             queues: Queues::default(),
-            shelf: Shelf::new(chunk_bytes),
+            shelf: ClassSlabs::new(chunk_bytes),
             tally: Tally::default(),
             borrowed_bytes: 0,
         };
@@ -176,7 +176,7 @@ impl Pool {
         class: usize,
         arena: &'a Arena,
         hasher: &'a KeyHasher,
-    ) -> (&'a mut dyn Order, Context<'a>) {
+    ) -> (&'a mut dyn EvictionPolicy, Context<'a>) {
         let Class { queues, order, .. } = &mut self.classes[class];
         let cx = Context {
             arena,

@@ -1,7 +1,7 @@
 //! One class's eviction queues: doubly linked lists through the items' headers. An item's header
 //! says which queue it is in, so it can leave without its policy's help.
 
-use crate::memory::{Arena, ChunkRef, Header, QUEUES};
+use crate::raw::{Arena, ChunkRef, Header, QUEUES};
 
 #[derive(Clone, Copy, Default)]
 struct Queue {

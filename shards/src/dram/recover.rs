@@ -5,8 +5,8 @@
 use super::Dram;
 use super::classes::ClassId;
 use super::saved::{Saved, SavedSlab};
-use crate::memory::{ChunkRef, Flag, SEAL_BYTES};
-use crate::restart::ColdReason;
+use crate::persistence::ColdReason;
+use crate::raw::{ChunkRef, Flag, SEAL_BYTES};
 use crate::{KeyHash, MAX_KEY_BYTES};
 
 const AHEAD: usize = 16;

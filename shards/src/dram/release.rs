@@ -7,8 +7,8 @@
 use super::classes::ClassId;
 use super::evict::Need;
 use super::slabs::SlabId;
-use super::{Dram, NoRoom, Spill};
-use crate::memory::{ChunkRef, Flag};
+use super::{Dram, EvictionSink, NoRoom};
+use crate::raw::{ChunkRef, Flag};
 
 /// A step's work is counted in looks at a header, of which the others cost about this many.
 const WORK_PER_STEP: usize = 1024;
@@ -167,7 +167,7 @@ impl Dram {
     pub(super) fn release_now(
         &mut self,
         slot: usize,
-        spill: &mut impl Spill,
+        spill: &mut impl EvictionSink,
     ) -> Result<(), NoRoom> {
         // A slab with a handle in it is passed over within the step. The handle may be the
         // caller's own, gone between its attempts, and the next step would pick that slab again.
@@ -190,7 +190,7 @@ impl Dram {
         &mut self,
         slot: usize,
         bytes: usize,
-        spill: &mut impl Spill,
+        spill: &mut impl EvictionSink,
     ) -> Result<(), NoRoom> {
         match self.drain(slot, &mut 0, bytes.min(BYTES_PER_STEP), spill) {
             Err(NoRoom::FlashBusy) => Err(NoRoom::FlashBusy),
@@ -204,7 +204,7 @@ impl Dram {
         slot: usize,
         work: &mut usize,
         mut bytes_left: usize,
-        spill: &mut impl Spill,
+        spill: &mut impl EvictionSink,
     ) -> Result<(), NoRoom> {
         while let Some(drain) = &mut self.pools[slot].release.drain {
             if *work >= WORK_PER_STEP || bytes_left == 0 {
@@ -250,7 +250,7 @@ impl Dram {
             if self.pools[slot].slabs < slabs && self.pools[slot].release.drain.take().is_some() {
                 self.reopen(slab);
                 self.pools[slot].release.make_due();
-                self.ledger.counters.slabs_released.add(1);
+                self.events.counters.slabs_released.add(1);
             }
             *work += WORK_PER_ITEM + WORK_PER_REQUEUE * self.pools[slot].time.age(before) as usize;
         }
@@ -258,7 +258,7 @@ impl Dram {
     }
 
     /// Moves a live item out of its slab, or evicts it, or evicts another to make room for it.
-    fn make_way(&mut self, chunk: ChunkRef, spill: &mut impl Spill) -> Result<(), NoRoom> {
+    fn make_way(&mut self, chunk: ChunkRef, spill: &mut impl EvictionSink) -> Result<(), NoRoom> {
         let class = self.class_of(chunk);
         let shelf = &mut self.pools[class.slot()].classes[class.at()].shelf;
         if self.swept_slot == Some(class.slot()) || shelf.slabs == 0 {
@@ -291,7 +291,7 @@ impl Dram {
         }
         self.note_expiry(to);
         self.retire(from);
-        self.ledger.counters.items_moved.add(1);
+        self.events.counters.items_moved.add(1);
     }
 
     /// Puts the slabs of a pool that have waited for handles until `now_millis` back to use.

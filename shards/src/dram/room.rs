@@ -4,10 +4,10 @@
 use super::classes::ClassId;
 use super::evict::Need;
 use super::index::SEGMENT_LINES;
-use super::{Dram, Spill};
+use super::{Dram, EvictionSink};
 use crate::KeyHash;
-use crate::memory::ChunkRef;
-use crate::record::Kind;
+use crate::item::record::Kind;
+use crate::raw::ChunkRef;
 
 /// How many pinned items one step may park on its way to one that it can evict.
 const PARKS_PER_STEP: usize = 256;
@@ -32,7 +32,7 @@ impl Dram {
         slot: usize,
         hash: KeyHash,
         kind: Kind,
-        spill: &mut impl Spill,
+        spill: &mut impl EvictionSink,
     ) -> Result<(), NoRoom> {
         if self.pools[slot].index.wants_split() {
             self.grow_index(slot, spill);
@@ -52,7 +52,7 @@ impl Dram {
     /// Splits a segment, or takes a step toward having the memory for that. No insert depends on
     /// this: while the index cannot grow, it evicts.
     #[cold]
-    fn grow_index(&mut self, slot: usize, spill: &mut impl Spill) {
+    fn grow_index(&mut self, slot: usize, spill: &mut impl EvictionSink) {
         let (slab_bytes, pool) = (self.slabs.slab_bytes(), &mut self.pools[slot]);
         let twin = pool.index.used_lines();
         if pool.table_bytes_for(twin + SEGMENT_LINES) + slab_bytes > pool.limit_bytes {
@@ -102,7 +102,7 @@ impl Dram {
     pub(super) fn allocate(
         &mut self,
         class: ClassId,
-        spill: &mut impl Spill,
+        spill: &mut impl EvictionSink,
     ) -> Result<ChunkRef, NoRoom> {
         match self.allocate_in(class, spill) {
             Err(NoRoom::Pinned) => self.allocate_elsewhere(class, spill),
@@ -111,7 +111,11 @@ impl Dram {
     }
 
     #[inline]
-    fn allocate_in(&mut self, class: ClassId, spill: &mut impl Spill) -> Result<ChunkRef, NoRoom> {
+    fn allocate_in(
+        &mut self,
+        class: ClassId,
+        spill: &mut impl EvictionSink,
+    ) -> Result<ChunkRef, NoRoom> {
         if let Some(chunk) = self.take_chunk(class) {
             return Ok(chunk);
         }
@@ -177,7 +181,7 @@ impl Dram {
     fn allocate_elsewhere(
         &mut self,
         class: ClassId,
-        spill: &mut impl Spill,
+        spill: &mut impl EvictionSink,
     ) -> Result<ChunkRef, NoRoom> {
         if self.collect_released() {
             return Err(NoRoom::Yet);
@@ -197,7 +201,11 @@ impl Dram {
 
     /// Emptying a slab for one item would be waste, and in a pool with more sizes than slabs it
     /// would never end. So a class uses the next larger one until it has shown its need.
-    fn borrow_chunk(&mut self, class: ClassId, spill: &mut impl Spill) -> Result<ChunkRef, NoRoom> {
+    fn borrow_chunk(
+        &mut self,
+        class: ClassId,
+        spill: &mut impl EvictionSink,
+    ) -> Result<ChunkRef, NoRoom> {
         let classes = &self.pools[class.slot()].classes;
         let larger = (class.at() + 1..classes.len()).find(|&at| classes[at].shelf.slabs > 0);
         let larger = larger.ok_or(NoRoom::Pinned)?;
@@ -214,7 +222,7 @@ impl Dram {
     fn take_back_slab(
         &mut self,
         class: ClassId,
-        spill: &mut impl Spill,
+        spill: &mut impl EvictionSink,
     ) -> Result<ChunkRef, NoRoom> {
         self.pools[class.slot()]
             .release
@@ -231,7 +239,7 @@ impl Dram {
     fn take_slab_of_other_class(
         &mut self,
         class: ClassId,
-        spill: &mut impl Spill,
+        spill: &mut impl EvictionSink,
     ) -> Result<ChunkRef, NoRoom> {
         self.pools[class.slot()].release.promise(class.at());
         self.release_now(class.slot(), spill)?;
@@ -242,7 +250,7 @@ impl Dram {
     fn take_any_larger_chunk(
         &mut self,
         class: ClassId,
-        spill: &mut impl Spill,
+        spill: &mut impl EvictionSink,
     ) -> Result<ChunkRef, NoRoom> {
         self.stop_waiting(class.slot(), u64::MAX);
         (class.at()..self.pools[class.slot()].classes.len())

@@ -12,8 +12,8 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::slabs::SlabId;
 use super::{Dram, DramConfig};
-use crate::memory::{Arena, ChunkRef, SEAL_BYTES, Table, keep_order};
-use crate::restart::{ColdReason, Home, Resume, digest};
+use crate::persistence::{ColdReason, Resume, ShardDir, digest};
+use crate::raw::{Arena, ChunkRef, SEAL_BYTES, Table, keep_order};
 use crate::{KeyHash, KeyHasher, PoolId};
 
 /// The hash of the key that is being changed, or zero. It is there twice, so that a flipped bit
@@ -44,7 +44,7 @@ impl Saved {
     /// The table in `home` for the slabs in `arena`, and why it has lost any. If either is not to be
     /// trusted, it has been emptied.
     pub fn open(
-        home: &Home,
+        home: &ShardDir,
         config: &DramConfig,
         hasher: &KeyHasher,
         resume: &Resume<'_>,

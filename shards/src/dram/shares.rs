@@ -9,9 +9,9 @@ use super::pool::Pool;
 use super::release::BYTES_PER_STEP;
 use super::saved::SavedSlab;
 use super::slabs::{Slabs, SpareRelease};
-use super::{Dram, NoRoom, PoolConfig, Shares, Spill, Sweep};
+use super::{ClearCursor, Dram, EvictionSink, NoRoom, PoolConfig, Shares};
 use crate::PoolId;
-use crate::memory::Arena;
+use crate::raw::Arena;
 
 impl Dram {
     /// The slabs and tables of a pool.
@@ -28,7 +28,7 @@ impl Dram {
 
     pub(super) fn publish_bytes(&self) {
         let bytes = self.resident_bytes() as u64;
-        self.ledger.counters.dram_bytes.set(bytes);
+        self.events.counters.dram_bytes.set(bytes);
     }
 
     /// Charges a pool for an index of `lines`.
@@ -63,8 +63,8 @@ impl Dram {
         for (id, pool) in self.ids.iter_mut().zip(&mut self.pools) {
             let is_gone = |id: &mut PoolId| shares.pools.iter().all(|pool| pool.id != *id);
             if let Some(id) = id.take_if(is_gone) {
-                self.ledger.pools.remove(id);
-                (pool.removal, pool.bounds) = (Some(Sweep::default()), None);
+                self.events.pools.remove(id);
+                (pool.removal, pool.bounds) = (Some(ClearCursor::default()), None);
                 (pool.given_share, has_changed) = (0.0, true);
             }
         }
@@ -123,7 +123,7 @@ impl Dram {
                 self.ids.push(Some(config.id));
             }
         }
-        self.ledger.pools.add(config.id, &config.name);
+        self.events.pools.add(config.id, &config.name);
         Ok(())
     }
 
@@ -165,7 +165,7 @@ impl Dram {
 
     /// Takes one step toward having every pool within its limit, and the shard within its share.
     /// False if there is none to take.
-    pub(super) fn do_chore(&mut self, spill: &mut impl Spill) -> Result<bool, NoRoom> {
+    pub(super) fn do_chore(&mut self, spill: &mut impl EvictionSink) -> Result<bool, NoRoom> {
         for slot in 0..self.pools.len() {
             if self.shrink_index(slot) || self.remove_step(slot) {
                 return Ok(true);
@@ -195,7 +195,7 @@ impl Dram {
             return false;
         };
         if self.sweep_step(slot, &mut sweep) {
-            sweep = Sweep::default();
+            sweep = ClearCursor::default();
         }
         self.pools[slot].removal = Some(sweep);
         true

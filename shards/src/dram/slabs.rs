@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use super::classes::ClassId;
-use crate::memory::{Arena, ChunkRef, Flag};
+use crate::raw::{Arena, ChunkRef, Flag};
 
 /// How many of a class's open slabs are compared when one is to be emptied.
 const SLABS_COMPARED: usize = 32;
@@ -59,7 +59,7 @@ pub(super) enum SpareRelease {
 }
 
 /// The slabs of one class, other than those that are being emptied.
-pub(super) struct Shelf {
+pub(super) struct ClassSlabs {
     pub chunk_bytes: usize,
     pub slabs: usize,
     free_chunks: usize,
@@ -67,7 +67,7 @@ pub(super) struct Shelf {
     open: Vec<SlabId>,
 }
 
-impl Shelf {
+impl ClassSlabs {
     #[inline]
     pub fn has_free_chunk(&self) -> bool {
         !self.open.is_empty()
@@ -198,7 +198,7 @@ impl Slabs {
 
     /// A chunk from a slab that is on `shelf`.
     #[inline]
-    pub fn take(&mut self, arena: &Arena, shelf: &mut Shelf) -> Option<ChunkRef> {
+    pub fn take(&mut self, arena: &Arena, shelf: &mut ClassSlabs) -> Option<ChunkRef> {
         let id = *shelf.open.last()?;
         shelf.free_chunks -= 1;
         let slab = self.slab(id);
@@ -223,7 +223,12 @@ impl Slabs {
 
     /// Frees `chunk`, which is of the class of `shelf`. Returns its slab if that is now unused.
     #[inline]
-    pub fn free(&mut self, arena: &Arena, shelf: &mut Shelf, chunk: ChunkRef) -> Option<SlabId> {
+    pub fn free(
+        &mut self,
+        arena: &Arena,
+        shelf: &mut ClassSlabs,
+        chunk: ChunkRef,
+    ) -> Option<SlabId> {
         let header = arena.header(chunk);
         assert!(!header.is_pinned(), "a held item is never freed");
         let id = self.slab_of(arena, chunk);
@@ -245,7 +250,7 @@ impl Slabs {
     }
 
     #[inline]
-    fn set_state(&mut self, shelf: &mut Shelf, id: SlabId, state: State) {
+    fn set_state(&mut self, shelf: &mut ClassSlabs, id: SlabId, state: State) {
         if let State::Open(place) = std::mem::replace(&mut self.slab(id).state, state) {
             shelf.open.swap_remove(place as usize);
             if let Some(&moved) = shelf.open.get(place as usize) {
@@ -256,7 +261,7 @@ impl Slabs {
 
     /// Lets a slab that is not open give chunks, if it has any.
     #[inline]
-    fn reopen(&mut self, shelf: &mut Shelf, id: SlabId) {
+    fn reopen(&mut self, shelf: &mut ClassSlabs, id: SlabId) {
         let slab = self.slab(id);
         slab.state = State::Full;
         if slab.taken < slab.capacity {
@@ -266,7 +271,7 @@ impl Slabs {
     }
 
     /// Takes a slab off its shelf, so that it gives no more chunks.
-    pub fn start_draining(&mut self, shelf: &mut Shelf, id: SlabId) {
+    pub fn start_draining(&mut self, shelf: &mut ClassSlabs, id: SlabId) {
         self.set_state(shelf, id, State::Draining);
         let slab = self.slab(id);
         shelf.slabs -= 1;
@@ -274,7 +279,7 @@ impl Slabs {
     }
 
     /// Puts a slab on its shelf.
-    pub fn stop_draining(&mut self, shelf: &mut Shelf, id: SlabId) {
+    pub fn stop_draining(&mut self, shelf: &mut ClassSlabs, id: SlabId) {
         self.reopen(shelf, id);
         let slab = self.slab(id);
         shelf.slabs += 1;
@@ -286,7 +291,7 @@ impl Slabs {
     pub fn take_from_new_slab(
         &mut self,
         arena: &mut Arena,
-        shelf: &mut Shelf,
+        shelf: &mut ClassSlabs,
         class: ClassId,
         may_grow: bool,
     ) -> Option<ChunkRef> {
@@ -301,7 +306,7 @@ impl Slabs {
     }
 
     /// The slab `id` with no chunk cut, for `class`. Readers are told its class.
-    fn blank(&self, arena: &Arena, shelf: &Shelf, class: ClassId, id: SlabId) -> Slab {
+    fn blank(&self, arena: &Arena, shelf: &ClassSlabs, class: ClassId, id: SlabId) -> Slab {
         if let Some(view) = arena.view() {
             view.set_class(id.at(), class.at());
         }
@@ -334,7 +339,7 @@ impl Slabs {
     pub fn adopt(
         &mut self,
         arena: &Arena,
-        shelf: &mut Shelf,
+        shelf: &mut ClassSlabs,
         class: ClassId,
         id: SlabId,
         cut: u32,
@@ -426,7 +431,7 @@ impl Slabs {
     }
 
     /// Of `other` and some slabs on `shelf`, that with the fewest known handles, then items.
-    pub fn easiest_of(&self, shelf: &Shelf, other: Option<SlabId>) -> Option<SlabId> {
+    pub fn easiest_of(&self, shelf: &ClassSlabs, other: Option<SlabId>) -> Option<SlabId> {
         let open = shelf.open.iter().copied().take(SLABS_COMPARED);
         let slabs = open.chain(other.filter(|&id| self.is_on_shelf(id)));
         slabs.min_by_key(|id| {
@@ -452,7 +457,7 @@ impl Slabs {
     pub fn validate<'a>(
         &self,
         arena: &Arena,
-        shelves: impl Iterator<Item = (ClassId, &'a Shelf)>,
+        shelves: impl Iterator<Item = (ClassId, &'a ClassSlabs)>,
     ) -> (Vec<ChunkRef>, usize) {
         for (class, shelf) in shelves {
             let ids = (0..self.slabs.len() as u32).map(SlabId);

@@ -29,7 +29,7 @@ impl Dram {
 
     /// Adds this shard's part of `pool` to `stats`.
     pub fn add_pool_stats(&self, pool: PoolId, stats: &mut PoolStats) {
-        let (Some(slot), Some(name)) = (self.slot_of(pool), self.ledger.pools.name(pool)) else {
+        let (Some(slot), Some(name)) = (self.slot_of(pool), self.events.pools.name(pool)) else {
             return;
         };
         let pool = &self.pools[slot];

@@ -10,10 +10,10 @@ use super::classes::{ClassId, Sizes};
 use super::fixture::{Evicted, dram_with, insert, new_dram, try_insert};
 use super::index::{Index, SEGMENT_LINES};
 use super::queues::Queues;
-use super::slabs::{Shelf, Slabs};
+use super::slabs::{ClassSlabs, Slabs};
 use super::{DramConfig, NoRoom, Policy};
-use crate::memory::{Arena, ChunkRef, QUEUES};
-use crate::record::{Meta, Record};
+use crate::item::record::{Meta, Record};
+use crate::raw::{Arena, ChunkRef, QUEUES};
 use crate::testing::seeded;
 use crate::{KeyHash, KeyHasher};
 
@@ -48,7 +48,7 @@ proptest! {
         let mut arena = Arena::new(Slabs::arena_bytes(SLAB_BYTES, 6), false, None).unwrap();
         let mut slabs = Slabs::new(SLAB_BYTES, 6);
         let mut taken: BTreeMap<usize, (ChunkRef, usize)> = BTreeMap::new();
-        let mut shelves = [24, 200, 1000, 4096].map(Shelf::new);
+        let mut shelves = [24, 200, 1000, 4096].map(ClassSlabs::new);
         for (op, number) in ops {
             if op == 0 && !taken.is_empty() {
                 let offset = *taken.keys().nth(number % taken.len()).unwrap();

@@ -2,8 +2,8 @@
 
 use super::Dram;
 use super::classes::ClassId;
-use crate::memory::{ChunkRef, Flag, QUEUES};
-use crate::record::Kind;
+use crate::item::record::Kind;
+use crate::raw::{ChunkRef, Flag, QUEUES};
 
 fn sorted(mut chunks: Vec<ChunkRef>) -> Vec<ChunkRef> {
     chunks.sort_unstable();
@@ -44,7 +44,7 @@ impl Dram {
             }
         }
 
-        let (counters, pools) = (&self.ledger.counters, self.pools.iter());
+        let (counters, pools) = (&self.events.counters, self.pools.iter());
         let items: usize = pools.clone().map(|pool| pool.items()).sum();
         let item_bytes: usize = pools.clone().map(|pool| pool.item_bytes).sum();
         assert_eq!(counters.dram_items.get(), items as u64);

@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Dram;
 use super::index::IndexView;
-use crate::manifest::Manifest;
-use crate::memory::{ArenaView, ChunkRef, Flag, ItemView, Readers, Visit, Words, count_one};
-use crate::record::Kind;
+use crate::item::manifest::Manifest;
+use crate::item::record::Kind;
+use crate::raw::{ArenaView, ChunkRef, Flag, ItemView, Readers, Visit, Words, count_one};
 use crate::{Key, KeyHash, PoolId};
 
 /// How often a reader looks at a segment that is being changed before it gives up. That takes some

@@ -3,18 +3,18 @@
 
 use super::Dram;
 use crate::PoolId;
-use crate::memory::Flag;
+use crate::raw::Flag;
 
 const CHUNKS_PER_STEP: usize = 256;
 
 /// How far a sweep of the arena has come. It passes every older item that does not move.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Sweep {
+pub(crate) struct ClearCursor {
     pub(super) slab: u32,
     pub(super) chunk: u32,
 }
 
-impl Sweep {
+impl ClearCursor {
     pub(super) fn skip_slab(&mut self) {
         (self.slab, self.chunk) = (self.slab + 1, 0);
     }
@@ -35,13 +35,13 @@ impl Dram {
     }
 
     /// Starts a sweep for [`clear_step`](Self::clear_step). Until it ends, no item of `pool` moves.
-    pub fn start_clearing(&mut self, pool: PoolId) -> Sweep {
+    pub fn start_clearing(&mut self, pool: PoolId) -> ClearCursor {
         self.swept_slot = self.slot_of(pool);
-        Sweep::default()
+        ClearCursor::default()
     }
 
     /// Removes the next items of `pool`. True when the sweep is complete.
-    pub fn clear_step(&mut self, pool: PoolId, sweep: &mut Sweep) -> bool {
+    pub fn clear_step(&mut self, pool: PoolId, sweep: &mut ClearCursor) -> bool {
         let is_done = self
             .slot_of(pool)
             .is_none_or(|slot| self.sweep_step(slot, sweep));
@@ -49,7 +49,7 @@ impl Dram {
         is_done
     }
 
-    pub(super) fn sweep_step(&mut self, slot: usize, sweep: &mut Sweep) -> bool {
+    pub(super) fn sweep_step(&mut self, slot: usize, sweep: &mut ClearCursor) -> bool {
         for _ in 0..CHUNKS_PER_STEP {
             let Some(slab) = self.slabs.nth_slab(sweep.slab) else {
                 return true;

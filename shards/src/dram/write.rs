@@ -1,10 +1,10 @@
 //! How items enter DRAM: copied in, or drafted in place and published.
 
 use super::classes::ClassId;
-use super::{Dram, NoRoom, Spill};
-use crate::manifest::Manifest;
-use crate::memory::{ChunkRef, DraftChunk, Flag, Shape, copy_value};
-use crate::record::{Kind, Meta, Record};
+use super::{Dram, EvictionSink, NoRoom};
+use crate::item::manifest::Manifest;
+use crate::item::record::{Kind, Meta, Record};
+use crate::raw::{ChunkRef, DraftChunk, Flag, Shape, copy_value};
 use crate::{Expiry, Key, KeyHash};
 
 /// A key that returns within this many of its ghost's epochs would have stayed in a pool about a
@@ -13,7 +13,7 @@ const SOON_EPOCHS: u16 = 2;
 
 /// What is left to know of an item that has been replaced or removed.
 #[derive(Clone, Copy)]
-pub(crate) struct Old {
+pub(crate) struct Replaced {
     pub is_on_flash: bool,
     pub expiry: Option<Expiry>,
     pub chain: Option<Manifest>,
@@ -24,9 +24,9 @@ pub(crate) struct Old {
 
 impl Dram {
     #[inline]
-    pub fn describe(&self, chunk: ChunkRef) -> Old {
+    pub fn describe(&self, chunk: ChunkRef) -> Replaced {
         let (header, meta) = (self.arena.header(chunk), self.arena.meta(chunk));
-        Old {
+        Replaced {
             is_on_flash: header.is(Flag::OnFlash),
             expiry: meta.expiry,
             chain: Manifest::of(meta.kind, self.arena.value(chunk)),
@@ -36,7 +36,7 @@ impl Dram {
     }
 
     /// Removes a live item, and returns what it was.
-    pub fn take(&mut self, chunk: ChunkRef, hash: KeyHash) -> Old {
+    pub fn take(&mut self, chunk: ChunkRef, hash: KeyHash) -> Replaced {
         let old = self.describe(chunk);
         self.remove(chunk, hash);
         old
@@ -58,8 +58,8 @@ impl Dram {
         &mut self,
         hash: KeyHash,
         record: &Record<'_>,
-        spill: &mut impl Spill,
-    ) -> Result<(ChunkRef, Option<Old>), NoRoom> {
+        spill: &mut impl EvictionSink,
+    ) -> Result<(ChunkRef, Option<Replaced>), NoRoom> {
         let (pool, bytes) = (record.pool, record.key);
         let key = Key { hash, pool, bytes };
         let class = self.class_for(key, record.value.len(), record.meta)?;
@@ -93,7 +93,7 @@ impl Dram {
         chunk: ChunkRef,
         hash: KeyHash,
         record: &Record<'_>,
-    ) -> Option<Old> {
+    ) -> Option<Replaced> {
         let slot = self.class_of(chunk).slot();
         let lock = self.pools[slot].index.lock(hash);
         let replaced = (!self.arena.is_held(chunk)).then(|| self.describe(chunk));
@@ -119,7 +119,7 @@ impl Dram {
     fn requeue_rewritten(&mut self, chunk: ChunkRef) {
         let class = self.class_of(chunk);
         self.class(class).admitted += 1;
-        self.ledger.counters.dram_items_admitted.add(1);
+        self.events.counters.dram_items_admitted.add(1);
         let may_stay = self.pools[class.slot()].has_fifo_queues;
         self.order(class).1.renew(chunk, may_stay);
     }
@@ -131,7 +131,7 @@ impl Dram {
         old: Option<ChunkRef>,
         chunk: ChunkRef,
         hash: KeyHash,
-    ) -> Option<Old> {
+    ) -> Option<Replaced> {
         let slot = self.class_of(chunk).slot();
         let lock = self.pools[slot].index.lock(hash);
         let replaced = old.map(|old| self.take(old, hash));
@@ -145,7 +145,7 @@ impl Dram {
     pub(super) fn enter(&mut self, chunk: ChunkRef, hash: KeyHash) {
         self.note_expiry(chunk);
         let (class, header) = (self.class_of(chunk), self.arena.header(chunk));
-        let (pool, counters) = (&mut self.pools[class.slot()], &self.ledger.counters);
+        let (pool, counters) = (&mut self.pools[class.slot()], &self.events.counters);
         pool.index.insert(hash, chunk);
         let shape = header.shape();
         match shape.kind {
@@ -159,13 +159,13 @@ impl Dram {
 
     /// Makes the item in `chunk` live, and queues it.
     #[inline(always)]
-    fn link(&mut self, chunk: ChunkRef, hash: KeyHash, replaced: Option<Old>) {
+    fn link(&mut self, chunk: ChunkRef, hash: KeyHash, replaced: Option<Replaced>) {
         self.enter(chunk, hash);
         self.seal(chunk);
         let (class, header) = (self.class_of(chunk), self.arena.header(chunk));
         let pool = &mut self.pools[class.slot()];
         pool.classes[class.at()].admitted += 1;
-        self.ledger.counters.dram_items_admitted.add(1);
+        self.events.counters.dram_items_admitted.add(1);
         if let Some(old) = replaced {
             header.set_hits(old.hits);
             return self.order(class).1.push(old.queue, chunk);
@@ -185,7 +185,7 @@ impl Dram {
         key: Key<'_>,
         value_bytes: usize,
         meta: Meta,
-        spill: &mut impl Spill,
+        spill: &mut impl EvictionSink,
     ) -> Result<DraftChunk, NoRoom> {
         let chunk = self.allocate(self.class_for(key, value_bytes, meta)?, spill)?;
         self.arena.start(chunk, key.bytes, value_bytes, meta);
@@ -211,7 +211,7 @@ impl Dram {
         &mut self,
         key: Key<'_>,
         kind: Kind,
-        spill: &mut impl Spill,
+        spill: &mut impl EvictionSink,
     ) -> Result<(), NoRoom> {
         let slot = self.slot_of(key.pool).ok_or(NoRoom::TooLarge)?;
         match self.find(key) {
@@ -222,7 +222,7 @@ impl Dram {
 
     /// Makes `draft` the item of its key, which has been [prepared](Self::prepare_publish) for,
     /// and returns any item that it replaced. `meta` has the fields that it was drafted with.
-    pub fn publish(&mut self, key: Key<'_>, draft: DraftChunk, meta: Meta) -> Option<Old> {
+    pub fn publish(&mut self, key: Key<'_>, draft: DraftChunk, meta: Meta) -> Option<Replaced> {
         let chunk = self.arena.end_draft(draft);
         self.set_detached(chunk, false);
         self.arena.set_meta(chunk, meta);
@@ -242,7 +242,7 @@ impl Dram {
         chunk: ChunkRef,
         meta: Meta,
         change: Option<impl FnOnce(&mut [u8])>,
-    ) -> Old {
+    ) -> Replaced {
         let (old, slot) = (self.describe(chunk), self.class_of(chunk).slot());
         let lock = self.pools[slot].index.lock(self.hash_of(chunk));
         self.rewrite(chunk, meta, change);

@@ -4,7 +4,7 @@ use slabtier_io::PAGE_BYTES;
 
 use super::select::Selector;
 use super::small::{self, MAX_PARTITION_SEGMENTS, MAX_SEGMENT_PAGES, TAG_BITS};
-use super::{Reclaim, Reinsertion, reads, regions};
+use super::{Reclaim, Reinsertion, large, reads};
 use crate::PlanError;
 use crate::config::MAX_PIECE_BYTES;
 use crate::stats::EngineCounters;
@@ -276,7 +276,7 @@ impl FlashConfig {
     pub fn index_bytes(&self) -> usize {
         let pairs = self.pairs.iter();
         pairs
-            .map(|pair| regions::index_bytes(&pair.large) + small::index_bytes(&pair.small))
+            .map(|pair| large::index_bytes(&pair.large) + small::index_bytes(&pair.small))
             .sum()
     }
 
@@ -298,7 +298,7 @@ impl FlashConfig {
     pub(crate) fn memory_bytes(&self) -> usize {
         let has_listener = self.request.has_listener;
         let buffers = self.pairs.iter().map(|pair| {
-            regions::buffer_bytes(&pair.large, has_listener)
+            large::buffer_bytes(&pair.large, has_listener)
                 + small::buffer_bytes(&pair.small, has_listener)
                 + 2 * size_of::<EngineCounters>()
                 + TABLE_SLACK_BYTES

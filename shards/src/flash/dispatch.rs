@@ -5,8 +5,8 @@ use super::Flash;
 use super::health::Check;
 use super::job::{Job, Outcome, Work};
 use super::pair::Pair;
-use crate::ledger::Loss;
-use crate::record::Record;
+use crate::events::Loss;
+use crate::item::record::Record;
 use crate::{Answer, KeyHash, Ticket};
 
 const MAX_FLUSH_WAITERS: usize = 64;
@@ -58,16 +58,16 @@ impl Flash {
         if outcome.writes > 0 {
             self.note_transfer(Check::Write, outcome.write_error.as_ref());
         }
-        let (ledger, clock, mut departed) = (&self.ledger, &self.clock, Vec::new());
+        let (events, clock, mut departed) = (&self.events, &self.clock, Vec::new());
         let mut copy_lost = |hash: KeyHash, untold: Option<(Record<'_>, Loss)>| {
             if let (false, Some((record, loss))) = (mark_dirty(hash), untold)
-                && ledger.has_listener()
+                && events.has_listener()
             {
                 let is_expired = record
                     .meta
                     .expiry
                     .is_some_and(|expiry| clock.has_passed(expiry));
-                ledger.tell_of(&record, if is_expired { Loss::Expired } else { loss });
+                events.notify_of(&record, if is_expired { Loss::Expired } else { loss });
                 departed.push(hash);
             }
         };
@@ -95,13 +95,13 @@ impl Flash {
     }
 
     fn count_transfers(&self, job: &Job) {
-        let (counters, outcome) = (&self.ledger.counters, &job.outcome);
+        let (counters, outcome) = (&self.events.counters, &job.outcome);
         counters.flash_reads.add(outcome.read_bytes.min(1));
         counters.flash_bytes_read.add(outcome.read_bytes);
         counters.flash_writes.add(outcome.writes);
         counters.flash_bytes_written.add(outcome.written_bytes);
         let engine = &self.pairs[job.pair]
-            .books(job.work.is_for_large_items())
+            .metrics(job.work.is_for_large_items())
             .counters;
         engine.bytes_read.add(outcome.read_bytes);
         engine.bytes_written.add(outcome.written_bytes);

@@ -5,7 +5,7 @@ use slabtier_io::PAGE_BYTES;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use crate::record::Record;
+use crate::item::record::Record;
 
 /// The version of everything that is stored on flash.
 pub const FORMAT_VERSION: u16 = 1;
@@ -15,13 +15,13 @@ pub(super) const CHECKSUM_BYTES: usize = 4;
 /// What stored bytes are expected to be. Bytes that another cache wrote, or that were meant for
 /// another address or an earlier generation, fail their checksum like any other damage.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Seal {
+pub(crate) struct ChecksumSeed {
     pub cache_id: u64,
     pub address: u64,
     pub generation: u32,
 }
 
-impl Seal {
+impl ChecksumSeed {
     /// The seal of the same generation at another address.
     pub fn at(self, address: u64) -> Self {
         Self { address, ..self }
@@ -62,13 +62,13 @@ pub(super) fn bucket_room_bytes(bucket_bytes: usize) -> usize {
 }
 
 /// Fills `page` with a bucket of the encoded `records`.
-pub(super) fn encode_bucket(page: &mut [u8], records: &[u8], seal: Seal) {
+pub(super) fn encode_bucket(page: &mut [u8], records: &[u8], seal: ChecksumSeed) {
     page[BUCKET_HEADER_BYTES..][..records.len()].copy_from_slice(records);
     seal_bucket(page, records.len(), seal);
 }
 
 /// Makes a bucket of `page`, which has `record_bytes` of records in their place.
-pub(super) fn seal_bucket(page: &mut [u8], record_bytes: usize, seal: Seal) {
+pub(super) fn seal_bucket(page: &mut [u8], record_bytes: usize, seal: ChecksumSeed) {
     let header = BucketHeader {
         checksum: U32::ZERO,
         version: FORMAT_VERSION.into(),
@@ -82,7 +82,7 @@ pub(super) fn seal_bucket(page: &mut [u8], record_bytes: usize, seal: Seal) {
 }
 
 /// The encoded records of the bucket in `page`, if it is whole and is what `seal` expects.
-pub(super) fn decode_bucket(page: &[u8], seal: Seal) -> Option<&[u8]> {
+pub(super) fn decode_bucket(page: &[u8], seal: ChecksumSeed) -> Option<&[u8]> {
     let (header, room) = BucketHeader::ref_from_prefix(page).ok()?;
     let records = room.get(..header.record_bytes.get().into())?;
     let stored = &page[..size_of::<BucketHeader>() + records.len()];
@@ -148,11 +148,11 @@ pub(super) fn decode_unsealed_entry(bytes: &[u8]) -> Option<Record<'_>> {
 }
 
 /// The entry at the start of `bytes`, if it is whole and is what `seal` expects.
-pub(super) fn decode_entry(bytes: &[u8], seal: Seal) -> Option<Record<'_>> {
+pub(super) fn decode_entry(bytes: &[u8], seal: ChecksumSeed) -> Option<Record<'_>> {
     decode_unsealed_entry(bytes).filter(|record| seal.verifies(&bytes[..entry_bytes(record)]))
 }
 
 /// The same entry's record, still encoded.
-pub(super) fn entry_record(bytes: &[u8], seal: Seal) -> Option<&[u8]> {
+pub(super) fn entry_record(bytes: &[u8], seal: ChecksumSeed) -> Option<&[u8]> {
     decode_entry(bytes, seal).map(|record| &bytes[size_of::<EntryHeader>()..entry_bytes(&record)])
 }

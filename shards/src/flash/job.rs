@@ -5,12 +5,12 @@ use std::io;
 
 use slabtier_io::{IoBuf, PAGE_BYTES};
 
-use super::format::{self, Seal};
-use super::regions::Scan;
+use super::format::{self, ChecksumSeed};
+use super::large::Scan;
 use super::small::{Merge, PageWrite};
 use crate::KeyHash;
-use crate::ledger::Loss;
-use crate::record::Record;
+use crate::events::Loss;
+use crate::item::record::Record;
 
 /// Work for the flush executor to do, and afterwards its result.
 pub struct Job {
@@ -76,7 +76,7 @@ pub(super) struct Append {
     pub buf: IoBuf,
     pub used_bytes: usize,
     pub unit_bytes: usize,
-    pub seal: Seal,
+    pub seal: ChecksumSeed,
 }
 
 impl Append {

@@ -10,8 +10,8 @@ use super::health::Check;
 use super::pair::Pair;
 use super::reads::{ReadId, Stage};
 use super::{Engine, Flash, Location, ReadPlan};
-use crate::ledger::Loss;
-use crate::record::{Kind, Record};
+use crate::events::Loss;
+use crate::item::record::{Kind, Record};
 use crate::shard::{Found, Part};
 use crate::{Answer, Key, KeyHash, Ticket};
 
@@ -116,10 +116,10 @@ impl Flash {
     pub(super) fn submit(&mut self, id: ReadId, plan: ReadPlan) {
         let read = self.reads.get(id);
         (read.stage, read.submitted_micros) = (Stage::OnDevice(plan), self.clock.now_micros());
-        let books = self.pairs[read.pair].books(plan.engine.is_for_large_items());
-        books.counters.bytes_read.add(plan.len);
-        self.ledger.counters.flash_reads.add(1);
-        self.ledger.counters.flash_bytes_read.add(plan.len);
+        let metrics = self.pairs[read.pair].metrics(plan.engine.is_for_large_items());
+        metrics.counters.bytes_read.add(plan.len);
+        self.events.counters.flash_reads.add(1);
+        self.events.counters.flash_bytes_read.add(plan.len);
         self.device.submit(Io {
             direction: Direction::Read,
             offset: plan.offset,
@@ -156,7 +156,7 @@ impl Flash {
         };
         if !read.key.is_empty() {
             let counters = &self.pairs[pair]
-                .books(plan.engine.is_for_large_items())
+                .metrics(plan.engine.is_for_large_items())
                 .counters;
             counters.key_reads.add(1);
             (counters.read_micros).record(self.clock.now_micros() - read.submitted_micros);
@@ -235,8 +235,8 @@ impl Flash {
             self.answer_waiters(id, hash, found.as_ref());
             return Location::Absent;
         }
-        let books = pair.books(plan.engine.is_for_large_items());
-        books.counters.false_positives.add(1);
+        let metrics = pair.metrics(plan.engine.is_for_large_items());
+        metrics.counters.false_positives.add(1);
         let has_displaced = |record: Record<'_>| {
             pair.small
                 .is_displaced_by(hash, record.key(&self.hasher).hash)
@@ -280,7 +280,7 @@ impl Flash {
         }
         match (is_damage, is_news) {
             (true, true) => self.note_checksum(false),
-            (true, false) => self.ledger.counters.flash_errors.add(1),
+            (true, false) => self.events.counters.flash_errors.add(1),
             (false, _) => {}
         }
     }

@@ -4,20 +4,22 @@
 //! flash copy before it returns, whatever then becomes of the new value. And a miss is final:
 //! where a copy cannot be read, it is invalidated before the miss is reported.
 
-mod books;
 mod config;
 mod dispatch;
 mod flusher;
 mod format;
 mod health;
 mod job;
+mod large;
+mod location;
 mod lookup;
+mod metrics;
 mod pair;
 mod reads;
-mod regions;
 mod restart;
 mod select;
 mod small;
+mod store_layout;
 mod superblock;
 mod supervise;
 #[cfg(test)]
@@ -35,72 +37,30 @@ pub use config::*;
 pub use flusher::Flusher;
 pub use format::FORMAT_VERSION;
 pub use job::Job;
+pub use large::{Reclaim, Reinsertion};
 pub(crate) use lookup::{Fetch, Loaded};
-pub use regions::{Reclaim, Reinsertion};
 pub use select::Selector;
-pub(crate) use small::mirror_name;
+pub(crate) use small::staging_journal_name;
 pub use superblock::{Superblock, SuperblockError};
 pub(crate) use walk::Place;
 pub(crate) use writes::Refusal;
 
-use crate::ledger::Ledger;
-use crate::memory::Store;
-use crate::record::Record;
-use crate::restart::{ColdReason, Home, Resume};
+use crate::events::ShardEvents;
+use crate::persistence::{ColdReason, Resume, ShardDir};
+use crate::raw::IndexStore;
 use crate::{Answer, Clock, KeyHash, KeyHasher, Ticket};
-use format::Seal;
 use health::Health;
+use location::{Engine, Location, ReadPlan, Sequence};
 use pair::Pair;
 use reads::{ReadId, Reads};
-use restart::Facts;
-use small::{Mirror, PageId, Trail};
+use small::StagingJournal;
+use store_layout::TierHeader;
 
 const CLEAR_PARTS_PER_STEP: usize = 1024;
 
-/// What a read is of.
-#[derive(Clone, Copy)]
-enum Engine {
-    Regions { slot: usize },
-    Log { page: PageId, trail: Trail },
-    Buckets { bucket: u32 },
-}
-
-impl Engine {
-    fn is_for_large_items(self) -> bool {
-        matches!(self, Self::Regions { .. })
-    }
-}
-
-/// Where an engine has what may be a key's item.
-enum Location<'a> {
-    Absent,
-    Memory(Record<'a>),
-    BeingWritten,
-    Device(ReadPlan),
-}
-
-#[derive(Clone, Copy)]
-struct ReadPlan {
-    engine: Engine,
-    offset: u64,
-    len: usize,
-    seal: Seal,
-}
-
-/// Numbers what is queued for the device, from 1, so that a flush knows what came before it.
-#[derive(Default)]
-struct Sequence(u64);
-
-impl Sequence {
-    fn next(&mut self) -> u64 {
-        self.0 += 1;
-        self.0
-    }
-}
-
 pub(crate) struct Flash {
-    pub store: Store,
-    facts: Facts,
+    pub store: IndexStore,
+    header: TierHeader,
     pairs: Vec<Pair>,
     selector: Option<Selector>,
     reads: Reads,
@@ -126,7 +86,7 @@ pub(crate) struct Flash {
     has_small_pieces: bool,
     hasher: KeyHasher,
     clock: Rc<dyn Clock>,
-    ledger: Rc<Ledger>,
+    events: Rc<ShardEvents>,
 }
 
 impl Flash {
@@ -136,27 +96,28 @@ impl Flash {
         device: Box<dyn Device>,
         hasher: KeyHasher,
         clock: Rc<dyn Clock>,
-        ledger: Rc<Ledger>,
+        events: Rc<ShardEvents>,
         resume: &Resume<'_>,
     ) -> io::Result<(Self, Option<ColdReason>)> {
-        let (store, facts, cold) = config.open_store(resume)?;
+        let (store, header, cold) = config.open_store(resume)?;
         let request = FlashRequest {
-            cache_id: facts.cache_id(),
+            cache_id: header.cache_id(),
             ..config.request.clone()
         };
         let (mut pairs, mut address) = (Vec::new(), config.request.offset);
         for (number, pair) in config.pairs.iter().enumerate() {
-            let open = |home: &Home| Mirror::open(home, number, pair.small.staged_bytes);
+            let open =
+                |home: &ShardDir| StagingJournal::open(home, number, pair.small.staged_bytes);
             let mirror = resume.home.as_ref().map(open).transpose()?;
-            pairs.push(Pair::new(pair, &request, address, &ledger, &store, mirror)?);
+            pairs.push(Pair::new(pair, &request, address, &events, &store, mirror)?);
             address += pair.bytes() as u64;
         }
         let counters =
-            |pair: &Pair| [false, true].map(|is_large| pair.books(is_large).counters.clone());
-        (ledger.counters.pairs).get_or_init(|| pairs.iter().map(counters).collect());
+            |pair: &Pair| [false, true].map(|is_large| pair.metrics(is_large).counters.clone());
+        (events.counters.pairs).get_or_init(|| pairs.iter().map(counters).collect());
         let mut flash = Self {
             store,
-            facts,
+            header,
             pairs,
             selector: config.request.selector.clone(),
             reads: Reads::new(config.reads),
@@ -175,7 +136,7 @@ impl Flash {
             wait_when_busy: config.request.wait_when_busy,
             has_small_pieces: false,
             clock,
-            ledger,
+            events,
         };
         if cold.is_none() {
             flash.recover();
@@ -284,15 +245,15 @@ impl Flash {
         self.reads.validate();
         let mut sum = 0;
         for Pair { large, small, .. } in &self.pairs {
-            for (books, items) in [
-                (&large.books, large.validate()),
-                (&small.books, small.validate()),
+            for (metrics, items) in [
+                (&large.metrics, large.validate()),
+                (&small.metrics, small.validate()),
             ] {
                 let expected = if self.is_off { 0 } else { items as u64 };
-                assert_eq!(books.counters.items.get(), expected);
+                assert_eq!(metrics.counters.items.get(), expected);
                 sum += expected;
             }
         }
-        assert_eq!(self.ledger.counters.flash_items.get(), sum);
+        assert_eq!(self.events.counters.flash_items.get(), sum);
     }
 }

@@ -3,14 +3,14 @@
 use std::io;
 use std::rc::Rc;
 
-use super::books::Books;
-use super::regions::{self, Regions};
-use super::small::{self, Mirror, Small};
+use super::large::{self, Regions};
+use super::metrics::EngineMetrics;
+use super::small::{self, Small, StagingJournal};
 use super::{FlashRequest, Location, PairConfig, Sequence};
 use crate::KeyHash;
-use crate::ledger::Ledger;
-use crate::memory::Store;
-use crate::record::Record;
+use crate::events::ShardEvents;
+use crate::item::record::Record;
+use crate::raw::IndexStore;
 
 pub(super) struct Pair {
     pub large: Regions,
@@ -27,24 +27,24 @@ impl Pair {
         config: &PairConfig,
         request: &FlashRequest,
         address: u64,
-        ledger: &Rc<Ledger>,
-        store: &Store,
-        mirror: Option<Mirror>,
+        events: &Rc<ShardEvents>,
+        store: &IndexStore,
+        mirror: Option<StagingJournal>,
     ) -> io::Result<Self> {
         let PairConfig { large, small, .. } = config;
         let new_books = |[capacity, index, buffers, item]: [usize; 4]| {
-            let books = Books::new(ledger.clone());
-            books.counters.capacity_bytes.add(capacity);
-            books.counters.index_bytes.add(index);
-            books.counters.buffer_bytes.add(buffers);
-            books.counters.index_items.add(item);
-            books
+            let metrics = EngineMetrics::new(events.clone());
+            metrics.counters.capacity_bytes.add(capacity);
+            metrics.counters.index_bytes.add(index);
+            metrics.counters.buffer_bytes.add(buffers);
+            metrics.counters.index_items.add(item);
+            metrics
         };
         let large_books = new_books([
             large.bytes(),
-            regions::index_bytes(large),
-            regions::buffer_bytes(large, request.has_listener),
-            regions::index_items(large),
+            large::index_bytes(large),
+            large::buffer_bytes(large, request.has_listener),
+            large::index_items(large),
         ]);
         let small_books = new_books([
             small.bytes(),
@@ -78,10 +78,10 @@ impl Pair {
         record.payload_bytes() >= self.large_item_bytes
     }
 
-    pub fn books(&self, is_large: bool) -> &Books {
+    pub fn metrics(&self, is_large: bool) -> &EngineMetrics {
         match is_large {
-            true => &self.large.books,
-            false => &self.small.books,
+            true => &self.large.metrics,
+            false => &self.small.metrics,
         }
     }
 

@@ -6,7 +6,7 @@ use hashbrown::HashTable;
 use slabtier_io::{IoBuf, PAGE_BYTES};
 
 use super::ReadPlan;
-use crate::key::Salt;
+use crate::item::key::Salt;
 use crate::{Key, KeyHash, PoolId, Ticket};
 
 /// The memory for buffers and keys, on average over all reads. One large read may pass it.

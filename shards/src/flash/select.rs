@@ -40,7 +40,7 @@ impl Flash {
     }
 
     fn select_among_several(&self, pool: PoolId, key: &[u8]) -> Option<usize> {
-        let pool = self.ledger.pools.name(pool)?;
+        let pool = self.events.pools.name(pool)?;
         // The pieces of a chain have keys of the shard's own, so they go by their pool.
         let is_piece = || key.starts_with(&self.hasher.secret().to_le_bytes());
         let chosen = (self.selector.as_ref())

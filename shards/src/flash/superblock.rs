@@ -6,7 +6,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::format::{CHECKSUM_BYTES, FORMAT_VERSION};
 use super::{FlashConfig, MAX_PAIRS, PairConfig};
-use crate::restart::Run;
+use crate::persistence::Run;
 
 const MAGIC: [u8; 8] = *b"slabtier";
 const PAIR_FIELDS: usize = 8;

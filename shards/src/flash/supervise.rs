@@ -7,7 +7,7 @@ use super::health::Check;
 use super::pair::Pair;
 use super::reads::Stage;
 use crate::KeyHash;
-use crate::ledger::{Loss, Scope};
+use crate::events::{EventScope, Loss};
 
 /// Waiting is counted in ticks and not by the clock, so that a process which was itself stopped
 /// for a while does not blame the device.
@@ -22,7 +22,7 @@ impl Flash {
         match error {
             None => self.health.pass(check),
             Some(error) => {
-                self.ledger.counters.flash_errors.add(1);
+                self.events.counters.flash_errors.add(1);
                 self.health.fail(check, error);
             }
         }
@@ -63,21 +63,21 @@ impl Flash {
         tracing::error!(reason, "flash is switched off; DRAM keeps serving");
         self.is_off = true;
         self.note_standing();
-        let counters = &self.ledger.counters;
+        let counters = &self.events.counters;
         let mut items = 0;
         for Pair { large, small, .. } in &self.pairs {
-            for (books, staged) in [
-                (&large.books, 0),
-                (&small.books, small.count_staged_records()),
+            for (metrics, staged) in [
+                (&large.metrics, 0),
+                (&small.metrics, small.count_staged_records()),
             ] {
-                let stored = books.counters.items.get() as usize;
-                books.sub_items(stored);
-                books.count_for_engine(Loss::FlashError, stored + staged);
+                let stored = metrics.counters.items.get() as usize;
+                metrics.sub_items(stored);
+                metrics.count_for_engine(Loss::FlashError, stored + staged);
                 items += stored + staged;
             }
         }
-        self.ledger
-            .lose(Scope::Range(0, u64::MAX), Loss::FlashError, items);
+        self.events
+            .lose(EventScope::Range(0, u64::MAX), Loss::FlashError, items);
         counters.flash_shards_off.set(1);
         (0..self.reads.depth()).for_each(|id| self.retry(id));
         self.answer_flushes();
@@ -86,8 +86,8 @@ impl Flash {
     /// Books the loss of the copy with `hash` to a stalled device, and makes the loss final.
     pub(super) fn give_up(&mut self, pair: usize, hash: KeyHash) {
         let pair = &self.pairs[pair];
-        let books = pair.books(pair.large.may_hold(hash));
-        books.lose(Scope::Item(hash), Loss::FlashError, 1);
+        let metrics = pair.metrics(pair.large.may_hold(hash));
+        metrics.lose(EventScope::Item(hash), Loss::FlashError, 1);
         self.invalidate(hash);
     }
 
@@ -105,7 +105,7 @@ impl Flash {
                 oldest = oldest.max(age);
             }
             if age >= READ_TIMEOUT_TICKS && self.reads.is_wanted(id) {
-                self.ledger.counters.flash_errors.add(1);
+                self.events.counters.flash_errors.add(1);
                 self.give_up(pair, hash);
             }
         }

@@ -5,14 +5,14 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use slabtier_io::PAGE_BYTES;
 
-use super::format::{self, Seal};
-use super::regions::{Scan, Slot};
+use super::format::{self, ChecksumSeed};
+use super::large::{Scan, Slot};
 use super::{Superblock, SuperblockError};
-use crate::record::{Kind, Meta, Record};
+use crate::item::record::{Kind, Meta, Record};
 use crate::testing::seeded;
 use crate::{Expiry, KeyHasher, PoolId};
 
-pub(super) const SEAL: Seal = Seal {
+pub(super) const SEAL: ChecksumSeed = ChecksumSeed {
     cache_id: 1,
     address: 4096,
     generation: 3,
@@ -68,7 +68,7 @@ proptest! {
         let record = Record { pool: PoolId(pool), key: &key, value: &value, meta };
         let mut entry = entry_of(&record);
         prop_assert_eq!(format::decode_entry(&entry, SEAL), Some(record));
-        let others = [Seal { cache_id: 2, ..SEAL }, Seal { address: 0, ..SEAL }, Seal { generation: 2, ..SEAL }];
+        let others = [ChecksumSeed { cache_id: 2, ..SEAL }, ChecksumSeed { address: 0, ..SEAL }, ChecksumSeed { generation: 2, ..SEAL }];
         prop_assert!(others.iter().all(|&seal| format::decode_entry(&entry, seal).is_none()));
         prop_assert_eq!(format::decode_entry(&entry[..place % entry.len()], SEAL), None);
         let bit = place % (entry.len() * 8);

@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use super::pair::Pair;
 use super::reads::ReadId;
 use super::{Flash, Location, ReadPlan};
-use crate::record::Record;
+use crate::item::record::Record;
 use crate::{Answer, Key, KeyHash, PoolId, Ticket};
 
 /// A bucket, a page of the log or an entry, as it was when a step of a walk began.

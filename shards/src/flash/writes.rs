@@ -3,8 +3,8 @@
 use super::Flash;
 use super::pair::Pair;
 use crate::dram::Victim;
-use crate::ledger::Loss;
-use crate::record::Kind;
+use crate::events::Loss;
+use crate::item::record::Kind;
 
 /// Why flash does not take an evicted item.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -61,11 +61,11 @@ impl Flash {
             false => (!pair.small.put(hash, record, sequence)).then_some(Loss::FlashBusy),
         };
         self.store.commit();
-        let books = self.pairs[number].books(is_large);
+        let metrics = self.pairs[number].metrics(is_large);
         let Some(loss) = refusal else {
-            books.counters.items_admitted.add(1);
-            books.counters.bytes_admitted.add(record.payload_bytes());
-            (books.counters.item_bytes).record(record.payload_bytes() as u64);
+            metrics.counters.items_admitted.add(1);
+            metrics.counters.bytes_admitted.add(record.payload_bytes());
+            (metrics.counters.item_bytes).record(record.payload_bytes() as u64);
             return Ok(());
         };
         // One piece would cost its whole item, so it waits for any device that is still answering.
@@ -75,7 +75,7 @@ impl Flash {
             self.has_small_pieces |= !is_large;
             return Err(Refusal::Wait);
         }
-        books.count_for_engine(loss, 1);
+        metrics.count_for_engine(loss, 1);
         Err(Refusal::Lose(loss))
     }
 }

@@ -1,6 +1,6 @@
 //! How a shard says that a call must wait, and how it ends the wait.
 
-use crate::record::Meta;
+use crate::item::record::Meta;
 use crate::structured::Invalid;
 use crate::{LocalValue, PoolId};
 

@@ -8,8 +8,8 @@ use std::collections::VecDeque;
 use std::sync::{Arc, OnceLock};
 
 use super::txn::Txn;
-use super::{Blocked, Fetched, Part, Shard, Stop};
-use crate::manifest::Manifest;
+use super::{Blocked, FlashLookup, Part, Shard, Stop};
+use crate::item::manifest::Manifest;
 
 use crate::{Key, KeyHash, KeyHasher, PoolId, SharedValue};
 
@@ -47,9 +47,9 @@ impl PieceKey {
 /// Chains that have lost their item, each with its next piece to be freed. Those that do not fit
 /// are left to eviction.
 #[derive(Default)]
-pub(super) struct Doomed(VecDeque<(PoolId, Manifest, u32)>);
+pub(super) struct OrphanedChains(VecDeque<(PoolId, Manifest, u32)>);
 
-impl Doomed {
+impl OrphanedChains {
     pub fn is_crowded(&self) -> bool {
         self.0.len() > MAX_DOOMED_CHAINS / 2
     }
@@ -84,10 +84,10 @@ impl Shard {
     /// True if there were any.
     #[inline]
     pub(super) fn free_doomed_pieces(&mut self) -> bool {
-        let has_work = !self.doomed.0.is_empty() && self.check_write_room().is_ok();
+        let has_work = !self.orphans.0.is_empty() && self.check_write_room().is_ok();
         for _ in 0..DOOMED_PIECES_PER_STEP {
             let Some(&(pool, chain, nth)) = self
-                .doomed
+                .orphans
                 .0
                 .front()
                 .filter(|_| self.check_write_room().is_ok())
@@ -95,10 +95,10 @@ impl Shard {
                 break;
             };
             if nth < chain.count() {
-                self.doomed.0[0].2 += 1;
+                self.orphans.0[0].2 += 1;
                 self.discard(self.piece_key(pool, chain.id, nth).key());
             } else {
-                self.doomed.0.pop_front();
+                self.orphans.0.pop_front();
             }
         }
         has_work
@@ -175,19 +175,19 @@ impl Txn<'_> {
     pub(super) fn fetch_piece(&mut self, key: &PieceKey, nth: u32) -> Result<bool, Stop> {
         self.session.has_used_flash = true;
         match self.shard.fetch(key.key(), self.ticket(Part::Piece(nth))) {
-            Fetched::Done(Some(found)) => {
+            FlashLookup::Done(Some(found)) => {
                 self.session.pieces.insert(nth, found.value.into_shared());
                 Ok(true)
             }
-            Fetched::Done(None) => {
+            FlashLookup::Done(None) => {
                 self.session.has_lost_piece = true;
                 Err(Blocked::Briefly.into())
             }
-            Fetched::Waiting => {
+            FlashLookup::Waiting => {
                 self.session.outstanding += 1;
                 Ok(false)
             }
-            Fetched::Busy => Err(Blocked::OnWaiters.into()),
+            FlashLookup::Busy => Err(Blocked::OnWaiters.into()),
         }
     }
 

@@ -3,12 +3,12 @@
 
 use super::{Blocked, Session, Shard};
 use crate::PoolId;
-use crate::dram::Sweep;
+use crate::dram::ClearCursor;
 
 pub(super) struct Clearing {
     pub pool: PoolId,
     /// `None` if the items are spared.
-    dram: Option<Sweep>,
+    dram: Option<ClearCursor>,
     compact_steps: usize,
 }
 
@@ -35,7 +35,7 @@ impl Shard {
     fn start_clearing(&mut self, pool: PoolId) -> bool {
         let is_sweeping = (self.clearing.as_ref()).is_some_and(|clearing| clearing.dram.is_some());
         let shares_flash = self.flash.is_some() && !self.dram.has_one_pool();
-        let takes_items = is_sweeping || !(self.ledger.has_listener() || shares_flash);
+        let takes_items = is_sweeping || !(self.events.has_listener() || shares_flash);
         self.loads.clear(pool);
         self.clearing = Some(Clearing {
             pool,

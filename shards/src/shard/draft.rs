@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use super::{Blocked, Failure, Stop, Txn};
 use crate::Expiry;
-use crate::dram::Old;
-use crate::manifest::Manifest;
-use crate::memory::DraftChunk;
-use crate::record::{Kind, Meta};
+use crate::dram::Replaced;
+use crate::item::manifest::Manifest;
+use crate::item::record::{Kind, Meta};
+use crate::raw::DraftChunk;
 
 const PIECES_DRAFTED_PER_STEP: usize = 16;
 const PIECES_PUBLISHED_PER_STEP: usize = 16;
@@ -71,8 +71,8 @@ impl Txn<'_> {
                 expiry: ttl.map(|_| Expiry::NEVER),
                 version: self.shard.next_version(),
             };
-            let (dram, mut below) = self.shard.tiers();
-            let parts = [dram.draft(key, len, meta, &mut below)?].into();
+            let (dram, mut lower) = self.shard.tiers();
+            let parts = [dram.draft(key, len, meta, &mut lower)?].into();
             return Ok(Draft {
                 len,
                 chain: None,
@@ -102,8 +102,8 @@ impl Txn<'_> {
         let chain = draft.chain.expect("it is in pieces");
         for nth in (draft.parts.len() as u32..chain.count()).take(PIECES_DRAFTED_PER_STEP) {
             let key = self.shard.piece_key(self.key.pool, chain.id, nth);
-            let (dram, mut below) = self.shard.tiers();
-            let mut part = dram.draft(key.key(), chain.piece_bytes, Meta::PIECE, &mut below)?;
+            let (dram, mut lower) = self.shard.tiers();
+            let mut part = dram.draft(key.key(), chain.piece_bytes, Meta::PIECE, &mut lower)?;
             // The end of the last piece goes to flash with it, and must not be another item's bytes.
             part[chain
                 .piece_bytes
@@ -123,10 +123,10 @@ impl Txn<'_> {
         &mut self,
         draft: &mut Draft,
         meta: Meta,
-    ) -> Result<(Option<Old>, Option<Manifest>), Stop> {
+    ) -> Result<(Option<Replaced>, Option<Manifest>), Stop> {
         let Some(chain) = draft.chain else {
-            let (key, (dram, mut below)) = (self.key, self.shard.tiers());
-            dram.prepare_publish(key, Kind::Whole, &mut below)?;
+            let (key, (dram, mut lower)) = (self.key, self.shard.tiers());
+            dram.prepare_publish(key, Kind::Whole, &mut lower)?;
             let part = draft.parts.pop_front().expect("a draft is published once");
             assert!(dram.draft_fits(&part, key.bytes, draft.len, meta));
             return Ok((dram.publish(key, part, meta), None));
@@ -134,8 +134,8 @@ impl Txn<'_> {
         let first = chain.count() - draft.parts.len() as u32;
         for nth in (first..chain.count()).take(PIECES_PUBLISHED_PER_STEP) {
             let key = self.shard.piece_key(self.key.pool, chain.id, nth);
-            let (dram, mut below) = self.shard.tiers();
-            dram.prepare_publish(key.key(), Kind::Piece, &mut below)?;
+            let (dram, mut lower) = self.shard.tiers();
+            dram.prepare_publish(key.key(), Kind::Piece, &mut lower)?;
             dram.publish(
                 key.key(),
                 draft.parts.pop_front().expect("it was counted"),

@@ -10,9 +10,9 @@ use std::time::Duration;
 use super::txn::{Head, Source as Place};
 use super::{Blocked, Failure, Stop, Txn};
 use crate::LocalValue;
-use crate::manifest::Manifest;
-use crate::memory::{ChunkRef, Flag};
-use crate::record::{Kind, Meta};
+use crate::item::manifest::Manifest;
+use crate::item::record::{Kind, Meta};
+use crate::raw::{ChunkRef, Flag};
 use crate::structured::{Sink, Source};
 
 /// The writes of one attempt, in order.
@@ -209,7 +209,7 @@ impl Editor<'_, '_> {
             let old = self.txn.store(&value, meta)?;
             self.txn.end_write(old, None, None);
         }
-        self.txn.shard.ledger.counters.inserts.add(1);
+        self.txn.shard.events.counters.inserts.add(1);
         Ok(())
     }
 
@@ -360,7 +360,7 @@ impl Editor<'_, '_> {
                 Some(piece_key) => (piece_key.key(), chain.piece_bytes, Meta::PIECE),
                 None => (*key, Manifest::BYTES, meta),
             };
-            let (dram, mut below) = shard.tiers();
+            let (dram, mut lower) = shard.tiers();
             if !session
                 .spares
                 .get(&part)
@@ -368,9 +368,9 @@ impl Editor<'_, '_> {
             {
                 session
                     .spares
-                    .insert(part, dram.draft(key, bytes, meta, &mut below)?);
+                    .insert(part, dram.draft(key, bytes, meta, &mut lower)?);
             }
-            dram.prepare_publish(key, meta.kind, &mut below)?;
+            dram.prepare_publish(key, meta.kind, &mut lower)?;
         }
         // Making room in the index evicts even what is held.
         let head = self.head.as_ref().and_then(|head| match head.source {

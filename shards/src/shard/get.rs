@@ -2,14 +2,14 @@
 
 use super::tiers::is_expired;
 use super::{Access, Answer, Blocked, Found, Lookup, Part, Session, Shard, Stop, Ticket, Value};
+use crate::events::{EventScope, Loss};
 use crate::flash::{Fetch, Loaded};
-use crate::ledger::{Loss, Scope};
-use crate::memory::ChunkRef;
-use crate::record::{Kind, Meta, Record};
+use crate::item::record::{Kind, Meta, Record};
+use crate::raw::ChunkRef;
 use crate::{Cause, Key, KeyHash, LocalValue, PoolId};
 
 /// What a look at flash gave.
-pub(super) enum Fetched {
+pub(super) enum FlashLookup {
     Done(Option<Found>),
     Waiting,
     Busy,
@@ -68,8 +68,9 @@ impl Shard {
     pub(super) fn expire_if_due(&mut self, key: Key<'_>, chunk: ChunkRef, meta: Meta) -> bool {
         let is_due = is_expired(meta.expiry, self.clock.as_ref());
         if is_due {
-            self.ledger.count(Scope::Item(key.hash), Loss::Expired, 1);
-            self.ledger.tell(key.pool, key.bytes, Cause::Expired);
+            self.events
+                .count(EventScope::Item(key.hash), Loss::Expired, 1);
+            self.events.notify(key.pool, key.bytes, Cause::Expired);
             self.discard_chunk(key, Some(chunk));
         }
         is_due
@@ -114,10 +115,10 @@ impl Shard {
         }
         let part = Part::Get(key.pool);
         match self.fetch(key, Ticket { part, ..ticket }) {
-            Fetched::Waiting => Lookup::Waiting,
-            Fetched::Busy => Lookup::Blocked(Blocked::OnWaiters),
-            Fetched::Done(Some(found)) if found.meta.kind == Kind::Chain => Lookup::Chain,
-            Fetched::Done(found) => {
+            FlashLookup::Waiting => Lookup::Waiting,
+            FlashLookup::Busy => Lookup::Blocked(Blocked::OnWaiters),
+            FlashLookup::Done(Some(found)) if found.meta.kind == Kind::Chain => Lookup::Chain,
+            FlashLookup::Done(found) => {
                 self.count_miss_in_dram(key.pool, key.hash, found.is_some());
                 found.map_or(Lookup::Done(None), |found| Lookup::FromFlash(found.value))
             }
@@ -129,24 +130,24 @@ impl Shard {
     pub(super) fn count_miss_in_dram(&mut self, pool: PoolId, hash: KeyHash, is_on_flash: bool) {
         self.dram.count_miss(pool, is_on_flash);
         if is_on_flash {
-            self.ledger.counters.flash_hits.add(1);
+            self.events.counters.flash_hits.add(1);
         } else {
-            self.ledger.counters.misses.add(1);
-            self.gatekeeper.note_read(hash);
+            self.events.counters.misses.add(1);
+            self.admission.note_read(hash);
         }
     }
 
     /// Looks on flash for `key`, which is not in DRAM.
-    pub(super) fn fetch(&mut self, key: Key<'_>, ticket: Ticket) -> Fetched {
+    pub(super) fn fetch(&mut self, key: Key<'_>, ticket: Ticket) -> FlashLookup {
         let (false, Some(flash)) = (self.is_sure_miss(key.hash), &mut self.flash) else {
-            return Fetched::Done(None);
+            return FlashLookup::Done(None);
         };
         match flash.fetch(key, ticket) {
-            Fetch::Waiting => Fetched::Waiting,
-            Fetch::Busy => Fetched::Busy,
+            Fetch::Waiting => FlashLookup::Waiting,
+            Fetch::Busy => FlashLookup::Busy,
             Fetch::Absent => {
                 flash.make_miss_final(key.hash);
-                Fetched::Done(None)
+                FlashLookup::Done(None)
             }
             Fetch::Copied(encoded) => {
                 let loaded = Loaded {
@@ -155,8 +156,8 @@ impl Shard {
                     is_clean: true,
                     is_peek: ticket.is_peek,
                 };
-                let (dram, mut below) = self.tiers();
-                Fetched::Done(below.promote(dram, &loaded))
+                let (dram, mut lower) = self.tiers();
+                FlashLookup::Done(lower.promote(dram, &loaded))
             }
         }
     }

@@ -41,14 +41,14 @@ pub use session::Session;
 pub use tiers::READS_PER_POLL;
 pub use txn::{Access, Condition, Ttl, Txn};
 
-use crate::admission::Gatekeeper;
-use crate::dram::{Dram, Exodus};
+use crate::admission::AdmissionController;
+use crate::dram::{Dram, ShutdownFlush};
+use crate::events::{Event, ShardEvents};
 use crate::flash::Flash;
-use crate::ledger::{Event, Ledger};
 use crate::{Clock, CompactSets, Expiry, Job, KeyHasher, ShardConfig, Version};
-use chain::Doomed;
+use chain::OrphanedChains;
 use clear::Clearing;
-use get::Fetched;
+use get::FlashLookup;
 use loads::Loads;
 
 /// One partition of the cache.
@@ -56,14 +56,14 @@ pub struct Shard {
     dram: Dram,
     flash: Option<Box<Flash>>,
     clock: Rc<dyn Clock>,
-    ledger: Rc<Ledger>,
+    events: Rc<ShardEvents>,
     compact: Vec<CompactSets>,
-    gatekeeper: Gatekeeper,
+    admission: AdmissionController,
     loads: Loads,
-    doomed: Doomed,
+    orphans: OrphanedChains,
     clearing: Option<Clearing>,
     /// While DRAM's items are being written at close.
-    exodus: Option<Exodus>,
+    shutdown_flush: Option<ShutdownFlush>,
     /// The last number given out, as a version or as a chain's id or revision.
     serial: u64,
     /// How many items had been written when a borrower last took in every reader's hits.
@@ -163,7 +163,7 @@ impl Shard {
 
     /// The events since the last call, if the journal is on.
     pub fn take_journal(&self) -> Vec<Event> {
-        self.ledger.take_journal()
+        self.events.take_journal()
     }
 
     /// Panics if an invariant is broken. It visits every item, so it is for tests.

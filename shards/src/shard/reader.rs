@@ -6,9 +6,9 @@ use super::Shard;
 use super::chain::{PieceKey, Pieces};
 use super::tiers::is_expired;
 use crate::dram::{Contended, PoolView};
-use crate::manifest::Manifest;
-use crate::memory::{BUFFERED_HITS, ChunkRef, ItemView, MAX_COPIED_BYTES, Visit};
-use crate::record::Kind;
+use crate::item::manifest::Manifest;
+use crate::item::record::Kind;
+use crate::raw::{BUFFERED_HITS, ChunkRef, ItemView, MAX_COPIED_BYTES, Visit};
 use crate::{Clock, Expiry, Key, KeyHash, KeyHasher, PoolId, SharedValue};
 
 /// A longer chain is left to its shard. Pins for it could crowd out all others.
@@ -251,7 +251,7 @@ impl Shard {
         else {
             return;
         };
-        let counters = &self.ledger.counters;
+        let counters = &self.events.counters;
         let (writes, items) = (
             counters.dram_items_admitted.get(),
             counters.dram_items.get(),

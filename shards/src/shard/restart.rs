@@ -8,12 +8,12 @@ use std::sync::Arc;
 use slabtier_io::Device;
 
 use super::tiers::is_expired;
-use super::{Doomed, Loads, Shard};
-use crate::admission::Gatekeeper;
-use crate::dram::{Dram, Exodus, NoRoom, Spill, Victim};
+use super::{Loads, OrphanedChains, Shard};
+use crate::admission::AdmissionController;
+use crate::dram::{Dram, EvictionSink, NoRoom, ShutdownFlush, Victim};
+use crate::events::ShardEvents;
 use crate::flash::Flash;
-use crate::ledger::Ledger;
-use crate::restart::{Resume, TierRecovery};
+use crate::persistence::{Resume, TierRecovery};
 use crate::{Clock, CompactSets, Counters, KeyHasher, ShardConfig};
 
 /// What a step of closing found.
@@ -30,7 +30,7 @@ pub enum Closing {
 /// Takes what DRAM holds at close. Admission has no say, since nothing else will keep it.
 struct Saver<'a>(&'a mut Flash, &'a dyn Clock);
 
-impl Spill for Saver<'_> {
+impl EvictionSink for Saver<'_> {
     fn spill(&mut self, victim: &Victim<'_>) -> bool {
         is_expired(victim.record.meta.expiry, self.1) || self.0.save(victim)
     }
@@ -47,38 +47,38 @@ impl Shard {
         device: Option<Box<dyn Device>>,
         resume: &Resume<'_>,
     ) -> io::Result<(Self, [TierRecovery; 2])> {
-        let ledger = Rc::new(Ledger::new(
+        let events = Rc::new(ShardEvents::new(
             counters,
             config.journal,
             config.listener.clone(),
         ));
-        ledger.set_silent(true);
+        events.set_silent(true);
         let flash = (config.flash.as_ref().zip(device)).map(|(config, device)| {
             Flash::open(
                 config,
                 device,
                 hasher,
                 clock.clone(),
-                ledger.clone(),
+                events.clone(),
                 resume,
             )
         });
         let (mut flash, flash_cold) = flash.transpose()?.unzip();
         let is_flash_warm = flash_cold == Some(None);
         let (mut dram, dram_cold) =
-            Dram::open(&config.dram, hasher, ledger.clone(), resume, is_flash_warm)?;
+            Dram::open(&config.dram, hasher, events.clone(), resume, is_flash_warm)?;
         for hash in dram.drop_changing() {
             flash.iter_mut().for_each(|flash| flash.invalidate(hash));
         }
         dram.note_changing(None);
         // What recovery drops was not lost in this run.
-        ledger.take_journal();
+        events.take_journal();
 
         let compact = config
             .compact
             .iter()
             .map(|config| CompactSets::open(config, resume));
-        let counters = &ledger.counters;
+        let counters = &events.counters;
         if let Some(readers) = dram.readers() {
             counters.readers.get_or_init(|| readers.clone());
         }
@@ -94,28 +94,28 @@ impl Shard {
             dram,
             flash: flash.map(Box::new),
             compact: compact.collect::<io::Result<_>>()?,
-            gatekeeper: Gatekeeper::new(config, hasher.secret(), clock.now_millis())?,
+            admission: AdmissionController::new(config, hasher.secret(), clock.now_millis())?,
             loads: Loads::default(),
-            doomed: Doomed::default(),
+            orphans: OrphanedChains::default(),
             clearing: None,
-            exodus: None,
+            shutdown_flush: None,
             writes_at_last_hits: 0,
             // A version that a client kept from an earlier run does not come round again.
             serial: resume.first_serial.max(first_serial_at(clock.now_millis())),
             clock,
-            ledger,
+            events,
             hasher,
             config: config.clone(),
         };
-        shard.ledger.set_silent(false);
+        shard.events.set_silent(false);
         Ok((shard, tiers))
     }
 
     /// Readies a shard that no more calls will come to. If DRAM is not kept, and `evacuates`, its
     /// items are to be written to flash.
     pub fn start_closing(&mut self, evacuates: bool) {
-        self.ledger.set_silent(true);
-        self.exodus = (evacuates && !self.dram.is_saved()).then(Exodus::default);
+        self.events.set_silent(true);
+        self.shutdown_flush = (evacuates && !self.dram.is_saved()).then(ShutdownFlush::default);
         self.flash
             .iter_mut()
             .for_each(|flash| flash.start_closing());
@@ -123,7 +123,7 @@ impl Shard {
 
     /// Gives up on what is left of those items.
     pub fn stop_evacuating(&mut self) {
-        self.exodus = None;
+        self.shutdown_flush = None;
     }
 
     /// Takes one step toward having all that is to last on the device. Polls and jobs go on beside it.
@@ -134,14 +134,14 @@ impl Shard {
         let Some(flash) = self.flash.as_deref_mut() else {
             return Closing::Done;
         };
-        if let Some(exodus) = &mut self.exodus {
+        if let Some(shutdown_flush) = &mut self.shutdown_flush {
             match self
                 .dram
-                .evacuate(exodus, &mut Saver(flash, self.clock.as_ref()))
+                .evacuate(shutdown_flush, &mut Saver(flash, self.clock.as_ref()))
             {
                 Ok(false) if flash.can_save() => return Closing::Busy,
                 Err(NoRoom::FlashBusy) => return Closing::Waiting,
-                _ => self.exodus = None,
+                _ => self.shutdown_flush = None,
             }
         }
         match flash.finish_writes() {

@@ -7,9 +7,9 @@ use super::draft::Draft;
 use super::walk::Step;
 use super::{Answer, Part, Ticket};
 use crate::SharedValue;
-use crate::manifest::Manifest;
-use crate::memory::DraftChunk;
-use crate::record::Meta;
+use crate::item::manifest::Manifest;
+use crate::item::record::Meta;
+use crate::raw::DraftChunk;
 
 /// The state of one call.
 #[derive(Default)]

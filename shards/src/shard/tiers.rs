@@ -1,14 +1,14 @@
 //! The moves between DRAM and flash: what becomes of an evicted item, and how one comes back.
 
-use super::chain::Doomed;
+use super::chain::OrphanedChains;
 use super::{Blocked, Failure, Found, Shard, Stop};
-use crate::admission::{Gatekeeper, Offer};
-use crate::dram::{Dram, NoRoom, Spill, Victim};
+use crate::admission::{AdmissionController, AdmissionRequest};
+use crate::dram::{Dram, EvictionSink, NoRoom, Victim};
+use crate::events::{EventScope, Loss, ShardEvents};
 use crate::flash::{Flash, Loaded, Refusal};
-use crate::ledger::{Ledger, Loss, Scope};
-use crate::manifest::Manifest;
-use crate::memory::Flag;
-use crate::record::{Kind, Record};
+use crate::item::manifest::Manifest;
+use crate::item::record::{Kind, Record};
+use crate::raw::Flag;
 use crate::{Clock, Expiry, KeyHash, LocalValue};
 
 /// How many finished reads one poll takes in. Each costs its caller's work and a share of a system
@@ -16,12 +16,12 @@ use crate::{Clock, Expiry, KeyHash, LocalValue};
 pub const READS_PER_POLL: usize = 2;
 
 /// All that lies below DRAM.
-pub(super) struct Below<'a> {
+pub(super) struct LowerTier<'a> {
     pub flash: Option<&'a mut Flash>,
-    pub doomed: &'a mut Doomed,
-    pub gatekeeper: &'a mut Gatekeeper,
+    pub orphans: &'a mut OrphanedChains,
+    pub admission: &'a mut AdmissionController,
     pub clock: &'a dyn Clock,
-    pub ledger: &'a Ledger,
+    pub events: &'a ShardEvents,
 }
 
 #[inline]
@@ -31,15 +31,15 @@ pub(super) fn is_expired(expiry: Option<Expiry>, clock: &dyn Clock) -> bool {
 
 impl Shard {
     #[inline]
-    pub(super) fn tiers(&mut self) -> (&mut Dram, Below<'_>) {
-        let below = Below {
+    pub(super) fn tiers(&mut self) -> (&mut Dram, LowerTier<'_>) {
+        let lower = LowerTier {
             flash: self.flash.as_deref_mut(),
-            doomed: &mut self.doomed,
-            gatekeeper: &mut self.gatekeeper,
+            orphans: &mut self.orphans,
+            admission: &mut self.admission,
             clock: self.clock.as_ref(),
-            ledger: &self.ledger,
+            events: &self.events,
         };
-        (&mut self.dram, below)
+        (&mut self.dram, lower)
     }
 
     /// Takes in up to `limit` finished reads, and starts queued ones. True if there were any.
@@ -48,14 +48,14 @@ impl Shard {
         if let Some(flash) = &mut self.flash {
             for _ in 0..limit {
                 let promote = |flash: &mut Flash, loaded: Loaded<'_>| {
-                    let mut below = Below {
+                    let mut lower = LowerTier {
                         flash: Some(flash),
-                        doomed: &mut self.doomed,
-                        gatekeeper: &mut self.gatekeeper,
+                        orphans: &mut self.orphans,
+                        admission: &mut self.admission,
                         clock: self.clock.as_ref(),
-                        ledger: &self.ledger,
+                        events: &self.events,
                     };
-                    below.promote(&mut self.dram, &loaded)
+                    lower.promote(&mut self.dram, &loaded)
                 };
                 if !flash.finish_read(promote) {
                     break;
@@ -79,38 +79,38 @@ impl From<NoRoom> for Stop {
     }
 }
 
-impl Spill for Below<'_> {
+impl EvictionSink for LowerTier<'_> {
     #[inline]
     fn spill(&mut self, victim: &Victim<'_>) -> bool {
-        let offer = Offer {
+        let offer = AdmissionRequest {
             victim,
             clock: self.clock,
-            ledger: self.ledger,
+            events: self.events,
         };
         let has_left = match self.store(&offer) {
             Ok(()) => true,
             Err(Refusal::Lose(loss)) => self.try_to_lose(victim, loss),
             Err(Refusal::Wait) => false,
         };
-        self.gatekeeper.conclude(&offer, has_left);
+        self.admission.conclude(&offer, has_left);
         has_left
     }
 }
 
-impl Below<'_> {
+impl LowerTier<'_> {
     /// Sees that flash has an evicted item, or says why not. Flash has no older value of a rejected
     /// item, since each write invalidates that.
     #[inline]
-    fn store(&mut self, offer: &Offer<'_>) -> Result<(), Refusal> {
+    fn store(&mut self, offer: &AdmissionRequest<'_>) -> Result<(), Refusal> {
         let victim = offer.victim;
         if is_expired(victim.record.meta.expiry, self.clock) {
             return Err(Refusal::Lose(Loss::Expired));
         }
         let flash = self.flash.as_mut().ok_or(Refusal::Lose(Loss::Evicted))?;
         if !flash.still_holds(victim) {
-            self.gatekeeper.admit(offer).map_err(Refusal::Lose)?;
+            self.admission.admit(offer).map_err(Refusal::Lose)?;
             flash.spill(victim)?;
-            self.gatekeeper.note_taken(offer);
+            self.admission.note_taken(offer);
         }
         Ok(())
     }
@@ -120,7 +120,7 @@ impl Below<'_> {
     fn try_to_lose(&mut self, victim: &Victim<'_>, loss: Loss) -> bool {
         // A flash copy of this same value would be harmless to leave, but a listener would hear of
         // it a second time.
-        let drops_copy = self.ledger.has_listener();
+        let drops_copy = self.events.has_listener();
         // The write that evicts has checked for room already, and its tombstone is yet to come.
         let must_wait = drops_copy
             && (self.flash.as_ref()).is_some_and(|flash| flash.must_wait_to_invalidate(2));
@@ -132,9 +132,9 @@ impl Below<'_> {
 
     #[inline]
     fn lose(&mut self, hash: KeyHash, record: &Record<'_>, loss: Loss, drops_copy: bool) {
-        self.ledger.count(Scope::Item(hash), loss, 1);
-        self.ledger.tell_of(record, loss);
-        self.doomed
+        self.events.count(EventScope::Item(hash), loss, 1);
+        self.events.notify_of(record, loss);
+        self.orphans
             .add(record.pool, Manifest::of(record.meta.kind, record.value));
         if let Some(flash) = self.flash.as_mut().filter(|_| drops_copy) {
             flash.invalidate(hash);
@@ -150,7 +150,7 @@ impl Below<'_> {
             return None;
         }
         if !loaded.is_peek && record.meta.kind != Kind::Piece {
-            self.gatekeeper.note_read(*hash);
+            self.admission.note_read(*hash);
         }
         let value = match (!loaded.is_peek).then(|| dram.insert(*hash, record, self)) {
             Some(Ok((chunk, _))) => {

@@ -7,12 +7,12 @@ use std::time::Duration;
 
 use super::chain::Value;
 use super::tiers::is_expired;
-use super::{Blocked, Failure, Fetched, Part, Payload, Session, Shard, Stop, Ticket};
-use crate::dram::Old;
-use crate::manifest::Manifest;
+use super::{Blocked, Failure, FlashLookup, Part, Payload, Session, Shard, Stop, Ticket};
+use crate::dram::Replaced;
+use crate::item::manifest::Manifest;
 
-use crate::memory::ChunkRef;
-use crate::record::{Kind, Meta};
+use crate::item::record::{Kind, Meta};
+use crate::raw::ChunkRef;
 use crate::{Cause, Expiry, Key, KeyHash, SharedValue, Version};
 
 /// Whether looking at an item counts as using it.
@@ -102,7 +102,7 @@ impl Shard {
         self.dram.collect_released();
         self.dram.note_changing(Some(key.hash));
         // The listener is told of a removal before any call can see it.
-        if self.ledger.has_listener() {
+        if self.events.has_listener() {
             self.dram.exclude_readers(key);
         }
         let mut txn = Txn {
@@ -188,9 +188,11 @@ impl Txn<'_> {
             return Ok(fresh);
         }
         match self.shard.fetch(self.key, self.ticket(Part::Head)) {
-            Fetched::Done(found) => Ok(found.map(|found| (found.value.into_shared(), found.meta))),
-            Fetched::Busy => Err(Blocked::OnWaiters.into()),
-            Fetched::Waiting => {
+            FlashLookup::Done(found) => {
+                Ok(found.map(|found| (found.value.into_shared(), found.meta)))
+            }
+            FlashLookup::Busy => Err(Blocked::OnWaiters.into()),
+            FlashLookup::Waiting => {
                 self.session.outstanding += 1;
                 Err(Stop::Waiting)
             }
@@ -224,7 +226,7 @@ impl Txn<'_> {
         };
         // A full index evicts even a held manifest, and the listener may have been told so.
         if head.chain.is_some()
-            && self.shard.ledger.has_listener()
+            && self.shard.events.has_listener()
             && !self.shard.could_exist(self.key)
         {
             return Err(Blocked::Briefly.into());
@@ -237,7 +239,7 @@ impl Txn<'_> {
         let found = self.read()?;
         let (shard, key) = (&mut *self.shard, self.key);
         if found.is_some() && !self.session.has_used_flash {
-            shard.ledger.counters.dram_hits.add(1);
+            shard.events.counters.dram_hits.add(1);
             shard.dram.count_hit(key);
         } else {
             shard.count_miss_in_dram(key.pool, key.hash, found.is_some());
@@ -298,7 +300,7 @@ impl Txn<'_> {
 
     /// Whether `condition` holds now.
     pub fn holds(&mut self, condition: &Condition) -> Result<bool, Stop> {
-        if matches!(condition, Condition::Always) && !self.shard.ledger.has_listener() {
+        if matches!(condition, Condition::Always) && !self.shard.events.has_listener() {
             return Ok(true);
         }
         let Some(head) = self.head()? else {
@@ -344,7 +346,7 @@ impl Txn<'_> {
             Payload::Draft(draft) => self.publish(draft, meta)?,
         };
         self.end_write(old, chain, Some(Cause::Replaced));
-        self.shard.ledger.counters.inserts.add(1);
+        self.shard.events.counters.inserts.add(1);
         Ok(true)
     }
 
@@ -353,7 +355,7 @@ impl Txn<'_> {
         self.shard.check_write_room()?;
         let holds = self.holds(condition)?;
         if holds {
-            self.shard.ledger.counters.removes.add(1);
+            self.shard.events.counters.removes.add(1);
             self.discard(Cause::Removed);
         }
         Ok(holds)
@@ -363,7 +365,7 @@ impl Txn<'_> {
     fn fail(&mut self) -> Result<(), Stop> {
         self.shard.check_write_room()?;
         self.holds(&Condition::Always)?;
-        self.shard.ledger.count_failed_insert();
+        self.shard.events.count_failed_insert();
         self.discard(Cause::Removed);
         Ok(())
     }
@@ -378,7 +380,7 @@ impl Txn<'_> {
         self.head = Some(None);
     }
 
-    pub(super) fn store(&mut self, value: &[u8], meta: Meta) -> Result<Option<Old>, Stop> {
+    pub(super) fn store(&mut self, value: &[u8], meta: Meta) -> Result<Option<Replaced>, Stop> {
         self.shard.store(self.key, value, meta)
     }
 
@@ -386,7 +388,7 @@ impl Txn<'_> {
     /// With a `cause`, its earlier item has left the cache.
     pub(super) fn end_write(
         &mut self,
-        old: Option<Old>,
+        old: Option<Replaced>,
         kept: Option<Manifest>,
         cause: Option<Cause>,
     ) {
@@ -402,15 +404,15 @@ impl Txn<'_> {
             .or(on_flash.as_ref().map(|head| head.meta.expiry));
         if let (Some(cause), Some(expiry)) = (cause, expiry) {
             let is_expired =
-                shard.ledger.has_listener() && is_expired(expiry, shard.clock.as_ref());
-            shard.ledger.tell(
+                shard.events.has_listener() && is_expired(expiry, shard.clock.as_ref());
+            shard.events.notify(
                 self.key.pool,
                 self.key.bytes,
                 if is_expired { Cause::Expired } else { cause },
             );
         }
         shard
-            .doomed
+            .orphans
             .add_unless_kept(self.key.pool, on_flash.and_then(|head| head.chain), kept);
         shard.outdate(self.key, old, kept);
     }

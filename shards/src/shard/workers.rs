@@ -8,11 +8,11 @@ use crate::{Counters, PoolId, PoolStats, ShardSnapshot, Shares};
 impl Shard {
     /// Does one step of background work: of the pools' chores, and of the reaper. True if another
     /// call may find more. Call it after [`poll`](Self::poll), more rarely while calls are waiting.
-    pub fn tend(&mut self) -> bool {
+    pub fn maintain(&mut self) -> bool {
         // The pieces of a chain that has expired must be freed before many more join them.
-        let may_reap = !self.doomed.is_crowded();
-        let (dram, mut below) = self.tiers();
-        (may_reap && dram.reap_step(&mut below)) | (self.chore_step() == Ok(true))
+        let may_reap = !self.orphans.is_crowded();
+        let (dram, mut lower) = self.tiers();
+        (may_reap && dram.reap_step(&mut lower)) | (self.chore_step() == Ok(true))
     }
 
     /// Takes one step toward having each pool within its limit. False if there is none to take.
@@ -21,8 +21,8 @@ impl Shard {
         if self.dram.has_chores() && !self.is_unblocked(Blocked::OnWrites) {
             return Err(Blocked::OnWrites.into());
         }
-        let (dram, mut below) = self.tiers();
-        Ok(dram.chore_step(&mut below)?)
+        let (dram, mut lower) = self.tiers();
+        Ok(dram.chore_step(&mut lower)?)
     }
 
     /// Succeeds once every pool is within its limit, but for what handles keep.
@@ -33,7 +33,7 @@ impl Shard {
         }
     }
 
-    /// In how many milliseconds `tend` will have work without any call having come.
+    /// In how many milliseconds `maintain` will have work without any call having come.
     pub fn millis_to_next_work(&self) -> Option<u64> {
         let at_millis = self.dram.next_work_millis()?;
         Some(at_millis.saturating_sub(self.clock.rough_millis()))
@@ -62,7 +62,7 @@ impl Shard {
             stats
         };
         ShardSnapshot {
-            stats: Counters::sum([&*self.ledger.counters]),
+            stats: Counters::sum([&*self.events.counters]),
             pools: self.dram.pool_ids().map(pool_stats).collect(),
         }
     }

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use super::{Blocked, Shard, Stop};
 use crate::Key;
-use crate::dram::Old;
-use crate::manifest::Manifest;
-use crate::memory::ChunkRef;
-use crate::record::{Kind, Meta, Record};
+use crate::dram::Replaced;
+use crate::item::manifest::Manifest;
+use crate::item::record::{Kind, Meta, Record};
+use crate::raw::ChunkRef;
 
 impl Shard {
     /// Stores `value`, which fits in a slab, to be served for `ttl` if there is one.
@@ -30,7 +30,7 @@ impl Shard {
         let result = match self.store(key, value, meta) {
             Ok(old) => {
                 self.outdate(key, old, None);
-                self.ledger.counters.inserts.add(1);
+                self.events.counters.inserts.add(1);
                 Ok(())
             }
             Err(stop) => {
@@ -51,27 +51,27 @@ impl Shard {
         key: Key<'_>,
         value: &[u8],
         meta: Meta,
-    ) -> Result<Option<Old>, Stop> {
-        let (dram, mut below) = self.tiers();
+    ) -> Result<Option<Replaced>, Stop> {
+        let (dram, mut lower) = self.tiers();
         let record = Record {
             pool: key.pool,
             key: key.bytes,
             value,
             meta,
         };
-        Ok(dram.insert(key.hash, &record, &mut below)?.1)
+        Ok(dram.insert(key.hash, &record, &mut lower)?.1)
     }
 
     /// Books a failed insert of `key`, and removes the value that it should have replaced.
     pub(super) fn fail_insert(&mut self, key: Key<'_>) {
-        self.ledger.count_failed_insert();
+        self.events.count_failed_insert();
         self.discard(key);
     }
 
     /// Removes `key` from both tiers.
     pub fn remove(&mut self, key: Key<'_>) -> Result<(), Blocked> {
         self.check_write_room()?;
-        self.ledger.counters.removes.add(1);
+        self.events.counters.removes.add(1);
         self.discard(key);
         Ok(())
     }
@@ -97,14 +97,14 @@ impl Shard {
     /// Ends every write: whatever else stands for `key` is out of date. `old` is what DRAM had for
     /// it, and `kept` is the chain that it has now.
     #[inline]
-    pub(super) fn outdate(&mut self, key: Key<'_>, old: Option<Old>, kept: Option<Manifest>) {
+    pub(super) fn outdate(&mut self, key: Key<'_>, old: Option<Replaced>, kept: Option<Manifest>) {
         if let Some(flash) = &mut self.flash
             && old.is_none_or(|old| old.is_on_flash)
         {
             flash.invalidate(key.hash);
         }
         self.loads.supersede(key.hash);
-        self.doomed
+        self.orphans
             .add_unless_kept(key.pool, old.and_then(|old| old.chain), kept);
     }
 }

@@ -15,7 +15,7 @@ pub use histogram::Histogram;
 pub use pools::{ClassStats, PoolStats};
 pub use snapshot::{ShardSnapshot, Snapshot, snapshot_of};
 
-use crate::memory::Readers;
+use crate::raw::Readers;
 
 /// One number of `T`, as an exporter sees it.
 struct Metric<T> {

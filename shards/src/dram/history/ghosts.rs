@@ -2,8 +2,8 @@
 
 use super::Set;
 use crate::KeyHash;
-use crate::key::Salt;
-use crate::memory::Table;
+use crate::item::key::Salt;
+use crate::raw::Table;
 
 /// From the top, a ghost is a fingerprint, one bit for `was_used`, and the epoch of its eviction.
 /// Zero is none.

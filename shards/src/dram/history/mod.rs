@@ -12,7 +12,7 @@ pub(super) use ghosts::{Ghost, Ghosts};
 pub(super) use sketch::Sketch;
 
 use super::index::SEGMENT_LINES;
-use crate::memory::{Table, prefetch};
+use crate::raw::{Table, prefetch};
 
 /// Which tables something needs.
 #[derive(Clone, Copy, Default)]

@@ -3,8 +3,8 @@
 
 use super::Set;
 use crate::KeyHash;
-use crate::key::Salt;
-use crate::memory::Table;
+use crate::item::key::Salt;
+use crate::raw::Table;
 
 const MAX_COUNT: u16 = 15;
 /// All counts are halved, a set at a time, in this many uses for each item of the pool.

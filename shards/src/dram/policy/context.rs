@@ -4,7 +4,7 @@ use crate::dram::history::Sketch;
 use crate::dram::index::Index;
 use crate::dram::queues::Queues;
 use crate::dram::timeline::Timeline;
-use crate::memory::{Arena, ChunkRef, Header};
+use crate::raw::{Arena, ChunkRef, Header};
 use crate::{KeyHash, KeyHasher, PoolId};
 
 pub struct Context<'a> {

@@ -1,9 +1,9 @@
 //! LRU, as one list in two queues that meet at the insertion point. By default that is the head,
 //! and every use moves its item there, which is exact LRU.
 
-use super::{Context, Ghost, Order, PoolConfig};
+use super::{Context, EvictionPolicy, Ghost, PoolConfig};
 use crate::KeyHash;
-use crate::memory::ChunkRef;
+use crate::raw::ChunkRef;
 
 const BEHIND: usize = 0;
 const AHEAD: usize = 1;
@@ -21,7 +21,7 @@ impl Lru {
     }
 }
 
-impl Order for Lru {
+impl EvictionPolicy for Lru {
     fn new(config: &PoolConfig) -> Self {
         Self {
             insertion_point: config.lru_insertion_point,

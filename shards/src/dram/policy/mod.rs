@@ -1,7 +1,7 @@
 //! Eviction policies. A policy orders one class's items and names the next to go. It frees
 //! nothing, does no I/O, and never sees an item that a handle is known to keep.
 //!
-//! A new one is a file that implements [`Order`], and an entry in the list below.
+//! A new one is a file that implements [`EvictionPolicy`], and an entry in the list below.
 
 mod context;
 mod lru;
@@ -20,7 +20,7 @@ pub(super) use context::Context;
 use super::PoolConfig;
 use super::history::{Ghost, Needs};
 use crate::KeyHash;
-use crate::memory::{ChunkRef, Header, QUEUES};
+use crate::raw::{ChunkRef, Header, QUEUES};
 
 /// After this many moves a policy names its victim whatever that one's hits, so that one insert
 /// cannot walk a whole queue of items that were all used.
@@ -58,7 +58,7 @@ macro_rules! policies {
                 }
             }
 
-            pub(super) fn build(self, config: &PoolConfig) -> Box<dyn Order> {
+            pub(super) fn build(self, config: &PoolConfig) -> Box<dyn EvictionPolicy> {
                 match self {
                     $(Self::$variant => Box::new(<$order>::new(config)),)+
                 }
@@ -116,7 +116,7 @@ impl FromStr for Policy {
 }
 
 /// One class's instance of a policy.
-pub(super) trait Order {
+pub(super) trait EvictionPolicy {
     fn new(config: &PoolConfig) -> Self
     where
         Self: Sized;

@@ -5,9 +5,9 @@
 //! Two things differ from the paper. Hits just after an insert do not count, since they belong to
 //! the burst that caused it. And a key that returns very soon enlarges the queue that it left.
 
-use super::{Context, Ghost, MAX_MOVES, Needs, Order, PoolConfig};
+use super::{Context, EvictionPolicy, Ghost, MAX_MOVES, Needs, PoolConfig};
 use crate::KeyHash;
-use crate::memory::{ChunkRef, Header, MAX_HITS};
+use crate::raw::{ChunkRef, Header, MAX_HITS};
 
 const SMALL: usize = 0;
 const MAIN: usize = 1;
@@ -27,7 +27,7 @@ pub(super) struct S3Fifo {
     burst_age: u32,
 }
 
-impl Order for S3Fifo {
+impl EvictionPolicy for S3Fifo {
     fn new(_: &PoolConfig) -> Self {
         Self {
             small_share: FIRST_SMALL_SHARE,

@@ -2,9 +2,9 @@
 //! hand takes the oldest of those that it has yet to pass. When there are none it starts over,
 //! and the queues change roles.
 
-use super::{Context, Ghost, MAX_MOVES, Order, PoolConfig};
+use super::{Context, EvictionPolicy, Ghost, MAX_MOVES, PoolConfig};
 use crate::KeyHash;
-use crate::memory::{ChunkRef, Header, QUEUES};
+use crate::raw::{ChunkRef, Header, QUEUES};
 
 pub(super) struct Sieve {
     /// Queue 0 or 1. The other has the items that the hand has passed.
@@ -17,7 +17,7 @@ impl Sieve {
     }
 }
 
-impl Order for Sieve {
+impl EvictionPolicy for Sieve {
     fn new(_: &PoolConfig) -> Self {
         Self { unpassed: 0 }
     }

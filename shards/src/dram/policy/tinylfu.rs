@@ -2,9 +2,9 @@
 //! the oldest on probation, and the key that the sketch has counted less is evicted. A hit on
 //! probation protects an item, until newer hits push it back.
 
-use super::{Context, Ghost, Needs, Order, PoolConfig};
+use super::{Context, EvictionPolicy, Ghost, Needs, PoolConfig};
 use crate::KeyHash;
-use crate::memory::{ChunkRef, Header};
+use crate::raw::{ChunkRef, Header};
 
 const WINDOW: usize = 0;
 const PROBATION: usize = 1;
@@ -18,7 +18,7 @@ fn window_items(cx: &Context<'_>) -> usize {
     (cx.queues.total() * WINDOW_PERCENT).div_ceil(100)
 }
 
-impl Order for TinyLfu {
+impl EvictionPolicy for TinyLfu {
     fn new(_: &PoolConfig) -> Self {
         Self
     }

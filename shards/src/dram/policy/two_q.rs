@@ -1,9 +1,9 @@
 //! 2Q. A new item passes through a FIFO queue, whatever its hits. A key that returns while its
 //! ghost is fresh enters the main queue, which is LRU.
 
-use super::{Context, Ghost, Needs, Order, PoolConfig};
+use super::{Context, EvictionPolicy, Ghost, Needs, PoolConfig};
 use crate::KeyHash;
-use crate::memory::{ChunkRef, Header};
+use crate::raw::{ChunkRef, Header};
 
 const NEW: usize = 0;
 const MAIN: usize = 1;
@@ -13,7 +13,7 @@ const FRESH_EPOCHS: u16 = 3;
 
 pub(super) struct TwoQ;
 
-impl Order for TwoQ {
+impl EvictionPolicy for TwoQ {
     fn new(_: &PoolConfig) -> Self {
         Self
     }

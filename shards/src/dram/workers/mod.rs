@@ -14,7 +14,7 @@ pub use rebalancer::Rebalance;
 pub(super) use rebalancer::Tally;
 
 use super::classes::ClassId;
-use super::{Dram, NoRoom, Spill};
+use super::{Dram, EvictionSink, NoRoom};
 
 /// A count of which each decision keeps this much, so that it follows the traffic.
 const DECAY: f32 = 15.0 / 16.0;
@@ -72,7 +72,7 @@ impl Arrivals {
 impl Dram {
     /// Notes that `class` is about to evict for want of a free chunk.
     #[inline]
-    pub(super) fn note_pressure(&mut self, class: ClassId, spill: &mut impl Spill) {
+    pub(super) fn note_pressure(&mut self, class: ClassId, spill: &mut impl EvictionSink) {
         let pool = &mut self.pools[class.slot()];
         let chunk_bytes = pool.classes[class.at()].shelf.chunk_bytes;
         pool.classes[class.at()].tally.is_pressed = true;
@@ -106,7 +106,7 @@ impl Dram {
     }
 
     /// Does one step of the pools' chores. False if there are none.
-    pub fn chore_step(&mut self, spill: &mut impl Spill) -> Result<bool, NoRoom> {
+    pub fn chore_step(&mut self, spill: &mut impl EvictionSink) -> Result<bool, NoRoom> {
         if !self.has_chores {
             return Ok(false);
         }

@@ -1,8 +1,8 @@
 //! Freeing expired items that nobody reads. Each slab knows the soonest expiry that it may hold,
 //! so a pass reads only slabs in which one has come, and items without a TTL cost nothing.
 
-use crate::dram::{Dram, Spill, Sweep};
-use crate::memory::{ChunkRef, Flag};
+use crate::dram::{ClearCursor, Dram, EvictionSink};
+use crate::raw::{ChunkRef, Flag};
 
 /// A step's work is counted in looks at an item, of which freeing one costs about this many.
 const WORK_PER_STEP: usize = 512;
@@ -16,7 +16,7 @@ pub struct Reaper {
     /// No item expires before this, other than those that the pass has yet to reach.
     soonest_millis: u64,
     rests_until_millis: u64,
-    pass: Option<Sweep>,
+    pass: Option<ClearCursor>,
     looks_in_vain: u64,
 }
 
@@ -58,7 +58,7 @@ impl Dram {
     }
 
     /// Does one step of the reaper. False if none is due, or it waits for flash.
-    pub fn reap_step(&mut self, spill: &mut impl Spill) -> bool {
+    pub fn reap_step(&mut self, spill: &mut impl EvictionSink) -> bool {
         let mut pass = match self.reaper.pass.take() {
             Some(pass) => pass,
             None if self
@@ -66,7 +66,7 @@ impl Dram {
                 .is_some_and(|at| at <= self.now_millis) =>
             {
                 (self.reaper.soonest_millis, self.reaper.looks_in_vain) = (u64::MAX, 0);
-                Sweep::default()
+                ClearCursor::default()
             }
             None => return false,
         };

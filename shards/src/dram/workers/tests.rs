@@ -2,8 +2,8 @@
 
 use super::Rebalance;
 use crate::dram::Dram;
-use crate::dram::fixture::{Draws, Evicted, dram_with, find, request, store, tend};
-use crate::record::{Meta, Record};
+use crate::dram::fixture::{Draws, Evicted, dram_with, find, maintain, request, store};
+use crate::item::record::{Meta, Record};
 use crate::{DramConfig, Expiry, Policy, PoolConfig, PoolId, PoolStats};
 
 const SLAB_BYTES: usize = 16 << 10;
@@ -94,7 +94,7 @@ fn a_scan_of_one_size_takes_no_slab_from_hot_items_of_another() {
 fn a_steady_mix_of_sizes_settles() {
     let (mut dram, mut rng) = (dram_with(&config()), Draws::default());
     let mut moves_in_ten_fulls = || {
-        let before = dram.ledger.counters.slabs_released.get();
+        let before = dram.events.counters.slabs_released.get();
         let mut misses = 0;
         while misses < 40_000 {
             let key = (rng.share().powi(3) * 30_000.0) as u32;
@@ -105,7 +105,7 @@ fn a_steady_mix_of_sizes_settles() {
                 [60, 200, 500, 1200][key as usize % 4],
             ));
         }
-        dram.ledger.counters.slabs_released.get() - before
+        dram.events.counters.slabs_released.get() - before
     };
     moves_in_ten_fulls();
     let moves = moves_in_ten_fulls();
@@ -126,7 +126,7 @@ fn free_chunks_go_to_a_class_that_needs_them_and_no_item_is_lost_for_it() {
         dram.remove(chunk, dram.hash_of(chunk));
     }
     (100_001..103_000).for_each(|key| _ = request(&mut dram, DEFAULT, key, 2000));
-    tend(&mut dram);
+    maintain(&mut dram);
     for key in (0..12_000).step_by(4) {
         assert_eq!(
             dram.arena.value(find(&dram, DEFAULT, key).unwrap()),
@@ -146,7 +146,7 @@ fn shrinking_keeps_the_hottest_items_wherever_they_lie_and_their_order() {
         .chain(used.clone())
         .for_each(|key| _ = request(&mut dram, DEFAULT, key, 1000));
     keep(&mut dram, 0.25);
-    let evicted = tend(&mut dram).0;
+    let evicted = maintain(&mut dram).0;
     assert!(dram.resident_bytes() <= 512 << 10 && evicted.len() > 500);
     let unused = (0..1000u32)
         .filter(|key| key % 5 != 0)
@@ -172,7 +172,7 @@ fn shrunk_under_handles() -> (Dram, Vec<crate::LocalValue>) {
         .map(|key| dram.arena.pin(find(&dram, DEFAULT, key).unwrap()));
     let held = held.collect();
     keep(&mut dram, 0.5);
-    tend(&mut dram);
+    maintain(&mut dram);
     (dram, held)
 }
 
@@ -187,7 +187,7 @@ fn a_held_slab_is_released_when_its_handles_go_and_the_shard_serves_meanwhile() 
             .all(|(nth, value)| **value == [(nth * 10) as u8; 1000])
     );
     drop(held);
-    tend(&mut dram);
+    maintain(&mut dram);
     assert!(dram.resident_bytes() <= 1 << 20);
 }
 
@@ -197,7 +197,7 @@ fn a_slab_that_is_held_for_long_goes_back_to_use() {
     keep(&mut dram, 1.0);
     assert!(dram.pools[0].release.waiting_slabs() > 10);
     dram.set_time(dram.next_work_millis().unwrap());
-    tend(&mut dram);
+    maintain(&mut dram);
     assert_eq!(
         (
             dram.pools[0].release.waiting_slabs(),
@@ -240,7 +240,7 @@ fn the_reaper_frees_what_has_expired_and_nothing_else_and_then_sleeps() {
     ] {
         dram.set_time(now);
         assert_eq!(
-            (tend(&mut dram).0.len(), dram.next_work_millis()),
+            (maintain(&mut dram).0.len(), dram.next_work_millis()),
             (freed, next)
         );
     }
@@ -296,7 +296,7 @@ fn the_optimizer_gives_memory_to_the_pool_that_gains_and_stays_within_bounds() {
             request(&mut dram, gainer, (rng.share() * 5e3) as u32, 500);
             request(&mut dram, scanner, (rng.share() * 4e9) as u32, 500);
         }
-        tend(&mut dram);
+        maintain(&mut dram);
         let PoolStats {
             dram_bytes,
             dram_limit_bytes,
@@ -319,7 +319,7 @@ fn a_removed_pool_gives_all_its_memory_back_and_its_place_is_reused() {
     dram.set_shares(&shares).unwrap();
     assert_eq!(find(&dram, OTHER, 39_999), None);
     assert!(
-        tend(&mut dram).0.is_empty(),
+        maintain(&mut dram).0.is_empty(),
         "its items are not evicted to flash"
     );
     (0..3000).for_each(|key| _ = request(&mut dram, DEFAULT, key, 1000));
@@ -340,7 +340,7 @@ fn giving_up_a_slab_of_one_chunk_costs_one_item() {
     let oldest = dram.pools[0].oldest_tail(&dram.arena).unwrap();
     dram.touch(oldest, dram.hash_of(oldest));
     keep(&mut dram, 1.0 - 1.0 / 128.0);
-    assert_eq!(tend(&mut dram).0.len(), 1);
+    assert_eq!(maintain(&mut dram).0.len(), 1);
 }
 
 #[test]

@@ -6,12 +6,12 @@ use std::ops::Range;
 
 use super::filter;
 use crate::KeyHash;
-use crate::flash::books::Books;
-use crate::flash::format::Seal;
+use crate::events::{EventScope, Loss};
+use crate::flash::format::ChecksumSeed;
+use crate::flash::metrics::EngineMetrics;
 use crate::flash::{Engine, Location, ReadPlan, SmallConfig};
-use crate::key::scale;
-use crate::ledger::{Loss, Scope};
-use crate::memory::{Store, Stored};
+use crate::item::key::scale;
+use crate::raw::{IndexStore, Stored};
 
 /// Before its filter, a bucket's state has its generation and its count, of two bytes each.
 pub(super) const HEADER_BYTES: usize = 4;
@@ -76,12 +76,17 @@ pub(super) struct Buckets {
     count: usize,
     bucket_bytes: usize,
     /// That of the first bucket, but for its generation.
-    seal: Seal,
-    books: Books,
+    seal: ChecksumSeed,
+    metrics: EngineMetrics,
 }
 
 impl Buckets {
-    pub fn new(config: &SmallConfig, seal: Seal, books: Books, store: &Store) -> Self {
+    pub fn new(
+        config: &SmallConfig,
+        seal: ChecksumSeed,
+        metrics: EngineMetrics,
+        store: &IndexStore,
+    ) -> Self {
         let state_bytes = HEADER_BYTES + config.filter_bytes;
         Self {
             states: store.lasting(config.buckets * state_bytes),
@@ -89,7 +94,7 @@ impl Buckets {
             count: config.buckets,
             bucket_bytes: config.bucket_bytes,
             seal,
-            books,
+            metrics,
         }
     }
 
@@ -128,8 +133,8 @@ impl Buckets {
         self.seal.address + u64::from(bucket) * self.bucket_bytes as u64
     }
 
-    pub fn seal(&self, bucket: u32) -> Seal {
-        Seal {
+    pub fn seal(&self, bucket: u32) -> ChecksumSeed {
+        ChecksumSeed {
             generation: self.state(bucket).generation().into(),
             ..self.seal.at(self.address_of(bucket))
         }
@@ -144,16 +149,16 @@ impl Buckets {
         })
     }
 
-    pub fn scope(&self, bucket: u32) -> Scope {
-        Scope::Range(self.address_of(bucket), self.address_of(bucket + 1))
+    pub fn scope(&self, bucket: u32) -> EventScope {
+        EventScope::Range(self.address_of(bucket), self.address_of(bucket + 1))
     }
 
     /// Gives up all that the device holds of `bucket`, and makes it void if `voids`.
     pub fn forget(&mut self, bucket: u32, loss: Loss, voids: bool) {
         let state = self.state(bucket);
         let (items, is_void) = (state.items(), state.is_void() || voids);
-        self.books.lose(self.scope(bucket), loss, items);
-        self.books.sub_items(items);
+        self.metrics.lose(self.scope(bucket), loss, items);
+        self.metrics.sub_items(items);
         self.change(bucket, |mut state| state.empty(is_void));
     }
 
@@ -174,8 +179,8 @@ impl Buckets {
 
     /// Takes in the state that a merge has left `bucket` with.
     pub fn replace(&mut self, bucket: u32, new: &State<&mut [u8]>) {
-        self.books.add_items(new.items());
-        self.books.sub_items(self.state(bucket).items());
+        self.metrics.add_items(new.items());
+        self.metrics.sub_items(self.state(bucket).items());
         self.change(bucket, |state| state.0.copy_from_slice(new.0));
     }
 

@@ -1,7 +1,7 @@
 //! The Bloom filter of one bucket. It is rebuilt whenever its bucket is written.
 
 use crate::KeyHash;
-use crate::key::Salt;
+use crate::item::key::Salt;
 
 const PROBES: u32 = 4;
 

@@ -8,11 +8,11 @@ use slabtier_io::{IoBuf, PAGE_BYTES};
 use super::buckets::{HEADER_BYTES, State};
 use super::log::Batch;
 use super::max_items;
+use crate::events::Loss;
 use crate::flash::SmallConfig;
-use crate::flash::format::{self, Seal};
+use crate::flash::format::{self, ChecksumSeed};
 use crate::flash::job::Outcome;
-use crate::ledger::Loss;
-use crate::record::Record;
+use crate::item::record::Record;
 use crate::{KeyHash, KeyHasher};
 
 const MAX_CHANGES: usize = 64;
@@ -80,7 +80,7 @@ pub(in crate::flash) struct Merge {
     /// The buckets to rewrite. If there are none, the job loads a segment of the log.
     pub(super) buckets: Range<u32>,
     /// That of the first, but for its generation.
-    seal: Seal,
+    seal: ChecksumSeed,
     now_millis: u64,
     buf: IoBuf,
     bucket_bytes: usize,
@@ -122,7 +122,7 @@ impl Merge {
         let batch = |log| Source::Log(Batch::new(log, config.bucket_bytes, config.buckets));
         Self {
             buckets: 0..0,
-            seal: Seal::default(),
+            seal: ChecksumSeed::default(),
             now_millis: 0,
             buf: IoBuf::default(),
             bucket_bytes: config.bucket_bytes,
@@ -141,7 +141,13 @@ impl Merge {
     }
 
     /// Readies it for `buckets`, which have `states`, and the first of which has `seal`.
-    pub fn reset(&mut self, buckets: Range<u32>, seal: Seal, states: &[u8], now_millis: u64) {
+    pub fn reset(
+        &mut self,
+        buckets: Range<u32>,
+        seal: ChecksumSeed,
+        states: &[u8],
+        now_millis: u64,
+    ) {
         (self.buckets, self.seal, self.now_millis) = (buckets, seal, now_millis);
         states.clone_into(&mut self.states);
         self.rewrites.clear();
@@ -240,7 +246,7 @@ impl Merge {
     ) -> Rewrite {
         let mut state = State(&mut self.states[nth * self.state_bytes..][..self.state_bytes]);
         let page = &mut self.buf[nth * self.bucket_bytes..][..self.bucket_bytes];
-        let mut seal = Seal {
+        let mut seal = ChecksumSeed {
             generation: state.generation().into(),
             ..(self.seal).at(self.seal.address + (nth * self.bucket_bytes) as u64)
         };

@@ -8,16 +8,16 @@ use std::io;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::KeyHash;
-use crate::memory::Table;
-use crate::record::Record;
-use crate::restart::Home;
+use crate::item::record::Record;
+use crate::persistence::ShardDir;
+use crate::raw::Table;
 
 /// The name of the file for one pair of engines.
-pub(crate) fn mirror_name(pair: usize) -> String {
+pub(crate) fn staging_journal_name(pair: usize) -> String {
     format!("staged-{pair}")
 }
 
-pub(in crate::flash) struct Mirror {
+pub(in crate::flash) struct StagingJournal {
     ring: Table<u8>,
     head: usize,
 }
@@ -29,9 +29,9 @@ fn receipt(hash: KeyHash, record: &[u8], offset: usize) -> Receipt {
     (xxh3_64_with_seed(record, hash.0) | 1) << 32 | offset as u64
 }
 
-impl Mirror {
-    pub fn open(home: &Home, pair: usize, bytes: usize) -> io::Result<Self> {
-        let ring = Table::in_file(home.open(&mirror_name(pair))?, bytes)?;
+impl StagingJournal {
+    pub fn open(home: &ShardDir, pair: usize, bytes: usize) -> io::Result<Self> {
+        let ring = Table::in_file(home.open(&staging_journal_name(pair))?, bytes)?;
         Ok(Self { ring, head: 0 })
     }
 

@@ -19,21 +19,22 @@ use std::ops::{Range, RangeInclusive};
 use slabtier_io::{IoBuf, PAGE_BYTES};
 
 pub(super) use log::{
-    LINE_SLOTS, MAX_PARTITION_SEGMENTS, MAX_SEGMENT_PAGES, PageId, TAG_BITS, Trail, spare_segments,
+    LINE_SLOTS, LogCursor, MAX_PARTITION_SEGMENTS, MAX_SEGMENT_PAGES, PageId, TAG_BITS,
+    spare_segments,
 };
 pub(super) use merge::{Merge, Records};
-pub(super) use mirror::Mirror;
-pub(crate) use mirror::mirror_name;
+pub(super) use mirror::StagingJournal;
+pub(crate) use mirror::staging_journal_name;
 pub(super) use staging::HEAP_OVERHEAD_BYTES;
 pub(super) use work::PageWrite;
 
-use super::books::Books;
-use super::format::{self, Seal};
+use super::format::{self, ChecksumSeed};
+use super::metrics::EngineMetrics;
 use super::{Location, LogConfig, Sequence, SmallConfig};
 use crate::KeyHash;
-use crate::ledger::{Event, Loss, Scope};
-use crate::memory::{Store, Stored};
-use crate::record::Record;
+use crate::events::{Event, EventScope, Loss};
+use crate::item::record::Record;
+use crate::raw::{IndexStore, Stored};
 use buckets::Buckets;
 use log::{Hint, Log};
 use staging::Staging;
@@ -104,7 +105,7 @@ pub(super) struct Small {
     idle_pages: Vec<IoBuf>,
     /// What was staged before this sequence is written without waiting for a page to fill.
     flush_before: u64,
-    pub books: Books,
+    pub metrics: EngineMetrics,
 }
 
 impl Small {
@@ -113,17 +114,17 @@ impl Small {
         config: &SmallConfig,
         cache_id: u64,
         address: u64,
-        books: Books,
-        store: &Store,
-        mirror: Option<Mirror>,
+        metrics: EngineMetrics,
+        store: &IndexStore,
+        mirror: Option<StagingJournal>,
     ) -> io::Result<Self> {
-        let seal = Seal {
+        let seal = ChecksumSeed {
             cache_id,
             address,
             generation: 0,
         };
-        let new_log = |log| Log::new(log, config, seal, books.clone(), store);
-        let new_merge = |_| Box::new(Merge::new(config, books.has_listener()));
+        let new_log = |log| Log::new(log, config, seal, metrics.clone(), store);
+        let new_merge = |_| Box::new(Merge::new(config, metrics.has_listener()));
         let (merges, pages) = match config.log {
             Some(_) => (1, config.writes),
             None => (config.writes, 0),
@@ -133,13 +134,13 @@ impl Small {
             staging: Staging::new(config, store, mirror)?,
             stored_merging: store.passing(config.writes),
             log: config.log.map(new_log),
-            buckets: Buckets::new(config, buckets_seal, books.clone(), store),
+            buckets: Buckets::new(config, buckets_seal, metrics.clone(), store),
             bucket_bytes: config.bucket_bytes,
             merging: Vec::new(),
             idle_merges: (0..merges).map(new_merge).collect(),
             idle_pages: (0..pages).map(|_| IoBuf::default()).collect(),
             flush_before: 0,
-            books,
+            metrics,
         })
     }
 
@@ -163,19 +164,19 @@ impl Small {
 
     #[inline]
     fn may_be_on_device(&self, hash: KeyHash) -> bool {
-        !matches!(self.locate_from(hash, Trail::START), Location::Absent)
+        !matches!(self.locate_from(hash, LogCursor::START), Location::Absent)
     }
 
     pub fn locate(&self, hash: KeyHash) -> Location<'_> {
         match self.staging.get(self.bucket_of(hash), hash) {
             Some(record) => Record::decode(record).map_or(Location::Absent, Location::Memory),
-            None => self.locate_from(hash, Trail::START),
+            None => self.locate_from(hash, LogCursor::START),
         }
     }
 
     /// The next place on the device that may have `hash`, along `trail`.
     #[inline]
-    pub fn locate_from(&self, hash: KeyHash, trail: Trail) -> Location<'static> {
+    pub fn locate_from(&self, hash: KeyHash, trail: LogCursor) -> Location<'static> {
         let bucket = self.bucket_of(hash);
         let state = self.buckets.state(bucket);
         // Looking at the filter first lets its cache miss overlap those of the log.
@@ -254,10 +255,11 @@ impl Small {
         }
         let bucket = self.bucket_of(hash);
         if (self.staging.get(bucket, hash)).is_some_and(|other| !other.is_empty()) {
-            self.books.lose(Scope::Copy(hash), Loss::FlashIndex, 1);
+            self.metrics
+                .lose(EventScope::Copy(hash), Loss::FlashIndex, 1);
         }
         (self.staging).set(bucket, hash, record.to_encoded().into(), sequence.next());
-        (self.books).note(Event::Placed(hash, self.buckets.address_of(bucket)));
+        (self.metrics).note(Event::Placed(hash, self.buckets.address_of(bucket)));
         true
     }
 
@@ -269,7 +271,8 @@ impl Small {
     }
 
     fn add_tombstone(&mut self, hash: KeyHash, sequence: &mut Sequence) {
-        self.books.note(Event::Outdated(Scope::Copy(hash), hash));
+        self.metrics
+            .note(Event::Outdated(EventScope::Copy(hash), hash));
         let bucket = self.bucket_of(hash);
         let is_staged = self.staging.get(bucket, hash).is_some();
         if let Some(log) = self.log.as_mut().filter(|_| !is_staged)
@@ -293,7 +296,7 @@ impl Small {
     /// Gives up all that `bucket` holds, and all that the log or a merge is bringing to it.
     fn void(&mut self, bucket: u32, loss: Loss) {
         if self.log.is_some() && self.buckets.state(bucket).items() == 0 && loss != Loss::Cleared {
-            self.books.foretell(loss);
+            self.metrics.foretell(loss);
         }
         self.buckets.forget(bucket, loss, true);
         let mut merging = self.merging.iter_mut();
@@ -323,12 +326,12 @@ impl Small {
     }
 
     /// Whether `bucket` has been written since `seal` was its seal, or is being.
-    pub fn has_bucket_moved_on(&self, bucket: u32, seal: Seal) -> bool {
+    pub fn has_bucket_moved_on(&self, bucket: u32, seal: ChecksumSeed) -> bool {
         self.is_merging(bucket) || self.buckets.seal(bucket).generation != seal.generation
     }
 
     /// Whether `page` has been freed or given up since `seal` was its seal.
-    pub fn has_page_moved_on(&self, page: PageId, seal: Seal) -> bool {
+    pub fn has_page_moved_on(&self, page: PageId, seal: ChecksumSeed) -> bool {
         (self.log.as_ref()).is_none_or(|log| log.has_moved_on(page, seal))
     }
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::Small;
 use crate::flash::Sequence;
-use crate::memory::Store;
+use crate::raw::IndexStore;
 
 impl Small {
     /// Notes for a later run that a merge of `buckets` is out, or with `is_out` false that it is back.
@@ -17,14 +17,14 @@ impl Small {
     }
 
     /// Gives up the buckets and pages that were being written, and stages again what was staged.
-    pub fn recover(&mut self, store: &Store, sequence: &mut Sequence) {
+    pub fn recover(&mut self, store: &IndexStore, sequence: &mut Sequence) {
         for at in 0..self.stored_merging.len() {
             let [start, end] = self.stored_merging.replace(at, [0; 2]);
             (start..end).for_each(|bucket| self.buckets.abandon_merge(bucket, self.log.is_some()));
             store.commit();
         }
         let in_log = self.log.as_mut().map_or(0, |log| log.recover());
-        self.books.add_items(self.buckets.count_items() + in_log);
+        self.metrics.add_items(self.buckets.count_items() + in_log);
         self.staging.recover(store, sequence);
     }
 }

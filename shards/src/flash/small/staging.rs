@@ -2,7 +2,7 @@
 //! one for each hash, either a new record or a tombstone.
 //!
 //! The hashes are in a store, so each change outlasts its process as a tombstone at least. Its
-//! record does too if a [`Mirror`] still has that.
+//! record does too if a [`StagingJournal`] still has that.
 
 use std::collections::VecDeque;
 use std::{io, iter, mem};
@@ -10,11 +10,11 @@ use std::{io, iter, mem};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::MIN_ITEM_BYTES;
-use super::mirror::{Mirror, Receipt};
+use super::mirror::{Receipt, StagingJournal};
 use crate::KeyHash;
 use crate::flash::{Sequence, SmallConfig, format};
-use crate::key::scale;
-use crate::memory::{Store, Stored, Table};
+use crate::item::key::scale;
+use crate::raw::{IndexStore, Stored, Table};
 
 /// What the allocator adds to a record.
 pub(crate) const HEAP_OVERHEAD_BYTES: usize = 24;
@@ -49,7 +49,7 @@ pub(super) struct Staging {
     changes: Table<Change>,
     /// For a later run: the hash and the [`Receipt`] of each change that is in use, and otherwise zeros.
     kept: Stored<[u64; 2]>,
-    mirror: Option<Mirror>,
+    mirror: Option<StagingJournal>,
     /// Of each change that has ever been used. Empty for a tombstone.
     records: Vec<Box<[u8]>>,
     /// The changes of one bucket are all in one chain.
@@ -88,7 +88,11 @@ impl Staging {
             + partitions * (size_of::<Queue>() + size_of::<u32>())
     }
 
-    pub fn new(config: &SmallConfig, store: &Store, mirror: Option<Mirror>) -> io::Result<Self> {
+    pub fn new(
+        config: &SmallConfig,
+        store: &IndexStore,
+        mirror: Option<StagingJournal>,
+    ) -> io::Result<Self> {
         let partitions = config.log.map_or(0, |log| log.partitions);
         let mut records = Vec::with_capacity(config.staged_changes + 1);
         records.push(Box::default());
@@ -110,7 +114,7 @@ impl Staging {
     }
 
     /// Stages each change of an earlier run again, in the same place.
-    pub fn recover(&mut self, store: &Store, sequence: &mut Sequence) {
+    pub fn recover(&mut self, store: &IndexStore, sequence: &mut Sequence) {
         let used = self
             .kept
             .iter()

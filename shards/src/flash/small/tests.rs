@@ -6,7 +6,7 @@ use slabtier_io::PAGE_BYTES;
 use super::filter;
 use super::merge::{Merge, Records};
 use crate::flash::SmallConfig;
-use crate::flash::format::{self, Seal};
+use crate::flash::format::{self, ChecksumSeed};
 use crate::flash::job::Outcome;
 use crate::flash::tests::{SEAL, plausible_bytes};
 use crate::testing::seeded;
@@ -46,7 +46,7 @@ proptest! {
         let (runs, _) = merge.apply(&hasher, &mut Records::default(), &mut outcome);
         prop_assert!(runs.len() == 1 && !outcome.is_damaged);
         let page = merge.buffer().to_vec();
-        let merged = format::decode_bucket(&page, Seal { generation: 4, ..SEAL }).unwrap();
+        let merged = format::decode_bucket(&page, ChecksumSeed { generation: 4, ..SEAL }).unwrap();
         let merged: Vec<_> = format::records(merged).map(|(record, _)| record).collect();
         let state = merge.state(0);
         prop_assert_eq!((merged.len(), merged[merged.len() - 1].key), (state.items(), &b"new"[..]));

@@ -7,10 +7,10 @@ use super::merge::{Merge, Source};
 use super::staging::room_taken_by;
 use super::{Merging, Small};
 use crate::KeyHash;
+use crate::events::{EventScope, Loss};
 use crate::flash::Sequence;
-use crate::flash::format::{self, BUCKET_HEADER_BYTES, Seal};
+use crate::flash::format::{self, BUCKET_HEADER_BYTES, ChecksumSeed};
 use crate::flash::job::{CopyLost, Outcome, Work};
-use crate::ledger::{Loss, Scope};
 
 /// The writing of one page of the log.
 pub(in crate::flash) struct PageWrite {
@@ -18,7 +18,7 @@ pub(in crate::flash) struct PageWrite {
     pub buf: IoBuf,
     record_bytes: usize,
     /// `None` if all its changes were tombstones. Its return then only wakes the shard for more.
-    page: Option<(PageId, Seal)>,
+    page: Option<(PageId, ChecksumSeed)>,
 }
 
 impl PageWrite {
@@ -188,13 +188,13 @@ impl Small {
         loss: Option<Loss>,
         copy_lost: &mut impl CopyLost,
     ) {
-        let books = &self.books;
+        let metrics = &self.metrics;
         match (&self.log, loss) {
-            (Some(_), Some(loss)) => books.lose(self.buckets.scope(bucket), loss, added),
-            (Some(_), None) => books.counters.items_merged.add(added),
+            (Some(_), Some(loss)) => metrics.lose(self.buckets.scope(bucket), loss, added),
+            (Some(_), None) => metrics.counters.items_merged.add(added),
             (None, _) => self.staging.retire(bucket, |hash, record| {
                 if let Some(loss) = loss.filter(|_| !record.is_empty()) {
-                    books.lose(Scope::Copy(hash), loss, 1);
+                    metrics.lose(EventScope::Copy(hash), loss, 1);
                     copy_lost(hash, None);
                 }
             }),
@@ -211,7 +211,7 @@ impl Small {
         for &(hash, loss) in &merge.dropped.items {
             let record = records.next();
             if is_current(hash, self.bucket_of(hash)) {
-                self.books.count(Scope::Copy(hash), loss, 1);
+                self.metrics.count(EventScope::Copy(hash), loss, 1);
                 copy_lost(hash, record.map(|record| (record, loss)));
             }
         }

@@ -7,8 +7,8 @@ use slabtier_io::IoBuf;
 use super::index::{Line, Mark};
 use super::{LINE_SLOTS, LOST};
 use crate::flash::LogConfig;
-use crate::flash::format::{self, Seal};
-use crate::key::scale;
+use crate::flash::format::{self, ChecksumSeed};
+use crate::item::key::scale;
 use crate::{KeyHash, KeyHasher};
 
 /// A record of the log.
@@ -26,7 +26,7 @@ struct Entry {
 struct SegmentCopy {
     buf: IoBuf,
     /// That of its first page.
-    seal: Seal,
+    seal: ChecksumSeed,
     lines: Vec<Line>,
     /// How many items of each page are yet to be merged, or [`LOST`].
     pages: Vec<u16>,
@@ -90,7 +90,7 @@ impl Batch {
         self.queue.clear();
     }
 
-    pub(super) fn add_segment(&mut self, seal: Seal, lines: &[Line], first_bucket: u32) {
+    pub(super) fn add_segment(&mut self, seal: ChecksumSeed, lines: &[Line], first_bucket: u32) {
         self.first_bucket = first_bucket;
         let segment = &mut self.segments[self.len];
         segment.seal = seal;

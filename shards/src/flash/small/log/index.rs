@@ -8,8 +8,8 @@
 use std::ops::RangeInclusive;
 
 use crate::KeyHash;
-use crate::key::{Salt, scale};
-use crate::memory::prefetch;
+use crate::item::key::{Salt, scale};
+use crate::raw::prefetch;
 
 /// The slots in a cache line.
 pub(crate) const LINE_SLOTS: usize = 16;

@@ -23,11 +23,11 @@ pub(in crate::flash) use batch::Batch;
 pub(crate) use index::{LINE_SLOTS, MAX_SEGMENT_PAGES, TAG_BITS};
 
 use crate::KeyHash;
-use crate::flash::books::Books;
-use crate::flash::format::Seal;
+use crate::flash::format::ChecksumSeed;
+use crate::flash::metrics::EngineMetrics;
 use crate::flash::{Engine, Location, LogConfig, ReadPlan, SmallConfig};
-use crate::key::scale;
-use crate::memory::{Store, Stored};
+use crate::item::key::scale;
+use crate::raw::{IndexStore, Stored};
 use index::{Line, Mark, Probe};
 
 /// A get probes the index of each, so more would slow it for little gain.
@@ -88,13 +88,13 @@ pub(in crate::flash) struct PageId {
 
 /// How far a look for a key has come, from its newest mark towards its oldest.
 #[derive(Clone, Copy)]
-pub(in crate::flash) struct Trail {
+pub(in crate::flash) struct LogCursor {
     /// How many of the partition's segments are left, and how many pages of the last of those.
     segments: usize,
     pages: usize,
 }
 
-impl Trail {
+impl LogCursor {
     pub const START: Self = Self {
         segments: usize::MAX,
         pages: usize::MAX,
@@ -106,7 +106,7 @@ pub(super) enum Hint {
     Nothing,
     Gone,
     /// This page may have it. If not, the look goes on from the trail.
-    Read(PageId, Trail),
+    Read(PageId, LogCursor),
 }
 
 impl LogConfig {
@@ -147,7 +147,7 @@ pub(super) struct Log {
     page_bytes: usize,
     first_address: u64,
     cache_id: u64,
-    books: Books,
+    metrics: EngineMetrics,
 }
 
 impl Log {
@@ -155,9 +155,9 @@ impl Log {
     pub fn new(
         config: LogConfig,
         small: &SmallConfig,
-        seal: Seal,
-        books: Books,
-        store: &Store,
+        seal: ChecksumSeed,
+        metrics: EngineMetrics,
+        store: &IndexStore,
     ) -> Self {
         let (buckets, page_bytes) = (small.buckets, small.bucket_bytes);
         assert!(buckets.is_multiple_of(config.partitions));
@@ -177,7 +177,7 @@ impl Log {
             first_address: seal.address,
             cache_id: seal.cache_id,
             config,
-            books,
+            metrics,
         }
     }
 
@@ -208,9 +208,9 @@ impl Log {
         id.segment as usize * self.config.segment_pages + usize::from(id.page)
     }
 
-    fn seal_of(&self, segment: u32, page: usize) -> Seal {
+    fn seal_of(&self, segment: u32, page: usize) -> ChecksumSeed {
         let number = segment as usize * self.config.segment_pages + page;
-        Seal {
+        ChecksumSeed {
             cache_id: self.cache_id,
             address: self.first_address + (number * self.page_bytes) as u64,
             generation: self.segments[segment as usize].generation,
@@ -225,7 +225,7 @@ impl Log {
 
     /// The next thing on `trail` that the log says of `hash`, whose bucket is `bucket`.
     #[inline]
-    pub fn find(&self, hash: KeyHash, bucket: u32, trail: Trail) -> Hint {
+    pub fn find(&self, hash: KeyHash, bucket: u32, trail: LogCursor) -> Hint {
         let partition = self.partition_of(hash);
         if self.has_passed(partition, bucket) {
             return Hint::Nothing;
@@ -251,13 +251,13 @@ impl Log {
             let (segments, pages) = (nth + 1, page);
             return match self.pages[self.number_of(id)] {
                 LOST => Hint::Gone,
-                _ => Hint::Read(id, Trail { segments, pages }),
+                _ => Hint::Read(id, LogCursor { segments, pages }),
             };
         }
         Hint::Nothing
     }
 
-    pub fn locate_page(&self, page: PageId, trail: Trail) -> Location<'static> {
+    pub fn locate_page(&self, page: PageId, trail: LogCursor) -> Location<'static> {
         if self.writing.iter().any(|&(other, _)| other == page) {
             return Location::BeingWritten;
         }
@@ -292,14 +292,14 @@ impl Log {
                     page: page as u16,
                 });
                 let kept = ids.filter(|&id| self.pages[self.number_of(id)] != LOST);
-                near.extend(kept.map(|id| self.locate_page(id, Trail::START)));
+                near.extend(kept.map(|id| self.locate_page(id, LogCursor::START)));
             }
         }
         near
     }
 
     /// Whether `page` has been freed or given up since `seal` was its seal.
-    pub fn has_moved_on(&self, page: PageId, seal: Seal) -> bool {
+    pub fn has_moved_on(&self, page: PageId, seal: ChecksumSeed) -> bool {
         self.segments[page.segment as usize].generation != seal.generation
             || self.pages[self.number_of(page)] == LOST
     }
@@ -371,7 +371,12 @@ impl Log {
 
     /// Ends the page that `partition` has been filling with `items`, the oldest of which has
     /// `sequence`. It is unreadable until its write has [finished](Self::finish_page).
-    pub fn end_page(&mut self, partition: usize, items: usize, sequence: u64) -> (PageId, Seal) {
+    pub fn end_page(
+        &mut self,
+        partition: usize,
+        items: usize,
+        sequence: u64,
+    ) -> (PageId, ChecksumSeed) {
         let segment = *(self.partitions[partition].segments().last()).expect("it was opened");
         let used_pages = self.segments[segment as usize].used_pages;
         let id = PageId {
@@ -384,7 +389,7 @@ impl Log {
         let number = self.number_of(id);
         self.pages.replace(number, items as u16);
         self.swap_writing(0, number as u64 + 1);
-        self.books.add_items(items);
+        self.metrics.add_items(items);
         self.writing.push((id, sequence));
         (id, self.seal_of(segment, id.page.into()))
     }

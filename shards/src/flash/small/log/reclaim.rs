@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use super::{Batch, LOST, Log, PageId, Partition, Segment, spare_segments};
-use crate::ledger::{Loss, Scope};
+use crate::events::{EventScope, Loss};
 
 /// Among how many partitions the fullest is looked for.
 const CANDIDATES: usize = 256;
@@ -120,7 +120,7 @@ impl Log {
                     *ours = theirs;
                 }
             });
-            self.books.sub_items(merged);
+            self.metrics.sub_items(merged);
             if let Some(items) = lost {
                 self.lose(number, Loss::FlashError, items);
             }
@@ -141,7 +141,7 @@ impl Log {
     fn free_segments(&mut self, partition: usize) {
         let partition = self.partitions.replace(partition, Partition::default());
         for &segment in partition.segments() {
-            self.books.sub_items(self.items_in(segment));
+            self.metrics.sub_items(self.items_in(segment));
             // A page has marks before it has a count, and must not pass for lost meanwhile.
             let pages = self.pages_of(segment);
             self.pages.update_range(pages, |pages| pages.fill(0));
@@ -164,8 +164,9 @@ impl Log {
             let number = self.config.pages() + bucket as usize;
             self.first_address + (number * self.page_bytes) as u64
         });
-        self.books.lose(Scope::Range(start, end), loss, items);
-        self.books.sub_items(items);
+        self.metrics
+            .lose(EventScope::Range(start, end), loss, items);
+        self.metrics.sub_items(items);
     }
 
     /// Gives up `page`, and returns the buckets of its partition.
@@ -196,7 +197,7 @@ impl Log {
         }
         // The flush executor is using its segments, so they are left for a merge to free.
         for &segment in segments {
-            self.books.sub_items(self.items_in(segment));
+            self.metrics.sub_items(self.items_in(segment));
             let pages = self.pages_of(segment);
             self.pages.update_range(pages, |pages| pages.fill(LOST));
         }

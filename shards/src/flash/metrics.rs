@@ -1,0 +1,73 @@
+//! One engine's view of the ledger: what it books for the shard, it also books for itself.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use crate::events::{Event, EventScope, Loss, ShardEvents};
+use crate::stats::EngineCounters;
+
+#[derive(Clone)]
+pub(super) struct EngineMetrics {
+    events: Rc<ShardEvents>,
+    pub counters: Arc<EngineCounters>,
+}
+
+impl EngineMetrics {
+    pub fn new(events: Rc<ShardEvents>) -> Self {
+        Self {
+            events,
+            counters: Arc::default(),
+        }
+    }
+
+    #[inline]
+    pub fn note(&self, event: Event) {
+        self.events.note(event);
+    }
+
+    #[inline]
+    pub fn has_listener(&self) -> bool {
+        self.events.has_listener()
+    }
+
+    pub fn add_items(&self, items: usize) {
+        self.events.counters.flash_items.add(items);
+        self.counters.items.add(items);
+    }
+
+    pub fn sub_items(&self, items: usize) {
+        self.events.counters.flash_items.sub(items);
+        self.counters.items.sub(items);
+    }
+
+    /// Books the loss of items whose keys are not known.
+    pub fn lose(&self, scope: EventScope, loss: Loss, items: usize) {
+        self.events.lose(scope, loss, items);
+        self.count_for_engine(loss, items);
+    }
+
+    /// Tells the listener of a loss whose items will be counted once they are known.
+    pub fn foretell(&self, loss: Loss) {
+        self.events.notify_of_unknown(loss);
+    }
+
+    /// Books a loss, of which the caller tells the listener if need be.
+    pub fn count(&self, scope: EventScope, loss: Loss, items: usize) {
+        self.events.count(scope, loss, items);
+        self.count_for_engine(loss, items);
+    }
+
+    /// Books a loss that the shard's ledger learns of by another way.
+    pub fn count_for_engine(&self, loss: Loss, items: usize) {
+        let counters = &self.counters;
+        match loss {
+            Loss::Expired => counters.lost_expired.add(items),
+            Loss::FlashBusy => counters.lost_busy.add(items),
+            Loss::FlashTooLarge => counters.lost_too_large.add(items),
+            Loss::FlashReclaimed => counters.lost_reclaimed.add(items),
+            Loss::FlashIndex => counters.lost_index.add(items),
+            Loss::FlashError => counters.lost_error.add(items),
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,347 @@
+//! Tables that can outlast their process, and change all at once or not at all.
+//!
+//! They lie in one mapping under one checksum, which is a sum over their words and so can follow
+//! each change. In a file, every change is first noted in an undo log, and a commit empties that.
+//! Whoever opens the file next undoes what was not committed, and so sees the tables as they were
+//! at a commit, wherever the process died.
+//!
+//! ```text
+//! | header | lasting tables | passing tables | undo log |
+//! ```
+//!
+//! The sizes of the passing tables may differ from one run to the next, if they were all zeros.
+
+use std::cell::Cell;
+use std::io;
+use std::ops::{Deref, Range};
+use std::ptr::NonNull;
+use std::rc::Rc;
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::keep_order;
+use super::mapping::{Backing, Mapping};
+use crate::persistence::{ColdReason, ImageReader, Keys};
+
+const WORD_BYTES: usize = 8;
+/// Tables start on cache lines, so no word belongs to two.
+pub(crate) const TABLE_ALIGN_BYTES: usize = 64;
+const SHAPE_WORD: usize = 3;
+const UNDO_WORD: usize = 4;
+const SUM_WORD: usize = 5;
+const HEADER_WORDS: usize = 8;
+/// In place of the length of an undo log that has overflowed.
+const OVERFLOWED: u32 = u32::MAX;
+
+/// The sizes of a store's parts, each a multiple of [`TABLE_ALIGN_BYTES`].
+#[derive(Clone, Copy)]
+pub(crate) struct StoreSizes {
+    /// With the header.
+    pub lasting_bytes: usize,
+    pub passing_bytes: usize,
+    /// A hash of how the passing part is divided.
+    pub shape: u64,
+    pub undo_bytes: usize,
+}
+
+struct Shared {
+    mapping: Mapping,
+    /// Where each part ends, in words.
+    lasting_end: usize,
+    passing_end: usize,
+    undo_end: usize,
+    /// The words that have not been given to a table, in each of the first two parts.
+    unused: [Cell<usize>; 2],
+    is_logged: bool,
+    /// Both as of the last change, committed or not.
+    sum: Cell<u64>,
+    undo_words: Cell<u32>,
+}
+
+#[derive(Clone)]
+pub(crate) struct IndexStore(Rc<Shared>);
+
+/// An array in a store.
+pub(crate) struct Stored<T> {
+    first: NonNull<T>,
+    len: usize,
+    offset_bytes: usize,
+    store: IndexStore,
+}
+
+/// What the word at `at` adds to the checksum. Zeros add nothing.
+#[inline]
+fn term(at: usize, word: u64) -> u64 {
+    let mixed =
+        u128::from(word ^ (at as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15)) * 0xbf58_476d_1ce4_e5b9;
+    let folded = (mixed as u64 ^ (mixed >> 64) as u64).wrapping_mul(0x94d0_49bb_1331_11eb);
+    if word == 0 { 0 } else { folded ^ folded >> 29 }
+}
+
+/// What `words`, which start at `first`, add to the checksum.
+#[inline]
+fn sum_of(first: usize, words: &[u64]) -> u64 {
+    (first..)
+        .zip(words)
+        .fold(0, |sum, (at, &word)| sum.wrapping_add(term(at, word)))
+}
+
+/// A length with a check of its own. One flipped bit must not undo a commit.
+#[inline]
+fn undo_word(len: u32) -> u64 {
+    u64::from(len) | u64::from(len.wrapping_mul(0x9e37_79b1)) << 32
+}
+
+/// Undoes the changes in the log at `log`, newest first. Each is the old words, then their
+/// number above their place.
+fn roll_back(words: &mut [u64], log: Range<usize>) -> Option<()> {
+    let len = words[UNDO_WORD] as u32;
+    let mut end = log.start + len as usize;
+    (words[UNDO_WORD] == undo_word(len) && end <= log.end).then_some(())?;
+    while end > log.start {
+        let (count, at) = (
+            (words[end - 1] >> 40) as usize,
+            words[end - 1] as usize % (1 << 40),
+        );
+        end = (end - 1)
+            .checked_sub(count)
+            .filter(|&end| end >= log.start)?;
+        (at >= SUM_WORD && at + count <= log.start).then_some(())?;
+        words.copy_within(end..end + count, at);
+    }
+    keep_order();
+    words[UNDO_WORD] = 0;
+    Some(())
+}
+
+impl IndexStore {
+    /// A store in `file` or else in plain memory, with what it held before: in that
+    /// file, or in `image`. Otherwise it is all zeros, and the reason comes with it.
+    pub fn open(
+        sizes: StoreSizes,
+        file: Option<Backing>,
+        image: Option<ImageReader<'_>>,
+        keys: &Keys,
+    ) -> io::Result<(Self, Option<ColdReason>)> {
+        let is_logged = file.is_some();
+        let lasting_end = sizes.lasting_bytes / WORD_BYTES;
+        let passing_end = lasting_end + sizes.passing_bytes / WORD_BYTES;
+        let undo_end = passing_end + usize::from(is_logged) * sizes.undo_bytes / WORD_BYTES;
+        let mapping = match file {
+            Some(file) => Mapping::reserved_in(file, undo_end * WORD_BYTES)?,
+            None => Mapping::new(undo_end * WORD_BYTES, false)?,
+        };
+        // SAFETY: the mapping is ours alone, aligned and this long, and any bytes are valid.
+        let words: &mut [u64] =
+            unsafe { std::slice::from_raw_parts_mut(mapping.base().cast().as_ptr(), undo_end) };
+        let is_read = image.is_none_or(|read| read(words[..lasting_end].as_mut_bytes()).is_ok());
+        let is_same_shape = image.is_none() && words[SHAPE_WORD] == sizes.shape;
+        let is_ours = is_read && keys.fit(words);
+        let is_warm = is_ours && {
+            let (end, log_end) = if is_same_shape {
+                (passing_end, undo_end)
+            } else {
+                (lasting_end, lasting_end)
+            };
+            roll_back(words, end..log_end).is_some()
+                && sum_of(HEADER_WORDS, &words[HEADER_WORDS..end]) == words[SUM_WORD]
+        };
+        let first_stale = match (is_warm, is_same_shape) {
+            (true, true) => passing_end,
+            (true, false) => lasting_end,
+            (false, _) if is_logged || image.is_some() => 0,
+            (false, _) => passing_end,
+        };
+        words[first_stale..passing_end].fill(0);
+        keep_order();
+        words[SHAPE_WORD] = sizes.shape;
+        keys.stamp(words);
+        let shared = Shared {
+            sum: Cell::new(words[SUM_WORD]),
+            undo_words: Cell::new(0),
+            unused: [HEADER_WORDS, lasting_end].map(Cell::new),
+            mapping,
+            lasting_end,
+            passing_end,
+            undo_end,
+            is_logged,
+        };
+        let reason = match is_ours && is_logged && !is_same_shape {
+            true => ColdReason::Changed,
+            false => ColdReason::Damaged,
+        };
+        Ok((Self(Rc::new(shared)), (!is_warm).then_some(reason)))
+    }
+
+    /// The next `len` elements of the lasting part.
+    pub fn lasting<T: FromBytes + IntoBytes + Immutable>(&self, len: usize) -> Stored<T> {
+        self.table(&self.0.unused[0], self.0.lasting_end, len)
+    }
+
+    /// The next `len` elements of the passing part.
+    pub fn passing<T: FromBytes + IntoBytes + Immutable>(&self, len: usize) -> Stored<T> {
+        self.table(&self.0.unused[1], self.0.passing_end, len)
+    }
+
+    fn table<T>(&self, unused: &Cell<usize>, end: usize, len: usize) -> Stored<T> {
+        let first = unused.get();
+        unused.set(first + (len * size_of::<T>()).next_multiple_of(TABLE_ALIGN_BYTES) / WORD_BYTES);
+        assert!(unused.get() <= end && align_of::<T>() <= TABLE_ALIGN_BYTES);
+        Stored {
+            first: self.word(first).cast(),
+            len,
+            offset_bytes: first * WORD_BYTES,
+            store: self.clone(),
+        }
+    }
+
+    #[inline]
+    fn word(&self, at: usize) -> NonNull<u64> {
+        assert!(at <= self.0.undo_end);
+        // SAFETY: that is inside the mapping, or just past its end.
+        unsafe { self.0.mapping.base().cast().add(at) }
+    }
+
+    /// Shows `look` the words in `range`, none of which is being changed.
+    #[inline]
+    fn with_words<R>(&self, range: Range<usize>, look: impl FnOnce(&[u64]) -> R) -> R {
+        assert!(range.end <= self.0.undo_end);
+        // SAFETY: the range is mapped. Only `Stored::update` makes a `&mut` into it, for closures
+        // that do not call the store.
+        look(unsafe { std::slice::from_raw_parts(self.word(range.start).as_ptr(), range.len()) })
+    }
+
+    /// Sets a word of the header or of the undo log, after all earlier writes and before all later.
+    #[inline]
+    fn publish(&self, at: usize, word: u64) {
+        assert!(at < HEADER_WORDS || (self.0.passing_end..self.0.undo_end).contains(&at));
+        keep_order();
+        // SAFETY: the word is mapped, and no table has it.
+        unsafe { self.word(at).write_volatile(word) };
+        keep_order();
+    }
+
+    fn sum(&self, range: Range<usize>) -> u64 {
+        self.with_words(range.clone(), |words| sum_of(range.start, words))
+    }
+
+    /// Notes what the words in `range` hold, before they change.
+    fn log(&self, range: Range<usize>) {
+        let shared = &self.0;
+        let start = shared.passing_end + shared.undo_words.get() as usize;
+        let end = start + range.len() + 1;
+        if shared.undo_words.get() == OVERFLOWED || end > shared.undo_end {
+            // Until the next commit, a kill costs the tables.
+            shared.undo_words.set(OVERFLOWED);
+        } else {
+            // SAFETY: both ranges are mapped, and no table overlaps the log.
+            unsafe {
+                self.word(start)
+                    .copy_from_nonoverlapping(self.word(range.start), range.len())
+            };
+            self.publish(end - 1, (range.len() as u64) << 40 | range.start as u64);
+            shared.undo_words.set((end - shared.passing_end) as u32);
+        }
+        self.publish(UNDO_WORD, undo_word(shared.undo_words.get()));
+    }
+
+    /// Makes all changes so far last.
+    #[inline]
+    pub fn commit(&self) {
+        if self.0.undo_words.get() != 0 {
+            self.log(SUM_WORD..SUM_WORD + 1);
+            self.publish(SUM_WORD, self.0.sum.get());
+            self.publish(UNDO_WORD, 0);
+            self.0.undo_words.set(0);
+        }
+    }
+
+    /// Commits, and if it is in a file, waits until that would outlast a crash of the machine.
+    pub fn sync(&self) -> io::Result<()> {
+        self.commit();
+        self.0.mapping.sync()
+    }
+
+    /// Shows `write` the header and the lasting part, unless the passing part is needed too.
+    pub fn save(&self, write: impl FnOnce(&[u8]) -> io::Result<()>) -> io::Result<()> {
+        let Shared {
+            lasting_end,
+            passing_end,
+            ..
+        } = *self.0;
+        if self.with_words(lasting_end..passing_end, |words| {
+            words.iter().any(|&word| word != 0)
+        }) {
+            return Err(io::Error::other("changes still wait for the device"));
+        }
+        self.commit();
+        self.publish(SUM_WORD, self.sum(HEADER_WORDS..lasting_end));
+        // `write` is another crate's, which has no way to a table.
+        self.with_words(0..lasting_end, |words| write(words.as_bytes()))
+    }
+
+    /// Makes every table zeros, and forgets that they were handed out.
+    pub fn reset(&mut self) {
+        let shared = Rc::get_mut(&mut self.0).expect("no table is in use");
+        let (lasting_end, passing_end) = (shared.lasting_end, shared.passing_end);
+        // SAFETY: the words are mapped, and there is no table to refer to them. A kill meanwhile
+        // leaves them at odds with their sum.
+        unsafe { self.word(SUM_WORD).write_bytes(0, passing_end - SUM_WORD) };
+        self.0.sum.set(0);
+        self.0.unused[0].set(HEADER_WORDS);
+        self.0.unused[1].set(lasting_end);
+    }
+}
+
+impl<T: FromBytes + IntoBytes + Immutable> Stored<T> {
+    /// Lets `change` at the elements in `range`.
+    #[inline]
+    pub fn update_range<R>(
+        &mut self,
+        range: Range<usize>,
+        change: impl FnOnce(&mut [T]) -> R,
+    ) -> R {
+        assert!(range.start <= range.end && range.end <= self.len);
+        let [start, end] =
+            [range.start, range.end].map(|at| self.offset_bytes + at * size_of::<T>());
+        let (words, store) = (start / WORD_BYTES..end.div_ceil(WORD_BYTES), &self.store);
+        if store.0.is_logged {
+            store.log(words.clone());
+            store
+                .0
+                .sum
+                .update(|sum| sum.wrapping_sub(store.sum(words.clone())));
+        }
+        // SAFETY: the elements are ours alone, as `&mut self` shows, and any bytes are a valid `T`.
+        let result = change(unsafe {
+            std::slice::from_raw_parts_mut(self.first.add(range.start).as_ptr(), range.len())
+        });
+        if store.0.is_logged {
+            store.0.sum.update(|sum| sum.wrapping_add(store.sum(words)));
+        }
+        result
+    }
+
+    /// Lets `change` at one element.
+    #[inline]
+    pub fn update<R>(&mut self, at: usize, change: impl FnOnce(&mut T) -> R) -> R {
+        self.update_range(at..at + 1, |elements| change(&mut elements[0]))
+    }
+
+    /// Sets one element, and returns what it was.
+    #[inline]
+    pub fn replace(&mut self, at: usize, value: T) -> T {
+        self.update(at, |element| std::mem::replace(element, value))
+    }
+}
+
+impl<T: FromBytes + IntoBytes + Immutable> Deref for Stored<T> {
+    type Target = [T];
+
+    #[inline]
+    fn deref(&self) -> &[T] {
+        // SAFETY: the elements are mapped and aligned, only this table changes them, and any bytes
+        // are a valid `T`.
+        unsafe { std::slice::from_raw_parts(self.first.as_ptr(), self.len) }
+    }
+}

@@ -1,0 +1,188 @@
+//! The calls that depend on what a key holds, and those that write a value in place.
+
+use std::time::Duration;
+
+use slabtier_shards::{Access, Condition, Payload, Stop, Ttl, Txn, Value};
+
+use crate::api::finite;
+use crate::api::ops::transact::{get_item, on_shard, read_item, transact};
+use crate::api::port::Port;
+use crate::{Draft, Error, ErrorKind, Result, Version};
+
+/// What `update` is to do with a key.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Update {
+    /// Leave it as it is.
+    Keep,
+    /// Store this value. The item keeps its TTL, and a new one gets the handle's.
+    Set(Vec<u8>),
+    /// Store this value with this TTL, which is none if it is [`Duration::MAX`].
+    SetWithTtl(Vec<u8>, Duration),
+    /// Remove it.
+    Remove,
+}
+
+pub(crate) async fn peek<P: Port>(port: P, key: &[u8]) -> Result<Option<P::Item>> {
+    let found = transact(port, key, Access::Peek, read_item).await?;
+    Ok(found.map(P::item_from_reply))
+}
+
+pub(crate) async fn could_exist<P: Port>(port: P, key: &[u8]) -> Result<bool> {
+    let (shard, key) = port.route(key)?;
+    on_shard(port, shard, Some(key), |shard, key, _| {
+        Ok(shard.could_exist(key))
+    })
+    .await
+}
+
+pub(crate) async fn ttl<P: Port>(port: P, key: &[u8]) -> Result<Option<Duration>> {
+    transact(port, key, Access::Peek, |txn| txn.ttl()).await
+}
+
+pub(crate) async fn set_ttl<P: Port>(port: P, key: &[u8], ttl: Duration) -> Result<bool> {
+    transact(port, key, Access::Use, move |txn| txn.set_ttl(finite(ttl))).await
+}
+
+/// A copy of `value` for a write of `key`. One that is larger than a slab is copied here, by the
+/// caller, straight into its pieces. Taking those evicts, and can fail, so it is done only while
+/// the write `is_wanted`.
+pub(crate) async fn payload<P: Port>(
+    port: P,
+    key: &[u8],
+    mut value: &[u8],
+    mut is_wanted: impl FnMut(&mut Txn<'_>) -> Result<bool, Stop> + Send + 'static,
+) -> Result<Option<Payload>> {
+    let len = value.len();
+    if key.len() + len <= port.router().settings.max_whole_bytes {
+        return Ok(Some(Payload::Bytes(value.to_vec())));
+    }
+    let allocate =
+        move |txn: &mut Txn<'_>| is_wanted(txn)?.then(|| txn.allocate(len, None)).transpose();
+    let Some(mut draft) = transact(port, key, Access::Peek, allocate).await? else {
+        return Ok(None);
+    };
+    for run in draft.runs_mut() {
+        run.copy_from_slice(value.split_off(..run.len()).expect("the draft is as long"));
+        if port.must_yield_to_copy(run.len()) {
+            port.give_way().await;
+        }
+    }
+    Ok(Some(Payload::Draft(draft)))
+}
+
+pub(crate) async fn put<P: Port>(
+    port: P,
+    key: &[u8],
+    value: &[u8],
+    condition: Condition,
+    ttl: Ttl,
+) -> Result<bool> {
+    let early = condition.clone();
+    let Some(mut payload) = payload(port, key, value, move |txn| txn.holds(&early)).await? else {
+        return Ok(false);
+    };
+    transact(port, key, Access::Peek, move |txn| {
+        txn.put(&condition, &mut payload, ttl)
+    })
+    .await
+}
+
+pub(crate) async fn insert_if_absent<P: Port>(port: P, key: &[u8], value: &[u8]) -> Result<bool> {
+    put(port, key, value, Condition::Absent, Ttl::Set(port.ttl())).await
+}
+
+pub(crate) async fn replace<P: Port>(port: P, key: &[u8], value: &[u8]) -> Result<bool> {
+    put(port, key, value, Condition::Present, Ttl::Set(port.ttl())).await
+}
+
+fn require_versions<P: Port>(port: P) -> Result<()> {
+    let missing = || {
+        Error::new(
+            ErrorKind::Config,
+            "items have no versions; call `versions(true)` on the builder",
+        )
+    };
+    port.router()
+        .settings
+        .has_versions
+        .then_some(())
+        .ok_or_else(missing)
+}
+
+pub(crate) async fn get_with_version<P: Port>(
+    port: P,
+    key: &[u8],
+) -> Result<Option<(P::Item, Version)>> {
+    require_versions(port)?;
+    let found = transact(port, key, Access::Use, get_item).await?;
+    Ok(found.and_then(|(item, version)| Some((P::item_from_reply(item), version?))))
+}
+
+pub(crate) async fn compare_and_swap<P: Port>(
+    port: P,
+    key: &[u8],
+    version: Version,
+    value: &[u8],
+) -> Result<bool> {
+    require_versions(port)?;
+    put(
+        port,
+        key,
+        value,
+        Condition::Version(version),
+        Ttl::Set(port.ttl()),
+    )
+    .await
+}
+
+/// The first half of an update.
+pub(crate) async fn read_to_update<P: Port>(port: P, key: &[u8]) -> Result<Option<Value>> {
+    let found = transact(port, key, Access::Use, |txn| txn.read()).await?;
+    Ok(found.map(|(value, _)| value))
+}
+
+/// The second half. False if the value is no longer `old`, and the update has to start over. That
+/// needs no versions: for a function of the value, one that changed and changed back is as good as
+/// unchanged.
+pub(crate) async fn apply_update<P: Port>(
+    port: P,
+    key: &[u8],
+    old: Option<Value>,
+    update: Update,
+) -> Result<bool> {
+    let unchanged = Condition::unchanged(old);
+    let (value, ttl) = match update {
+        Update::Keep => return Ok(true),
+        Update::Remove => {
+            return transact(port, key, Access::Peek, move |txn| txn.remove(&unchanged)).await;
+        }
+        Update::Set(value) => (value, Ttl::KeepOr(port.ttl())),
+        Update::SetWithTtl(value, ttl) => (value, Ttl::Set(finite(ttl))),
+    };
+    put(port, key, &value, unchanged, ttl).await
+}
+
+pub(crate) async fn allocate<P: Port>(port: P, key: &[u8], len: usize) -> Result<Draft> {
+    let ttl = port.ttl();
+    let mut memory = transact(port, key, Access::Peek, move |txn| txn.allocate(len, ttl)).await?;
+    for run in memory.runs_mut() {
+        run.fill(0);
+        if port.must_yield_to_copy(run.len()) {
+            port.give_way().await;
+        }
+    }
+    Ok(Draft::new(
+        memory,
+        key,
+        ttl,
+        (port.router().id, port.pool()?),
+    ))
+}
+
+pub(crate) async fn publish<P: Port>(port: P, draft: Draft) -> Result<()> {
+    let (memory, key, ttl) = draft.into_parts((port.router().id, port.pool()?))?;
+    let mut payload = Payload::Draft(memory);
+    let publish = move |txn: &mut Txn<'_>| txn.put(&Condition::Always, &mut payload, Ttl::Set(ttl));
+    transact(port, &key, Access::Peek, publish).await.map(drop)
+}

@@ -1,0 +1,16 @@
+//! The settings of a cache: the builder, its parts, and their form in a file.
+
+mod admission;
+mod builder;
+#[cfg(feature = "serde")]
+mod deserialize;
+mod engines;
+mod flash;
+
+pub use admission::{Admission, AdmissionPolicy, Candidate, WriteBudget};
+pub use builder::Builder;
+pub use engines::{Advice, EngineStats, Engines, Histogram, PairStats, Reclaim, Reinsertion};
+#[cfg(feature = "aes")]
+pub use flash::AesXts;
+pub(crate) use flash::Medium;
+pub use flash::{Cipher, Flash};

@@ -1,0 +1,418 @@
+//! A core's main loop. Each round takes a batch from the lanes, the mail, and what the device
+//! has finished. With nothing to do it parks, after spinning if more is likely to come. Its shards
+//! are lent to other threads whenever it has no use for them. However it ends, no caller is left waiting.
+
+use std::collections::VecDeque;
+use std::panic::AssertUnwindSafe;
+use std::rc::Rc;
+use std::task::Waker;
+use std::time::Duration;
+
+use futures_lite::FutureExt;
+use futures_lite::future::yield_now;
+use slabtier_shards::{Blocked, Job, READS_PER_POLL, Shard};
+
+use super::executor::{Turns, Wakeups};
+use super::role::CoreRole;
+use super::spin::Spin;
+use super::tasks::{Tasks, drop_quietly};
+use super::{Core, CoreSetup, Executor};
+use crate::transport::borrow::Custody;
+use crate::transport::endpoint::{ControlMessage, Request};
+use crate::transport::lanes::{Receiver, Shards};
+
+const REQUESTS_PER_ROUND: usize = 32;
+/// How long to spin before parking. A read is worth waiting for a little longer.
+const SPIN_FOR: Duration = Duration::from_micros(50);
+const SPIN_FOR_READ: Duration = Duration::from_micros(200);
+/// For this many rounds after its tasks last ran, a core lends its shards only if it parks.
+const ROUNDS_KEPT_FOR_TASKS: u64 = 256;
+/// Where no DRAM hit waits for a round, finished reads are taken in in batches. Their callers then
+/// send the next ones together, which saves system calls and wake-ups.
+const READS_PER_POLL_WHILE_LENDING: usize = 16;
+/// A core with many shards looks at its lanes again after this many.
+const SHARDS_PER_LOOK: usize = 4;
+const ROUNDS_PER_LANE_SWEEP: u64 = 1 << 16;
+/// Callers at a gate are let in as room frees up, and in any case a few at this pace. Letting
+/// all in at once would only send most of them back.
+const ROUNDS_PER_TRICKLE: u64 = 256;
+const TRICKLE_CALLERS: usize = 16;
+/// While there is other work, the shards' workers get one step in this many rounds.
+const BUSY_ROUNDS_PER_TENDING: u64 = 4;
+/// A user's clock may leap, so a park that waits for a time on it lasts no longer than this.
+const MAX_WORKER_WAIT_MILLIS: u64 = 1000;
+const RESEND_AFTER: Duration = Duration::from_micros(200);
+
+pub(crate) struct EventLoop {
+    pub core: Rc<Core>,
+    executor: Executor,
+    /// `None` once the core takes no more requests.
+    receiver: Option<Receiver<Request>>,
+    pub(super) shards: Vec<usize>,
+    /// Whether jobs go to the flush executor, or stay where they are.
+    pub(super) sends_jobs: bool,
+    tasks: Rc<Tasks>,
+    batch: Vec<Request>,
+    mail: VecDeque<ControlMessage>,
+    jobs: VecDeque<Job>,
+    rounds: u64,
+    /// Until this round, the shards stay here between rounds.
+    keeps_shards_until: u64,
+    has_woken_tasks: bool,
+    serves_neighbour: bool,
+    /// The last requests included one from another core.
+    serves_cores: bool,
+    _role: CoreRole,
+}
+
+impl EventLoop {
+    pub fn new(setup: &CoreSetup, executor: Executor, shards: Shards) -> Self {
+        let (router, endpoint) = (&setup.router, &setup.router.cores[setup.core]);
+        Self {
+            core: Rc::new(Core::new(router.clone(), endpoint.clone(), shards)),
+            executor,
+            receiver: Some(Receiver::new(endpoint.inbox.clone())),
+            shards: setup.shards.iter().map(|(shard, _)| *shard).collect(),
+            sends_jobs: true,
+            tasks: Rc::default(),
+            batch: Vec::with_capacity(REQUESTS_PER_ROUND),
+            mail: VecDeque::new(),
+            jobs: VecDeque::new(),
+            rounds: 0,
+            keeps_shards_until: match setup.poll_mode || !router.settings.has_direct_reads {
+                true => u64::MAX,
+                false => 0,
+            },
+            serves_cores: false,
+            _role: CoreRole::begin(router.id),
+            has_woken_tasks: false,
+            serves_neighbour: false,
+        }
+    }
+
+    /// Runs until the cache closes or a shard panics. True if it left no I/O in flight.
+    pub async fn run(mut self, setup: &CoreSetup) -> bool {
+        let run = async {
+            self.serve(setup).await;
+            self.stop_taking_work();
+            self.tasks.wait_until_gone().await;
+            self.save_shards(setup);
+            self.wait_for_device()
+        };
+        let outcome = AssertUnwindSafe(run).catch_unwind().await;
+        if outcome.is_err() || self.core.is_poisoned() {
+            tracing::error!(shards = ?self.shards, "shards have stopped after a panic");
+            self.core.poison();
+            self.stop_taking_work();
+            self.tasks.wait_until_gone().await;
+        }
+        outcome.unwrap_or(true)
+    }
+
+    fn should_stop(&self) -> bool {
+        self.core.router.give_up_at.get().is_some() || self.core.is_poisoned()
+    }
+
+    async fn serve(&mut self, setup: &CoreSetup) {
+        let is_attached = self.executor.is_attached();
+        let (mut spin, mut turns) = (Spin::default(), Turns::new(is_attached));
+        while !self.should_stop() {
+            let is_busy = self.round();
+            self.end_round();
+            if std::mem::take(&mut self.has_woken_tasks) || is_attached {
+                yield_now().await;
+            }
+            if self.shares_executor() && turns.is_due(is_busy) {
+                self.executor.turn_reactor().await;
+                turns.note_turn();
+            }
+            let limit = if self.has_reads() {
+                SPIN_FOR_READ
+            } else {
+                SPIN_FOR
+            };
+            if is_busy {
+                spin = Spin::default();
+            } else if !(self.spins(setup) && spin.pause(limit, self.serves_neighbour)) {
+                match setup.poll_mode {
+                    true => std::thread::yield_now(),
+                    false => self.park().await,
+                }
+                spin = Spin::default();
+            }
+        }
+    }
+
+    /// Whether to spin before parking. Where callers serve themselves, few messages come, and spinning
+    /// would only take the processor from those callers.
+    fn spins(&self, setup: &CoreSetup) -> bool {
+        setup.has_own_cpu
+            || self.serves_cores
+            || self.keeps_shards()
+            || !self.core.router.settings.borrows
+    }
+
+    fn shares_executor(&self) -> bool {
+        self.executor.is_attached() || !self.tasks.is_empty()
+    }
+
+    fn has_reads(&self) -> bool {
+        !self.core.waiting.borrow().is_empty()
+    }
+
+    fn keeps_shards(&self) -> bool {
+        self.rounds < self.keeps_shards_until
+    }
+
+    fn keep_shards_for_tasks(&mut self) {
+        let until = self.rounds + ROUNDS_KEPT_FOR_TASKS;
+        self.keeps_shards_until = self.keeps_shards_until.max(until);
+        self.core.keep(Custody::Kept);
+    }
+
+    fn end_round(&mut self) {
+        match self.has_woken_tasks {
+            true => self.keep_shards_for_tasks(),
+            false if self.keeps_shards() => {}
+            false => self.core.lend(Some(Duration::ZERO)),
+        }
+    }
+
+    /// One bounded pass over all sources of work. True if it found any.
+    fn round(&mut self) -> bool {
+        self.rounds += 1;
+        match self.core.start_turn() {
+            true => self.keep_shards_for_tasks(),
+            false if self.keeps_shards() => self.core.keep(Custody::Kept),
+            false if self.has_reads() => self.core.keep(Custody::Reading),
+            false => self.core.keep(Custody::Round),
+        }
+        let mut is_busy = self
+            .core
+            .pending_replies
+            .borrow_mut()
+            .send(&self.core.router);
+        is_busy |= self.serve_lanes();
+        let has_woken =
+            self.wake_those_giving_way() | self.core.pending_replies.borrow_mut().look(false);
+        (is_busy, self.has_woken_tasks) = (is_busy | has_woken, self.has_woken_tasks | has_woken);
+        let mut progress = self.finish_jobs() + self.read_mail();
+        let tends = self.receiver.is_some()
+            && (!(is_busy || progress > 0) || self.rounds.is_multiple_of(BUSY_ROUNDS_PER_TENDING));
+        let reads = match self.keeps_shards() {
+            true => READS_PER_POLL,
+            false => READS_PER_POLL_WHILE_LENDING,
+        };
+        for at in 0..self.shards.len() {
+            if at > 0 && at.is_multiple_of(SHARDS_PER_LOOK) {
+                is_busy |= self.serve_lanes();
+            }
+            let shard = self.shards[at];
+            is_busy |= self
+                .core
+                .with_shard(shard, |shard| shard.poll_reading(reads))
+                == Some(true);
+            progress += self.core.deliver_answers(shard);
+            // After the answers: a worker may evict what they have brought, or report its expiry.
+            is_busy |= tends && self.core.with_shard(shard, Shard::maintain) == Some(true);
+            is_busy |= self.send_jobs(shard);
+            is_busy |= self.open_gates(shard, progress);
+        }
+        is_busy || progress > 0
+    }
+
+    fn serve_lanes(&mut self) -> bool {
+        let Some(receiver) = &mut self.receiver else {
+            return false;
+        };
+        if self.rounds.is_multiple_of(ROUNDS_PER_LANE_SWEEP) {
+            receiver.retire_lanes();
+        }
+        receiver.receive(REQUESTS_PER_ROUND, |request| {
+            request.prefetch();
+            self.batch.push(request);
+        });
+        self.core.sync_pools();
+        let (gate, served) = (&self.core.endpoint.lane_waiters, self.batch.len());
+        let has_waiters = gate.has_waiters();
+        if has_waiters {
+            gate.admit(served.max(1));
+        }
+        if served > 0 {
+            self.serves_neighbour = self.batch.iter().any(|request| request.is_from_neighbour);
+            self.serves_cores = self.batch.iter().any(|request| request.is_from_core);
+            self.core.serve_batch(&mut self.batch);
+        }
+        served > 0 || has_waiters
+    }
+
+    fn wake_those_giving_way(&self) -> bool {
+        let mut wakers = self.core.giving_way.borrow_mut();
+        let wakers = wakers.iter_mut().flat_map(|wakers| wakers.drain(..));
+        wakers.map(Waker::wake).count() > 0
+    }
+
+    fn finish_jobs(&mut self) -> usize {
+        self.core.endpoint.finished_jobs.collect(&mut self.jobs);
+        let count = self.jobs.len();
+        for job in self.jobs.drain(..) {
+            (self.core).with_shard(job.shard, |shard| shard.finish_job(job));
+        }
+        count
+    }
+
+    fn read_mail(&mut self) -> usize {
+        self.core.endpoint.mailbox.collect(&mut self.mail);
+        let count = self.mail.len();
+        if count > 0 {
+            self.keep_shards_for_tasks();
+            self.core.sync_pools();
+        }
+        while let Some(mail) = self.mail.pop_front() {
+            match mail {
+                ControlMessage::Wake(id) => {
+                    self.tasks.wake(id);
+                    (self.has_woken_tasks, self.serves_neighbour) = (true, false);
+                }
+                ControlMessage::Pass(number) => {
+                    self.core.pending_replies.borrow().wake(number);
+                    (self.has_woken_tasks, self.serves_neighbour) = (true, false);
+                }
+                ControlMessage::Start(start) if self.receiver.is_none() => drop_quietly(start),
+                ControlMessage::Start(start) => self.tasks.start(start, &self.core, &self.executor),
+            }
+        }
+        count
+    }
+
+    fn send_jobs(&mut self, number: usize) -> bool {
+        if self.core.router.flushers.is_empty() || !self.sends_jobs {
+            return false;
+        }
+        self.core.with_shard(number, |shard| {
+            self.jobs
+                .extend(std::iter::from_fn(|| shard.next_job(number)));
+        });
+        let has_jobs = !self.jobs.is_empty();
+        if has_jobs {
+            self.core.router.send_jobs(number, self.jobs.drain(..));
+        }
+        has_jobs
+    }
+
+    fn open_gates(&self, number: usize, progress: usize) -> bool {
+        let trickles = self.rounds.is_multiple_of(ROUNDS_PER_TRICKLE);
+        let count = 2 * progress + if trickles { TRICKLE_CALLERS } else { 0 };
+        let mut has_opened = false;
+        for blocked in [Blocked::OnWaiters, Blocked::OnWrites] {
+            if let Some(gate) = self.core.router.shards[number].gate(blocked)
+                && count > 0
+                && gate.has_waiters()
+                && self
+                    .core
+                    .with_shard(number, |shard| shard.is_unblocked(blocked))
+                    == Some(true)
+            {
+                gate.admit(count);
+                has_opened = true;
+            }
+        }
+        has_opened
+    }
+
+    fn wakeups(&self) -> Wakeups {
+        let shards = self.core.shards.borrow();
+        let busy = shards.iter().flatten().filter(|shard| !shard.is_idle());
+        let mut wakeups = self
+            .executor
+            .wakeups(busy.filter_map(|shard| shard.device()));
+        let works = shards
+            .iter()
+            .flatten()
+            .filter_map(|shard| shard.millis_to_next_work());
+        if let Some(millis) = works.min().filter(|_| self.receiver.is_some()) {
+            wakeups.within(Duration::from_millis(
+                millis.clamp(1, MAX_WORKER_WAIT_MILLIS),
+            ));
+        }
+        if self.core.pending_replies.borrow().has_unsent() {
+            wakeups.within(RESEND_AFTER);
+        }
+        wakeups
+    }
+
+    /// Arms the doorbell and takes the last look. True if it is safe to sleep.
+    pub(super) fn prepare_to_park(&mut self) -> bool {
+        match &mut self.receiver {
+            Some(receiver) => receiver.prepare_to_park(),
+            None => self.core.endpoint.inbox.doorbell.arm(),
+        }
+        let has_woken = self.core.pending_replies.borrow_mut().look(true);
+        self.has_woken_tasks |= has_woken;
+        // The last round must be one that opens the gates.
+        self.rounds = (self.rounds + 1).next_multiple_of(ROUNDS_PER_TRICKLE) - 1;
+        !(self.round() || has_woken)
+    }
+
+    async fn park(&mut self) {
+        if self.prepare_to_park() && !self.should_stop() {
+            let wakeups = self.wakeups();
+            self.core.lend(wakeups.timeout);
+            if self.core.router.settings.has_direct_reads {
+                self.keeps_shards_until = 0;
+            }
+            match self.shares_executor() {
+                true => self.core.rest(self.executor.park_task(wakeups)).await,
+                false => self.executor.park_thread(wakeups),
+            }
+        } else {
+            self.end_round();
+        }
+        self.core.endpoint.inbox.doorbell.disarm();
+    }
+
+    /// Fails what is queued and all that comes later, and has the tasks dropped.
+    fn stop_taking_work(&mut self) {
+        (self.sends_jobs, self.keeps_shards_until) = (false, u64::MAX);
+        self.core.router.stop_direct_reads(&self.core.endpoint);
+        self.core.keep(Custody::Kept);
+        drop_quietly(self.receiver.take());
+        drop_quietly(std::mem::take(&mut self.batch));
+        self.core.endpoint.lane_waiters.admit(usize::MAX);
+        for &shard in &self.shards {
+            let endpoint = &self.core.router.shards[shard];
+            endpoint.read_waiters.admit(usize::MAX);
+            endpoint.write_waiters.admit(usize::MAX);
+        }
+        self.tasks.cancel_all();
+        self.wake_those_giving_way();
+        self.core.giving_way.take();
+        let unsent = self
+            .core
+            .pending_replies
+            .borrow_mut()
+            .stop(&self.core.router);
+        drop_quietly(unsent);
+        self.core.endpoint.mailbox.collect_all(&mut self.mail);
+        self.read_mail();
+    }
+
+    /// Blocks the thread for at most `time`, once it is [safe](Self::prepare_to_park) to.
+    pub(super) fn park_thread(&self, time: Duration) {
+        let mut wakeups = self.wakeups();
+        wakeups.within(time);
+        self.executor.park_thread(wakeups);
+    }
+}
+
+impl Drop for EventLoop {
+    fn drop(&mut self) {
+        self.core.end_rest();
+        // An application can drop its executor at any moment.
+        if self.receiver.is_some() {
+            self.stop_taking_work();
+        }
+        drop_quietly(self.core.waiting.take());
+        drop_quietly(self.core.shards.take());
+    }
+}

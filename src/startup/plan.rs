@@ -1,0 +1,357 @@
+//! Checks the settings, and shares cores, DRAM and flash out among the shards.
+
+use slabtier_io::PAGE_BYTES;
+use slabtier_shards::{
+    CompactConfig, FlashRequest, PairRequest, PlanError, ShardConfig, Superblock,
+};
+
+use super::host;
+use crate::Builder;
+use crate::error::Size;
+use crate::runtime::Executor;
+use crate::transport::endpoint::Request;
+use crate::transport::lanes::Inbox;
+use crate::transport::router::CompactSpec;
+use crate::{Error, ErrorKind, MIB, Result};
+
+const MIN_DRAM_BYTES: u64 = MIB;
+/// Below this, one more core costs more in routing and overhead than it brings.
+const DRAM_BYTES_PER_CORE: u64 = 32 * MIB;
+const FLASH_BYTES_PER_CORE: u64 = 16 * MIB;
+const ITEMS_PER_CORE: u64 = 10_000;
+const CORES_PER_FLUSHER: usize = 8;
+/// What the lanes into one core hold together, so that their memory does not grow with their number.
+const REQUESTS_PER_INBOX: usize = 8192;
+const MIN_LANE_CAPACITY: usize = 16;
+/// A small shard has fewer slots for direct readers than its core has lanes, to bound their memory.
+const BYTES_PER_READER_SLOT: usize = 512 << 10;
+const MIN_READER_SLOTS: usize = 16;
+const MAX_SHARDS: usize = 1024;
+const MAX_COMPACT_ENTRY_BYTES: usize = 1024;
+
+pub(super) struct Plan {
+    pub allowed_cpus: Vec<usize>,
+    /// The processor of each core. Shard `n` is on core `n % cpus.len()`.
+    pub cpus: Vec<usize>,
+    pub shards: Vec<ShardConfig>,
+    pub pairs: Vec<PairRequest>,
+    /// Shard `n` has flush executor `n % flushers`. There are none without flash.
+    pub flushers: usize,
+    pub lanes: usize,
+    pub lane_capacity: usize,
+    pub hash_seed: u64,
+    pub cache_id: u64,
+}
+
+fn invalid(message: impl std::fmt::Display) -> Error {
+    Error::new(ErrorKind::Config, message)
+}
+
+impl Plan {
+    pub fn new(builder: &Builder) -> Result<Self> {
+        let dram_bytes = builder
+            .dram_bytes
+            .ok_or_else(|| invalid("no memory budget is set; call `dram` on the builder"))?;
+        if dram_bytes < MIN_DRAM_BYTES {
+            let (given, least) = (Size(dram_bytes), Size(MIN_DRAM_BYTES));
+            return Err(invalid(format!(
+                "dram is {given}, and must be at least {least}"
+            )));
+        }
+        let pairs = builder.flash.as_ref().map(|flash| flash.layout.pairs());
+        let pairs = pairs.transpose().map_err(invalid)?.unwrap_or_default();
+        let allowed_cpus = host::allowed_cpus()?;
+        let (cpus, shards) = choose_cores(builder, dram_bytes, &allowed_cpus)?;
+        check_compact(builder, dram_bytes, shards)?;
+        let lanes = lanes_for(allowed_cpus.len());
+        let mut plan = Self {
+            flushers: count_flushers(builder, cpus.len(), shards)?,
+            lanes,
+            lane_capacity: lane_capacity(dram_bytes, cpus.len(), lanes),
+            allowed_cpus,
+            cpus,
+            shards: Vec::new(),
+            pairs,
+            hash_seed: builder.hash_seed.map_or_else(host::random, Ok)?,
+            cache_id: host::random()?,
+        };
+        plan.shards = (0..shards)
+            .map(|shard| plan.shard_config(builder, dram_bytes, shard, shards))
+            .collect::<Result<_, PlanError>>()
+            .map_err(|error| plan.explain(error, builder, dram_bytes, shards))?;
+        if dram_bytes > host::memory_bytes() {
+            let (dram, host) = (Size(dram_bytes), Size(host::memory_bytes()));
+            tracing::warn!("dram is {dram}, and this host has only {host} of memory");
+        }
+        Ok(plan)
+    }
+
+    fn shard_config(
+        &self,
+        builder: &Builder,
+        dram_bytes: u64,
+        shard: usize,
+        shards: usize,
+    ) -> Result<ShardConfig, PlanError> {
+        let lane_capacity = lane_capacity(dram_bytes, self.cpus.len(), self.lanes);
+        let core_bytes = Executor::BYTES + Inbox::<Request>::bytes(self.lanes, lane_capacity);
+
+        let runtime_bytes = self.cpus.len() * core_bytes + self.flushers * Executor::BYTES;
+        let compact: Vec<CompactConfig> = builder
+            .compact
+            .iter()
+            .map(|spec| compact_share(spec, shards))
+            .collect();
+        let compact_bytes = compact.iter().map(|part| part.bytes).sum();
+        let budget_bytes = ((dram_bytes as usize).saturating_sub(runtime_bytes) / shards)
+            .saturating_sub(compact_bytes);
+        let reader_slots = (budget_bytes / BYTES_PER_READER_SLOT).next_power_of_two();
+        let dram = builder.dram_config(
+            shard,
+            shards,
+            reader_slots.clamp(MIN_READER_SLOTS, self.lanes),
+        );
+        let admission = builder
+            .flash
+            .as_ref()
+            .map(|flash| flash.admission_config(shards));
+        let flash = builder.flash.as_ref().map(|flash| {
+            let pages = flash
+                .usable_bytes()
+                .saturating_sub(Superblock::SLICES_OFFSET)
+                / PAGE_BYTES as u64;
+            let bytes = pages / shards as u64 * PAGE_BYTES as u64;
+            let request = FlashRequest {
+                dram_share_bytes: (dram_bytes as usize / shards).saturating_sub(compact_bytes),
+                offset: Superblock::SLICES_OFFSET + shard as u64 * bytes,
+                bytes,
+                sector_bytes: PAGE_BYTES,
+                wait_when_busy: flash.wait_when_busy,
+                has_listener: builder.listener.is_some(),
+                has_state_dir: builder.state_dir.is_some(),
+                cache_id: self.cache_id,
+                selector: flash.layout.selector.clone(),
+            };
+            (request, &self.pairs[..])
+        });
+        Ok(ShardConfig {
+            versions: builder.versions,
+            listener: builder.listener.clone(),
+            compact,
+            ..ShardConfig::plan(budget_bytes, dram, flash, admission.unwrap_or_default())?
+        })
+    }
+
+    fn explain(
+        &self,
+        error: PlanError,
+        builder: &Builder,
+        dram_bytes: u64,
+        shards: usize,
+    ) -> Error {
+        let flash = Size(builder.flash.as_ref().map_or(0, |flash| flash.bytes));
+        let (dram, count) = (Size(dram_bytes), shards as u64);
+        let over = if shards == 1 {
+            "1 shard".into()
+        } else {
+            format!("{shards} shards")
+        };
+        invalid(match error {
+            PlanError::DramTooSmall => {
+                let mut sizes =
+                    std::iter::successors(Some(dram_bytes.next_multiple_of(MIB)), |bytes| {
+                        bytes
+                            .checked_add(bytes / 32 + 1)?
+                            .checked_next_multiple_of(MIB)
+                    });
+                let plan = |bytes: u64| self.shard_config(builder, bytes, 0, shards).ok();
+                let least = sizes.find_map(|bytes| Some((bytes / MIB, plan(bytes)?)));
+                let Some((least_mib, config)) = least else {
+                    return invalid(format!(
+                        "no dram would do for {over} and {flash} of flash; use more shards, or fewer pairs of engines"
+                    ));
+                };
+                let with = config.flash.map_or_else(String::new, |config| {
+                    let index = Size(config.index_bytes() as u64 * count);
+                    format!(" and {flash} of flash, whose index and buffers it must hold; the index takes {index}")
+                });
+                format!(
+                    "dram is {dram}, too little for {over}{with}; give it at least {least_mib} MiB"
+                )
+            }
+            PlanError::DramTooLarge { max_bytes } => {
+                let most = Size(max_bytes);
+                format!(
+                    "dram is {dram}, too much for {over} of at most {most}; use less, or more shards"
+                )
+            }
+            PlanError::FlashTooSmall { min_bytes } => {
+                let least = Size(min_bytes * count + MIB);
+                format!("flash is {flash}, too little for {over}; give it at least {least}")
+            }
+            PlanError::RegionTooLarge { max_bytes } => format!(
+                "region_bytes leaves a shard fewer than two regions; set it to at most {}",
+                Size(max_bytes)
+            ),
+            PlanError::TooManyCleanRegions { max } => format!(
+                "clean_regions is more than half of a shard's regions; set it to at most {max}"
+            ),
+            PlanError::FlashTooLarge { max_bytes } => {
+                let most = Size(max_bytes);
+                format!(
+                    "flash is {flash}, too much for {over} of at most {most}; use less, or more shards"
+                )
+            }
+        })
+    }
+
+    /// Sets the alignment of reads, once the file is open.
+    pub fn set_sector_bytes(&mut self, sector_bytes: usize) {
+        for flash in self
+            .shards
+            .iter_mut()
+            .filter_map(|shard| shard.flash.as_mut())
+        {
+            flash.request.sector_bytes = sector_bytes;
+        }
+    }
+
+    pub fn superblock(&self) -> Option<Superblock> {
+        let flash = self.shards[0].flash.as_ref()?;
+        Some(Superblock::new(flash, self.shards.len(), self.hash_seed))
+    }
+}
+
+/// Threads beyond these share one lane, so there are enough for a runtime or two on each processor.
+fn lanes_for(cpus: usize) -> usize {
+    (4 * cpus).next_power_of_two().clamp(64, 1024)
+}
+
+/// With more cores, a caller's requests are spread over more lanes, and each needs less room.
+fn lane_capacity(dram_bytes: u64, cores: usize, lanes: usize) -> usize {
+    match dram_bytes < 16 * MIB * cores as u64 {
+        true => MIN_LANE_CAPACITY,
+        false => (REQUESTS_PER_INBOX / lanes).max(MIN_LANE_CAPACITY),
+    }
+}
+
+fn count_flushers(builder: &Builder, cores: usize, shards: usize) -> Result<usize> {
+    match builder.flash.as_ref().map(|flash| flash.flush_executors) {
+        None => Ok(0),
+        Some(Some(0)) => Err(invalid("flush_executors is 0, and must be at least 1")),
+        Some(count) => Ok(count
+            .unwrap_or(cores.div_ceil(CORES_PER_FLUSHER))
+            .min(shards)),
+    }
+}
+
+/// The processors to run on, and the number of shards.
+fn choose_cores(
+    builder: &Builder,
+    dram_bytes: u64,
+    allowed: &[usize],
+) -> Result<(Vec<usize>, usize)> {
+    let mut cpus = match &builder.cores {
+        Some(cores) => check_cores(cores, allowed).map(|()| cores.clone())?,
+        None if builder.is_attached => {
+            return Err(invalid(
+                "name the processors of the executors that will attach; call `cores` on the builder",
+            ));
+        }
+        None => {
+            let flash_bytes = builder.flash.as_ref().map_or(u64::MAX, |flash| flash.bytes);
+            let worth = (dram_bytes / DRAM_BYTES_PER_CORE)
+                .min(flash_bytes / FLASH_BYTES_PER_CORE)
+                .min(builder.max_items.unwrap_or(u64::MAX) / ITEMS_PER_CORE);
+            let count = builder.shards.unwrap_or(worth.max(1) as usize);
+            allowed.iter().copied().take(count).collect()
+        }
+    };
+    let shards = builder.shards.unwrap_or(cpus.len());
+    if !(1..=MAX_SHARDS).contains(&shards) {
+        return Err(invalid(format!(
+            "shards is {shards}, and must be from 1 to {MAX_SHARDS}"
+        )));
+    }
+    if let Some(items) = builder.max_items.filter(|&items| items < shards as u64) {
+        let message =
+            format!("max_items is {items}, and must be at least the number of shards, {shards}");
+        return Err(invalid(message));
+    }
+    // An executor that is left without a shard still routes its calls.
+    if !builder.is_attached {
+        cpus.truncate(shards);
+    }
+    Ok((cpus, shards))
+}
+
+fn check_cores(cores: &[usize], allowed: &[usize]) -> Result<()> {
+    if cores.is_empty() {
+        return Err(invalid(
+            "cores is empty; name at least one, or leave it unset",
+        ));
+    }
+    for (at, core) in cores.iter().enumerate() {
+        if !allowed.contains(core) {
+            let message = format!(
+                "core {core} is not available to this process; choose from {allowed:?}, or widen its CPU affinity"
+            );
+            return Err(Error::new(ErrorKind::Host, message));
+        }
+        if cores[..at].contains(core) {
+            let message =
+                format!("core {core} is named twice; use `shards` for several shards on one core");
+            return Err(invalid(message));
+        }
+    }
+    Ok(())
+}
+
+fn compact_share(spec: &CompactSpec, shards: usize) -> CompactConfig {
+    CompactConfig {
+        id: CompactConfig::id_of(&spec.name),
+        key_bytes: spec.key_bytes,
+        value_bytes: spec.value_bytes,
+        bytes: spec.bytes as usize / shards,
+    }
+}
+
+fn check_compact(builder: &Builder, dram_bytes: u64, shards: usize) -> Result<()> {
+    let mut left_bytes = dram_bytes;
+    for (at, spec) in builder.compact.iter().enumerate() {
+        let share = compact_share(spec, shards);
+        let problem = if builder.compact[..at]
+            .iter()
+            .any(|other| other.name == spec.name)
+        {
+            "is named twice".into()
+        } else if spec.key_bytes == 0 || spec.key_bytes + spec.value_bytes > MAX_COMPACT_ENTRY_BYTES
+        {
+            format!(
+                "needs a key of at least 1 byte, and at most {MAX_COMPACT_ENTRY_BYTES} with its value"
+            )
+        } else if share.bytes < share.set_bytes() {
+            format!(
+                "needs at least {}",
+                Size((share.set_bytes() * shards) as u64)
+            )
+        } else if spec.bytes >= left_bytes {
+            "leaves nothing of `dram`, which it is paid from; raise that".into()
+        } else {
+            left_bytes -= spec.bytes;
+            continue;
+        };
+        return Err(invalid(format!("compact cache {:?} {problem}", spec.name)));
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+#[test]
+fn a_cores_lanes_take_little_memory_on_any_host() {
+    let bytes = |cpus: usize| {
+        let lanes = lanes_for(cpus);
+        Inbox::<Request>::bytes(lanes, lane_capacity(1 << 40, cpus, lanes))
+    };
+    assert_eq!([2, 64, 1024].map(|cpus| bytes(cpus) >> 10), [140, 176, 448]);
+}

@@ -1,0 +1,102 @@
+//! Whether a cache that is opening goes on from an earlier run.
+
+use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use slabtier_io::{Found, Volume};
+use slabtier_shards::first_serial_at;
+use slabtier_shards::persistence::{ColdReason, Half, Run, Verdict};
+
+use super::host;
+use super::plan::Plan;
+use crate::Builder;
+use crate::Result;
+use crate::persistence::{RunRecordWriter, StateDir, read_run, slice_id};
+
+fn flash_half(volume: &Volume) -> Half {
+    match volume.found() {
+        Found::New | Found::Overwritten => Half::Empty,
+        Found::Intact => read_run(volume),
+        // Its items are gone, but its record still says whether the state directory is current.
+        Found::Changed | Found::Damaged => volume
+            .as_it_was()
+            .map_or(Half::Damaged, |old| read_run(&old)),
+    }
+}
+
+fn run_of(
+    builder: &Builder,
+    plan: &Plan,
+    dir: Option<&StateDir>,
+    volume: Option<&Volume>,
+) -> Result<Run> {
+    let (token, shard) = (host::random()?, &plan.shards[0]);
+    let date = SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .unwrap_or_default();
+    Ok(Run {
+        token,
+        earlier_token: token,
+        has_state_dir: dir.is_some(),
+        has_flash: volume.is_some(),
+        has_versions: builder.versions,
+        shards: plan.shards.len() as u32,
+        slab_bytes: shard.dram.slab_bytes as u32,
+        hash_seed: plan.hash_seed,
+        first_serial: first_serial_at(date.as_millis() as u64),
+        place: dir.map_or(0, |dir| dir.place),
+        flash_layout: volume
+            .zip(shard.flash.as_ref())
+            .map_or(0, |(volume, flash)| slice_id(volume, flash)),
+        ..Run::default()
+    })
+}
+
+/// Judges what `dir` and `volume` hold, and changes `plan` to go on from that if it can.
+pub(super) fn judge(
+    builder: &Builder,
+    plan: &mut Plan,
+    dir: Option<StateDir>,
+    volume: Option<Arc<Volume>>,
+) -> Result<RunRecordWriter> {
+    let state = dir.as_ref().map_or(Half::Unused, |dir| dir.found.clone());
+    let flash = volume.as_deref().map_or(Half::Unused, flash_half);
+    let judge = |plan: &Plan| {
+        let run = run_of(builder, plan, dir.as_ref(), volume.as_deref())?;
+        let verdict = match builder.warm_restart {
+            true => Verdict::of(&run, &state, &flash),
+            false => Verdict::cold(ColdReason::NotKept),
+        };
+        Ok((run, verdict))
+    };
+    let (mut run, mut verdict) = judge(plan)?;
+    // A key's shard is part of where it is, so a count that was left open stays what it was.
+    if let (None, Half::Run(last), _) | (None, _, Half::Run(last)) =
+        (builder.shards, &state, &flash)
+        && last.shards != run.shards
+        && let Ok(other) = Plan::new(&builder.clone().shards(last.shards as usize))
+        && let judged @ (
+            _,
+            Verdict {
+                earlier: Some(_), ..
+            },
+        ) = judge(&other)?
+    {
+        let (kept, fresh) = (last.shards, run.shards);
+        tracing::info!(
+            kept,
+            fresh,
+            "the earlier number of shards is kept; set `shards` to change it"
+        );
+        (*plan, (run, verdict)) = (other, judged);
+    }
+    let run_records = RunRecordWriter::new(
+        run,
+        verdict,
+        (dir, volume),
+        host::random()?,
+        builder.warm_restart,
+    );
+    plan.hash_seed = run_records.hash_seed();
+    Ok(run_records)
+}

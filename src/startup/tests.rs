@@ -1,0 +1,259 @@
+//! The real executors on a simulated disk, which can stall, fail and panic as no file will.
+
+use std::os::fd::BorrowedFd;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use futures_lite::future::{block_on, poll_once};
+use slabtier_io::sim::{Condition, SimDevice, SimDisk};
+use slabtier_io::{Completion, Device, Io};
+use tracing::{Event, Level, Metadata, span};
+
+use super::Opening;
+use super::plan::Plan;
+use crate::transport::borrow::Wait;
+use crate::{Builder, Flash};
+use crate::{Cache, ErrorKind, MIB};
+
+const FLASH_BYTES: u64 = 16 * MIB;
+const VALUE: [u8; 5000] = [7; 5000];
+
+/// A queue that panics on its next read once it is told to.
+struct Rigged(SimDevice, Arc<AtomicBool>);
+
+impl Device for Rigged {
+    fn submit(&mut self, io: Io) {
+        assert!(!self.1.load(Relaxed), "a bug in a shard");
+        self.0.submit(io);
+    }
+
+    fn start(&mut self) {}
+
+    fn poll(&mut self) -> Option<Completion> {
+        self.0.poll()
+    }
+
+    fn ready_fd(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
+}
+
+struct Fixture {
+    cache: Cache,
+    disk: SimDisk,
+    has_bug: Arc<AtomicBool>,
+}
+
+/// One shard, with keys 0 to 989 on flash and 990 to 999 in DRAM.
+fn fixture(builder: Builder) -> Fixture {
+    let flash = Flash::file("", FLASH_BYTES).wait_when_busy(true);
+    let builder = builder
+        .dram(8 * MIB)
+        .max_items(10)
+        .policy(crate::Policy::Lru)
+        .flash(flash);
+    let (disk, has_bug) = (
+        SimDisk::new(FLASH_BYTES as usize, 1),
+        Arc::new(AtomicBool::new(false)),
+    );
+    let (their_disk, their_bug) = (disk.clone(), has_bug.clone());
+    let device =
+        move |depth: usize| Ok(Box::new(Rigged(their_disk.device(depth), their_bug.clone())) as _);
+    let mut plan = Plan::new(&builder).unwrap();
+    let run_records = Arc::new(super::resume::judge(&builder, &mut plan, None, None).unwrap());
+    let opening = Opening {
+        builder,
+        plan,
+        volume: None,
+        device: Some(Arc::new(device)),
+        run_records,
+    };
+    let cache = opening.open().unwrap();
+    (0..1000).for_each(|key| cache.blocking().insert(key.to_string(), VALUE).unwrap());
+    cache.blocking().flush().unwrap();
+    Fixture {
+        cache,
+        disk,
+        has_bug,
+    }
+}
+
+#[test]
+fn a_stalled_device_blocks_no_dram_hit_and_cannot_hold_close() {
+    let Fixture { cache, disk, .. } =
+        fixture(Cache::builder().close_deadline(Duration::from_millis(200)));
+    disk.set_condition(Condition::Stalled);
+    // From this very thread, so that they share its lane: far more than any queue holds.
+    let keys: Vec<String> = (0..900).map(|key| key.to_string()).collect();
+    let mut gets: Vec<_> = keys.iter().map(|key| Box::pin(cache.get(key))).collect();
+    let mut flush = Box::pin(cache.flush());
+    cache.blocking().insert("one more", VALUE).unwrap();
+    assert!(
+        gets.iter_mut()
+            .all(|get| block_on(poll_once(get)).is_none())
+    );
+    assert!(block_on(poll_once(&mut flush)).is_none());
+
+    assert!((0..1000).all(|_| cache.blocking().get("999").unwrap().is_some()));
+    assert!((1..=64).contains(&disk.in_flight()));
+
+    let started = Instant::now();
+    assert_eq!(
+        block_on(cache.close()).unwrap_err().kind(),
+        ErrorKind::TimedOut
+    );
+    assert!(
+        started.elapsed() < Duration::from_secs(20),
+        "close waited for the stall's own timeout"
+    );
+    assert!(
+        gets.into_iter()
+            .all(|get| !matches!(block_on(get), Ok(Some(_))))
+    );
+    assert_eq!(block_on(flush).unwrap_err().kind(), ErrorKind::Closed);
+}
+
+#[test]
+fn gets_from_a_stalled_device_end_as_misses() {
+    let Fixture { cache, disk, .. } = fixture(Cache::builder());
+    disk.set_condition(Condition::Stalled);
+    let items = cache
+        .blocking()
+        .get_many((0..200).map(|key| key.to_string()))
+        .unwrap();
+    assert!(items.iter().all(Option::is_none));
+    disk.set_condition(Condition::Healthy);
+    assert!((200..990).any(|key| {
+        std::thread::sleep(Duration::from_millis(10));
+        cache.blocking().get(key.to_string()).unwrap().is_some()
+    }));
+}
+
+#[test]
+fn a_shard_that_dies_fails_its_callers_and_hangs_none() {
+    for dies_under_a_task in [false, true] {
+        let Fixture {
+            cache,
+            disk,
+            has_bug,
+        } = fixture(Cache::builder());
+        let held = cache.blocking().get("999").unwrap().unwrap();
+        let task = cache.spawn_on(0, |_| std::future::pending::<()>());
+        disk.set_condition(Condition::Stalled);
+        let mut waiting = Box::pin(cache.get("0"));
+        assert!(block_on(poll_once(&mut waiting)).is_none());
+        cache.blocking().get("999").unwrap();
+
+        has_bug.store(true, Relaxed);
+        match dies_under_a_task {
+            true => assert!(
+                block_on(cache.spawn_on(0, |local| async move { local.get("1").await.is_ok() }))
+                    .is_err()
+            ),
+            false => assert!(cache.blocking().get("1").is_err()),
+        }
+        let errors = [
+            block_on(waiting).map(drop),
+            block_on(task),
+            cache.blocking().insert("k", "v"),
+            block_on(cache.spawn_on(0, |_| async {})),
+        ];
+        assert!(
+            errors
+                .iter()
+                .all(|error| error.as_ref().unwrap_err().kind() == ErrorKind::ShardFailed)
+        );
+        cache.blocking().close().unwrap();
+        assert_eq!(*held, VALUE);
+    }
+}
+
+#[test]
+fn a_shard_that_dies_under_a_borrower_fails_every_later_call() {
+    let Fixture { cache, .. } = fixture(Cache::builder());
+    let has_run = AtomicBool::new(false);
+    while !has_run.load(Relaxed) {
+        let outcome: Option<()> = cache.threads.router.borrow(0, Wait::Spin, |_| {
+            has_run.store(true, Relaxed);
+            panic!("a bug in a shard")
+        });
+        assert!(outcome.is_none());
+    }
+    let plain = cache.blocking();
+    for result in [plain.get("999").map(drop), plain.insert("k", "v")] {
+        assert_eq!(result.unwrap_err().kind(), ErrorKind::ShardFailed);
+    }
+    plain.close().unwrap();
+}
+
+/// The messages of the errors traced on any thread.
+static ERRORS: Mutex<Vec<String>> = Mutex::new(Vec::new());
+
+struct ErrorLog;
+
+impl tracing::Subscriber for ErrorLog {
+    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
+        *metadata.level() == Level::ERROR
+    }
+
+    fn event(&self, event: &Event<'_>) {
+        ERRORS.lock().unwrap().push(format!("{event:?}"));
+    }
+
+    fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {
+        span::Id::from_u64(1)
+    }
+
+    fn record(&self, _: &span::Id, _: &span::Record<'_>) {}
+    fn record_follows_from(&self, _: &span::Id, _: &span::Id) {}
+    fn enter(&self, _: &span::Id) {}
+    fn exit(&self, _: &span::Id) {}
+}
+
+#[test]
+fn a_device_that_goes_away_is_switched_off_with_one_event() {
+    tracing::subscriber::set_global_default(ErrorLog).unwrap();
+    let Fixture { cache, disk, .. } = fixture(Cache::builder());
+    let plain = cache.blocking();
+    disk.set_condition(Condition::Gone);
+    for key in (0..2000)
+        .map(|key| key.to_string())
+        .filter(|key| !key.starts_with("99"))
+    {
+        assert!(plain.get(&key).unwrap().is_none());
+        plain.insert(&key, VALUE).unwrap();
+        assert_eq!(*plain.get(&key).unwrap().unwrap(), VALUE);
+    }
+    plain.flush().unwrap();
+    assert_eq!(
+        (cache.stats().flash_shards_off, cache.stats().flash_items),
+        (1, 0)
+    );
+    let errors = ERRORS.lock().unwrap();
+    let events: Vec<&String> = errors
+        .iter()
+        .filter(|error| error.contains("switched off"))
+        .collect();
+    assert!(
+        events.len() == 1 && events[0].contains("No such device"),
+        "{events:?}"
+    );
+}
+
+#[test]
+fn the_tables_that_a_kill_leaves_are_the_same_on_fewer_cores() {
+    let cpus = super::host::allowed_cpus().unwrap();
+    let [one, more] = [1, 2].map(|count| {
+        let builder = Cache::builder()
+            .dram(64 * MIB)
+            .shards(2)
+            .cores(cpus.iter().copied().take(count));
+        let plan = Plan::new(&builder.flash(Flash::file("", 256 * MIB))).unwrap();
+        format!(
+            "{:?}",
+            plan.shards[0].flash.as_ref().unwrap().pairs[0].small
+        )
+    });
+    assert_eq!(one, more);
+}

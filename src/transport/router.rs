@@ -1,0 +1,170 @@
+//! What callers and executors share: the way from a key to its shard, and whether that still answers.
+//! Nothing here changes on the hit path but the lanes.
+
+use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, OnceLock};
+use std::thread::Thread;
+use std::time::Instant;
+
+use slabtier_shards::{Failure, Job, Key, KeyHasher, MAX_KEY_BYTES, PoolId};
+
+use crate::pools::{PoolRecord, PoolRegistry};
+use crate::runtime::CacheClock;
+use crate::transport::endpoint::{CoreEndpoint, FlusherEndpoint, ShardEndpoint};
+use crate::{Error, ErrorKind, Recovery, Result};
+
+/// What callers need to know of the shards' configuration.
+pub(crate) struct Settings {
+    pub max_whole_bytes: usize,
+    pub max_edit_bytes: usize,
+
+    pub has_versions: bool,
+    pub has_listener: bool,
+    /// Threads that own no shard read DRAM themselves.
+    pub has_direct_reads: bool,
+    /// They also borrow shards. They do not if that would run a listener, a selector or a custom
+    /// admission policy, which are promised the shard's own thread.
+    pub borrows: bool,
+    pub compact: Vec<CompactSpec>,
+}
+
+/// One compact cache, as the builder was given it.
+#[derive(Clone, Debug)]
+pub(crate) struct CompactSpec {
+    pub name: String,
+    pub key_bytes: usize,
+    pub value_bytes: usize,
+    pub bytes: u64,
+}
+
+pub(crate) struct Router {
+    pub hasher: KeyHasher,
+    pub clock: CacheClock,
+    pub shards: Box<[ShardEndpoint]>,
+    pub cores: Box<[Arc<CoreEndpoint>]>,
+    /// None without flash.
+    pub flushers: Box<[FlusherEndpoint]>,
+    /// Tells this cache's drafts and compact caches from another's.
+    pub id: u64,
+    pub settings: Settings,
+    pub pools: PoolRegistry,
+    /// The thread of the memory monitor, if there is one.
+    pub monitor: OnceLock<Thread>,
+    /// Whether the shards may recover, which they do together once every thread has started.
+    pub may_recover: OnceLock<bool>,
+    /// Set when they may serve; or to `None`, if opening has failed.
+    pub recovery: OnceLock<Option<Recovery>>,
+    /// Set when closing starts, to the time at which executors stop waiting for the device.
+    pub give_up_at: OnceLock<Instant>,
+    /// Cores that have not stopped yet. The flush executors stop after them.
+    pub running_cores: AtomicUsize,
+}
+
+impl Router {
+    /// The shard of the key `bytes` of `pool`, and the key with its hash.
+    #[inline(always)]
+    pub fn route<'a>(&self, pool: PoolId, bytes: &'a [u8]) -> Result<(usize, Key<'a>)> {
+        (self.try_route(pool, bytes)).ok_or_else(|| invalid_key(bytes.len()))
+    }
+
+    /// The same, or `None` if the key is empty or too long.
+    #[inline(always)]
+    pub fn try_route<'a>(&self, pool: PoolId, bytes: &'a [u8]) -> Option<(usize, Key<'a>)> {
+        (1..=MAX_KEY_BYTES).contains(&bytes.len()).then_some(())?;
+        let key = self.hasher.key_in(pool, bytes);
+        Some((key.hash.shard(self.shards.len()), key))
+    }
+
+    #[inline]
+    pub fn core_of(&self, shard: usize) -> &CoreEndpoint {
+        &self.cores[self.shards[shard].core]
+    }
+
+    pub fn ring_cores(&self) {
+        self.cores
+            .iter()
+            .for_each(|core| core.inbox.doorbell.ring());
+    }
+
+    /// Tells every thread to stop.
+    pub fn start_closing(&self, give_up_at: Instant) {
+        self.give_up_at.get_or_init(|| give_up_at);
+        self.shards.iter().for_each(|shard| shard.barrier.stop());
+        self.may_recover.get_or_init(|| false);
+        self.recovery.get_or_init(|| None);
+        self.ring_cores();
+        self.monitor.get().into_iter().for_each(Thread::unpark);
+        self.ring_flushers();
+    }
+
+    /// Sends every later call for the shards of `core` as a message, which finds that it has stopped.
+    pub fn stop_direct_reads(&self, core: &CoreEndpoint) {
+        let is_on_core = |shard: &&ShardEndpoint| std::ptr::eq(&*self.cores[shard.core], core);
+        (self.shards.iter().filter(is_on_core)).for_each(|shard| shard.barrier.stop());
+    }
+
+    /// Hands the jobs of `shard` to its flush executor.
+    pub fn send_jobs(&self, shard: usize, jobs: impl IntoIterator<Item = Job>) {
+        let flusher = &self.flushers[shard % self.flushers.len()];
+        flusher.mailbox.post(jobs, &flusher.doorbell);
+    }
+
+    pub fn ring_flushers(&self) {
+        self.flushers
+            .iter()
+            .for_each(|flusher| flusher.doorbell.ring());
+    }
+
+    /// Explains a shard's refusal of a call on `pool`.
+    #[cold]
+    pub fn failed(&self, pool: &PoolRecord, failure: Failure) -> Error {
+        if let Err(removed) = pool.check() {
+            return removed;
+        }
+        let max_item_bytes = self.pools.max_item_bytes(pool.id);
+        let max_edit_bytes = self.settings.max_edit_bytes;
+        match failure {
+            Failure::TooLarge => Error::new(
+                ErrorKind::TooLarge,
+                format!(
+                    "the item is too large: its pool takes {max_item_bytes} bytes of key and value, \
+                     and {max_edit_bytes} in one entry of a map; give the pool more DRAM in each shard"
+                ),
+            ),
+            Failure::Pinned => Error::new(
+                ErrorKind::Pinned,
+                "all the memory that could hold this item is pinned by items that are still held; \
+                 drop some of them",
+            ),
+            Failure::Invalid(invalid) => Error::from_invalid(invalid),
+            Failure::OutOfBounds(len) => Error::new(
+                ErrorKind::InvalidInput,
+                format!("that place is past the end of the value, which has {len} bytes"),
+            ),
+            Failure::Ragged(len) => Error::wrong_size(len),
+        }
+    }
+
+    pub fn check_open(&self) -> Result<()> {
+        match self.give_up_at.get() {
+            Some(_) => Err(Error::new(ErrorKind::Closed, "the cache is closed")),
+            None => Ok(()),
+        }
+    }
+
+    /// Why `shard` did not answer.
+    pub fn stopped(&self, shard: usize) -> Error {
+        self.check_open().err().unwrap_or_else(|| {
+            let message = format!(
+                "shard {shard} has stopped after a panic; close the cache and open it again"
+            );
+            Error::new(ErrorKind::ShardFailed, message)
+        })
+    }
+}
+
+#[cold]
+fn invalid_key(len: usize) -> Error {
+    let message = format!("a key must have 1 to {MAX_KEY_BYTES} bytes, and this one has {len}");
+    Error::new(ErrorKind::InvalidInput, message)
+}
