@@ -1,10 +1,14 @@
-//! Where slabtier's bytes meet a device: the [`Device`] trait, direct I/O on io_uring, the files
-//! and block devices that make up a [`Volume`], encryption, and a simulated disk. Nothing here
-//! knows what the bytes mean.
+//! slabtier's access to the host. Most of this crate is storage: the [`Device`] trait, direct I/O
+//! on io_uring, the files and block devices that make up a [`Volume`], encryption, and a simulated
+//! disk. None of it knows what the stored bytes mean.
+//!
+//! The modules `cgroup` and `size` read the host's limits and the sizes that people type. They
+//! are here because the library, the server and the load generator all use them.
 
 #![deny(unsafe_code)]
 
 mod buffer;
+pub mod cgroup;
 mod cipher;
 mod device;
 mod glance;
@@ -12,6 +16,8 @@ mod label;
 mod member;
 #[cfg(feature = "sim")]
 pub mod sim;
+#[cfg(feature = "size")]
+pub mod size;
 mod stripes;
 #[cfg(test)]
 mod tests;

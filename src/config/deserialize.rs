@@ -40,13 +40,8 @@ impl Visitor<'_> for Bytes {
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Self, E> {
-        // Without a unit, `2.000` may mean two or two thousand.
-        let is_clear = !text.contains('.') || text.contains(char::is_alphabetic);
-        let bytes = parse_size::Config::new()
-            .with_binary()
-            .parse_size(text.trim());
-        (bytes.ok().filter(|_| is_clear).map(Self))
-            .ok_or_else(|| E::invalid_value(de::Unexpected::Str(text), &self))
+        (slabtier_io::size::parse(text).map(Self))
+            .map_err(|_| E::invalid_value(de::Unexpected::Str(text), &self))
     }
 }
 

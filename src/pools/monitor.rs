@@ -1,11 +1,12 @@
-//! Shrinking the cache under memory pressure, and regrowing it afterwards. Reading the kernel's
-//! figures can take milliseconds, so a thread of its own does that; the shards do the rest.
+//! The memory monitor, which shrinks the cache under memory pressure and regrows it afterwards.
+//! Reading the kernel's figures can take milliseconds, so the monitor has its own thread. It only
+//! sets the target size; the shards free the memory.
 
 use std::io;
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
-use super::pressure::Gauges;
+use super::pressure;
 use crate::error::Size;
 use crate::transport::router::Router;
 use crate::{Error, ErrorKind, Result};
@@ -18,9 +19,10 @@ enum Watch {
 
 /// The settings of a memory monitor, for [`Builder::memory_monitor`](crate::Builder::memory_monitor).
 ///
-/// It looks at one figure at each interval. Past one limit the cache shrinks by a step and returns
-/// those pages to the kernel, and past the other it takes a step back. Keep the limits more than
-/// a step apart, or it will go back and forth.
+/// At each interval the monitor reads one figure, the available or the resident memory, and
+/// compares it with a range. While memory is too tight, the cache shrinks by one step and returns
+/// those pages to the kernel. While the figure is past the other end of the range, the cache grows
+/// back by one step. Make the range wider than a step, or the cache will shrink and grow in turn.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct MemoryMonitor {
@@ -42,30 +44,36 @@ impl MemoryMonitor {
         }
     }
 
-    /// Keeps the memory that is still available within `bytes`, as far as it can. That is the
-    /// least of what the host has and what the limits of the process's cgroups (v1 or v2) leave.
+    /// Resizes the cache to keep the available memory within `bytes`, as far as
+    /// [`max_percent`](Self::max_percent) allows. The available memory is the lesser of what the
+    /// host has free and what is left under the limits of the process's cgroups (v1 or v2).
+    #[doc(alias = "enableFreeMemoryMonitor")]
     pub fn available(bytes: RangeInclusive<u64>) -> Self {
         Self::new(Watch::Available, bytes)
     }
 
-    /// Keeps the resident memory of the whole process within `bytes`, as far as it can.
+    /// Resizes the cache to keep the resident memory of the whole process within `bytes`, as far
+    /// as [`max_percent`](Self::max_percent) allows.
+    #[doc(alias = "enableResidentMemoryMonitor")]
     pub fn resident(bytes: RangeInclusive<u64>) -> Self {
         Self::new(Watch::Resident, bytes)
     }
 
-    /// The percentage of [`dram`](crate::Builder::dram) in one step, 2 by default.
+    /// Sets how much the cache shrinks or grows in one step, as a percentage of
+    /// [`dram`](crate::Builder::dram). The default is 2.
     pub fn step_percent(mut self, percent: u32) -> Self {
         self.step_percent = percent;
         self
     }
 
-    /// The percentage of `dram` that it may give up in all, 25 by default.
+    /// Sets the most that the cache may shrink in total, as a percentage of
+    /// [`dram`](crate::Builder::dram). The default is 25.
     pub fn max_percent(mut self, percent: u32) -> Self {
         self.max_percent = percent;
         self
     }
 
-    /// The time from one look to the next, a second by default.
+    /// Sets how often the monitor reads the memory figure. The default is once a second.
     pub fn interval(mut self, interval: Duration) -> Self {
         self.interval = interval;
         self
@@ -91,23 +99,24 @@ impl MemoryMonitor {
             let message = format!("the memory monitor's {problem}");
             return Err(Error::new(ErrorKind::Config, message));
         }
-        let gauges = Gauges::at("/".as_ref());
-        self.read(&gauges).map_err(|error| {
+        self.read_figure().map_err(|error| {
             let message = format!("the memory monitor cannot read {error}; mount /proc");
             Error::new(ErrorKind::Host, message)
         })?;
         let monitor = self.clone();
-        Ok(move |router: &Router| monitor.run(&gauges, router))
+        Ok(move |router: &Router| monitor.run(router))
     }
 
-    fn read(&self, gauges: &Gauges) -> io::Result<u64> {
+    fn read_figure(&self) -> io::Result<u64> {
+        let root = "/".as_ref();
         match self.watch {
-            Watch::Available => gauges.available_bytes(),
-            Watch::Resident => gauges.resident_bytes(),
+            Watch::Available => pressure::available_bytes(root),
+            Watch::Resident => pressure::resident_bytes(root),
         }
     }
 
-    /// The percentage to have given up, after `percent`, when the figure is `bytes`.
+    /// How far the cache should be shrunk next, if it is shrunk by `percent` now and the watched
+    /// figure reads `bytes`.
     fn next_percent(&self, percent: u32, bytes: u64) -> u32 {
         let is_low = bytes < *self.limits.start();
         match (
@@ -121,15 +130,15 @@ impl MemoryMonitor {
     }
 
     /// Runs until the cache closes, which unparks this thread.
-    fn run(&self, gauges: &Gauges, router: &Router) {
-        let (mut percent, mut looked_at) = (0, Instant::now());
+    fn run(&self, router: &Router) {
+        let (mut percent, mut read_at) = (0, Instant::now());
         while router.give_up_at.get().is_none() {
-            if let Some(left) = self.interval.checked_sub(looked_at.elapsed()) {
+            if let Some(left) = self.interval.checked_sub(read_at.elapsed()) {
                 std::thread::park_timeout(left);
                 continue;
             }
-            looked_at = Instant::now();
-            let bytes = self.read(gauges);
+            read_at = Instant::now();
+            let bytes = self.read_figure();
             let Ok(bytes) =
                 bytes.inspect_err(|error| tracing::warn!("the memory monitor cannot read {error}"))
             else {
@@ -155,7 +164,7 @@ impl MemoryMonitor {
 mod tests {
     use super::MemoryMonitor;
 
-    fn follow(monitor: MemoryMonitor, figures: [u64; 8]) -> [u32; 8] {
+    fn shrink_percents(monitor: MemoryMonitor, figures: [u64; 8]) -> [u32; 8] {
         let (monitor, mut percent) = (monitor.step_percent(10).max_percent(25), 0);
         figures.map(|bytes| {
             percent = monitor.next_percent(percent, bytes);
@@ -164,16 +173,16 @@ mod tests {
     }
 
     #[test]
-    fn it_steps_down_to_its_maximum_rests_between_its_limits_and_steps_back() {
+    fn the_cache_shrinks_up_to_the_maximum_holds_within_the_range_and_regrows() {
         let expected = [0, 10, 20, 25, 25, 15, 5, 0];
         let available = MemoryMonitor::available(100..=200);
         assert_eq!(
-            follow(available, [100, 99, 0, 0, 200, 201, 300, 300]),
+            shrink_percents(available, [100, 99, 0, 0, 200, 201, 300, 300]),
             expected
         );
         let resident = MemoryMonitor::resident(100..=200);
         assert_eq!(
-            follow(resident, [200, 201, 300, 300, 100, 99, 0, 0]),
+            shrink_percents(resident, [200, 201, 300, 300, 100, 99, 0, 0]),
             expected
         );
     }

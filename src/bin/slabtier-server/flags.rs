@@ -7,6 +7,7 @@ use clap::Parser;
 use clap::builder::RangedU64ValueParser;
 use rustix::thread::{CpuSet, sched_getaffinity};
 use slabtier::{Builder, Cache, Flash, MIB};
+use slabtier_io::size;
 
 use crate::Outcome;
 
@@ -29,7 +30,7 @@ pub struct Flags {
     port: u16,
 
     /// The cache's memory, such as 1GiB
-    #[arg(long, value_name = "SIZE", value_parser = parse_size, default_value = "64MiB")]
+    #[arg(long, value_name = "SIZE", value_parser = size::parse, default_value = "64MiB")]
     dram: u64,
 
     /// The same, in MiB
@@ -37,7 +38,7 @@ pub struct Flags {
     megabytes: Option<u32>,
 
     /// The size of the flash tier
-    #[arg(long, value_name = "SIZE", value_parser = parse_size, requires = "flash_path")]
+    #[arg(long, value_name = "SIZE", value_parser = size::parse, requires = "flash_path")]
     flash: Option<u64>,
 
     /// The file for the flash tier, or a block device
@@ -61,11 +62,11 @@ pub struct Flags {
     pub max_connections: usize,
 
     /// The largest value [default: 1MiB]
-    #[arg(short = 'I', long, value_name = "SIZE", value_parser = parse_size)]
+    #[arg(short = 'I', long, value_name = "SIZE", value_parser = size::parse)]
     pub max_value: Option<u64>,
 
     /// The memory for requests and replies over 64 KiB that are on their way, beside --dram
-    #[arg(long, value_name = "SIZE", value_parser = parse_size, default_value = "256MiB")]
+    #[arg(long, value_name = "SIZE", value_parser = size::parse, default_value = "256MiB")]
     pub buffers: u64,
 
     /// Serve Prometheus metrics over HTTP at this address, such as 127.0.0.1:9150
@@ -79,18 +80,6 @@ pub struct Flags {
 
 fn at_least_one() -> RangedU64ValueParser<usize> {
     RangedU64ValueParser::new().range(1..1 << 24)
-}
-
-fn parse_size(text: &str) -> Result<u64, &'static str> {
-    // Without a unit, `2.000` may mean two or two thousand.
-    let is_clear = !text.contains('.') || text.contains(char::is_alphabetic);
-    let bytes = parse_size::Config::new()
-        .with_binary()
-        .parse_size(text.trim());
-    bytes
-        .ok()
-        .filter(|_| is_clear)
-        .ok_or("expected a size such as 4096, 64MiB, 64m or 1.5G")
 }
 
 impl Flags {
