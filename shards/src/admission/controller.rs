@@ -1,158 +1,184 @@
-//! One shard's admission: first its policies, then its budget. It sees to it that a policy is asked
-//! once for each eviction however often that has to wait, and once for all parts of a chain.
+//! One shard's admission decisions: first the policy, then the write budget.
+//!
+//! The policy is asked once per eviction, however often that eviction is retried, and once for all
+//! parts of a chain.
 
 use std::collections::VecDeque;
 use std::io;
 
-use super::AdmissionRequest;
-use super::budget::WriteLimiter;
-use super::judge::{Merit, PolicyState};
+use super::config::AdmissionConfig;
+use super::learned::ReuseModel;
+use super::policy::Rule;
+use super::policy_state::PolicyState;
+use super::request::AdmissionRequest;
 use super::rng::Rng;
+use super::write_limiter::{Priority, WriteLimiter};
 use crate::events::Loss;
-use crate::{Expiry, KeyHash, ShardConfig};
+use crate::{Expiry, FlashConfig, KeyHash, ShardConfig};
 
-/// Each class can have an eviction that waits. Beyond this many, the oldest is asked about again.
+/// How many retried evictions keep their policy decision. Each size class can have one. Beyond this
+/// number the oldest decision is dropped, and the policy is asked again.
 const MAX_WAITING: usize = 64;
-/// A chain whose verdict has been displaced is judged again, which can cost it its written pieces.
+/// The size of the table of chains' results. A chain whose result is displaced is evaluated again,
+/// and a rejection then wastes the pieces already written.
 const CHAIN_SLOTS: usize = 1021;
 
-type Verdict = Result<(), Loss>;
+type AdmissionResult = Result<(), Loss>;
 
-/// Tells an eviction that is offered again from one of a newer value.
+/// Identifies an evicted value by hash, size and expiry, to tell a retry from the eviction of a
+/// newer value of the same key.
 #[derive(Clone, Copy, PartialEq, Eq)]
-struct Identity(KeyHash, usize, Option<Expiry>);
+struct VictimId(KeyHash, usize, Option<Expiry>);
 
-impl Identity {
-    fn of(offer: &AdmissionRequest<'_>) -> Self {
-        let victim = offer.victim;
-        Self(victim.hash, offer.bytes(), victim.record.meta.expiry)
+impl VictimId {
+    fn of(request: &AdmissionRequest<'_>) -> Self {
+        let victim = request.victim;
+        Self(victim.hash, request.bytes(), victim.record.meta.expiry)
     }
 }
 
 struct AdmissionState {
-    judge: PolicyState,
-    budget: Option<WriteLimiter>,
-    /// What the policies said of evictions that wait, oldest first.
-    waiting: VecDeque<(Identity, Option<Merit>)>,
-    /// What they said of the one in hand, if they were asked.
-    last: Option<Option<Merit>>,
-    /// By id, what became of the first part of each chain that was evicted lately.
-    chains: Box<[Option<(u64, Verdict)>]>,
+    policy: PolicyState,
+    limiter: Option<WriteLimiter>,
+    /// The policy's decisions on evictions that will be retried, oldest first. `None` is a
+    /// rejection.
+    waiting: VecDeque<(VictimId, Option<Priority>)>,
+    /// The policy's decision on the eviction in progress, if the policy was asked.
+    current: Option<Option<Priority>>,
+    /// The id and the result of each recently evicted chain, in the slot that its id picks.
+    chain_results: Box<[Option<(u64, AdmissionResult)>]>,
     max_item_bytes: usize,
 }
 
-/// It is empty where all is admitted, which then costs one branch.
+/// Decides whether an evicted item is written to flash. Without flash, or if everything is
+/// admitted, it has no state and each call costs one branch.
 pub(crate) struct AdmissionController(Option<Box<AdmissionState>>);
 
 impl AdmissionController {
-    /// Its memory besides that of the policies.
-    pub(super) const BYTES: usize = MAX_WAITING * size_of::<(Identity, Option<Merit>)>()
-        + CHAIN_SLOTS * size_of::<Option<(u64, Verdict)>>();
+    /// The controller's own memory, without that of the policies.
+    const BYTES: usize = MAX_WAITING * size_of::<(VictimId, Option<Priority>)>()
+        + CHAIN_SLOTS * size_of::<Option<(u64, AdmissionResult)>>();
 
     pub fn new(config: &ShardConfig, seed: u64, now_millis: u64) -> io::Result<Self> {
         let admission = &config.admission;
         let Some(flash) = config.flash.as_ref().filter(|_| !admission.admits_all()) else {
             return Ok(Self(None));
         };
-        // A little less than the budget that admission's memory was reckoned from.
+        // This is a little less than the budget passed to `memory_bytes`, so the histories fit in
+        // the memory that was planned for them.
         let budget_bytes = config.dram.bytes + flash.memory_bytes();
         let history_bytes = admission.bytes_per_history(budget_bytes, flash);
         let mut rng = Rng(seed ^ flash.request.offset).split();
         let rule = &admission.policy.0;
         Ok(Self(Some(Box::new(AdmissionState {
-            judge: PolicyState::new(rule, history_bytes, flash.request.bytes, &mut rng)?,
-            budget: admission
+            policy: PolicyState::new(rule, history_bytes, flash.request.bytes, &mut rng)?,
+            limiter: admission
                 .budget
                 .map(|budget| WriteLimiter::new(budget, now_millis)),
             waiting: VecDeque::with_capacity(MAX_WAITING),
-            last: None,
-            chains: vec![None; CHAIN_SLOTS].into(),
+            current: None,
+            chain_results: vec![None; CHAIN_SLOTS].into(),
             max_item_bytes: config.max_item_bytes(),
         }))))
     }
 
-    /// Notes a get of the key with `hash` that DRAM could not serve.
+    /// Records a get of the key with `hash` that missed DRAM.
     #[inline]
     pub fn note_read(&mut self, hash: KeyHash) {
-        if let Some(gate) = &mut self.0 {
-            gate.judge.note_read(hash);
+        if let Some(state) = &mut self.0 {
+            state.policy.note_read(hash);
         }
     }
 
-    /// Lets `offer` through to flash, or says why not.
+    /// Admits the item to flash, or returns the cause of its loss.
     #[inline]
-    pub fn admit(&mut self, offer: &AdmissionRequest<'_>) -> Verdict {
-        self.0.as_mut().map_or(Ok(()), |gate| gate.admit(offer))
+    pub fn admit(&mut self, request: &AdmissionRequest<'_>) -> AdmissionResult {
+        self.0.as_mut().map_or(Ok(()), |state| state.admit(request))
     }
 
-    /// Notes that flash has taken `offer`, and will write it.
+    /// Charges the write budget for an item that flash has accepted.
     #[inline]
-    pub fn note_taken(&mut self, offer: &AdmissionRequest<'_>) {
-        if let Some(budget) = self.0.as_mut().and_then(|gate| gate.budget.as_mut()) {
-            budget.prepay(offer.victim.record.encoded_bytes());
+    pub fn note_taken(&mut self, request: &AdmissionRequest<'_>) {
+        if let Some(limiter) = self.0.as_mut().and_then(|state| state.limiter.as_mut()) {
+            limiter.prepay(request.victim.record.encoded_bytes());
         }
     }
 
-    /// Ends every attempt to evict: `offer` has left DRAM, or it stays and will be offered again.
+    /// Must end every attempt to evict. Unless `has_left`, the item stays in DRAM and its eviction
+    /// will be retried.
     #[inline]
-    pub fn conclude(&mut self, offer: &AdmissionRequest<'_>, has_left: bool) {
-        if let Some(gate) = &mut self.0 {
-            gate.conclude(offer, has_left);
+    pub fn conclude(&mut self, request: &AdmissionRequest<'_>, has_left: bool) {
+        if let Some(state) = &mut self.0 {
+            state.conclude(request, has_left);
         }
     }
 }
 
+impl AdmissionConfig {
+    /// The most memory that admission can use in a shard of `budget_bytes` with `flash`.
+    pub(crate) fn memory_bytes(&self, budget_bytes: usize, flash: &FlashConfig) -> usize {
+        let history_bytes = self.bytes_per_history(budget_bytes, flash);
+        let policies = self.policy.0.leaves().into_iter().map(|rule| match rule {
+            Rule::RejectFirst => history_bytes,
+            Rule::Learned { .. } => history_bytes + ReuseModel::BYTES,
+            _ => 0,
+        });
+        policies.sum::<usize>() + usize::from(!self.admits_all()) * AdmissionController::BYTES
+    }
+}
+
 impl AdmissionState {
-    fn admit(&mut self, offer: &AdmissionRequest<'_>) -> Verdict {
-        if let Some(budget) = &mut self.budget {
-            let written_bytes = offer.events.counters.flash_bytes_written.get();
-            budget.settle(offer.clock.now_millis(), written_bytes);
+    fn admit(&mut self, request: &AdmissionRequest<'_>) -> AdmissionResult {
+        if let Some(limiter) = &mut self.limiter {
+            let written_bytes = request.events.counters.flash_bytes_written.get();
+            limiter.refill(request.clock.now_millis(), written_bytes);
         }
-        let Some(chain) = offer.chain() else {
-            return self.decide(offer);
+        let Some(chain) = request.chain_id() else {
+            return self.decide(request);
         };
         let slot = chain as usize % CHAIN_SLOTS;
-        let verdict = match self.chains[slot] {
-            // The rest of a chain may run up a debt, but one that is edited for ever may not.
-            Some((id, verdict)) if id == chain => verdict.and_then(|()| {
-                self.check_budget(|budget| budget.owes_less_than(self.max_item_bytes))
+        let result = match self.chain_results[slot] {
+            // The later parts of an admitted chain may overdraw the budget, but by no more than the
+            // largest item. Otherwise a chain that is edited forever would bypass the budget.
+            Some((id, result)) if id == chain => result.and_then(|()| {
+                self.check_budget(|limiter| limiter.owes_less_than(self.max_item_bytes))
             }),
-            _ => self.decide(offer),
+            _ => self.decide(request),
         };
-        self.chains[slot] = Some((chain, verdict));
-        verdict
+        self.chain_results[slot] = Some((chain, result));
+        result
     }
 
-    fn decide(&mut self, offer: &AdmissionRequest<'_>) -> Verdict {
-        let identity = Identity::of(offer);
+    fn decide(&mut self, request: &AdmissionRequest<'_>) -> AdmissionResult {
+        let victim_id = VictimId::of(request);
         let earlier = self
             .waiting
             .iter()
-            .position(|(other, _)| *other == identity);
-        let merit = match earlier.and_then(|at| self.waiting.remove(at)) {
-            Some((_, merit)) => merit,
-            None => self.judge.judge(offer),
+            .position(|(other, _)| *other == victim_id);
+        let priority = match earlier.and_then(|at| self.waiting.remove(at)) {
+            Some((_, priority)) => priority,
+            None => self.policy.evaluate(request),
         };
-        self.last = Some(merit);
-        let merit = merit.ok_or(Loss::Rejected)?;
-        self.check_budget(|budget| budget.allows(merit))
+        self.current = Some(priority);
+        let priority = priority.ok_or(Loss::Rejected)?;
+        self.check_budget(|limiter| limiter.allows(priority))
     }
 
-    fn check_budget(&self, is_enough: impl FnOnce(&WriteLimiter) -> bool) -> Verdict {
-        match self.budget.as_ref().is_none_or(is_enough) {
+    fn check_budget(&self, is_enough: impl FnOnce(&WriteLimiter) -> bool) -> AdmissionResult {
+        match self.limiter.as_ref().is_none_or(is_enough) {
             true => Ok(()),
             false => Err(Loss::OverBudget),
         }
     }
 
-    fn conclude(&mut self, offer: &AdmissionRequest<'_>, has_left: bool) {
-        match self.last.take() {
-            _ if has_left => self.judge.note_eviction(offer),
-            Some(merit) if offer.chain().is_none() => {
+    fn conclude(&mut self, request: &AdmissionRequest<'_>, has_left: bool) {
+        match self.current.take() {
+            _ if has_left => self.policy.note_eviction(request),
+            Some(priority) if request.chain_id().is_none() => {
                 if self.waiting.len() == MAX_WAITING {
                     self.waiting.pop_front();
                 }
-                self.waiting.push_back((Identity::of(offer), merit));
+                self.waiting.push_back((VictimId::of(request), priority));
             }
             _ => {}
         }

@@ -1,51 +1,57 @@
-//! The learned policy: an estimate of the chance that a candidate will be read again soon.
+//! The learned policy: estimates the chance that an evicted item will be read again soon.
 //!
-//! It follows a sample of all candidates, admitted or not, until DRAM has evicted twice what flash
-//! holds, and then trains a logistic regression on whether each was read. Its time is those bytes
-//! and not the clock, so it works alike at any load. Its memory is fixed when it is made.
+//! The model samples candidates, admitted or not, and follows each sample for a *horizon*: until
+//! DRAM has evicted twice as many bytes as flash holds. It then trains a logistic regression on
+//! whether the key was read. Time is measured in evicted bytes, so the model behaves the same at
+//! any load. All its memory is allocated at the start.
 
 use std::collections::VecDeque;
 use std::io;
 
-use super::history::{HEAT_PER_DOUBLING, History, magnitude};
+use super::history::{AccessHistory, STEPS_PER_DOUBLING, magnitude};
 use super::rng::{Rng, mix};
 use crate::item::key::scale;
 use crate::{Expiry, KeyHash};
 
 const FEATURES: usize = 8;
 const WEIGHTS: usize = 2048;
-/// How long a sample is followed. Flash keeps an item for one span if all is admitted, and for
-/// several if little is; but the longer the wait, the more the workload has changed by its end.
+/// How long a sample is followed. Flash keeps an item for one span if everything is admitted, and
+/// for several if little is. But the longer the horizon, the more the workload changes before the
+/// model learns from a sample.
 const HORIZON_SPANS: u64 = 2;
 const SAMPLES_PER_HORIZON: usize = 2048;
 const MAX_SAMPLES: usize = SAMPLES_PER_HORIZON * 5 / 4;
-const WATCH_SLOTS: usize = 4 * SAMPLES_PER_HORIZON;
+const PENDING_SLOTS: usize = 4 * SAMPLES_PER_HORIZON;
 
-/// Untrained, it takes the odds to grow with the square of how often a key has been read lately.
+/// The untrained model assumes that the odds of reuse grow with the square of the key's recent read
+/// count.
 const PRIOR_LOG_ODDS: f32 = -0.75;
-const PRIOR_PER_HEAT: f32 = 2.0 * std::f32::consts::LN_2 / HEAT_PER_DOUBLING as f32;
+const PRIOR_PER_COUNT_STEP: f32 = 2.0 * std::f32::consts::LN_2 / STEPS_PER_DOUBLING as f32;
 /// The evidence that the prior counts for, so that a few samples cannot overturn it.
 const PRIOR_EVIDENCE: f32 = 50.0;
-/// Of a Newton step, since all of a sample's weights move at once.
+/// The fraction of a Newton step that a weight takes. It is below 1 because all of a sample's
+/// weights move at once.
 const STEP_SHARE: f32 = 0.7;
-/// What is left of evidence after a horizon.
+/// The fraction of a weight's evidence that remains after each horizon.
 const EVIDENCE_KEPT: f32 = 0.75;
+/// The learning rate of [`ReuseModel::phase_log_odds`].
 const PHASE_STEP: f32 = 0.15;
 
-/// What the policy is told of a candidate.
-pub(super) struct Traits {
+/// The model's inputs for one candidate.
+pub(super) struct ItemAttributes {
     pub hash: KeyHash,
     pub bytes: usize,
     pub dram_hits: u32,
-    /// The same for keys that are probably of one sort.
-    pub family: u64,
+    /// A hash of the pool and the key's prefix. Keys that share it probably hold the same type of
+    /// data.
+    pub prefix_hash: u64,
     pub expiry: Option<Expiry>,
 }
 
 #[derive(Clone, Copy, Default)]
 struct Weight {
     log_odds: f32,
-    /// How much it has been trained. The more, the less one sample moves it.
+    /// How much training the weight has had. The more it has had, the less one sample moves it.
     evidence: f32,
 }
 
@@ -58,6 +64,7 @@ impl Weight {
 
 #[derive(Clone, Copy)]
 struct Features {
+    /// For each feature, the index of the weight that its value selects.
     weights: [u16; FEATURES],
     prior_log_odds: f32,
 }
@@ -67,72 +74,75 @@ struct Sample {
     features: Features,
     expiry: Option<Expiry>,
     taken_at_bytes: u64,
-    /// 0 if it was not read. A read at once is worth 1, and one at the horizon half of that.
-    worth: f32,
+    /// The training label: 0 if the key was not read, and otherwise from 1 for an immediate read
+    /// down to 0.5 for a read at the horizon.
+    reward: f32,
 }
 
-pub(super) struct Learned {
-    /// Of the reads that DRAM could not serve.
-    history: History,
+pub(super) struct ReuseModel {
+    /// The gets that missed DRAM.
+    history: AccessHistory,
     weights: Box<[Weight]>,
-    /// The log odds that the latest samples have in common. They tell of a phase of the workload
-    /// that is a horizon old, so they explain those samples and keep that out of the weights.
+    /// A fast-moving bias that absorbs what the latest training samples have in common. Those
+    /// samples show a phase of the workload that is already a horizon old, which the weights should
+    /// not learn.
     phase_log_odds: f32,
-    /// Their average, which is what holds for a new candidate.
+    /// The average of `phase_log_odds`, which is the bias used in predictions.
     usual_phase: Weight,
-    /// Oldest first. They are numbered in turn, and the numbers wrap.
+    /// Oldest first. Samples have consecutive, wrapping numbers that start at `first_number`.
     samples: VecDeque<Sample>,
     first_number: u16,
-    /// By hash, the number of a sample that still waits for a read.
-    watched: Box<[Option<u16>]>,
+    /// The numbers of the samples whose key has not been read yet, by key hash.
+    pending: Box<[Option<u16>]>,
     horizon_bytes: u64,
     evicted_bytes: u64,
     next_sample_at_bytes: u64,
-    next_forgetting_at_bytes: u64,
+    next_decay_at_bytes: u64,
     now_millis: u64,
     rng: Rng,
 }
 
-impl Learned {
-    /// Its memory besides the history.
+impl ReuseModel {
+    /// The model's memory, without its history.
     pub const BYTES: usize = WEIGHTS * size_of::<Weight>()
         + MAX_SAMPLES * size_of::<Sample>()
-        + WATCH_SLOTS * size_of::<Option<u16>>();
+        + PENDING_SLOTS * size_of::<Option<u16>>();
 
     pub fn new(history_bytes: usize, span_bytes: u64, rng: Rng) -> io::Result<Self> {
         Ok(Self {
-            history: History::new(history_bytes, span_bytes)?,
+            history: AccessHistory::new(history_bytes, span_bytes)?,
             weights: vec![Weight::default(); WEIGHTS].into(),
             phase_log_odds: 0.0,
             usual_phase: Weight::default(),
             samples: VecDeque::with_capacity(MAX_SAMPLES),
             first_number: 0,
-            watched: vec![None; WATCH_SLOTS].into(),
+            pending: vec![None; PENDING_SLOTS].into(),
             horizon_bytes: HORIZON_SPANS * span_bytes,
             evicted_bytes: 0,
             next_sample_at_bytes: 0,
-            next_forgetting_at_bytes: 0,
+            next_decay_at_bytes: 0,
             now_millis: 0,
             rng,
         })
     }
 
-    /// Notes a read that DRAM could not serve, whether or not flash could.
+    /// Records a get that missed DRAM, whether or not it hit flash.
     pub fn note_read(&mut self, hash: KeyHash) {
-        self.history.see(hash);
+        self.history.record(hash);
         let (now_millis, evicted_bytes, horizon_bytes) =
             (self.now_millis, self.evicted_bytes, self.horizon_bytes);
-        if let Some(sample) = self.unwatch(hash)
+        if let Some(sample) = self.take_pending(hash)
             && !sample
                 .expiry
                 .is_some_and(|expiry| expiry.is_due(now_millis))
         {
             let lateness = (evicted_bytes - sample.taken_at_bytes) as f32 / horizon_bytes as f32;
-            sample.worth = (-lateness).exp2();
+            sample.reward = (-lateness).exp2();
         }
     }
 
-    /// Notes that DRAM has evicted `bytes`, and learns from the samples whose time is up.
+    /// Records that DRAM has evicted `bytes`, and trains on the samples that have reached the
+    /// horizon.
     pub fn note_eviction(&mut self, bytes: usize, now_millis: u64) {
         self.history.advance(bytes);
         self.evicted_bytes += bytes as u64;
@@ -140,23 +150,25 @@ impl Learned {
         while let Some(oldest) = self.samples.front()
             && self.evicted_bytes - oldest.taken_at_bytes > self.horizon_bytes
         {
-            let (features, worth) = (oldest.features, oldest.worth);
-            self.watched[watch_slot(oldest.hash)].take_if(|number| *number == self.first_number);
+            let (features, reward) = (oldest.features, oldest.reward);
+            self.pending[pending_slot(oldest.hash)].take_if(|number| *number == self.first_number);
             self.samples.pop_front();
             self.first_number = self.first_number.wrapping_add(1);
-            self.train(features, worth);
+            self.train(features, reward);
         }
-        if self.evicted_bytes >= self.next_forgetting_at_bytes {
-            self.next_forgetting_at_bytes = self.evicted_bytes + self.horizon_bytes;
+        if self.evicted_bytes >= self.next_decay_at_bytes {
+            self.next_decay_at_bytes = self.evicted_bytes + self.horizon_bytes;
             let weights = self.weights.iter_mut().chain([&mut self.usual_phase]);
             weights.for_each(|weight| weight.evidence *= EVIDENCE_KEPT);
         }
     }
 
-    /// The chance that a candidate is read again within the horizon, by the worth of that read.
-    pub fn judge(&mut self, candidate: &Traits) -> f32 {
-        // If it is here again unread it was overwritten, and its last write would have been wasted.
-        self.unwatch(candidate.hash);
+    /// The chance that `candidate` is read within the horizon, with a late read counting for less.
+    /// The candidate may also become a sample.
+    pub fn predict(&mut self, candidate: &ItemAttributes) -> f32 {
+        // A sampled key that is evicted again without a read was overwritten. Writing the sampled
+        // value to flash would have been a waste, so its reward stays 0.
+        self.take_pending(candidate.hash);
         let features = self.features(candidate);
         if self.evicted_bytes + candidate.bytes as u64 > self.next_sample_at_bytes {
             self.take_sample(candidate, features);
@@ -164,34 +176,38 @@ impl Learned {
         self.chance(features, self.usual_phase.log_odds)
     }
 
-    fn features(&self, candidate: &Traits) -> Features {
-        let recalled = self.history.recall(candidate.hash);
-        let heat = recalled.map_or(0, |recalled| recalled.heat);
-        // 0 if it was stored without having been asked for.
-        let reads = recalled.map_or(0, |recalled| recalled.gap.min(1) + 1);
-        let gap = recalled.map_or(0, |recalled| recalled.gap);
-        let stay = recalled.map_or(0, |recalled| magnitude(recalled.age_ticks.into()));
+    fn features(&self, candidate: &ItemAttributes) -> Features {
+        let activity = self.history.lookup(candidate.hash);
+        let log_count = activity.map_or(0, |activity| activity.log_count);
+        // The number of recorded reads: 0, 1, or 2 for more than one.
+        let reads = activity.map_or(0, |activity| activity.log_gap.min(1) + 1);
+        let log_gap = activity.map_or(0, |activity| activity.log_gap);
+        let age = activity.map_or(0, |activity| magnitude(activity.age_ticks.into()));
         let ttl = candidate.expiry.map_or(0, |expiry| {
             magnitude(expiry.millis().saturating_sub(self.now_millis))
         });
         let size = magnitude(candidate.bytes as u64);
-        let (warmth, hits) = (heat.div_ceil(HEAT_PER_DOUBLING / 4), candidate.dram_hits);
+        let (frequency, hits) = (
+            log_count.div_ceil(STEPS_PER_DOUBLING / 4),
+            candidate.dram_hits,
+        );
         let pair = |first: u32, second: u32| u64::from(first) << 32 | u64::from(second);
         let values: [u64; FEATURES] = [
-            pair(warmth, reads),
-            pair(gap, reads),
-            pair(warmth / 2, gap),
+            pair(frequency, reads),
+            pair(log_gap, reads),
+            pair(frequency / 2, log_gap),
             pair(hits, reads),
-            pair(stay, reads),
+            pair(age, reads),
             pair(size, reads),
             pair(ttl, reads),
-            candidate.family ^ u64::from(reads),
+            candidate.prefix_hash ^ u64::from(reads),
         ];
-        // Each feature has a range of weights to itself, so many families cannot blur the rest.
+        // Each feature has its own range of weights, so that many key prefixes cannot disturb the
+        // other features.
         const RANGE: usize = WEIGHTS / FEATURES;
         Features {
             weights: std::array::from_fn(|at| (at * RANGE + scale(mix(values[at]), RANGE)) as u16),
-            prior_log_odds: PRIOR_LOG_ODDS + PRIOR_PER_HEAT * heat as f32,
+            prior_log_odds: PRIOR_LOG_ODDS + PRIOR_PER_COUNT_STEP * log_count as f32,
         }
     }
 
@@ -203,9 +219,9 @@ impl Learned {
         1.0 / (1.0 + (-log_odds).exp())
     }
 
-    fn train(&mut self, features: Features, worth: f32) {
+    fn train(&mut self, features: Features, reward: f32) {
         let chance = self.chance(features, self.phase_log_odds);
-        let (error, evidence) = (worth - chance, chance * (1.0 - chance));
+        let (error, evidence) = (reward - chance, chance * (1.0 - chance));
         for at in features.weights {
             self.weights[usize::from(at)].step(STEP_SHARE * error, evidence);
         }
@@ -214,8 +230,8 @@ impl Learned {
         self.usual_phase.step(drift, 1.0);
     }
 
-    fn take_sample(&mut self, candidate: &Traits, features: Features) {
-        let slot = &mut self.watched[watch_slot(candidate.hash)];
+    fn take_sample(&mut self, candidate: &ItemAttributes, features: Features) {
+        let slot = &mut self.pending[pending_slot(candidate.hash)];
         if slot.is_some() || self.samples.len() == MAX_SAMPLES {
             return;
         }
@@ -225,22 +241,23 @@ impl Learned {
             features,
             expiry: candidate.expiry,
             taken_at_bytes: self.evicted_bytes,
-            worth: 0.0,
+            reward: 0.0,
         });
-        // At even steps, it would see only one of two sorts of keys that take turns.
+        // The gap is random. With a fixed gap, only one of two alternating types of key might ever
+        // be sampled.
         let mean_gap_bytes = self.horizon_bytes as f64 / SAMPLES_PER_HORIZON as f64;
-        let gap_bytes = 2.0 * self.rng.roll() * mean_gap_bytes;
+        let gap_bytes = 2.0 * self.rng.next_f64() * mean_gap_bytes;
         self.next_sample_at_bytes = self.evicted_bytes + candidate.bytes as u64 + gap_bytes as u64;
     }
 
-    /// Stops waiting for a read of `hash`, and returns the sample that did.
-    fn unwatch(&mut self, hash: KeyHash) -> Option<&mut Sample> {
-        let slot = &mut self.watched[watch_slot(hash)];
+    /// Returns the sample that is waiting for a read of `hash`, if any, and ends its wait.
+    fn take_pending(&mut self, hash: KeyHash) -> Option<&mut Sample> {
+        let slot = &mut self.pending[pending_slot(hash)];
         let sample = &mut self.samples[usize::from((*slot)?.wrapping_sub(self.first_number))];
         slot.take_if(|_| sample.hash == hash).map(|_| sample)
     }
 }
 
-fn watch_slot(hash: KeyHash) -> usize {
-    mix(!hash.0) as usize % WATCH_SLOTS
+fn pending_slot(hash: KeyHash) -> usize {
+    mix(!hash.0) as usize % PENDING_SLOTS
 }

@@ -1,57 +1,27 @@
-//! Where every loss is booked under its cause. It keeps counts, tells the user's listener if there
-//! is one, and for a test keeps a journal that says which items each loss took.
+//! Where a shard reports what happens to its items. [`ShardEvents`] counts losses by cause, logs
+//! warnings, notifies the removal listener, and in the simulator keeps a journal.
 
+mod journal;
+mod loss;
 pub mod pool_names;
 pub mod removal;
 
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
-use crate::events::pool_names::PoolNames;
-use crate::events::removal::{Cause, Listener, Removal};
+pub use journal::{Event, EventScope};
+pub use loss::Loss;
+use pool_names::PoolNames;
+use removal::{Cause, Listener, Removal};
+
+use crate::PoolId;
 use crate::item::record::{Kind, Record};
-use crate::{Counters, KeyHash, PoolId};
+use crate::stats::Counters;
 
-/// Why items left without being removed or replaced. [`Stats`](crate::Stats) describes each.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
-pub enum Loss {
-    Evicted,
-    Expired,
-    Rejected,
-    OverBudget,
-    FlashBusy,
-    FlashTooLarge,
-    FlashReclaimed,
-    FlashIndex,
-    FlashError,
-    /// Not a loss at all, but what a `clear` took.
-    Cleared,
-}
-
-impl Loss {
-    /// What an operator is told, of a loss that a change of settings would avoid.
-    #[inline]
-    fn cure(self) -> Option<&'static str> {
-        Some(match self {
-            Self::FlashBusy => {
-                "flash cannot keep up, and items are dropped; admit fewer, or use a faster device"
-            }
-            Self::OverBudget => {
-                "the write budget is spent, and items are dropped; admit fewer, or raise it"
-            }
-            Self::FlashTooLarge => {
-                "items are too large for flash, and are dropped; raise region_bytes"
-            }
-            _ => return None,
-        })
-    }
-}
-
-/// Whether a count has reached 1, or another power of 32. So a fault is traced at once, and then
-/// ever more rarely.
+/// Whether a count has just reached 1 or another power of 32. A problem is thus logged at once, and
+/// then more and more rarely.
 #[inline]
-fn is_milestone(before: u64, after: u64) -> bool {
+fn should_warn(before: u64, after: u64) -> bool {
     before.checked_ilog(32) != after.checked_ilog(32)
 }
 
@@ -60,38 +30,14 @@ fn warn(in_this_shard: u64, message: &str) {
     tracing::warn!(in_this_shard, "{message}");
 }
 
-/// Which items an event is about.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum EventScope {
-    /// The item with this hash.
-    Item(KeyHash),
-    /// The flash copy with this hash.
-    Copy(KeyHash),
-    /// The flash copy at this address in the regions.
-    Entry(u64),
-    /// The flash copies in this range of addresses: a region or a bucket.
-    Range(u64, u64),
-}
-
-/// One line of the journal.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Event {
-    /// The item with this hash was given this flash address.
-    Placed(KeyHash, u64),
-    /// The clean item with this hash was not written, on the word of the entry at this address.
-    Kept(KeyHash, u64),
-    /// This flash copy was taken to be outdated by a write to a key with this hash.
-    Outdated(EventScope, KeyHash),
-    /// These items were lost.
-    Lost(EventScope, Loss),
-}
-
+/// The counters, listener and journal that all parts of one shard share.
 pub(crate) struct ShardEvents {
     pub counters: Arc<Counters>,
     pub pools: PoolNames,
     journal: Option<RefCell<Vec<Event>>>,
     listener: Option<Listener>,
-    /// While a shard starts and closes, no item is leaving as far as the listener is concerned.
+    /// Suppresses notifications while the shard starts and closes. The listener is not told of
+    /// items that are dropped then.
     is_silent: Cell<bool>,
 }
 
@@ -106,6 +52,7 @@ impl ShardEvents {
         }
     }
 
+    /// Appends `event` to the journal, if there is one.
     #[inline]
     pub fn note(&self, event: Event) {
         if let Some(journal) = &self.journal {
@@ -127,7 +74,7 @@ impl ShardEvents {
         self.listener.is_some()
     }
 
-    /// Tells the listener that the item with `key` has left the cache.
+    /// Notifies the listener that the item with `key` has left the cache.
     #[inline]
     pub fn notify(&self, pool: PoolId, key: &[u8], cause: Cause) {
         if let Some(listener) = self.listener()
@@ -137,7 +84,7 @@ impl ShardEvents {
         }
     }
 
-    /// Tells the listener that `record` has left the cache, unless it is only a piece.
+    /// Notifies the listener that `record` has left the cache, unless it is a piece of a chain.
     #[inline]
     pub fn notify_of(&self, record: &Record<'_>, loss: Loss) {
         if record.meta.kind != Kind::Piece {
@@ -145,7 +92,7 @@ impl ShardEvents {
         }
     }
 
-    /// Books the loss of items whose keys are not known.
+    /// Counts the loss of items whose keys are unknown, and notifies the listener.
     pub fn lose(&self, scope: EventScope, loss: Loss, items: usize) {
         self.count(scope, loss, items);
         if items > 0 {
@@ -153,14 +100,14 @@ impl ShardEvents {
         }
     }
 
-    /// Tells the listener that items have left whose keys are not known.
+    /// Notifies the listener that items with unknown keys have left the cache.
     pub fn notify_of_unknown(&self, loss: Loss) {
         if let Some(listener) = self.listener() {
             listener.notify(&Removal::of(None, Cause::of(loss)));
         }
     }
 
-    /// Books a loss, of which the caller tells the listener if need be.
+    /// Counts a loss and adds it to the journal. Notifying the listener is left to the caller.
     #[inline]
     pub fn count(&self, scope: EventScope, loss: Loss, items: usize) {
         let counters = &self.counters;
@@ -178,19 +125,19 @@ impl ShardEvents {
         };
         let before = counter.get();
         counter.add(items);
-        if let Some(cure) = loss.cure()
-            && is_milestone(before, counter.get())
+        if let Some(warning) = loss.warning()
+            && should_warn(before, counter.get())
         {
-            warn(counter.get(), cure);
+            warn(counter.get(), warning);
         }
         self.note(Event::Lost(scope, loss));
     }
 
-    /// Books an insert that failed, and so removed its key.
+    /// Counts an insert that the shard could not store, and that therefore removed its key.
     pub fn count_failed_insert(&self) {
         let counter = &self.counters.failed_inserts;
         counter.add(1);
-        if is_milestone(counter.get() - 1, counter.get()) {
+        if should_warn(counter.get() - 1, counter.get()) {
             warn(
                 counter.get(),
                 "inserts fail, since items are too large or held ones pin the memory",

@@ -1,4 +1,5 @@
-//! The names of a shard's pools, for the code of users that is shown an item.
+//! The names of a shard's pools, for the removal listener, custom admission policies and
+//! statistics.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;

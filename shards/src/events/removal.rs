@@ -1,24 +1,26 @@
-//! What the user's listener is told when an item leaves the cache.
+//! The removal listener, and what it receives when an item leaves the cache.
 
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use crate::Loss;
+use super::loss::Loss;
 
-/// Why an item left the cache.
+/// Why an item left the cache, from [`Removal::cause`].
+#[doc(alias = "RemovalCause", alias = "DestructorContext")]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Cause {
-    /// It was removed: by a call, by `clear`, or by a write that failed.
+    /// The item was removed by a call, including `clear`, or by a failed write to its key.
     Removed,
-    /// Another value was stored under its key.
+    /// Another value was stored under the item's key.
     Replaced,
-    /// It was found to have outlived its TTL.
+    /// The cache found that the item's TTL had passed.
     Expired,
-    /// There was no room for it in any tier.
+    /// The item was dropped to make room, and no tier kept it. This includes items that were not
+    /// admitted to flash.
     Evicted,
-    /// The flash device failed.
+    /// The item was lost to an error of the flash device.
     Failed,
 }
 
@@ -39,10 +41,12 @@ impl Cause {
     }
 }
 
-/// An item that has left the cache as a whole, or a loss of items whose keys cannot be known.
+/// What the listener given to `Builder::on_removal` receives: an item that has left the cache
+/// altogether, or a loss of items whose keys are unknown. A move from DRAM to flash is not a
+/// removal.
 #[derive(Clone, Copy, Debug)]
 pub struct Removal<'a> {
-    /// Its pool's name and its key.
+    /// The name of the item's pool, and its key.
     item: Option<(&'a str, &'a [u8])>,
     cause: Cause,
 }
@@ -52,24 +56,26 @@ impl<'a> Removal<'a> {
         Self { item, cause }
     }
 
-    /// The item's key. It is `None` where part of flash was lost unread, such as a damaged bucket
-    /// or a dead device; any item that was only there has then left.
+    /// The item's key.
+    ///
+    /// This is `None` if part of flash was lost without being read, such as a damaged bucket or a
+    /// dead device. Every item that was stored only there has then left the cache.
     pub fn key(&self) -> Option<&'a [u8]> {
         self.item.map(|(_, key)| key)
     }
 
-    /// The name of the item's pool, if its key is known.
+    /// The name of the item's pool, or `None` if [`key`](Self::key) is `None`.
     pub fn pool(&self) -> Option<&'a str> {
         self.item.map(|(pool, _)| pool)
     }
 
-    /// Why it left.
+    /// Why the item left the cache.
     pub fn cause(&self) -> Cause {
         self.cause
     }
 }
 
-/// The user's function.
+/// The user's removal listener. Its panics are caught and logged.
 #[derive(Clone)]
 pub struct Listener(pub Arc<dyn Fn(&Removal<'_>) + Send + Sync>);
 

@@ -1,4 +1,4 @@
-//! The folder in which state lives, and the names of its files.
+//! Names, opens and replaces the files of a state directory.
 
 use std::fs::File;
 use std::io;
@@ -13,20 +13,21 @@ use crate::raw::{Backing, Table};
 /// A state directory, or one shard's part of it.
 #[derive(Clone)]
 pub struct ShardDir {
-    /// Its lock keeps others out, and lives for as long as any of the files is mapped. Files are
-    /// found through it and not by a path, which may come to name the folder of another cache.
+    /// The open directory. Its lock keeps other caches out, and is held for as long as any file is
+    /// mapped. Files are opened relative to it, because a path could come to name another cache's
+    /// directory.
     folder: Arc<dyn AsFd + Send + Sync>,
     prefix: String,
 }
 
 impl ShardDir {
-    /// The open `folder`, which is locked for us.
+    /// The whole state directory. The caller must have locked `folder`.
     pub fn new(folder: Arc<dyn AsFd + Send + Sync>) -> Self {
         let prefix = String::new();
         Self { folder, prefix }
     }
 
-    /// The part of the shard with this number.
+    /// The part of the directory that belongs to `shard`.
     #[must_use]
     pub fn of_shard(&self, shard: usize) -> Self {
         Self {
@@ -35,12 +36,13 @@ impl ShardDir {
         }
     }
 
-    /// Tells this part's files from those of another.
+    /// A number that distinguishes this shard's files from another shard's.
     pub(crate) fn id(&self) -> u64 {
         xxhash_rust::xxh3::xxh3_64(self.prefix.as_bytes())
     }
 
-    /// The shard that the file called `name` is of, and its name there.
+    /// Splits the name of a shard's file into the shard number and the name within the shard.
+    /// Returns `None` for any other file.
     pub fn split_name(name: &str) -> Option<(usize, &str)> {
         let (shard, name) = name.strip_prefix("shard-")?.split_once('.')?;
         let is_ours = ["slabs", "table", "flash"].contains(&name)
@@ -50,16 +52,16 @@ impl ShardDir {
         Some((shard.parse().ok().filter(|_| is_ours)?, name))
     }
 
-    /// The file called `name`, which is created if need be, for its owner only.
+    /// Opens the file `name`. If the file is missing, it is created with access for its owner only.
     pub(crate) fn open(&self, name: &str) -> io::Result<Backing> {
         let name = format!("{}{name}", self.prefix);
         let flags = OFlags::RDWR | OFlags::CREATE | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         let file = File::from(openat(&self.folder, &name, flags, Mode::RUSR | Mode::WUSR)?);
-        // Whoever else could reach it could change what is mapped.
-        let facts = file.metadata()?;
-        if !facts.is_file()
-            || facts.uid() != rustix::process::geteuid().as_raw()
-            || facts.nlink() > 1
+        // Anyone else with access to the file could change the mapped memory.
+        let metadata = file.metadata()?;
+        if !metadata.is_file()
+            || metadata.uid() != rustix::process::geteuid().as_raw()
+            || metadata.nlink() > 1
         {
             return Err(io::Error::other(format!(
                 "{name} belongs to another user, has another link, or is no file"
@@ -69,18 +71,21 @@ impl ShardDir {
         Ok(Backing { file, _lock })
     }
 
-    /// Makes `bytes` the start of the file called `name`, all at once. If it `must_last`, that
-    /// holds after a crash of the machine too.
-    pub fn replace(&self, name: &str, bytes: &[u8], must_last: bool) -> io::Result<()> {
-        let draft = format!("{name}.new");
+    /// Atomically replaces the file `name` with one that starts with `bytes`. If `is_durable`, the
+    /// new file also survives a crash of the machine.
+    ///
+    /// # Errors
+    /// Fails if the file cannot be created, mapped, synced or renamed.
+    pub fn replace(&self, name: &str, bytes: &[u8], is_durable: bool) -> io::Result<()> {
+        let temporary = format!("{name}.new");
         // hugetlbfs can only be written through a mapping.
-        let mut table = Table::<u8>::in_file(self.open(&draft)?, bytes.len())?;
+        let mut table = Table::<u8>::in_file(self.open(&temporary)?, bytes.len())?;
         table.copy_from_slice(bytes);
-        if must_last {
+        if is_durable {
             table.sync()?;
         }
-        renameat(&self.folder, draft, &self.folder, name)?;
-        match must_last {
+        renameat(&self.folder, temporary, &self.folder, name)?;
+        match is_durable {
             true => Ok(fsync(&self.folder)?),
             false => Ok(()),
         }

@@ -1,4 +1,4 @@
-//! The record of a run, the rules for trusting one, and a store that is killed within a change.
+//! Tests of the run record, the recovery plan, and an index store that is killed during a change.
 
 use std::fs;
 use std::path::PathBuf;
@@ -145,7 +145,8 @@ impl Folder {
         fs::read(self.0.join("flash")).unwrap()
     }
 
-    /// The store and its two tables that a file of `bytes` gives, and whether it is trusted.
+    /// Opens a store on a file that holds `bytes`. Returns the store, its two tables, and whether
+    /// it started warm.
     fn open(&self, bytes: &[u8], sizes: StoreSizes) -> (IndexStore, [Stored<u16>; 2], bool) {
         fs::write(self.0.join("flash"), bytes).unwrap();
         let file = ShardDir::new(Arc::new(fs::File::open(&self.0).unwrap()))
@@ -284,6 +285,6 @@ fn a_copy_from_an_attempt_that_died_is_older_than_the_run_that_took_its_token() 
         earlier_token: died.token,
         ..run(3, &died)
     };
-    let verdict = Verdict::of(&served, &Half::Run(died), &Half::Run(served.clone()));
-    assert_eq!(verdict.dram, Some(ColdReason::Mismatched));
+    let plan = Verdict::of(&served, &Half::Run(died), &Half::Run(served.clone()));
+    assert_eq!(plan.dram, Some(ColdReason::Mismatched));
 }

@@ -1,12 +1,12 @@
-//! Distributions in bins that widen with the value, so that each is within an eighth of it.
+//! Log-linear histograms: each power of two is divided into eight bins.
 
 use std::fmt;
 
-use super::Counter;
+use super::counter::Counter;
 
 const STEP_BITS: u32 = 3;
 const STEPS: usize = 1 << STEP_BITS;
-/// Greater values count as this one.
+/// Larger values are recorded as this value.
 pub(super) const MAX_VALUE: u64 = (1 << 26) - 1;
 const BINS: usize = bin_of(MAX_VALUE) + 1;
 
@@ -15,22 +15,22 @@ const fn bin_of(value: u64) -> usize {
     shift as usize * STEPS + (value >> shift) as usize
 }
 
-fn greatest_in(bin: usize) -> u64 {
+fn upper_bound(bin: usize) -> u64 {
     let shift = (bin / STEPS).saturating_sub(1);
     (((bin - shift * STEPS) as u64 + 1) << shift) - 1
 }
 
-/// A distribution with one writer.
+/// The live form of a [`Histogram`], which has one writer at a time.
 #[derive(Debug)]
-pub(crate) struct Recorder([Counter; BINS]);
+pub(crate) struct LiveHistogram([Counter; BINS]);
 
-impl Default for Recorder {
+impl Default for LiveHistogram {
     fn default() -> Self {
         Self(std::array::from_fn(|_| Counter::default()))
     }
 }
 
-impl Recorder {
+impl LiveHistogram {
     #[inline]
     pub fn record(&self, value: u64) {
         self.0[bin_of(value.min(MAX_VALUE))].add(1);
@@ -44,8 +44,10 @@ impl Recorder {
     }
 }
 
-/// A distribution of sizes or of times. The values that it gives are rounded up, by at most an
-/// eighth.
+/// A distribution of sizes or latencies in [`EngineStats`](crate::EngineStats). The name of the
+/// field gives the unit: bytes or microseconds.
+///
+/// Values are rounded up by at most an eighth, and capped at 2²⁶ − 1.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Histogram(Vec<u64>);
 
@@ -58,12 +60,13 @@ impl Histogram {
             .for_each(|(sum, bin)| *sum += bin);
     }
 
-    /// How many values it has.
+    /// The number of values recorded.
     pub fn count(&self) -> u64 {
         self.0.iter().sum()
     }
 
-    /// The value that `percent` of them do not pass, such as 99.9. It is 0 if there are none.
+    /// The smallest value that at least `percent` of the recorded values do not exceed, or 0 if the
+    /// histogram is empty. `percent` is from 0 to 100, such as 99.9.
     pub fn percentile(&self, percent: f64) -> u64 {
         let count = self.count();
         let mut left = ((count as f64 * percent / 100.0).ceil() as u64).min(count);
@@ -75,10 +78,10 @@ impl Histogram {
         bin.map_or(0, |(value, _)| value)
     }
 
-    /// The greatest value and the count of each bin that is not empty, in rising order.
+    /// The inclusive upper bound and the count of each non-empty bin, in ascending order.
     pub fn bins(&self) -> impl Iterator<Item = (u64, u64)> {
         let bins = self.0.iter().enumerate().filter(|(_, count)| **count > 0);
-        bins.map(|(bin, &count)| (greatest_in(bin), count))
+        bins.map(|(bin, &count)| (upper_bound(bin), count))
     }
 }
 
@@ -100,16 +103,16 @@ mod tests {
     #[test]
     fn a_value_is_rounded_up_by_at_most_an_eighth() {
         for value in (0..5000).chain([1 << 20, MAX_VALUE]) {
-            assert!((value..=value + value / 8).contains(&greatest_in(bin_of(value))));
+            assert!((value..=value + value / 8).contains(&upper_bound(bin_of(value))));
         }
     }
 
     #[test]
     fn percentiles_are_those_of_the_values() {
-        let (recorder, mut histogram) = (Recorder::default(), Histogram::default());
+        let (live, mut histogram) = (LiveHistogram::default(), Histogram::default());
         assert_eq!(histogram.percentile(50.0), 0);
-        (1..=10).for_each(|value| recorder.record(value));
-        recorder.add_to(&mut histogram);
+        (1..=10).for_each(|value| live.record(value));
+        live.add_to(&mut histogram);
         let percentiles = [0.0, 50.0, 91.0, 200.0].map(|percent| histogram.percentile(percent));
         assert_eq!((histogram.count(), percentiles), (10, [1, 5, 10, 10]));
     }

@@ -1,60 +1,69 @@
-//! The numbers of pools and of their size classes. A shard keeps them in plain memory, and is asked.
+//! The statistics of pools and size classes. A shard keeps these in plain memory, so reading them
+//! takes a call on each shard.
 
-use super::numbers;
+use super::metric::metrics;
 
-numbers! {
-    /// What a pool holds now, and has done since it was added or the cache was opened. The fields
-    /// mean what they do in [`Stats`](crate::Stats). Flash is shared, and knows no pool's size.
+metrics! {
+    /// The statistics of one pool: current amounts, and counts since the pool was added or the
+    /// cache was opened.
+    ///
+    /// There are no amounts for flash, because pools share flash and it does not track how much
+    /// each one uses.
     pub struct PoolStats {
-        /// Its name.
+        /// The pool's name.
         pub name: String,
-        /// The size classes that have had a slab, from the smallest.
+        /// The pool's size classes that have ever had a slab, smallest first.
         pub classes: Vec<ClassStats>,
     }
-    counts {
+    counters {
         /// Keys found in DRAM.
         dram_hits,
         /// Keys found on flash.
         flash_hits,
-        /// Keys not found.
+        /// Keys not found in any tier.
         misses,
-        /// Items that entered DRAM.
+        /// Items that entered DRAM, by a write or from flash. Each piece of a large value counts as
+        /// one item.
         dram_items_admitted,
-        /// Items that it has evicted, whether to flash or for good.
+        /// Items evicted from DRAM, whether or not flash accepted them.
         dram_evictions,
     }
-    levels {
-        /// What its slabs and its index may take. That is its size less its part of the cache's
-        /// fixed costs, as the optimizer and any shrinking of the cache have left it.
+    gauges {
+        /// The most bytes that the pool's slabs and index may use. This is the pool's size minus
+        /// its share of the cache's fixed costs, after any changes by the optimizer or by shrinking
+        /// the cache.
         dram_limit_bytes,
-        /// What its slabs and its index take.
+        /// Bytes of memory that the pool's slabs and index use now.
         dram_bytes,
-        /// Its items in DRAM.
+        /// The pool's items in DRAM now.
         dram_items,
-        /// Bytes of their keys and values.
+        /// Bytes of the pool's keys and values in DRAM now.
         dram_item_bytes,
     }
 }
 
-numbers! {
-    /// One size class of a pool. The fields mean what they do in [`Stats`](crate::Stats), except
-    /// that each piece of a chain counts as an item.
+metrics! {
+    /// The statistics of one size class of a pool, from [`PoolStats::classes`]. Each piece of a
+    /// large value counts as one item.
+    #[doc(alias = "CacheStat", alias = "ACStats")]
     pub struct ClassStats {
-        /// What each of its items takes, with its header.
+        /// The class's chunk size: the bytes of memory that each item occupies, including its
+        /// header.
         pub chunk_bytes: u64,
     }
-    counts {
-        /// Keys found in it.
+    counters {
+        /// Keys found in the size class.
         dram_hits,
-        /// Items that entered it.
+        /// Items that entered the size class, by a write or from flash.
         dram_items_admitted,
-        /// Items that it has evicted.
+        /// Items evicted from the size class, whether or not flash accepted them.
         dram_evictions,
     }
-    levels {
-        /// Bytes of its slabs.
+    gauges {
+        /// Bytes of the slabs that the size class has now.
         dram_bytes,
-        /// Its items, other than those that eviction has set aside because they are held.
+        /// Items in the size class now, except those that eviction has set aside because they are
+        /// pinned.
         dram_items,
     }
 }
@@ -63,10 +72,10 @@ impl PoolStats {
     /// Adds another shard's part of the same pool.
     pub(crate) fn add(&mut self, other: &Self) {
         self.name.clone_from(&other.name);
-        self.add_numbers(other);
+        self.add_metrics(other);
         for class in &other.classes {
             match (self.classes).binary_search_by_key(&class.chunk_bytes, |own| own.chunk_bytes) {
-                Ok(at) => self.classes[at].add_numbers(class),
+                Ok(at) => self.classes[at].add_metrics(class),
                 Err(at) => self.classes.insert(at, class.clone()),
             }
         }

@@ -1,23 +1,29 @@
-//! A snapshot in Prometheus's text format. The names are those of the structs' fields, with a
-//! prefix for a tier or a loss turned into a label.
+//! Formats a snapshot as Prometheus text.
+//!
+//! A series is named after its field. A `dram_` or `flash_` prefix becomes the label `tier`, and a
+//! `lost_` prefix becomes the label `cause`.
 
 use std::collections::BTreeMap;
 
-use super::histogram::MAX_VALUE;
-use super::{ClassStats, EngineStats, Histogram, Metric, PoolStats, Snapshot, Stats};
+use super::engines::EngineStats;
+use super::histogram::{Histogram, MAX_VALUE};
+use super::metric::Metric;
+use super::pools::{ClassStats, PoolStats};
+use super::shard::Stats;
+use super::snapshot::Snapshot;
 
-/// The samples of one name, which must stand together.
+/// The samples of one metric name, which the format requires to be adjacent.
 #[derive(Default)]
-struct Family {
+struct MetricFamily {
     kind: &'static str,
     helps: Vec<String>,
     samples: String,
 }
 
 #[derive(Default)]
-struct Families(BTreeMap<String, Family>);
+struct MetricFamilies(BTreeMap<String, MetricFamily>);
 
-impl Families {
+impl MetricFamilies {
     fn family(&mut self, name: &str, kind: &'static str, help: String) -> &mut String {
         let family = self.0.entry(name.to_owned()).or_default();
         family.kind = kind;
@@ -27,7 +33,7 @@ impl Families {
         &mut family.samples
     }
 
-    fn add<T>(&mut self, prefix: &str, labels: &str, metrics: &[Metric<T>], numbers: &T) {
+    fn add<T>(&mut self, prefix: &str, labels: &str, metrics: &[Metric<T>], stats: &T) {
         for metric in metrics {
             let (name, label, help) = match metric.name.split_once('_') {
                 Some((tier @ ("dram" | "flash"), name)) => (
@@ -42,16 +48,16 @@ impl Families {
                 ),
                 _ => (metric.name, String::new(), metric.help.trim().into()),
             };
-            let (name, kind) = match metric.is_level {
+            let (name, kind) = match metric.is_gauge {
                 true => (format!("slabtier_{prefix}{name}"), "gauge"),
                 false => (format!("slabtier_{prefix}{name}_total"), "counter"),
             };
-            let sample = format!("{name}{{{labels}{label}}} {}\n", (metric.read)(numbers));
+            let sample = format!("{name}{{{labels}{label}}} {}\n", (metric.read)(stats));
             self.family(&name, kind, help).push_str(&sample);
         }
     }
 
-    /// Its bins end just below each power of two. No sum is kept.
+    /// Adds a histogram whose buckets end just below each power of two. It has no `_sum` series.
     fn add_histogram(&mut self, labels: &str, (name, help, histogram): (&str, &str, &Histogram)) {
         // Prometheus counts time in seconds.
         let (name, per_unit) = match name.strip_suffix("_micros") {
@@ -80,10 +86,21 @@ fn escaped(name: &str) -> String {
 }
 
 impl Snapshot {
-    /// The snapshot in Prometheus's text format, version 0.0.4. [`Stats`] are given for each shard.
-    /// Pools, classes and engines are summed over the shards, to keep the series few.
+    /// Formats the snapshot in Prometheus's text format, version 0.0.4.
+    ///
+    /// [`Stats`] are exported per shard. Pools, size classes and flash engines are summed over the
+    /// shards, to limit the number of series.
+    ///
+    /// # Examples
+    /// ```
+    /// # use slabtier_shards as slabtier;
+    /// /// The content type and the body of a response to `GET /metrics`.
+    /// fn metrics_page(snapshot: &slabtier::Snapshot) -> (&'static str, String) {
+    ///     ("text/plain; version=0.0.4", snapshot.to_prometheus())
+    /// }
+    /// ```
     pub fn to_prometheus(&self) -> String {
-        let mut families = Families::default();
+        let mut families = MetricFamilies::default();
         for (number, shard) in self.shards.iter().enumerate() {
             families.add(
                 "",
@@ -108,7 +125,7 @@ impl Snapshot {
                     .for_each(|histogram| families.add_histogram(&labels, histogram));
             }
         }
-        let text = |(name, family): (String, Family)| {
+        let text = |(name, family): (String, MetricFamily)| {
             let (help, kind) = (family.helps.join(" "), family.kind);
             format!(
                 "# HELP {name} {help}\n# TYPE {name} {kind}\n{}",

@@ -1,17 +1,20 @@
-//! All of a cache's numbers together.
+//! All of a cache's statistics in one value.
 
-use super::{PoolStats, Stats};
+use super::pools::PoolStats;
+use super::shard::Stats;
 
-/// A cache's numbers, in total and by shard, pool, size class and flash engine. Each shard's part is
-/// from one moment.
+/// All of a cache's statistics, in total and by shard, pool, size class and flash engine.
+/// `Cache::snapshot` returns it.
+///
+/// Each shard's part is taken at one moment, but different shards are read at different moments.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Snapshot {
-    /// The sum over all shards.
+    /// The statistics of the whole cache.
     pub stats: Stats,
-    /// Each pool, summed over all shards, starting with the default one.
+    /// The statistics of each pool, summed over all shards. The default pool is first.
     pub pools: Vec<PoolStats>,
-    /// Each shard, by its number.
+    /// The statistics of each shard, by shard number.
     pub shards: Vec<ShardSnapshot>,
 }
 
@@ -19,13 +22,13 @@ pub struct Snapshot {
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct ShardSnapshot {
-    /// The sum over all pools.
+    /// The statistics of the whole shard.
     pub stats: Stats,
-    /// Its part of each pool, starting with the default one.
+    /// The statistics of the shard's part of each pool. The default pool is first.
     pub pools: Vec<PoolStats>,
 }
 
-/// Adds `shards` up.
+/// Combines the snapshots of all shards, given in shard order.
 pub fn snapshot_of(shards: Vec<ShardSnapshot>) -> Snapshot {
     let (mut stats, mut pools) = (Stats::default(), Vec::<PoolStats>::new());
     for shard in &shards {

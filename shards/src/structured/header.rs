@@ -1,11 +1,11 @@
-//! The eight bytes that every structure starts with: what it is, in which format version, and
-//! how many entries it has.
+//! The eight-byte header of every structure: its type, its format version and its number of
+//! entries.
 
 use super::{Invalid, Sink, Source, read_checked, require, to_field};
 
 pub(super) const BYTES: usize = 8;
 
-/// No UTF-8 text starts with these.
+/// No UTF-8 text starts with these bytes.
 const MAGIC: [u8; 2] = [0xF5, b'S'];
 const VERSION: u8 = 1;
 const COUNT_OFFSET: usize = 4;
@@ -19,7 +19,7 @@ pub(super) enum Structure {
     OrderedMap = 3,
 }
 
-/// Starts an empty value as a structure with no entries.
+/// Writes the header of an empty `structure`.
 pub(super) fn create<S: Sink>(sink: &mut S, structure: Structure) -> Result<(), S::Error> {
     sink.write(
         0,
@@ -27,7 +27,7 @@ pub(super) fn create<S: Sink>(sink: &mut S, structure: Structure) -> Result<(), 
     )
 }
 
-/// Checks that the value is a `structure`, and gives its number of entries.
+/// Checks that the value is a `structure`, and returns its number of entries.
 pub(super) fn open<S: Source>(source: &mut S, structure: Structure) -> Result<usize, S::Error> {
     if source.size() == 0 {
         return Ok(0);

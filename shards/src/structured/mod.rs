@@ -1,6 +1,10 @@
-//! Structures that are read and changed in place inside one cached value, as
-//! `docs/structured-format.md` lays them out. An empty value is an empty structure of any kind,
-//! and no bytes at all can cause a panic, an endless loop or an access out of range.
+//! Maps and record buffers that are read and changed in place, inside one cached value.
+//! `docs/structured-format.md` specifies their layout.
+//!
+//! An empty value is an empty structure of any kind. Users can store any bytes where a structure is
+//! expected, so no value may cause a panic, an endless loop or an access out of range. Every
+//! operation fails with [`Invalid`] when it meets such bytes, and passes on the errors of its
+//! [`Source`] or [`Sink`].
 
 #![forbid(unsafe_code)]
 
@@ -23,7 +27,7 @@ pub enum Invalid {
     ValueTooLong,
 }
 
-/// The bytes of a value, wherever they are kept.
+/// Read access to the bytes of a value, however they are stored.
 pub trait Source {
     /// Why an operation stopped.
     type Error: From<Invalid>;
@@ -31,24 +35,25 @@ pub trait Source {
     /// The length of the value in bytes.
     fn size(&self) -> usize;
 
-    /// Fills `out` from `offset` on. The caller keeps `offset + out.len() <= size`.
+    /// Fills `out` with the bytes at `offset`. The caller ensures that
+    /// `offset + out.len() <= self.size()`.
     fn read(&mut self, offset: usize, out: &mut [u8]) -> Result<(), Self::Error>;
 }
 
-/// A value that is being changed. Reads see earlier writes. An operation that fails leaves its
-/// work half done, so the owner of the sink must then discard all of its writes.
+/// Write access to a value. Reads see earlier writes. A failed operation leaves its work half done,
+/// so the caller must then discard all of its writes.
 pub trait Sink: Source {
-    /// Stores `bytes` at `offset`, growing the value if they pass its end. The caller keeps
-    /// `offset <= size`.
+    /// Stores `bytes` at `offset`, and grows the value if they pass its end. The caller ensures
+    /// that `offset <= self.size()`.
     fn write(&mut self, offset: usize, bytes: &[u8]) -> Result<(), Self::Error>;
 }
 
-/// Checks something that is true of every structure that this module wrote.
+/// Checks an invariant of the format, which only damaged or foreign bytes can break.
 fn require(holds: bool) -> Result<(), Invalid> {
     holds.then_some(()).ok_or(Invalid::NotThisStructure)
 }
 
-/// Reads from an offset that came out of stored bytes, and so may be anywhere.
+/// Reads at an offset that came from stored bytes, and may therefore be out of range.
 fn read_checked<S: Source>(source: &mut S, offset: usize, out: &mut [u8]) -> Result<(), S::Error> {
     let room = source.size().checked_sub(offset);
     require(room.is_some_and(|room| out.len() <= room))?;

@@ -1,5 +1,5 @@
-//! An appendable buffer of variable-size records, each stored after its 4-byte size.
-//! A record never moves, so its place and any cursor stay good while more are pushed.
+//! An append-only buffer of variable-size records, each stored after its 4-byte size. Records never
+//! move, so their byte ranges and all cursors stay valid while more are pushed.
 
 use std::ops::Range;
 
@@ -33,8 +33,8 @@ pub fn len<S: Source>(source: &mut S) -> Result<usize, S::Error> {
     header::open(source, Structure::Records)
 }
 
-/// The place in the value of the record after `cursor`, or `None` at the end. The cursor moves
-/// past that record, and stays where it is on an error.
+/// Returns the byte range of the record after `cursor` and advances the cursor, or returns `None`
+/// at the end. On an error, the cursor does not move.
 pub fn next<S: Source>(
     source: &mut S,
     cursor: &mut Cursor,

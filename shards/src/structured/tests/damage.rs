@@ -10,7 +10,7 @@ use crate::testing::seeded;
 
 const KIND: Kind = Kind::OrderedMap;
 
-/// Several levels, some chains and a free list.
+/// A tree with several levels, some overflow pages and a free list.
 fn deep_tree() -> Memory {
     let mut map = Memory::default();
     for number in 0..40 {
@@ -92,7 +92,7 @@ fn a_branch_that_is_its_own_child_is_refused() {
 }
 
 #[test]
-fn chains_cannot_yield_more_than_is_stored() {
+fn overflow_pages_cannot_yield_more_than_is_stored() {
     let map = &mut Memory::default();
     tree::insert(map, KIND, b"a", &[0; 10_200]).unwrap();
     tree::insert(map, KIND, b"b", &[0; 1020]).unwrap();

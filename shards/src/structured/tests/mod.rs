@@ -8,7 +8,7 @@ mod model;
 
 use std::ops::Bound::{Excluded, Unbounded};
 
-use super::tree::{self, Entry, Kind};
+use super::tree::{self, Kind, MapEntry};
 use super::{Invalid, Sink, Source, records};
 
 #[derive(Clone, Default)]
@@ -51,8 +51,8 @@ impl Memory {
     }
 
     /// Every entry, fetched a few at a time.
-    fn entries(&mut self, kind: Kind) -> Result<Vec<Entry>, Invalid> {
-        let mut entries: Vec<Entry> = Vec::new();
+    fn entries(&mut self, kind: Kind) -> Result<Vec<MapEntry>, Invalid> {
+        let mut entries: Vec<MapEntry> = Vec::new();
         loop {
             let from = entries
                 .last()
@@ -80,7 +80,7 @@ fn scatter(number: u64) -> u64 {
     (mixed ^ mixed >> 32).wrapping_mul(0x9E37_79B9_7F4A_7C15)
 }
 
-/// Bytes in which a misplaced piece shows.
+/// A byte pattern that reveals a misplaced part.
 fn pattern(seed: u8, size: usize) -> Vec<u8> {
     (0..size).map(|index| (index % 251) as u8 ^ seed).collect()
 }

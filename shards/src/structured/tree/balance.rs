@@ -1,13 +1,13 @@
 //! Stores a changed leaf, splitting and merging nodes up its path. Afterwards every node fits
 //! its page, only the root can be empty, and the first key of every branch is empty.
 
-use super::node::{Cell, Node, ROOM_BYTES};
+use super::node::{CAPACITY_BYTES, Cell, Node};
 use super::pages::{self, ROOT};
-use super::path::{Path, Step};
+use super::path::{Path, PathStep};
 use crate::structured::{Invalid, Sink, require};
 
 /// A node that shrinks below this joins a sibling, if the two fit in one page.
-const MERGE_BELOW_BYTES: usize = ROOM_BYTES / 2;
+const MERGE_BELOW_BYTES: usize = CAPACITY_BYTES / 2;
 
 /// Stores a path whose leaf has a new or a larger cell at its index.
 pub(super) fn store_grown<S: Sink>(sink: &mut S, path: Path) -> Result<(), S::Error> {
@@ -15,10 +15,10 @@ pub(super) fn store_grown<S: Sink>(sink: &mut S, path: Path) -> Result<(), S::Er
         mut branches,
         leaf: mut step,
     } = path;
-    let appending = step.is_last() && branches.iter().all(Step::is_last);
+    let is_appending = step.is_last() && branches.iter().all(PathStep::is_last);
     while !step.node.fits() {
-        // Ascending keys never come back to the left node, so it is left full.
-        let cut = if appending {
+        // Ascending inserts never return to the left node, so leave that node full.
+        let cut = if is_appending {
             step.node.len() - 1
         } else {
             middle(&step.node)?
@@ -41,7 +41,7 @@ pub(super) fn store_grown<S: Sink>(sink: &mut S, path: Path) -> Result<(), S::Er
     step.node.store(sink, step.page)
 }
 
-/// The first cut that leaves the larger half as small as it can be.
+/// The first cell index at which a split makes the larger half as small as possible.
 fn middle(node: &Node) -> Result<usize, Invalid> {
     let mut left_bytes = 0;
     for index in 0..node.len() {
@@ -54,7 +54,8 @@ fn middle(node: &Node) -> Result<usize, Invalid> {
     Err(Invalid::NotThisStructure)
 }
 
-/// The cells before `cut`, a key that tells them from the rest, and the rest.
+/// Splits `node` before the cell at `cut`. Returns the left node, the separator key and the right
+/// node.
 fn split(node: &Node, cut: usize) -> Result<(Node, Vec<u8>, Node), Invalid> {
     require(cut > 0)?;
     let (mut left, mut right) = (Node::new(node.level()), Node::new(node.level()));
@@ -72,12 +73,12 @@ fn split(node: &Node, cut: usize) -> Result<(Node, Vec<u8>, Node), Invalid> {
     Ok((left, separator, right))
 }
 
-/// Moves what was in the root to a page of its own, under a new root.
-fn root_above<S: Sink>(sink: &mut S, child: &Node) -> Result<Step, S::Error> {
+/// Stores `child`, which was the root, on a new page, and returns a new root above it.
+fn root_above<S: Sink>(sink: &mut S, child: &Node) -> Result<PathStep, S::Error> {
     let level = child.level().checked_add(1);
     let mut node = Node::new(level.ok_or(Invalid::NotThisStructure)?);
     node.push(Cell::branch(&[], &child.store_new(sink)?.link()))?;
-    Ok(Step {
+    Ok(PathStep {
         page: ROOT,
         node,
         index: 0,
@@ -112,8 +113,9 @@ pub(super) fn store_shrunk<S: Sink>(sink: &mut S, path: Path) -> Result<(), S::E
     root.store(sink, ROOT)
 }
 
-/// Joins `step` with a sibling that has room, if there is one, and takes a cell out of `parent`.
-fn merge<S: Sink>(sink: &mut S, parent: &mut Step, step: &Step) -> Result<bool, S::Error> {
+/// Merges the node of `step` with a sibling if both fit in one page, and removes the freed page's
+/// cell from `parent`. Returns whether it merged.
+fn merge<S: Sink>(sink: &mut S, parent: &mut PathStep, step: &PathStep) -> Result<bool, S::Error> {
     let before = parent.index.checked_sub(1);
     let after = (!parent.is_last()).then_some(parent.index + 1);
     for index in before.into_iter().chain(after) {
@@ -131,7 +133,7 @@ fn merge<S: Sink>(sink: &mut S, parent: &mut Step, step: &Step) -> Result<bool, 
             first.key = parent.node.cell(right_index)?.key;
             joined_bytes += first.key.len();
         }
-        if joined_bytes > ROOM_BYTES {
+        if joined_bytes > CAPACITY_BYTES {
             continue;
         }
         let mut joined = Node::new(left.level());

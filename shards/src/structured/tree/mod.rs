@@ -9,16 +9,15 @@ mod value;
 
 use std::ops::{Bound, RangeBounds};
 
+pub use self::node::MAX_KEY_BYTES;
 use self::node::{Cell, Node};
 use self::path::Path;
-use self::value::Stored;
+use self::value::StoredValue;
 use super::header::{self, Structure};
 use super::{Invalid, Sink, Source, require};
 
-/// The longest key. Inserting a longer one is refused, and looking for one finds nothing.
-pub const MAX_KEY_BYTES: usize = u8::MAX as usize;
-
-/// Which map a value is. Both have one layout, but neither opens as the other.
+/// The type of a map. Both types have the same layout, but a value of one type cannot be opened as
+/// the other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     /// A map that promises its users no order.
@@ -37,7 +36,7 @@ impl From<Kind> for Structure {
 }
 
 /// A key and its value.
-pub type Entry = (Vec<u8>, Vec<u8>);
+pub type MapEntry = (Vec<u8>, Vec<u8>);
 
 /// The number of entries.
 pub fn len<S: Source>(source: &mut S, kind: Kind) -> Result<usize, S::Error> {
@@ -53,11 +52,11 @@ pub fn get<S: Source>(source: &mut S, kind: Kind, key: &[u8]) -> Result<Option<V
     if !found {
         return Ok(None);
     }
-    Stored::of(path.leaf.cell()?)?.read(source).map(Some)
+    StoredValue::of(path.leaf.cell()?)?.read(source).map(Some)
 }
 
-/// Sets the value of `key`, and says whether the key is new. Replacing a value with one of the
-/// same size writes nothing but the value.
+/// Sets the value of `key`, and returns whether the key is new. Replacing a value with another of
+/// the same size writes nothing but the value.
 pub fn insert<S: Sink>(
     sink: &mut S,
     kind: Kind,
@@ -78,7 +77,7 @@ pub fn insert<S: Sink>(
     let mut old_bytes = 0;
     if found {
         let cell = leaf.cell()?;
-        let old = Stored::of(cell)?;
+        let old = StoredValue::of(cell)?;
         if old.len() == value.len() {
             old.overwrite(sink, leaf.cell_end()?, value)?;
             return Ok(false);
@@ -89,10 +88,10 @@ pub fn insert<S: Sink>(
     } else {
         header::set_count(sink, count + 1)?;
     }
-    let (chained, payload) = value::store(sink, key.len(), value)?;
+    let (has_overflow, payload) = value::store(sink, key.len(), value)?;
     let cell = Cell {
         key,
-        chained,
+        has_overflow,
         payload: &payload,
     };
     leaf.node.insert(leaf.index, cell)?;
@@ -104,7 +103,7 @@ pub fn insert<S: Sink>(
     Ok(!found)
 }
 
-/// Removes `key`, and says whether it was there. Its space is kept for later inserts.
+/// Removes `key`, and returns whether it was present. The freed space is kept for later inserts.
 pub fn remove<S: Sink>(sink: &mut S, kind: Kind, key: &[u8]) -> Result<bool, S::Error> {
     let count = len(sink, kind)?;
     if count == 0 {
@@ -112,7 +111,7 @@ pub fn remove<S: Sink>(sink: &mut S, kind: Kind, key: &[u8]) -> Result<bool, S::
     }
     let (mut path, found) = Path::seek(sink, key)?;
     if found {
-        Stored::of(path.leaf.cell()?)?.release(sink)?;
+        StoredValue::of(path.leaf.cell()?)?.release(sink)?;
         path.leaf.node.remove(path.leaf.index)?;
         balance::store_shrunk(sink, path)?;
         header::set_count(sink, count - 1)?;
@@ -120,16 +119,16 @@ pub fn remove<S: Sink>(sink: &mut S, kind: Kind, key: &[u8]) -> Result<bool, S::
     Ok(found)
 }
 
-/// Copies of the first `limit` entries between `from` and `to`, in key order for both kinds.
-/// An inverted range is empty. To go on, call again with the last key excluded.
+/// Copies of the first `limit` entries between `from` and `to`, in key order for both types of map.
+/// An inverted range is empty. To continue, call again with `from` excluding the last key returned.
 pub fn range<S: Source>(
     source: &mut S,
     kind: Kind,
     from: Bound<&[u8]>,
     to: Bound<&[u8]>,
     limit: usize,
-) -> Result<Vec<Entry>, S::Error> {
-    let mut entries: Vec<Entry> = Vec::new();
+) -> Result<Vec<MapEntry>, S::Error> {
+    let mut entries: Vec<MapEntry> = Vec::new();
     if len(source, kind)? == 0 {
         return Ok(entries);
     }
@@ -141,17 +140,18 @@ pub fn range<S: Source>(
     if found && matches!(from, Bound::Excluded(_)) {
         path.leaf.index += 1;
     }
-    // Forged cells could all name one long chain, and so yield far more than is stored.
+    // Forged cells could all point to the same overflow pages, and so yield far more bytes than are
+    // stored.
     let mut unread_bytes = source.size();
-    while entries.len() < limit && path.reach_entry(source)? {
+    while entries.len() < limit && path.advance_to_entry(source)? {
         let cell = path.leaf.cell()?;
-        // Keys that only ascend are what ends this loop, and the caller's, on any bytes.
+        // Requiring ascending keys makes this loop, and the caller's, end even on forged bytes.
         let after = entries.last().map_or(from, |(key, _)| Bound::Excluded(key));
         require((after, Bound::Unbounded).contains(&cell.key))?;
         if !(Bound::Unbounded, to).contains(&cell.key) {
             break;
         }
-        let stored = Stored::of(cell)?;
+        let stored = StoredValue::of(cell)?;
         let rest = unread_bytes.checked_sub(cell.key.len().saturating_add(stored.len()));
         unread_bytes = rest.ok_or(Invalid::NotThisStructure)?;
         entries.push((cell.key.to_vec(), stored.read(source)?));

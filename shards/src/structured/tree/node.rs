@@ -1,31 +1,34 @@
-//! A copy of one node: its level, a 4-byte slot for each cell, and the cells packed in key order.
-//! A cell is checked when it is looked at, so a search pays only for those that it compares.
+//! An in-memory copy of one node: its level, a 4-byte slot for each cell, and the cells packed in
+//! key order. Cells are validated on access, so a search pays only for the cells that it compares.
 
 use std::cmp::Ordering;
 use std::ops::Range;
 
-use super::MAX_KEY_BYTES;
 use super::pages::{self, LINK_BYTES, PAGE_BYTES, Page, ROOT, ROOT_OFFSET};
 use crate::structured::{Invalid, Sink, Source, read_checked, require};
 
-/// The same for every node, so that any of them can become the root.
+/// The longest key of a map. Inserting a longer key fails, and looking one up finds nothing.
+pub const MAX_KEY_BYTES: usize = u8::MAX as usize;
+
+/// Every node leaves room for the tree's header, so that any node can become the root.
 const NODE_BYTES: usize = PAGE_BYTES - ROOT_OFFSET;
-const HEAD_BYTES: usize = 3;
+const NODE_HEADER_BYTES: usize = 3;
 pub(super) const SLOT_BYTES: usize = 4;
 /// The room in a node for cells and their slots.
-pub(super) const ROOM_BYTES: usize = NODE_BYTES - HEAD_BYTES;
-/// With its slot. A full node and one more such cell can always be cut into two that fit.
-pub(super) const MAX_CELL_BYTES: usize = ROOM_BYTES / 2;
+pub(super) const CAPACITY_BYTES: usize = NODE_BYTES - NODE_HEADER_BYTES;
+/// The largest cell, including its slot. A full node plus one such cell can always be split into
+/// two nodes that fit.
+pub(super) const MAX_CELL_BYTES: usize = CAPACITY_BYTES / 2;
 
 const _: () = assert!(MAX_CELL_BYTES == 504);
-const _: () = assert!(3 * (SLOT_BYTES + MAX_KEY_BYTES + LINK_BYTES) <= ROOM_BYTES);
+const _: () = assert!(3 * (SLOT_BYTES + MAX_KEY_BYTES + LINK_BYTES) <= CAPACITY_BYTES);
 
 /// A key with its value in a leaf, or with the page of its child in a branch.
 #[derive(Clone, Copy)]
 pub(super) struct Cell<'a> {
     pub key: &'a [u8],
-    /// Whether the payload refers to a chain of pages, and is not itself the value.
-    pub chained: bool,
+    /// Whether the payload refers to overflow pages, instead of being the whole value.
+    pub has_overflow: bool,
     pub payload: &'a [u8],
 }
 
@@ -33,18 +36,19 @@ impl<'a> Cell<'a> {
     pub fn branch(key: &'a [u8], child: &'a [u8]) -> Self {
         Self {
             key,
-            chained: false,
+            has_overflow: false,
             payload: child,
         }
     }
 
-    /// The room that it takes, with its slot.
+    /// The cell's size, including its slot.
     pub fn bytes(self) -> usize {
         SLOT_BYTES + self.key.len() + self.payload.len()
     }
 }
 
-/// Holds all of its slots and ends with its last cell. It may outgrow a page until it is split.
+/// `bytes` always contains all the slots, and ends with the last cell. A node may be larger than a
+/// page until it is split.
 pub(super) struct Node {
     bytes: Vec<u8>,
 }
@@ -61,7 +65,7 @@ impl Node {
         let stored_bytes = source
             .size()
             .saturating_sub(offset)
-            .clamp(HEAD_BYTES, NODE_BYTES);
+            .clamp(NODE_HEADER_BYTES, NODE_BYTES);
         let mut node = Self {
             bytes: vec![0; stored_bytes],
         };
@@ -83,7 +87,7 @@ impl Node {
         pages::allocate(sink, 0, &self.bytes)
     }
 
-    /// Where in the value the node of `page` starts.
+    /// The offset in the whole value of the node on `page`.
     pub fn offset(page: Page) -> usize {
         if page == ROOT {
             ROOT_OFFSET
@@ -102,14 +106,14 @@ impl Node {
     }
 
     pub fn used_bytes(&self) -> usize {
-        self.bytes.len() - HEAD_BYTES
+        self.bytes.len() - NODE_HEADER_BYTES
     }
 
     pub fn fits(&self) -> bool {
-        self.used_bytes() <= ROOM_BYTES
+        self.used_bytes() <= CAPACITY_BYTES
     }
 
-    /// Where a cell is within the node.
+    /// The byte range of a cell within the node.
     pub fn span(&self, index: usize) -> Result<Range<usize>, Invalid> {
         require(index < self.len())?;
         let start = self.cells_offset() + self.cell_start(index);
@@ -121,12 +125,12 @@ impl Node {
     pub fn cell(&self, index: usize) -> Result<Cell<'_>, Invalid> {
         let stored = &self.bytes[self.span(index)?];
         let slot = Self::slot_offset(index);
-        let (key_bytes, chained) = (usize::from(self.bytes[slot + 2]), self.bytes[slot + 3]);
-        require(key_bytes <= stored.len() && chained <= 1)?;
+        let (key_bytes, has_overflow) = (usize::from(self.bytes[slot + 2]), self.bytes[slot + 3]);
+        require(key_bytes <= stored.len() && has_overflow <= 1)?;
         let (key, payload) = stored.split_at(key_bytes);
         Ok(Cell {
             key,
-            chained: chained == 1,
+            has_overflow: has_overflow == 1,
             payload,
         })
     }
@@ -172,7 +176,7 @@ impl Node {
         payload.copy_from_slice(cell.payload);
         self.set_field(slot, start);
         self.bytes[slot + 2] = cell.key.len() as u8;
-        self.bytes[slot + 3] = cell.chained.into();
+        self.bytes[slot + 3] = cell.has_overflow.into();
         self.set_field(1, self.len() + 1);
         self.move_ends(index, (cell.bytes() - SLOT_BYTES) as i16);
         Ok(())
@@ -199,12 +203,13 @@ impl Node {
         self.insert(0, Cell::branch(key, &child))
     }
 
-    /// Adds these cells of `other` after its own.
+    /// Appends the given `cells` of `other` to this node.
     pub fn append(&mut self, other: &Self, mut cells: Range<usize>) -> Result<(), Invalid> {
         cells.try_for_each(|index| self.push(other.cell(index)?))
     }
 
-    /// Moves the recorded ends of the cells from `index` on. Only a damaged one can wrap.
+    /// Shifts the recorded ends of the cells from `index` on. An end can wrap only in a damaged
+    /// node.
     fn move_ends(&mut self, index: usize, distance: i16) {
         let slots = Self::slot_offset(index)..self.cells_offset();
         for [low, high, ..] in self.bytes[slots].as_chunks_mut::<SLOT_BYTES>().0 {
@@ -214,14 +219,14 @@ impl Node {
     }
 
     fn slot_offset(index: usize) -> usize {
-        HEAD_BYTES + index * SLOT_BYTES
+        NODE_HEADER_BYTES + index * SLOT_BYTES
     }
 
     fn cells_offset(&self) -> usize {
         Self::slot_offset(self.len())
     }
 
-    /// Counted from the first cell. Each starts where the one before it ends.
+    /// The cell's offset from the first cell. Each cell starts where the previous cell ends.
     fn cell_start(&self, index: usize) -> usize {
         let before = index.checked_sub(1);
         before.map_or(0, |before| self.field(Self::slot_offset(before)))

@@ -1,11 +1,11 @@
-//! The pages of a tree and the list of free ones. Page 0 holds the header and the root, and is
-//! only as long as they have needed until there is a second page.
+//! Allocates a tree's pages, and keeps the list of free pages. Page 0 holds the header and the
+//! root. Until there is a second page, page 0 is only as long as they have needed.
 
 use crate::structured::{Invalid, Sink, Source, header, read_u32, require};
 
 /// Small enough to copy whole at each level, and large enough for three of the longest keys.
 pub(super) const PAGE_BYTES: usize = 1024;
-/// A free page and a page of a chain both start with the number of the next page.
+/// Free pages and overflow pages both start with the number of the next page.
 pub(super) const LINK_BYTES: usize = 4;
 pub(super) const ROOT: Page = Page(0);
 pub(super) const ROOT_OFFSET: usize = FREE_LIST_OFFSET + LINK_BYTES;
@@ -71,15 +71,11 @@ fn pad<S: Sink>(sink: &mut S, end: usize) -> Result<(), S::Error> {
 }
 
 pub(super) fn release<S: Sink>(sink: &mut S, page: Page) -> Result<(), S::Error> {
-    release_chain(sink, page, page)
+    release_list(sink, page, page)
 }
 
 /// Frees the pages that are already linked from `first` to `last`.
-pub(super) fn release_chain<S: Sink>(
-    sink: &mut S,
-    first: Page,
-    last: Page,
-) -> Result<(), S::Error> {
+pub(super) fn release_list<S: Sink>(sink: &mut S, first: Page, last: Page) -> Result<(), S::Error> {
     let free = read_u32(sink, FREE_LIST_OFFSET)?;
     sink.write(last.offset(), &free.to_le_bytes())?;
     sink.write(FREE_LIST_OFFSET, &first.link())

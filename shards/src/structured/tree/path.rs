@@ -1,22 +1,22 @@
-//! A position in a tree: a copy of each node from the root to one leaf, and an index in each.
-//! Nodes have no links to parents or siblings, so every walk and change goes through a path.
+//! A position in a tree: a copy of each node from the root to one leaf, with a cell index in each.
+//! Nodes have no links to parents or siblings, so every scan and change uses a path.
 
 use super::node::{Cell, Node};
 use super::pages::{Page, ROOT};
 use crate::structured::{Invalid, Source};
 
-pub(super) struct Step {
+pub(super) struct PathStep {
     pub page: Page,
     pub node: Node,
     pub index: usize,
 }
 
-impl Step {
+impl PathStep {
     pub fn cell(&self) -> Result<Cell<'_>, Invalid> {
         self.node.cell(self.index)
     }
 
-    /// Where in the value the cell ends.
+    /// The offset in the whole value at which the current cell ends.
     pub fn cell_end(&self) -> Result<usize, Invalid> {
         Ok(Node::offset(self.page) + self.node.span(self.index)?.end)
     }
@@ -25,7 +25,7 @@ impl Step {
         self.index + 1 >= self.node.len()
     }
 
-    /// The start of the child that this step points to.
+    /// The first cell of the child that the current cell points to.
     fn descend<S: Source>(&self, source: &mut S) -> Result<Self, S::Error> {
         let (page, node) = self.node.child(source, self.index)?;
         Ok(Self {
@@ -38,15 +38,15 @@ impl Step {
 
 pub(super) struct Path {
     /// The root comes first.
-    pub branches: Vec<Step>,
-    pub leaf: Step,
+    pub branches: Vec<PathStep>,
+    pub leaf: PathStep,
 }
 
 impl Path {
     /// The position that `key` has or would have, and whether it is there.
     pub fn seek<S: Source>(source: &mut S, key: &[u8]) -> Result<(Self, bool), S::Error> {
         let mut branches = Vec::new();
-        let mut step = Step {
+        let mut step = PathStep {
             page: ROOT,
             node: Node::load(source, ROOT)?,
             index: 0,
@@ -54,7 +54,7 @@ impl Path {
         loop {
             let (index, found) = step.node.search(key)?;
             if step.node.level() == 0 {
-                let leaf = Step { index, ..step };
+                let leaf = PathStep { index, ..step };
                 return Ok((Self { branches, leaf }, found));
             }
             step.index = if found {
@@ -68,8 +68,8 @@ impl Path {
         }
     }
 
-    /// Moves on to the next leaf if this one is used up. False when no entry is left.
-    pub fn reach_entry<S: Source>(&mut self, source: &mut S) -> Result<bool, S::Error> {
+    /// Moves to the next leaf if the current leaf is exhausted. Returns false if no entry is left.
+    pub fn advance_to_entry<S: Source>(&mut self, source: &mut S) -> Result<bool, S::Error> {
         if self.leaf.index < self.leaf.node.len() {
             return Ok(true);
         }

@@ -1,4 +1,5 @@
-//! The record of a run, as `docs/format.md` gives it. The state directory and flash each have one.
+//! The run record and its stored form, which `docs/format.md` specifies. The state directory and
+//! flash each hold one.
 
 use std::ops::RangeInclusive;
 
@@ -9,65 +10,85 @@ use crate::{FORMAT_VERSION, Policy, PoolId};
 
 const MAGIC: [u8; 8] = *b"slabtier";
 const CHECKSUM_BYTES: usize = 4;
-/// A run gives out fewer versions than this, unless it lasts long enough for the clock to pass them.
+/// How far a run's first serial is ahead of the previous run's, at least. A run uses fewer serials
+/// than this, unless it lasts so long that the serial derived from the clock has passed them
+/// anyway.
 const SERIALS_PER_RUN: u64 = 1 << 44;
 
-/// What a later run must know of this one.
+/// What a later run must know about this run to recover from it.
 #[derive(Clone, Debug, Default, PartialEq)]
-#[allow(missing_docs)]
 pub struct Run {
+    /// The random number that identifies the run.
     pub token: u64,
-    /// While a run is opening, that of the run that it goes on from. Otherwise `token` again.
+    /// While the run is opening, the token of the run that it recovers from. Afterwards, `token`.
     pub earlier_token: u64,
+    /// Whether the run finished closing. While a run is opening, this is the earlier run's value.
     pub is_closed: bool,
+    /// Whether the run used a state directory.
     pub has_state_dir: bool,
+    /// Whether the run used flash.
     pub has_flash: bool,
+    /// Whether items had versions.
     pub has_versions: bool,
+    /// The number of shards.
     pub shards: u32,
+    /// The size of a slab.
     pub slab_bytes: u32,
+    /// The seed of the key hash.
     pub hash_seed: u64,
+    /// The lowest number that the run used as a version or a chain id.
     pub first_serial: u64,
-    /// A hash of the machine's boot id and of the identity of the state directory.
+    /// A digest of the machine's boot id and of the state directory's device and inode. A run that
+    /// was not closed is recovered only if this is unchanged.
     pub place: u64,
-    /// A hash of all that gives the flash index its meaning.
+    /// A digest of everything that the meaning of the flash index depends on.
     pub flash_layout: u64,
-    /// What each tier held when it closed.
+    /// The numbers of items in DRAM and on flash when the run closed.
     pub items: [u64; 2],
+    /// The id for the next pool that is added.
     pub next_pool: u32,
-    /// All but the default one.
+    /// Every pool except the default pool.
     pub pools: Vec<SavedPool>,
 }
 
-/// A pool and its settings.
+/// A pool's settings, as a run record stores them.
 #[derive(Clone, Debug, PartialEq)]
-#[allow(missing_docs)]
 pub struct SavedPool {
+    /// The id that seeds the hashes of the pool's keys.
     pub id: PoolId,
+    /// The pool's name.
     pub name: String,
-    /// It was added while the cache served, so the builder does not know it.
+    /// Whether the pool was added to a running cache, so that the builder does not list it.
     pub is_added: bool,
+    /// The pool's size.
     pub bytes: u64,
+    /// The sizes, in bytes, between which the optimizer may resize the pool.
     pub bounds: Option<RangeInclusive<u64>>,
+    /// The chunk sizes that the user chose, in bytes.
     pub classes: Vec<usize>,
+    /// The eviction policy.
     pub policy: Policy,
+    /// Where LRU inserts new items in its queue.
     pub lru_insertion_point: f64,
+    /// The least time between two moves of an item in LRU's queue.
     pub lru_refresh_millis: u64,
+    /// The TTL of items that are inserted without one.
     pub default_ttl_millis: Option<u64>,
 }
 
-/// Why some bytes are not a record that this release can read.
+/// Why a run record could not be decoded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RunError {
-    /// They are a whole record of this later format version.
+    /// The record is intact, but has this later format version.
     Newer(u16),
-    /// They fail its checks.
+    /// The bytes are not an intact record.
     Damaged,
 }
 
-/// This part, and the checksum after the first `bytes`, keep their meaning in every version.
+/// This header, and the checksum at offset `bytes`, have the same meaning in every format version.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
-struct Frame {
+struct RecordHeader {
     magic: [u8; 8],
     version: U16,
     reserved: U16,
@@ -76,7 +97,7 @@ struct Frame {
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
-struct StoredRun {
+struct StoredRecord {
     token: U64,
     earlier_token: U64,
     hash_seed: U64,
@@ -91,7 +112,7 @@ struct StoredRun {
     pools: U16,
 }
 
-/// Its name, its policy's name and its classes follow.
+/// Followed by the pool's name, its policy's name and its chunk sizes.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 struct StoredPool {
@@ -172,27 +193,29 @@ impl SavedPool {
 }
 
 impl Run {
-    /// The most that a record takes, with all the pools and classes that a cache may have.
+    /// The largest size of an encoded record, with as many pools and size classes as a cache can
+    /// have.
     pub const MAX_BYTES: usize = 64 << 10;
 
-    /// The tokens that what this run left may carry.
+    /// The tokens that state saved by this run may carry.
     pub fn trusted_tokens(&self) -> [u64; 2] {
         [self.token, self.earlier_token]
     }
 
-    /// Makes this the run that goes on from `earlier`, as it is while it opens.
+    /// Turns this record into that of a run that is opening and recovers from `earlier`.
     pub fn follow(&mut self, earlier: &Self) {
         (self.hash_seed, self.is_closed) = (earlier.hash_seed, earlier.is_closed);
         self.first_serial =
             (self.first_serial).max(earlier.first_serial.saturating_add(SERIALS_PER_RUN));
-        // One that died while it opened has served nothing, and has left both its tokens about.
+        // A run that died while opening has served no call, and its files may carry either of its
+        // tokens. Reuse both.
         match earlier.token == earlier.earlier_token {
             true => self.earlier_token = earlier.token,
             false => [self.token, self.earlier_token] = earlier.trusted_tokens(),
         }
     }
 
-    /// Its stored form.
+    /// The record's stored form.
     pub fn encode(&self) -> Vec<u8> {
         let flags = [
             self.is_closed,
@@ -200,7 +223,7 @@ impl Run {
             self.has_flash,
             self.has_versions,
         ];
-        let stored = StoredRun {
+        let stored = StoredRecord {
             token: self.token.into(),
             earlier_token: self.earlier_token.into(),
             hash_seed: self.hash_seed.into(),
@@ -216,39 +239,42 @@ impl Run {
         };
         let mut body = stored.as_bytes().to_vec();
         self.pools.iter().for_each(|pool| pool.encode(&mut body));
-        let frame = Frame {
+        let header = RecordHeader {
             magic: MAGIC,
             version: FORMAT_VERSION.into(),
             reserved: U16::ZERO,
-            bytes: ((size_of::<Frame>() + body.len()) as u32).into(),
+            bytes: ((size_of::<RecordHeader>() + body.len()) as u32).into(),
         };
-        let mut bytes = [frame.as_bytes(), &body].concat();
+        let mut bytes = [header.as_bytes(), &body].concat();
         bytes.extend(crc32c::crc32c(&bytes).to_le_bytes());
         bytes
     }
 
-    /// The record at the start of `bytes`, which may be anything.
+    /// Decodes the record at the start of `bytes`, which may hold anything.
+    ///
+    /// # Errors
+    /// Fails if the record is damaged or has a later format version.
     pub fn decode(bytes: &[u8]) -> Result<Self, RunError> {
-        let (frame, _) = Frame::ref_from_prefix(bytes).map_err(|_| RunError::Damaged)?;
+        let (header, _) = RecordHeader::ref_from_prefix(bytes).map_err(|_| RunError::Damaged)?;
         let checked =
             bytes
-                .split_at_checked(frame.bytes.get() as usize)
+                .split_at_checked(header.bytes.get() as usize)
                 .filter(|(record, rest)| {
-                    frame.magic == MAGIC
+                    header.magic == MAGIC
                         && rest.get(..CHECKSUM_BYTES) == Some(&crc32c::crc32c(record).to_le_bytes())
                 });
         let (record, _) = checked.ok_or(RunError::Damaged)?;
-        if frame.version > FORMAT_VERSION {
-            return Err(RunError::Newer(frame.version.get()));
+        if header.version > FORMAT_VERSION {
+            return Err(RunError::Newer(header.version.get()));
         }
         record
-            .get(size_of::<Frame>()..)
+            .get(size_of::<RecordHeader>()..)
             .and_then(Self::decode_body)
             .ok_or(RunError::Damaged)
     }
 
     fn decode_body(mut bytes: &[u8]) -> Option<Self> {
-        let stored: StoredRun = take(&mut bytes)?;
+        let stored: StoredRecord = take(&mut bytes)?;
         let pools = (0..stored.pools.get()).map(|_| SavedPool::decode(&mut bytes));
         let [is_closed, has_state_dir, has_flash, has_versions] = from_bits(stored.flags.get());
         Some(Self {

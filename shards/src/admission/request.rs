@@ -1,17 +1,17 @@
-//! An evicted item, as policies look at it.
+//! An evicted item that is up for admission, and the facts that policies read from it.
 
 use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::learned::Traits;
+use super::learned::ItemAttributes;
 use crate::Clock;
 use crate::dram::Victim;
 use crate::events::ShardEvents;
 use crate::item::manifest::Manifest;
 use crate::item::record::Kind;
 
-const MAX_FAMILY_BYTES: usize = 16;
+const MAX_PREFIX_BYTES: usize = 16;
 
 pub(crate) struct AdmissionRequest<'a> {
     pub victim: &'a Victim<'a>,
@@ -20,7 +20,7 @@ pub(crate) struct AdmissionRequest<'a> {
 }
 
 impl AdmissionRequest<'_> {
-    /// `None` for a piece, whose key is not the user's.
+    /// The item's key, or `None` for a piece of a chain, whose key is internal.
     pub(super) fn key(&self) -> Option<&[u8]> {
         let record = &self.victim.record;
         (record.meta.kind != Kind::Piece).then_some(record.key)
@@ -30,8 +30,8 @@ impl AdmissionRequest<'_> {
         Manifest::of(self.victim.record.meta.kind, self.victim.record.value)
     }
 
-    /// The id of the chain that it is part of.
-    pub(super) fn chain(&self) -> Option<u64> {
+    /// The id of the chain that the item is the manifest or a piece of.
+    pub(super) fn chain_id(&self) -> Option<u64> {
         match self.key() {
             Some(_) => self.manifest().map(|manifest| manifest.id),
             // `Shard::piece_key` puts the id after 8 bytes of secret.
@@ -42,7 +42,7 @@ impl AdmissionRequest<'_> {
         }
     }
 
-    /// The size of its key and value, and for a manifest of the value that it stands for.
+    /// The size of the key and value. For a manifest, the value is the whole chain.
     pub(super) fn bytes(&self) -> usize {
         let record = &self.victim.record;
         record.key.len()
@@ -61,22 +61,22 @@ impl AdmissionRequest<'_> {
         Duration::from_millis(self.victim.idle_millis())
     }
 
-    pub(super) fn traits(&self) -> Traits {
+    pub(super) fn attributes(&self) -> ItemAttributes {
         let record = &self.victim.record;
-        Traits {
+        ItemAttributes {
             hash: self.victim.hash,
             bytes: self.bytes(),
             dram_hits: self.victim.hits,
-            family: xxh3_64_with_seed(family(record.key), record.pool.0.into()),
+            prefix_hash: xxh3_64_with_seed(key_prefix(record.key), record.pool.0.into()),
             expiry: record.meta.expiry,
         }
     }
 }
 
-/// The word that names the sort of a key such as `user:17`: its letters up to a separator. Ids that
-/// merely start with letters have none.
-pub(super) fn family(key: &[u8]) -> &[u8] {
-    let mut start = key.iter().take(MAX_FAMILY_BYTES + 1).enumerate();
+/// The letters before the first separator, such as `user` in `user:17`. The prefix is empty if no
+/// separator follows the letters, as in an id that merely starts with some.
+pub(super) fn key_prefix(key: &[u8]) -> &[u8] {
+    let mut start = key.iter().take(MAX_PREFIX_BYTES + 1).enumerate();
     match start.find(|&(at, byte)| !(byte.is_ascii_alphabetic() || (at == 0 && *byte == b'/'))) {
         Some((end, byte)) if byte.is_ascii_punctuation() => &key[..end],
         _ => &[],

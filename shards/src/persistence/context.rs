@@ -1,0 +1,40 @@
+//! What a starting shard is told about its saved state.
+
+use std::io;
+
+use super::shard_dir::ShardDir;
+use super::state_keys::{Keys, digest};
+
+/// Reads a shard's saved flash index into the buffer.
+pub type ImageReader<'a> = &'a dyn Fn(&mut [u8]) -> io::Result<()>;
+
+/// What one shard needs to recover its state and to save it again. With the default, the shard
+/// starts empty and saves nothing.
+#[derive(Clone, Default)]
+pub struct Resume<'a> {
+    /// The shard's part of the state directory, if there is one.
+    pub home: Option<ShardDir>,
+    /// The tokens of the runs whose saved state is valid.
+    pub trusted: &'a [u64],
+    /// The token of this run.
+    pub token: u64,
+    /// A random number that is new at each attempt to open, even if the attempts share a token.
+    pub nonce: u64,
+    /// Identifies the shard's slice of the device. It changes when the device gets a new label.
+    pub slice_id: u64,
+    /// Reads the flash index, if the last run saved it on the device.
+    pub image: Option<ImageReader<'a>>,
+    /// No earlier run has used this number, or a higher one, as a version or a chain id.
+    pub first_serial: u64,
+}
+
+impl Resume<'_> {
+    /// The state keys for saved bytes whose meaning depends on `facts`.
+    pub(crate) fn keys(&self, facts: &[u64]) -> Keys {
+        let key = |token: &u64| digest(&[*token, digest(facts)]);
+        Keys {
+            trusted: self.trusted.iter().map(key).collect(),
+            new: key(&self.token),
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! Decides from the run records whether the state directory and flash can be recovered. If a run
+//! used both, neither is valid without the other: a later run that wrote to only one has made the
+//! other stale.
+
+use super::outcome::ColdReason;
+use super::run_record::Run;
+
+/// The run record that was found in the state directory, or on flash.
+#[derive(Clone, Debug)]
+pub enum Half {
+    /// The run that is opening has no state directory, or no flash.
+    Unused,
+    /// There is no record.
+    Empty,
+    /// The record cannot be read.
+    Damaged,
+    /// The record of the last run.
+    Run(Run),
+}
+
+/// What a run can recover, as far as the run records show.
+#[derive(Clone, Debug)]
+pub struct Verdict {
+    /// The run to recover from, if any.
+    pub earlier: Option<Run>,
+    /// Why DRAM must start cold. With `None`, a shard may still find a reason of its own.
+    pub dram: Option<ColdReason>,
+    /// Why flash must start cold. With `None`, a shard may still find a reason of its own.
+    pub flash: Option<ColdReason>,
+}
+
+/// The last run, if the state directory and flash agree on it.
+fn last_run<'a>(state: &'a Half, flash: &'a Half) -> Result<&'a Run, ColdReason> {
+    let require = |holds: bool, run: &'a Run| holds.then_some(run).ok_or(ColdReason::Mismatched);
+    match (state, flash) {
+        (Half::Damaged, _) | (_, Half::Damaged) => Err(ColdReason::Damaged),
+        (Half::Run(state), Half::Run(flash)) => {
+            // A kill can come between the writes of the two records. Flash is marked as closed
+            // after the state directory, and gets its new token between two writes of the
+            // directory's record. Attempts to open can share a token, but each has a higher serial.
+            let is_same = state.trusted_tokens().contains(&flash.token)
+                && flash.first_serial <= state.first_serial
+                && (state.is_closed || !flash.is_closed);
+            require(is_same && state.has_flash && flash.has_state_dir, state)
+        }
+        (Half::Run(state), _) => require(!state.has_flash, state),
+        (_, Half::Run(flash)) => require(!flash.has_state_dir, flash),
+        _ => Err(ColdReason::New),
+    }
+}
+
+impl Verdict {
+    /// A plan that recovers nothing.
+    pub fn cold(reason: ColdReason) -> Self {
+        Self {
+            earlier: None,
+            dram: Some(reason),
+            flash: Some(reason),
+        }
+    }
+
+    /// The plan for the run `now`, given the records found in the `state` directory and on `flash`.
+    pub fn of(now: &Run, state: &Half, flash: &Half) -> Self {
+        let usable = last_run(state, flash).and_then(|last| match last {
+            Run {
+                is_closed: false,
+                has_state_dir: false,
+                ..
+            } => Err(ColdReason::NotClosed),
+            _ if !last.is_closed && last.place != now.place => Err(ColdReason::Crashed),
+            _ if (last.shards, last.has_versions) != (now.shards, now.has_versions) => {
+                Err(ColdReason::Changed)
+            }
+            _ => Ok(last),
+        });
+        let tier = |was_there: bool, is_same: bool| match was_there {
+            true => (!is_same).then_some(ColdReason::Changed),
+            false => Some(ColdReason::New),
+        };
+        let mut plan = usable.map_or_else(Self::cold, |last| Self {
+            dram: tier(last.has_state_dir, last.slab_bytes == now.slab_bytes),
+            flash: tier(last.has_flash, last.flash_layout == now.flash_layout),
+            earlier: Some(last.clone()),
+        });
+        if !now.has_state_dir {
+            plan.dram = Some(ColdReason::NotKept);
+        }
+        plan
+    }
+}
