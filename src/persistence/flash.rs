@@ -1,4 +1,5 @@
-//! What flash keeps for the next run: the record of this one, and each shard's index.
+//! Blocking reads and writes of what flash keeps for the next run: the run record, and each shard's
+//! saved index.
 
 use std::io;
 
@@ -8,25 +9,25 @@ use slabtier_shards::{FlashConfig, Superblock};
 
 const TRANSFER_BYTES: usize = 256 << 10;
 
-/// What `volume` says of the last run.
+/// Reads the run record of `volume`.
 pub(crate) fn read_run(volume: &Volume) -> Half {
     let mut bytes = IoBuf::new(Run::MAX_BYTES);
     let read = volume.read_at(&mut bytes, Superblock::BYTES);
-    // The label has been checked, and speaks for the format of all that lies behind it.
+    // The label's format version has been checked and covers the record, so any failure is damage.
     read.ok()
         .and_then(|()| Run::decode(&bytes).ok())
         .map_or(Half::Damaged, Half::Run)
 }
 
-/// Writes the record of `run`, once all that was written before would outlast a loss of power,
-/// and waits until it would too.
+/// Writes the run record durably, after making all earlier writes durable.
 pub(super) fn write_run(volume: &Volume, run: &Run) -> io::Result<()> {
     volume.sync()?;
     write(volume, Superblock::BYTES, &run.encode())?;
     volume.sync()
 }
 
-/// Tells the slice of `flash` from any other, and from what it was before `volume` had its labels.
+/// Identifies the slice of `volume` that a shard with `flash` uses. The id changes when the volume
+/// gets new labels.
 pub(crate) fn slice_id(volume: &Volume, flash: &FlashConfig) -> u64 {
     digest(&[volume.salt(), flash.request.offset, flash.layout_id()])
 }

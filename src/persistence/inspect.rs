@@ -1,4 +1,4 @@
-//! Describing a flash file or a state directory without changing it, or locking it.
+//! Describes flash or a state directory, without changing or locking it.
 
 use std::fmt::{self, Write};
 use std::path::Path;
@@ -7,12 +7,14 @@ use slabtier_io::{IoBuf, LabelProbe};
 use slabtier_shards::persistence::{Half, Run};
 use slabtier_shards::{FORMAT_VERSION, Superblock};
 
-use super::dir;
+use super::state_dir;
 use crate::error::Size;
 use crate::{Error, ErrorKind, Result};
 
-/// What a flash file or a state directory holds, as lines of text for people. Their wording and
-/// order may change.
+/// A description of a flash file, block device or state directory, from [`inspect`].
+///
+/// It displays as lines of text for people to read. Their wording and order may change, so do not
+/// parse them.
 #[derive(Clone, Debug)]
 pub struct Inspection(String);
 
@@ -22,8 +24,30 @@ impl fmt::Display for Inspection {
     }
 }
 
-/// Describes the flash file, block device or state directory at `path`. It only reads, so a cache
-/// may be using that meanwhile. It shows no key or value.
+/// Describes the flash file, block device or state directory at `path`: its layout, and the last
+/// run that used it. The description includes no keys or values.
+///
+/// This only reads and takes no lock, so it is safe while a cache is using `path`.
+///
+/// # Errors
+/// - [`ErrorKind::Io`] if `path` cannot be read.
+/// - [`ErrorKind::Foreign`] if `path` holds something other than a slabtier cache, or a later
+///   format version.
+///
+/// Damaged contents are described, and are not an error.
+///
+/// # Examples
+/// ```
+/// use slabtier::{Cache, Flash, MIB};
+///
+/// # let folder = tempfile::tempdir()?;
+/// # let path = folder.path().join("cache.flash");
+/// let flash = Flash::file(&path, 64 * MIB);
+/// let cache = Cache::builder().dram(16 * MIB).flash(flash).open()?;
+/// println!("{}", slabtier::inspect(&path)?);
+/// # cache.blocking().close()?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub fn inspect(path: impl AsRef<Path>) -> Result<Inspection> {
     let (path, mut lines) = (path.as_ref(), Inspection(String::new()));
     match path.is_dir() {
@@ -39,8 +63,8 @@ impl Inspection {
     }
 
     fn add_state_dir(&mut self, path: &Path) -> Result<()> {
-        let found = dir::read_run(path)?;
-        let files = dir::list(path).map_err(|cause| dir::unusable(path, &cause))?;
+        let found = state_dir::read_run(path)?;
+        let files = state_dir::list(path).map_err(|cause| state_dir::unusable(path, &cause))?;
         self.add(
             "holds",
             format_args!("a state directory of {} files", files.len()),
@@ -57,8 +81,8 @@ impl Inspection {
         let error = |kind: ErrorKind, problem: String| {
             Error::new(kind, format!("{} {problem}", path.display()))
         };
-        let glance = LabelProbe::at(path, Superblock::BYTES as usize + Run::MAX_BYTES);
-        let (position, stripes, is_encrypted, head) = match glance
+        let probe = LabelProbe::at(path, Superblock::BYTES as usize + Run::MAX_BYTES);
+        let (position, stripes, is_encrypted, head) = match probe
             .map_err(|cause| error(ErrorKind::Io, format!("cannot be read: {cause}")))?
         {
             LabelProbe::Member {
@@ -140,13 +164,13 @@ impl Inspection {
             "running, or killed"
         };
         self.add("last run", format_args!("{:016x}, {how}", run.token));
-        let halves = [
+        let stores = [
             (run.has_state_dir, "a state directory"),
             (run.has_flash, "flash"),
         ];
-        let used: Vec<&str> = halves
+        let used: Vec<&str> = stores
             .into_iter()
-            .filter_map(|(is_used, half)| is_used.then_some(half))
+            .filter_map(|(is_used, store)| is_used.then_some(store))
             .collect();
         self.add("it used", used.join(" and "));
         self.add(

@@ -1,14 +1,14 @@
-//! Stopping and starting warm: the state directory, the records that tie it to flash, and the
-//! order in which they are written.
+//! The I/O of warm restarts: the state directory, the run records there and on flash, and the order
+//! in which they are written. The rules and formats are in `slabtier_shards::persistence`.
 
-mod dir;
 mod flash;
 mod inspect;
-mod report;
-mod run_records;
+mod record_writer;
+mod recovery;
+mod state_dir;
 
-pub(crate) use dir::StateDir;
 pub(crate) use flash::{read_run, slice_id};
 pub use inspect::{Inspection, inspect};
-pub use report::Recovery;
-pub(crate) use run_records::RunRecordWriter;
+pub(crate) use record_writer::RunRecordWriter;
+pub use recovery::Recovery;
+pub(crate) use state_dir::StateDir;

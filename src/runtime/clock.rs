@@ -1,5 +1,5 @@
-//! The clock: the user's, or the date when the cache was opened, carried on by monotonic time, so
-//! that setting the date neither expires items nor brings them back.
+//! The cache's clock. Unless the user supplies one, it is the date at opening plus the monotonic
+//! time since, so that setting the system's date neither expires items nor revives them.
 
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -10,12 +10,12 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use rustix::time::{ClockId, clock_gettime};
 use slabtier_shards::{Clock, Expiry};
 
-/// Far more than the coarse clock, which moves with the kernel's tick, ever lags.
+/// A generous bound on how far the coarse clock, which advances once per kernel tick, lags.
 const COARSE_LAG_MILLIS: u64 = 1000;
 
 #[derive(Clone, Copy)]
 pub(super) struct SystemClock {
-    /// From monotonic time to time since the Unix epoch.
+    /// Added to monotonic time, this gives the time since the Unix epoch.
     offset_millis: u64,
 }
 
@@ -65,20 +65,20 @@ impl fmt::Debug for UserClock {
     }
 }
 
-/// A user's clock, made never to go back.
-struct Steadied {
+/// A user's clock, clamped so that it never goes backwards. If the clock panics, time stands still.
+struct MonotonicUserClock {
     user: UserClock,
     latest_millis: AtomicU64,
 }
 
-impl Steadied {
+impl MonotonicUserClock {
     fn now_millis(&self) -> u64 {
         let date = catch_unwind(AssertUnwindSafe(|| self.user.0())).unwrap_or(UNIX_EPOCH);
         let millis = date
             .duration_since(UNIX_EPOCH)
             .unwrap_or_default()
             .as_millis();
-        // Far enough for any date, and leaves room for sums.
+        // The cap, which is in the year 2248, keeps later additions from overflowing.
         let millis = millis.min(1 << 43) as u64;
         match self.latest_millis.load(Relaxed) {
             latest if latest >= millis => latest,
@@ -87,23 +87,23 @@ impl Steadied {
     }
 }
 
-/// The one clock of a cache's shards and of the threads that read them, so that all agree on what
-/// has expired. Transfers are timed by the system's clock even if the user has given another.
+/// The clock that a cache's shards and its direct readers share, so that all agree on what has
+/// expired. Flash transfers are timed by the system's clock even if the user has supplied another.
 #[derive(Clone)]
 pub(crate) struct CacheClock {
     system: SystemClock,
-    user: Option<Arc<Steadied>>,
+    user: Option<Arc<MonotonicUserClock>>,
 }
 
 impl CacheClock {
     pub fn new(user: Option<UserClock>) -> Self {
-        let steady = |user: UserClock| Steadied {
+        let monotonic = |user: UserClock| MonotonicUserClock {
             user,
             latest_millis: AtomicU64::new(0),
         };
         Self {
             system: SystemClock::new(),
-            user: user.map(steady).map(Arc::new),
+            user: user.map(monotonic).map(Arc::new),
         }
     }
 }

@@ -1,9 +1,10 @@
-//! All use of glommio: an executor on the current thread, be it ours or an application's, its
-//! tasks, and parking.
+//! All use of glommio: running an executor or attaching to an application's, spawning tasks, and
+//! parking.
 //!
-//! Shards poll their lanes and their own io_uring, so glommio's reactor has work only if tasks
-//! from users give it some. An executor without such tasks parks in `ppoll`, which wakes sooner
-//! and, unlike the reactor, does not interrupt the process's other threads on its way to sleep.
+//! Shards poll their lanes and their own io_uring, so glommio's reactor has work only if users'
+//! tasks give it some. An executor without such tasks parks in `ppoll`. That wakes sooner than the
+//! reactor and, unlike the reactor, does not interrupt the process's other threads on its way to
+//! sleep.
 
 use std::future::Future;
 use std::io;
@@ -18,53 +19,55 @@ use glommio::{LocalExecutorBuilder, Placement, timer};
 use slabtier_io::Device;
 use slabtier_shards::SUPERVISE_EVERY_MILLIS;
 
-use super::NoBlocking;
+use super::role::NoBlocking;
 use crate::transport::lanes::Doorbell;
 
-/// The least that glommio takes. The cache's own I/O does not use it.
+/// The smallest I/O buffer pool that glommio accepts. The cache's own I/O does not use it.
 const IO_MEMORY_BYTES: usize = 64 << 10;
 const RING_DEPTH: usize = 32;
+/// The descriptors that must be free for an executor to start.
 const EXECUTOR_FDS: usize = 4;
 /// glommio 0.12 can park with runnable tasks, if its thread loses the processor for a whole
-/// preemption period at the wrong moment. One of these timers then wakes it; there are two
+/// preemption period at the wrong moment. A watchdog timer then wakes it. There are two timers
 /// because either may have just fired.
-const BACKSTOPS: [Duration; 2] = [Duration::from_millis(250), Duration::from_millis(610)];
-/// How long to sleep while I/O is in flight, so that timeouts are noticed; and the same for a
-/// device that has no descriptor to wake us.
+const WATCHDOG_PERIODS: [Duration; 2] = [Duration::from_millis(250), Duration::from_millis(610)];
+/// The longest park while I/O is in flight, so that timeouts are noticed.
 const SUPERVISE_EVERY: Duration = Duration::from_millis(SUPERVISE_EVERY_MILLIS);
+/// The longest park while I/O is in flight on a device that has no descriptor to wait on.
 const POLL_DEVICE_EVERY: Duration = Duration::from_millis(1);
 
-/// How often the reactor gets a turn from a busy loop, on an application's executor and on our own;
-/// and from one that spins.
-const TURN_ATTACHED: Duration = Duration::from_micros(200);
-const TURN_OWN: Duration = Duration::from_micros(500);
-const TURN_IDLE: Duration = Duration::from_micros(10);
-const ROUNDS_PER_READING: u32 = 8;
+/// How often a busy loop runs the reactor of an application's executor.
+const REACTOR_PERIOD_ATTACHED: Duration = Duration::from_micros(200);
+/// How often a busy loop runs the reactor of one of the cache's own executors.
+const REACTOR_PERIOD_OWN: Duration = Duration::from_micros(500);
+/// How often a loop that is spinning without work runs the reactor.
+const REACTOR_PERIOD_IDLE: Duration = Duration::from_micros(10);
+const ROUNDS_PER_CLOCK_READ: u32 = 8;
 
-/// The executor on this thread, from the inside.
+/// A handle to the executor that is running on this thread.
 pub(crate) struct Executor {
     doorbell_fd: Arc<OwnedFd>,
     attachment: Option<Attachment>,
 }
 
-/// Our use of an application's executor.
+/// What the cache keeps on an application's executor while it is attached.
 pub(crate) struct Attachment {
-    _backstops: [glommio::Task<()>; 2],
+    _watchdogs: [glommio::Task<()>; 2],
     _no_blocking: NoBlocking,
 }
 
 impl Attachment {
-    /// Panics unless the caller is on an executor.
+    /// Attaches to the current executor. Panics if this thread has none.
     pub fn take() -> Self {
         Self {
-            _backstops: start_backstops(),
+            _watchdogs: start_watchdogs(),
             _no_blocking: NoBlocking::begin(),
         }
     }
 }
 
-fn start_backstops() -> [glommio::Task<()>; 2] {
-    BACKSTOPS.map(|period| {
+fn start_watchdogs() -> [glommio::Task<()>; 2] {
+    WATCHDOG_PERIODS.map(|period| {
         glommio::spawn_local(async move {
             loop {
                 timer::sleep(period).await;
@@ -73,43 +76,49 @@ fn start_backstops() -> [glommio::Task<()>; 2] {
     })
 }
 
-/// When a loop that shares its executor lets the reactor run, which takes several system calls.
+/// Decides when an event loop that shares its executor with users' tasks lets glommio's reactor
+/// run. Each run costs several system calls.
 pub(super) struct Turns {
-    while_busy: Duration,
+    busy_period: Duration,
     rounds: u32,
     has_been_busy: bool,
-    turned_at: Instant,
-    quiet_since: Instant,
+    last_run_at: Instant,
+    idle_since: Instant,
 }
 
 impl Turns {
     pub fn new(is_attached: bool) -> Self {
         Self {
-            while_busy: if is_attached { TURN_ATTACHED } else { TURN_OWN },
+            busy_period: if is_attached {
+                REACTOR_PERIOD_ATTACHED
+            } else {
+                REACTOR_PERIOD_OWN
+            },
             rounds: 0,
             has_been_busy: false,
-            turned_at: Instant::now(),
-            quiet_since: Instant::now(),
+            last_run_at: Instant::now(),
+            idle_since: Instant::now(),
         }
     }
 
+    /// Whether the reactor should run now. Call it once per round of the loop.
     #[inline]
     pub fn is_due(&mut self, is_busy: bool) -> bool {
         (self.rounds, self.has_been_busy) =
             (self.rounds.wrapping_add(1), self.has_been_busy | is_busy);
-        if !self.rounds.is_multiple_of(ROUNDS_PER_READING) {
+        if !self.rounds.is_multiple_of(ROUNDS_PER_CLOCK_READ) {
             return false;
         }
         let now = Instant::now();
         if std::mem::take(&mut self.has_been_busy) {
-            self.quiet_since = now;
+            self.idle_since = now;
         }
-        now - self.turned_at >= self.while_busy || now - self.quiet_since >= TURN_IDLE
+        now - self.last_run_at >= self.busy_period || now - self.idle_since >= REACTOR_PERIOD_IDLE
     }
 
     pub fn note_turn(&mut self) {
-        self.turned_at = Instant::now();
-        self.quiet_since = self.turned_at;
+        self.last_run_at = Instant::now();
+        self.idle_since = self.last_run_at;
     }
 }
 
@@ -119,10 +128,11 @@ impl Executor {
 
     /// Runs `main` on a new executor on this thread, and leaves no thread of glommio's behind.
     pub fn run<T>(doorbell_fd: Arc<OwnedFd>, main: impl AsyncFnOnce(Self) -> T) -> io::Result<T> {
-        // For the rest of the thread's life, which includes dropping what its tasks left.
+        // Blocking calls stay forbidden for the rest of the thread's life, which includes dropping
+        // whatever its tasks left behind.
         std::mem::forget(NoBlocking::begin());
-        // glommio probes io_uring once, and remembers a failure for good, even a passing lack of
-        // descriptors. So make sure of those first.
+        // glommio probes io_uring once per process and remembers a failure permanently, even one
+        // caused by a brief lack of descriptors. So check first that there are enough.
         let spare_fds: io::Result<Vec<OwnedFd>> =
             (0..EXECUTOR_FDS).map(|_| doorbell_fd.try_clone()).collect();
         drop(spare_fds?);
@@ -131,7 +141,7 @@ impl Executor {
             .ring_depth(RING_DEPTH)
             .make()?;
         let (result, helper) = executor.run(async {
-            let backstops = start_backstops();
+            let watchdogs = start_watchdogs();
             let helper = glommio::executor()
                 .spawn_blocking(rustix::thread::gettid)
                 .await;
@@ -140,8 +150,8 @@ impl Executor {
                 attachment: None,
             })
             .await;
-            for backstop in backstops {
-                backstop.cancel().await;
+            for watchdog in watchdogs {
+                watchdog.cancel().await;
             }
             (result, helper)
         });
@@ -167,27 +177,28 @@ impl Executor {
         self.attachment.is_some()
     }
 
-    /// Starts a task, which must not panic and ends if the result is dropped.
+    /// Spawns `task`, which must not panic. Dropping the returned future cancels the task.
     pub fn spawn_joined<T: 'static>(
         task: impl Future<Output = T> + 'static,
     ) -> impl Future<Output = T> {
         glommio::spawn_local(task)
     }
 
-    /// Starts a task, which must not panic, and polls it once.
+    /// Spawns `task`, which must not panic, and polls it once.
     pub fn spawn(&self, task: impl Future<Output = ()> + 'static) {
         glommio::spawn_local(task).detach();
     }
 
-    /// Lets the reactor see to the timers and sockets of users' tasks, by asking it what is always
-    /// so. A short timer would either be over before it was registered, or let the thread sleep.
+    /// Lets the reactor serve the timers and sockets of users' tasks, by awaiting a descriptor that
+    /// is always writable. A short timer would not do: it would either expire before it was
+    /// registered, or let the thread sleep.
     pub async fn turn_reactor(&self) {
         if let Ok(fd) = PollableFd::new(self.doorbell_fd.as_raw_fd()) {
             let _ = fd.writable().await;
         }
     }
 
-    /// What a park should wake for, given the devices that have I/O in flight.
+    /// The events that should end a park, given the devices that have I/O in flight.
     pub fn wakeups<'a>(&self, busy: impl IntoIterator<Item = &'a dyn Device>) -> Wakeups {
         let mut wakeups = Wakeups {
             fds: Vec::new(),
@@ -202,12 +213,13 @@ impl Executor {
         wakeups
     }
 
-    /// Blocks the whole thread until the doorbell rings or one of `wakeups` comes.
+    /// Blocks the whole thread until the doorbell rings or one of `wakeups` occurs.
     pub fn park_thread(&self, wakeups: Wakeups) {
-        Doorbell::sleep(&self.doorbell_fd, &wakeups.fds, wakeups.timeout);
+        Doorbell::park(&self.doorbell_fd, &wakeups.fds, wakeups.timeout);
     }
 
-    /// The same, while the reactor runs. The devices must outlive the future.
+    /// Suspends only the calling task until the doorbell rings or one of `wakeups` occurs, so that
+    /// the reactor keeps running. The devices must outlive the future.
     pub fn park_task(&self, wakeups: Wakeups) -> impl Future<Output = ()> + use<> {
         let doorbell_fd = self.doorbell_fd.clone();
         let Wakeups { fds, timeout } = wakeups;
@@ -220,7 +232,7 @@ impl Executor {
                 woken = woken.or(timer::sleep(timeout)).boxed_local();
             }
             woken.await;
-            Doorbell::silence(&doorbell_fd);
+            Doorbell::drain(&doorbell_fd);
         }
     }
 }
@@ -238,6 +250,7 @@ pub(crate) struct Wakeups {
 }
 
 impl Wakeups {
+    /// Makes the park end no later than `timeout`.
     pub fn within(&mut self, timeout: Duration) {
         self.timeout = Some(self.timeout.map_or(timeout, |other| other.min(timeout)));
     }

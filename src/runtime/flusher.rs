@@ -1,22 +1,23 @@
-//! A flush executor's main loop: jobs in from its shards, results back to their cores.
+//! A flush executor's main loop, which takes jobs from its shards and returns the results to their
+//! cores.
 
 use std::collections::VecDeque;
 use std::rc::Rc;
-
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use slabtier_io::Device;
 use slabtier_shards::Flusher;
 
-use super::Executor;
 use super::clock::SystemClock;
+use super::executor::Executor;
 use crate::transport::router::Router;
 
-/// Runs until every core has stopped. True if it left no I/O in flight.
+/// Runs flush executor `number` until every core has stopped. Returns true if it left no I/O in
+/// flight.
 ///
-/// It is not pinned and does not spin: nobody waits for one write, so it leaves the processors
-/// to the shards and takes its work in batches.
+/// A flush executor is not pinned and does not spin. No caller waits for an individual write, so it
+/// leaves the processors to the shards and takes its jobs in batches.
 pub(crate) fn run_flusher(
     router: &Router,
     number: usize,
@@ -30,7 +31,7 @@ pub(crate) fn run_flusher(
     let (mut jobs, mut done) = (VecDeque::new(), Vec::new());
     loop {
         endpoint.doorbell.arm();
-        let is_last = router.running_cores.load(Ordering::Acquire) == 0;
+        let have_cores_stopped = router.running_cores.load(Ordering::Acquire) == 0;
         endpoint.mailbox.collect(&mut jobs);
         let has_jobs = !jobs.is_empty();
         if has_jobs {
@@ -47,14 +48,15 @@ pub(crate) fn run_flusher(
         }
 
         let give_up_at = router.give_up_at.get();
-        let left = give_up_at.map(|at| at.saturating_duration_since(Instant::now()));
-        if is_last && (flusher.is_idle() || left.is_some_and(|left| left.is_zero())) {
+        let time_left = give_up_at.map(|at| at.saturating_duration_since(Instant::now()));
+        if have_cores_stopped && (flusher.is_idle() || time_left.is_some_and(|left| left.is_zero()))
+        {
             return flusher.is_idle();
         }
         if !is_busy {
             let mut wakeups = executor.wakeups((!flusher.is_idle()).then(|| flusher.device()));
-            if let Some(left) = left.filter(|left| !left.is_zero()) {
-                wakeups.within(left);
+            if let Some(time_left) = time_left.filter(|left| !left.is_zero()) {
+                wakeups.within(time_left);
             }
             executor.park_thread(wakeups);
         }

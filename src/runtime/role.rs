@@ -1,19 +1,21 @@
-//! What the current thread is to the caches of this process.
+//! Tracks whether the current thread is a core of some cache, and whether it may make blocking
+//! calls.
 
 use std::cell::{Cell, RefCell};
 use std::marker::PhantomData;
 
 thread_local! {
     /// How many [`NoBlocking`]s there are on this thread.
-    static DUTIES: Cell<usize> = const { Cell::new(0) };
+    static NO_BLOCKING_GUARDS: Cell<usize> = const { Cell::new(0) };
     /// The ids of the caches that have this thread as a core.
     static CORE_OF: RefCell<Vec<u64>> = const { RefCell::new(Vec::new()) };
 }
 
-/// Whether calls may be waiting for this thread: it is an executor of any cache, or has borrowed a shard.
+/// Whether other calls may be waiting for this thread, because it is an executor of any cache or
+/// has borrowed a shard. A blocking call could then deadlock.
 #[inline(always)]
 pub(crate) fn must_not_block() -> bool {
-    DUTIES.get() > 0
+    NO_BLOCKING_GUARDS.get() > 0
 }
 
 /// Whether this thread is one of the cores of the cache with `cache_id`.
@@ -26,13 +28,13 @@ pub(crate) fn is_core_of(cache_id: u64) -> bool {
     must_not_block() && look_up(cache_id)
 }
 
-/// While this lives, blocking calls on its thread fail.
+/// A guard that makes blocking calls on its thread fail.
 pub(crate) struct NoBlocking(PhantomData<*const ()>);
 
 impl NoBlocking {
     #[inline]
     pub fn begin() -> Self {
-        DUTIES.set(DUTIES.get() + 1);
+        NO_BLOCKING_GUARDS.set(NO_BLOCKING_GUARDS.get() + 1);
         Self(PhantomData)
     }
 }
@@ -40,11 +42,11 @@ impl NoBlocking {
 impl Drop for NoBlocking {
     #[inline]
     fn drop(&mut self) {
-        DUTIES.set(DUTIES.get() - 1);
+        NO_BLOCKING_GUARDS.set(NO_BLOCKING_GUARDS.get() - 1);
     }
 }
 
-/// While this lives, its thread is a core of one cache.
+/// A guard that marks its thread as a core of one cache.
 pub(super) struct CoreRole {
     cache_id: u64,
     _no_blocking: NoBlocking,

@@ -1,26 +1,31 @@
-//! Waiting without sleeping, for a short while, and in a way that lets a thread on the same
-//! processor get on with the work that is being waited for.
+//! Brief spin-waits. They yield the processor regularly, in case the thread that is being waited
+//! for needs the same one.
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-/// Looks between readings of the clock.
-const LOOKS_PER_READING: u32 = 16;
-/// A thread that spins offers its processor this often, in case another needs it.
+use super::role::must_not_block;
+
+/// How many polls pass between two readings of the clock.
+const POLLS_PER_CLOCK_READ: u32 = 16;
+/// A spinning thread yields its processor this often.
 const YIELD_EVERY: Duration = Duration::from_micros(10);
-/// Yields that often take this long go to a thread that uses whole time slices. Sleeping is then
-/// the quicker way to wait, since a thread that wakes is put ahead of such a one. A single slow
-/// yield says nothing: a virtual processor loses as much to its host.
+/// If yields often take this long, the processor is shared with a thread that uses whole time
+/// slices. Sleeping is then the quicker way to wait, because the scheduler puts a waking thread
+/// ahead of such a thread. A single slow yield proves nothing, since a virtual processor can lose
+/// as much time to its host.
 const SLOW_YIELD: Duration = Duration::from_micros(800);
 const SLOW_AMONG_LAST_16: u32 = 3;
-/// The next yield waits this many times as long as the slow one took, which bounds their cost.
-const CROWDED_FACTOR: u32 = 32;
-const MAX_CROWDED: Duration = Duration::from_secs(2);
+/// After repeated slow yields, the thread stops yielding for this many times as long as the last
+/// one took. That bounds the time lost to them.
+const BACKOFF_FACTOR: u32 = 32;
+const MAX_BACKOFF: Duration = Duration::from_secs(2);
 
 thread_local! {
-    /// A bit for each of the last yields that was slow.
-static SLOW_YIELDS: Cell<u16> = const { Cell::new(0) };
-static CROWDED_UNTIL: Cell<Option<Instant>> = const { Cell::new(None) };
+    /// One bit for each of the last 16 yields, set if the yield was slow.
+    static SLOW_YIELDS: Cell<u16> = const { Cell::new(0) };
+    /// Until then, this thread does not yield.
+    static BACKOFF_UNTIL: Cell<Option<Instant>> = const { Cell::new(None) };
 }
 
 #[inline]
@@ -28,20 +33,22 @@ pub(crate) fn is_on_cpu(cpu: usize) -> bool {
     rustix::thread::sched_getcpu() == cpu
 }
 
-/// One stretch of spinning.
+/// The state of one spin-wait.
 #[derive(Default)]
 pub(super) struct Spin {
-    looks: u32,
-    /// When it began, and when it last yielded.
+    polls: u32,
+    /// When the wait began, and when it last yielded.
     times: Option<(Instant, Instant)>,
 }
 
 impl Spin {
-    /// Lets a moment pass. False once `limit` is up, or it would be better to sleep.
+    /// Pauses briefly between two polls. Returns false once `limit` has passed, or if it would be
+    /// better to sleep. `shares_cpu` means that the awaited thread runs on this processor, so that
+    /// only yielding can help.
     #[inline]
-    pub fn pause(&mut self, limit: Duration, awaits_neighbour: bool) -> bool {
-        self.looks = self.looks.wrapping_add(1);
-        if !awaits_neighbour && !self.looks.is_multiple_of(LOOKS_PER_READING) {
+    pub fn pause(&mut self, limit: Duration, shares_cpu: bool) -> bool {
+        self.polls = self.polls.wrapping_add(1);
+        if !shares_cpu && !self.polls.is_multiple_of(POLLS_PER_CLOCK_READ) {
             std::hint::spin_loop();
             return true;
         }
@@ -50,17 +57,17 @@ impl Spin {
         if now - *began >= limit {
             return false;
         }
-        if awaits_neighbour || now - *yielded >= YIELD_EVERY {
-            if CROWDED_UNTIL.get().is_some_and(|until| now < until) {
-                return !awaits_neighbour;
+        if shares_cpu || now - *yielded >= YIELD_EVERY {
+            if BACKOFF_UNTIL.get().is_some_and(|until| now < until) {
+                return !shares_cpu;
             }
             std::thread::yield_now();
             *yielded = Instant::now();
             let is_slow = *yielded - now >= SLOW_YIELD;
             SLOW_YIELDS.set(SLOW_YIELDS.get() << 1 | u16::from(is_slow));
             if is_slow && SLOW_YIELDS.get().count_ones() >= SLOW_AMONG_LAST_16 {
-                CROWDED_UNTIL.set(Some(
-                    *yielded + ((*yielded - now) * CROWDED_FACTOR).min(MAX_CROWDED),
+                BACKOFF_UNTIL.set(Some(
+                    *yielded + ((*yielded - now) * BACKOFF_FACTOR).min(MAX_BACKOFF),
                 ));
             }
         }
@@ -68,27 +75,29 @@ impl Spin {
     }
 }
 
-/// How long a caller watches for its reply before it leaves a waker, which costs both sides far
-/// more than a DRAM hit takes.
+/// How long a caller spins for its reply before it registers a waker. Waking costs both threads far
+/// more than a DRAM hit does.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum SpinPolicy {
-    /// It has other requests to send, or a shard to run.
+    /// No spinning: the caller has other requests to send, or a shard to run.
     None,
-    /// An async task, whose thread has other work: about one round trip.
+    /// About one round trip: the caller is an async task, whose thread has other work.
     Brief,
-    /// A blocked thread.
+    /// For a blocking call, whose thread has nothing else to do.
     Long,
 }
 
 impl SpinPolicy {
+    /// Spins until `is_done`, or until the policy's time is up. `shares_cpu` means that the core
+    /// that will reply runs on this processor.
     #[inline]
-    pub fn wait(self, is_neighbour: bool, is_done: impl Fn() -> bool) {
+    pub fn wait(self, shares_cpu: bool, is_done: impl Fn() -> bool) {
         let limit = match self {
             Self::Long => Duration::from_micros(50),
-            Self::Brief if !is_neighbour && !super::must_not_block() => Duration::from_micros(2),
+            Self::Brief if !shares_cpu && !must_not_block() => Duration::from_micros(2),
             Self::Brief | Self::None => return,
         };
         let mut spin = Spin::default();
-        while !is_done() && spin.pause(limit, is_neighbour) {}
+        while !is_done() && spin.pause(limit, shares_cpu) {}
     }
 }

@@ -1,8 +1,8 @@
-//! Users' tasks on a core. A panic in one ends that task alone.
+//! Runs users' tasks on a core. A panic in a task ends only that task.
 //!
-//! Their wakers post to the core's mailbox, and the driver passes the wake on. glommio's own
-//! wake from another thread can wait 100 ms for a busy executor; and this way the lanes get a
-//! turn whenever a task yields.
+//! A task's waker posts to the core's mailbox, and the event loop then wakes the task in glommio.
+//! glommio's own wake from another thread can take 100 ms on a busy executor. The detour also lets
+//! the loop serve its lanes whenever a task yields.
 
 use std::cell::{Cell, RefCell};
 use std::future::{Future, poll_fn};
@@ -15,13 +15,14 @@ use std::task::{Context, Poll, Wake, Waker};
 
 use slab::Slab;
 
-use super::core::rouse_own_core;
-use super::{Core, Executor};
+use super::core::{Core, rouse_own_core};
+use super::executor::Executor;
 use crate::transport::endpoint::{ControlMessage, CoreEndpoint};
 
 type LocalFuture = Pin<Box<dyn Future<Output = ()>>>;
 
-/// Makes a task on its core. Neither it nor its future panics, except when dropped.
+/// Creates a task's future on its core. Neither this function nor the future panics, except when
+/// dropped.
 pub(crate) type TaskStart = Box<dyn FnOnce(Rc<Core>) -> LocalFuture + Send>;
 
 struct TaskWaker {
@@ -64,8 +65,8 @@ impl Tasks {
         });
         let (tasks, mut future) = (self.clone(), start(core.clone()));
         executor.spawn(async move {
-            let own = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
-            tasks.wakers.borrow_mut()[id] = own;
+            let executor_waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
+            tasks.wakers.borrow_mut()[id] = executor_waker;
             let waker = Waker::from(state.clone());
             poll_fn(|_| {
                 if tasks.is_cancelling.get() {
@@ -90,7 +91,7 @@ impl Tasks {
         }
     }
 
-    /// Has every task dropped when it next runs.
+    /// Cancels every task. Each is dropped when it is next scheduled.
     pub fn cancel_all(&self) {
         self.is_cancelling.set(true);
         let wakers: Vec<Waker> = self
@@ -109,7 +110,7 @@ impl Tasks {
     }
 }
 
-/// Drops something of a user's, whose destructor may panic.
+/// Drops a user's value, and ignores a panic in its destructor.
 pub(super) fn drop_quietly<T>(value: T) {
     let _ = catch_unwind(AssertUnwindSafe(|| drop(value)));
 }

@@ -1,4 +1,4 @@
-//! Starting the executors' threads, and stopping them within a deadline.
+//! Starts the cache's threads, and stops them within a deadline.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -9,15 +9,18 @@ use std::time::{Duration, Instant};
 
 use rustix::thread::{CpuSet, sched_setaffinity};
 
-use super::Executor;
+use super::event_loop::EventLoop;
+use super::executor::Executor;
+use super::setup::CoreSetup;
 use crate::transport::lanes::drop_returned_wakers;
 use crate::transport::router::Router;
 use crate::{Error, ErrorKind, Result};
 
-/// How an executor says whether it has all that it needs.
-pub(crate) struct Ready(pub(super) Sender<io::Result<()>>);
+/// The channel on which a starting executor reports whether a step succeeded.
+pub(crate) struct Ready(Sender<io::Result<()>>);
 
 impl Ready {
+    /// Sends the success or the error of `made`, and returns its value.
     pub fn report<T>(self, made: io::Result<T>) -> Option<T> {
         let (made, report) = match made {
             Ok(made) => (Some(made), Ok(())),
@@ -28,36 +31,36 @@ impl Ready {
     }
 }
 
-struct Running {
-    /// An application's executor has none.
+struct RunningThread {
+    /// `None` for an application's executor.
     handle: Option<JoinHandle<()>>,
-    /// Whether it left no I/O in flight, sent as its last act.
+    /// Just before it ends, the thread sends whether it left no I/O in flight.
     ended: Receiver<bool>,
 }
 
 #[derive(Default)]
-struct State {
-    running: Vec<Running>,
+struct CloseState {
+    running: Vec<RunningThread>,
     outcome: Option<Result<()>>,
 }
 
-/// The executors of one cache. Dropping this stops them.
+/// The threads of one cache. Dropping this stops them.
 pub(crate) struct Threads {
     pub router: Arc<Router>,
     deadline: Duration,
-    state: Mutex<State>,
-    /// The threads that must not wait for the cache to close.
-    own: Mutex<Vec<ThreadId>>,
+    state: Mutex<CloseState>,
+    /// The threads that closing waits for. They must not wait for the cache to close themselves.
+    own_threads: Mutex<Vec<ThreadId>>,
 }
 
 impl Threads {
     pub fn new(router: Arc<Router>, deadline: Duration) -> Self {
         Self {
             router,
-            // Long enough to be for ever, and short enough to add to the time.
+            // The cap is practically forever, but can be added to an `Instant` without overflow.
             deadline: deadline.min(Duration::from_secs(u32::MAX.into())),
             state: Mutex::default(),
-            own: Mutex::default(),
+            own_threads: Mutex::default(),
         }
     }
 
@@ -80,6 +83,21 @@ impl Threads {
         readiness.recv().map_err(panicked)?
     }
 
+    /// Starts a pinned thread for the core of `setup`, and waits until it has its device queues. The
+    /// core reports on `recovered` when it has made its shards.
+    pub fn start_core(
+        &mut self,
+        setup: CoreSetup,
+        doorbell_fd: Arc<OwnedFd>,
+        recovered: Sender<io::Result<()>>,
+    ) -> io::Result<()> {
+        let cpu = self.router.cores[setup.core].cpu;
+        let main = async |executor: Executor, started: Ready| {
+            run_core(setup, executor, started, Ready(recovered)).await
+        };
+        self.start(format!("slabtier-{cpu}"), &[cpu], doorbell_fd, main)
+    }
+
     /// Runs the memory monitor's `main` on a new thread, which is unparked when the cache closes.
     pub fn start_monitor(
         &mut self,
@@ -95,7 +113,8 @@ impl Threads {
         Ok(())
     }
 
-    /// `main` is told whether its thread could be confined to `cpus`, and says if it ended cleanly.
+    /// Spawns a thread for `main`, which receives the result of confining the thread to `cpus`, and
+    /// returns whether it ended cleanly.
     fn spawn(
         &mut self,
         name: String,
@@ -118,19 +137,21 @@ impl Threads {
 
     fn add(&mut self, handle: Option<JoinHandle<()>>, ended: Receiver<bool>) {
         let state = self.state.get_mut().unwrap_or_else(PoisonError::into_inner);
-        state.running.push(Running { handle, ended });
+        state.running.push(RunningThread { handle, ended });
     }
 
-    /// Has closing wait for an application's executor, which says on this if it ended cleanly.
+    /// Makes closing wait for one of the application's executors. That executor must send, on the
+    /// returned channel, whether it ended cleanly.
     pub fn expect_guest(&mut self) -> Sender<bool> {
         let (end, ended) = mpsc::channel();
         self.add(None, ended);
         end
     }
 
-    /// Counts `thread` among the cache's own.
+    /// Marks `thread` as one of the cache's own. Dropping the cache there starts closing it, but
+    /// does not wait.
     pub fn adopt(&self, thread: ThreadId) {
-        self.own
+        self.own_threads
             .lock()
             .unwrap_or_else(PoisonError::into_inner)
             .push(thread);
@@ -149,7 +170,7 @@ impl Threads {
         self.start_closing();
         let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
         let mut is_clean = true;
-        for Running { handle, ended } in std::mem::take(&mut state.running) {
+        for RunningThread { handle, ended } in std::mem::take(&mut state.running) {
             match ended.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
                 Err(mpsc::RecvTimeoutError::Timeout) => is_clean = false,
                 ended => {
@@ -180,8 +201,11 @@ impl Threads {
     }
 
     fn is_own_thread(&mut self) -> bool {
-        let own = self.own.get_mut().unwrap_or_else(PoisonError::into_inner);
-        own.contains(&thread::current().id())
+        let own_threads = self
+            .own_threads
+            .get_mut()
+            .unwrap_or_else(PoisonError::into_inner);
+        own_threads.contains(&thread::current().id())
     }
 }
 
@@ -190,8 +214,30 @@ impl Drop for Threads {
         if self.is_own_thread() {
             self.start_closing();
         } else {
-            // A timeout has been traced, and there is nobody to return it to.
+            // A timeout has been logged already, and there is no caller to return it to.
             let _ = self.close();
         }
+    }
+}
+
+/// The main function of a core on one of the cache's own threads. It reports that it has started,
+/// makes its shards once recovery is allowed, reports the result, and serves once the cache is open.
+/// Returns true if it left no I/O in flight.
+async fn run_core(setup: CoreSetup, executor: Executor, started: Ready, recovered: Ready) -> bool {
+    let make_event_loop = |devices| {
+        let event_loop = EventLoop::new(&setup, executor, setup.make_shards(devices)?);
+        // Lend at once, so that the first calls after `open` need not wait for this thread to run.
+        if !setup.poll_mode {
+            event_loop.core.lend(Some(Duration::ZERO));
+        }
+        Ok(event_loop)
+    };
+    let event_loop = (started.report(setup.make_devices()))
+        .filter(|_| *setup.router.may_recover.wait())
+        .and_then(|devices| recovered.report(make_event_loop(devices)))
+        .filter(|_| setup.router.recovery.wait().is_some());
+    match event_loop {
+        Some(event_loop) => event_loop.run(&setup).await,
+        None => true,
     }
 }

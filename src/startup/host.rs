@@ -1,18 +1,19 @@
-//! What the cache needs from the host, and the cure when it is missing.
+//! Queries and checks the host. The errors say how to fix it.
 
-use std::io;
+use std::{fs, io};
 
 use rustix::io::Errno;
 use rustix::process::{Resource, getpid, getrlimit};
 use rustix::rand::{GetRandomFlags, getrandom};
 use rustix::thread::{CpuSet, sched_getaffinity};
+use slabtier_shards::persistence::digest;
 
 use crate::error::Size;
 use crate::{Error, ErrorKind, KIB, Result};
 
 /// glommio refuses to start with less.
 const MIN_MEMLOCK_BYTES: u64 = 512 * KIB;
-const MEMLOCK_CURE: &str = "each core takes about 256 KiB of it; lift it with `ulimit -l unlimited`, \
+const MEMLOCK_REMEDY: &str = "each core takes about 256 KiB of it; lift it with `ulimit -l unlimited`, \
                             LimitMEMLOCK=infinity in a systemd unit, or `--ulimit memlock=-1` for Docker";
 
 /// The processors that this process may run on. The calling thread may itself be pinned to
@@ -35,7 +36,7 @@ pub(super) fn memory_bytes() -> u64 {
     info.totalram * u64::from(info.mem_unit)
 }
 
-pub(crate) fn random() -> Result<u64> {
+pub(super) fn random() -> Result<u64> {
     let mut bytes = [0; 8];
     getrandom(&mut bytes, GetRandomFlags::empty()).map_err(|errno| {
         Error::new(
@@ -46,13 +47,22 @@ pub(crate) fn random() -> Result<u64> {
     Ok(u64::from_le_bytes(bytes))
 }
 
+/// A digest of the kernel's id for this boot. If there is no id, the result is random, so that only
+/// a closed run can be recovered.
+pub(super) fn boot_id() -> Result<u64> {
+    match fs::read("/proc/sys/kernel/random/boot_id") {
+        Ok(text) => Ok(digest(&text.into_iter().map(u64::from).collect::<Vec<_>>())),
+        Err(_) => random(),
+    }
+}
+
 pub(super) fn check_io_uring() -> Result<()> {
     if let Some(limit) = getrlimit(Resource::Memlock).current
         && limit < MIN_MEMLOCK_BYTES
     {
         let (limit, least) = (Size(limit), Size(MIN_MEMLOCK_BYTES));
         let message = format!(
-            "the memlock limit is {limit}, and io_uring needs at least {least}; {MEMLOCK_CURE}"
+            "the memlock limit is {limit}, and io_uring needs at least {least}; {MEMLOCK_REMEDY}"
         );
         return Err(Error::new(ErrorKind::Host, message));
     }
@@ -69,12 +79,12 @@ pub(super) fn check_io_uring() -> Result<()> {
     })
 }
 
-/// Why an executor could not start.
+/// The error for an executor that could not start.
 pub(super) fn start_failed(error: &io::Error) -> Error {
-    let cure = match Errno::from_io_error(error) {
+    let remedy = match Errno::from_io_error(error) {
         Some(Errno::NOMEM) => &format!(
             "; lower `dram` or lift the limit on address space, or if the memlock limit is used \
-             up, {MEMLOCK_CURE}"
+             up, {MEMLOCK_REMEDY}"
         ),
         Some(Errno::MFILE | Errno::NFILE) => "; raise the limit on open files with `ulimit -n`",
         Some(Errno::AGAIN) => "; raise the limit on threads with `ulimit -u`",
@@ -82,6 +92,6 @@ pub(super) fn start_failed(error: &io::Error) -> Error {
     };
     Error::new(
         ErrorKind::Host,
-        format!("an executor could not start: {error}{cure}"),
+        format!("an executor could not start: {error}{remedy}"),
     )
 }

@@ -1,15 +1,24 @@
-//! From settings to a running cache. Everything that can be checked is checked before flash is
-//! changed, and a failure at any step undoes the steps before it.
+//! Turns a builder's settings into a running cache:
+//!
+//! 1. [`claim`] locks the state directory and flash (`volume.rs`), sizes the shards (`plan.rs`),
+//!    and decides what can be recovered (`recovery.rs`).
+//! 2. [`Opening::start`] builds the lanes and starts the background threads (`start.rs`).
+//! 3. After [`Opening::let_recover`], each core makes its shards.
+//! 4. [`Opening::finish`] formats flash, records the run, and lets the cores serve.
+//!
+//! Everything that can be checked is checked before flash is changed, and a failure at any step
+//! undoes the steps before it.
 
-mod file;
+mod cores;
+mod flash_errors;
 mod host;
 mod plan;
-mod resume;
+mod recovery;
 mod start;
 #[cfg(test)]
 mod tests;
+mod volume;
 
-pub(crate) use host::random;
 pub(crate) use start::{Started, UnstartedCore};
 
 use std::io;
@@ -20,17 +29,18 @@ use slabtier_io::Volume;
 use slabtier_shards::persistence::Half;
 
 use crate::persistence::{RunRecordWriter, StateDir};
-use crate::runtime::{DeviceMaker, Executor, Ready};
+use crate::runtime::DeviceMaker;
 use crate::transport::router::Router;
 use crate::{Builder, Cache, Error, ErrorKind, Result};
 use plan::Plan;
 
-/// The kernel holds a killed process's flash until its last transfers have ended.
-const PATIENCE: Duration = Duration::from_millis(250);
-const PATIENCE_AFTER_KILL: Duration = Duration::from_secs(10);
-const PAUSE: Duration = Duration::from_millis(2);
+/// How long to retry while flash is in use. The kernel keeps a killed process's flash open until
+/// its last transfers have ended.
+const RETRY_FOR: Duration = Duration::from_millis(250);
+const RETRY_AFTER_KILL_FOR: Duration = Duration::from_secs(10);
+const RETRY_EVERY: Duration = Duration::from_millis(2);
 
-/// A cache that has claimed all that it needs, and has changed none of it.
+/// A cache that has locked its state directory and flash, but has not changed them yet.
 pub(crate) struct Opening {
     builder: Builder,
     plan: Plan,
@@ -40,16 +50,12 @@ pub(crate) struct Opening {
 }
 
 impl Opening {
-    /// Opens it on threads of its own.
+    /// Runs all remaining steps, with the cores on the cache's own threads.
     pub fn open(self) -> Result<Cache> {
         let ((recovered, recoveries), mut started) = (mpsc::channel(), self.start()?);
         for UnstartedCore { setup, doorbell_fd } in started.berths.drain(..) {
-            let (cpu, recovered) = (self.plan.cpus[setup.core], recovered.clone());
-            let main = async |executor: Executor, ready: Ready| {
-                setup.run(executor, ready, recovered).await
-            };
             (started.threads)
-                .start(format!("slabtier-{cpu}"), &[cpu], doorbell_fd, main)
+                .start_core(setup, doorbell_fd, recovered.clone())
                 .map_err(|error| host::start_failed(&error))?;
         }
         drop(recovered);
@@ -58,6 +64,7 @@ impl Opening {
         Ok(Cache::running_on(started.threads))
     }
 
+    /// Starts every thread except those of the cores.
     pub fn start(&self) -> Result<Started> {
         start::start(
             &self.builder,
@@ -67,20 +74,21 @@ impl Opening {
         )
     }
 
-    /// Readies the state directory for the shards.
+    /// Prepares the state directory, and lets the cores make their shards.
     pub fn let_recover(&self, router: &Router) -> Result<()> {
         router.pools.record_with(&self.run_records)?;
         if let Some(dir) = &self.run_records.dir {
             let has_file = |shard: usize, name: &str| {
                 (self.plan.shards.get(shard)).is_some_and(|shard| shard.has_state_file(name))
             };
-            dir.tidy(has_file).map_err(|error| dir.unusable(&error))?;
+            dir.prepare(has_file)
+                .map_err(|error| dir.unusable(&error))?;
         }
         router.may_recover.get_or_init(|| true);
         Ok(())
     }
 
-    /// Lets the cores serve, if they have all `recovered`.
+    /// Formats flash, records the run and lets the cores serve, unless `recovered` is an error.
     pub fn finish(&self, router: &Router, recovered: io::Result<()>) -> Result<()> {
         let (flash, plan) = (self.builder.flash.as_ref(), &self.plan);
         recovered.map_err(|error| match &self.run_records.dir {
@@ -88,7 +96,7 @@ impl Opening {
             None => host::start_failed(&error),
         })?;
         if let Some((flash, volume)) = flash.zip(self.volume.as_ref()) {
-            file::format(flash, volume, plan)?;
+            volume::format(flash, volume, plan)?;
         }
         let flash_error = |error: io::Error| {
             flash
@@ -121,6 +129,7 @@ impl Opening {
     }
 }
 
+/// Validates the settings, and locks the state directory and flash.
 pub(crate) fn claim(builder: &Builder) -> Result<Opening> {
     builder
         .flash
@@ -134,26 +143,31 @@ pub(crate) fn claim(builder: &Builder) -> Result<Opening> {
     let dir = builder
         .state_dir
         .as_deref()
-        .map(StateDir::claim)
+        .map(|path| StateDir::claim(path, host::boot_id()?))
         .transpose()?;
     let was_killed = dir
         .as_ref()
         .is_some_and(|dir| matches!(&dir.found, Half::Run(run) if !run.is_closed));
     let give_up_at = Instant::now()
         + if was_killed {
-            PATIENCE_AFTER_KILL
+            RETRY_AFTER_KILL_FOR
         } else {
-            PATIENCE
+            RETRY_FOR
         };
     let (builder, mut plan, volume) = loop {
         match plan_and_claim(builder) {
             Err(error) if error.kind() == ErrorKind::InUse && Instant::now() < give_up_at => {
-                std::thread::sleep(PAUSE)
+                std::thread::sleep(RETRY_EVERY)
             }
             claimed => break claimed?,
         }
     };
-    let run_records = Arc::new(resume::judge(&builder, &mut plan, dir, volume.clone())?);
+    let run_records = Arc::new(recovery::plan_recovery(
+        &builder,
+        &mut plan,
+        dir,
+        volume.clone(),
+    )?);
     let device = volume.clone().map(|volume| {
         plan.set_sector_bytes(volume.sector_bytes());
         Arc::new(move |depth| volume.queue(depth)) as DeviceMaker
@@ -167,16 +181,16 @@ pub(crate) fn claim(builder: &Builder) -> Result<Opening> {
     })
 }
 
-/// The settings with the size of their devices, the plan for them, and their flash, unchanged.
+/// Returns the settings with the sizes of block devices filled in, the plan, and the claimed flash.
 fn plan_and_claim(builder: &Builder) -> Result<(Builder, Plan, Option<Arc<Volume>>)> {
     let mut builder = builder.clone();
-    let opened = builder.flash.as_mut().map(file::measure).transpose()?;
+    let opened = builder.flash.as_mut().map(volume::measure).transpose()?;
     let plan = Plan::new(&builder)?;
     host::check_io_uring()?;
     let volume = builder
         .flash
         .as_ref()
-        .map(|flash| file::claim(flash, opened.flatten()))
+        .map(|flash| volume::claim(flash, opened.flatten()))
         .transpose()?;
     Ok((builder, plan, volume.map(Arc::new)))
 }

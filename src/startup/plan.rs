@@ -1,10 +1,11 @@
-//! Checks the settings, and shares cores, DRAM and flash out among the shards.
+//! Validates the settings, and divides DRAM and flash among the shards.
 
 use slabtier_io::PAGE_BYTES;
 use slabtier_shards::{
     CompactConfig, FlashRequest, PairRequest, PlanError, ShardConfig, Superblock,
 };
 
+use super::cores::{choose_cores, count_flushers, invalid};
 use super::host;
 use crate::Builder;
 use crate::error::Size;
@@ -12,39 +13,32 @@ use crate::runtime::Executor;
 use crate::transport::endpoint::Request;
 use crate::transport::lanes::Inbox;
 use crate::transport::router::CompactSpec;
-use crate::{Error, ErrorKind, MIB, Result};
+use crate::{Error, MIB, Result};
 
 const MIN_DRAM_BYTES: u64 = MIB;
-/// Below this, one more core costs more in routing and overhead than it brings.
-const DRAM_BYTES_PER_CORE: u64 = 32 * MIB;
-const FLASH_BYTES_PER_CORE: u64 = 16 * MIB;
-const ITEMS_PER_CORE: u64 = 10_000;
-const CORES_PER_FLUSHER: usize = 8;
-/// What the lanes into one core hold together, so that their memory does not grow with their number.
+/// The total capacity of a core's lanes, so that their memory does not grow with their number.
 const REQUESTS_PER_INBOX: usize = 8192;
 const MIN_LANE_CAPACITY: usize = 16;
-/// A small shard has fewer slots for direct readers than its core has lanes, to bound their memory.
+/// A shard gets one slot for direct readers per this much memory, and no more slots than lanes.
 const BYTES_PER_READER_SLOT: usize = 512 << 10;
 const MIN_READER_SLOTS: usize = 16;
-const MAX_SHARDS: usize = 1024;
 const MAX_COMPACT_ENTRY_BYTES: usize = 1024;
 
+/// The sizes of everything that the cache will allocate or start.
 pub(super) struct Plan {
+    pub dram_bytes: u64,
     pub allowed_cpus: Vec<usize>,
     /// The processor of each core. Shard `n` is on core `n % cpus.len()`.
     pub cpus: Vec<usize>,
     pub shards: Vec<ShardConfig>,
     pub pairs: Vec<PairRequest>,
-    /// Shard `n` has flush executor `n % flushers`. There are none without flash.
+    /// The number of flush executors, which is 0 without flash. Shard `n` uses number
+    /// `n % flushers`.
     pub flushers: usize,
+    /// The number of lanes into each core.
     pub lanes: usize,
-    pub lane_capacity: usize,
     pub hash_seed: u64,
     pub cache_id: u64,
-}
-
-fn invalid(message: impl std::fmt::Display) -> Error {
-    Error::new(ErrorKind::Config, message)
 }
 
 impl Plan {
@@ -63,11 +57,10 @@ impl Plan {
         let allowed_cpus = host::allowed_cpus()?;
         let (cpus, shards) = choose_cores(builder, dram_bytes, &allowed_cpus)?;
         check_compact(builder, dram_bytes, shards)?;
-        let lanes = lanes_for(allowed_cpus.len());
         let mut plan = Self {
             flushers: count_flushers(builder, cpus.len(), shards)?,
-            lanes,
-            lane_capacity: lane_capacity(dram_bytes, cpus.len(), lanes),
+            lanes: lanes_for(allowed_cpus.len()),
+            dram_bytes,
             allowed_cpus,
             cpus,
             shards: Vec::new(),
@@ -78,7 +71,7 @@ impl Plan {
         plan.shards = (0..shards)
             .map(|shard| plan.shard_config(builder, dram_bytes, shard, shards))
             .collect::<Result<_, PlanError>>()
-            .map_err(|error| plan.explain(error, builder, dram_bytes, shards))?;
+            .map_err(|error| plan.explain(error, builder, shards))?;
         if dram_bytes > host::memory_bytes() {
             let (dram, host) = (Size(dram_bytes), Size(host::memory_bytes()));
             tracing::warn!("dram is {dram}, and this host has only {host} of memory");
@@ -86,6 +79,13 @@ impl Plan {
         Ok(plan)
     }
 
+    /// The number of requests that each lane holds.
+    pub fn lane_capacity(&self) -> usize {
+        lane_capacity(self.dram_bytes, self.cpus.len(), self.lanes)
+    }
+
+    /// The sizes of one shard if the cache had `dram_bytes`. [`Self::explain`] tries amounts other
+    /// than the plan's own, so everything that depends on the amount is derived from the argument.
     fn shard_config(
         &self,
         builder: &Builder,
@@ -95,7 +95,6 @@ impl Plan {
     ) -> Result<ShardConfig, PlanError> {
         let lane_capacity = lane_capacity(dram_bytes, self.cpus.len(), self.lanes);
         let core_bytes = Executor::BYTES + Inbox::<Request>::bytes(self.lanes, lane_capacity);
-
         let runtime_bytes = self.cpus.len() * core_bytes + self.flushers * Executor::BYTES;
         let compact: Vec<CompactConfig> = builder
             .compact
@@ -142,13 +141,9 @@ impl Plan {
         })
     }
 
-    fn explain(
-        &self,
-        error: PlanError,
-        builder: &Builder,
-        dram_bytes: u64,
-        shards: usize,
-    ) -> Error {
+    /// Turns `error` into a message that suggests a setting that works.
+    fn explain(&self, error: PlanError, builder: &Builder, shards: usize) -> Error {
+        let dram_bytes = self.dram_bytes;
         let flash = Size(builder.flash.as_ref().map_or(0, |flash| flash.bytes));
         let (dram, count) = (Size(dram_bytes), shards as u64);
         let over = if shards == 1 {
@@ -205,7 +200,7 @@ impl Plan {
         })
     }
 
-    /// Sets the alignment of reads, once the file is open.
+    /// Sets the alignment of reads, which is known only once flash is open.
     pub fn set_sector_bytes(&mut self, sector_bytes: usize) {
         for flash in self
             .shards
@@ -222,89 +217,18 @@ impl Plan {
     }
 }
 
-/// Threads beyond these share one lane, so there are enough for a runtime or two on each processor.
+/// The number of lanes into each core: enough for the threads of a runtime or two on each
+/// processor. Any further threads share one lane.
 fn lanes_for(cpus: usize) -> usize {
     (4 * cpus).next_power_of_two().clamp(64, 1024)
 }
 
-/// With more cores, a caller's requests are spread over more lanes, and each needs less room.
+/// The number of requests that a lane holds. A cache with little DRAM per core gets short lanes.
 fn lane_capacity(dram_bytes: u64, cores: usize, lanes: usize) -> usize {
     match dram_bytes < 16 * MIB * cores as u64 {
         true => MIN_LANE_CAPACITY,
         false => (REQUESTS_PER_INBOX / lanes).max(MIN_LANE_CAPACITY),
     }
-}
-
-fn count_flushers(builder: &Builder, cores: usize, shards: usize) -> Result<usize> {
-    match builder.flash.as_ref().map(|flash| flash.flush_executors) {
-        None => Ok(0),
-        Some(Some(0)) => Err(invalid("flush_executors is 0, and must be at least 1")),
-        Some(count) => Ok(count
-            .unwrap_or(cores.div_ceil(CORES_PER_FLUSHER))
-            .min(shards)),
-    }
-}
-
-/// The processors to run on, and the number of shards.
-fn choose_cores(
-    builder: &Builder,
-    dram_bytes: u64,
-    allowed: &[usize],
-) -> Result<(Vec<usize>, usize)> {
-    let mut cpus = match &builder.cores {
-        Some(cores) => check_cores(cores, allowed).map(|()| cores.clone())?,
-        None if builder.is_attached => {
-            return Err(invalid(
-                "name the processors of the executors that will attach; call `cores` on the builder",
-            ));
-        }
-        None => {
-            let flash_bytes = builder.flash.as_ref().map_or(u64::MAX, |flash| flash.bytes);
-            let worth = (dram_bytes / DRAM_BYTES_PER_CORE)
-                .min(flash_bytes / FLASH_BYTES_PER_CORE)
-                .min(builder.max_items.unwrap_or(u64::MAX) / ITEMS_PER_CORE);
-            let count = builder.shards.unwrap_or(worth.max(1) as usize);
-            allowed.iter().copied().take(count).collect()
-        }
-    };
-    let shards = builder.shards.unwrap_or(cpus.len());
-    if !(1..=MAX_SHARDS).contains(&shards) {
-        return Err(invalid(format!(
-            "shards is {shards}, and must be from 1 to {MAX_SHARDS}"
-        )));
-    }
-    if let Some(items) = builder.max_items.filter(|&items| items < shards as u64) {
-        let message =
-            format!("max_items is {items}, and must be at least the number of shards, {shards}");
-        return Err(invalid(message));
-    }
-    // An executor that is left without a shard still routes its calls.
-    if !builder.is_attached {
-        cpus.truncate(shards);
-    }
-    Ok((cpus, shards))
-}
-
-fn check_cores(cores: &[usize], allowed: &[usize]) -> Result<()> {
-    if cores.is_empty() {
-        return Err(invalid(
-            "cores is empty; name at least one, or leave it unset",
-        ));
-    }
-    for (at, core) in cores.iter().enumerate() {
-        if !allowed.contains(core) {
-            let message = format!(
-                "core {core} is not available to this process; choose from {allowed:?}, or widen its CPU affinity"
-            );
-            return Err(Error::new(ErrorKind::Host, message));
-        }
-        if cores[..at].contains(core) {
-            let message =
-                format!("core {core} is named twice; use `shards` for several shards on one core");
-            return Err(invalid(message));
-        }
-    }
-    Ok(())
 }
 
 fn compact_share(spec: &CompactSpec, shards: usize) -> CompactConfig {

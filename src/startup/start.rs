@@ -1,4 +1,5 @@
-//! Builds the lanes of a plan, readies its cores, and starts its other threads.
+//! Builds the router and lanes for a plan, prepares the cores, and starts the flush executors and
+//! the memory monitor.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -12,7 +13,7 @@ use super::plan::Plan;
 use crate::Builder;
 use crate::persistence::RunRecordWriter;
 use crate::pools::PoolRegistry;
-use crate::runtime::{CacheClock, CoreSetup, DeviceMaker, Threads, run_flusher};
+use crate::runtime::{CacheClock, CoreSetup, DeviceMaker, Ready, Threads, run_flusher};
 use crate::transport::borrow::Lender;
 use crate::transport::endpoint::{CoreEndpoint, FlusherEndpoint, Mailbox, ShardEndpoint};
 use crate::transport::lanes::{Doorbell, Inbox, ReadBarrier, WaitQueue};
@@ -25,7 +26,8 @@ pub(crate) struct UnstartedCore {
     pub doorbell_fd: Arc<OwnedFd>,
 }
 
-/// The cores go first, since dropping the threads waits for them.
+/// A cache whose background threads are running, and whose cores are not. The cores must be dropped
+/// first, because dropping `threads` waits for them.
 pub(crate) struct Started {
     pub berths: Vec<UnstartedCore>,
     pub threads: Threads,
@@ -38,9 +40,8 @@ pub(super) fn start(
     device: Option<DeviceMaker>,
     run_records: &Arc<RunRecordWriter>,
 ) -> Result<Started> {
-    let dram_bytes = builder.dram_bytes.expect("the plan has checked it");
     let pools = [&builder.default_pool].into_iter().chain(&builder.pools);
-    let budget = PoolRegistry::new(dram_bytes, &plan.shards, pools, run_records.earlier())?;
+    let registry = PoolRegistry::new(plan.dram_bytes, &plan.shards, pools, run_records.earlier())?;
     let monitor = builder
         .monitor
         .as_ref()
@@ -51,7 +52,7 @@ pub(super) fn start(
     })?;
 
     let start_all = || {
-        let mut started = start_executors(builder, plan, budget, device, run_records)?;
+        let mut started = start_executors(builder, plan, registry, device, run_records)?;
         if let Some(monitor) = monitor {
             started.threads.start_monitor(&plan.allowed_cpus, monitor)?;
         }
@@ -63,7 +64,7 @@ pub(super) fn start(
 fn start_executors(
     builder: &Builder,
     plan: &Plan,
-    budget: PoolRegistry,
+    registry: PoolRegistry,
     device: Option<DeviceMaker>,
     run_records: &Arc<RunRecordWriter>,
 ) -> io::Result<Started> {
@@ -73,7 +74,7 @@ fn start_executors(
         core_fds.push(fd);
         cores.push(Arc::new(CoreEndpoint {
             cpu,
-            inbox: Arc::new(Inbox::new(plan.lanes, plan.lane_capacity, doorbell)),
+            inbox: Arc::new(Inbox::new(plan.lanes, plan.lane_capacity(), doorbell)),
             lane_waiters: WaitQueue::default(),
             mailbox: Mailbox::default(),
             finished_jobs: Mailbox::default(),
@@ -82,7 +83,7 @@ fn start_executors(
             tasks: AtomicUsize::new(0),
         }));
     }
-    let shard_post = |shard: usize| ShardEndpoint {
+    let shard_endpoint = |shard: usize| ShardEndpoint {
         core: shard % plan.cpus.len(),
         counters: Arc::default(),
         barrier: ReadBarrier::default(),
@@ -91,7 +92,7 @@ fn start_executors(
     };
     let doorbells = (0..plan.flushers).map(|_| Doorbell::new());
     let (doorbells, flusher_fds): (Vec<_>, Vec<_>) = doorbells.collect::<io::Result<_>>()?;
-    let flusher_post = |doorbell: Doorbell| FlusherEndpoint {
+    let flusher_endpoint = |doorbell: Doorbell| FlusherEndpoint {
         mailbox: Mailbox::default(),
         doorbell,
     };
@@ -101,21 +102,20 @@ fn start_executors(
     let router = Arc::new(Router {
         hasher: KeyHasher::new(plan.hash_seed),
         clock: CacheClock::new(builder.clock.clone()),
-        shards: (0..plan.shards.len()).map(shard_post).collect(),
+        shards: (0..plan.shards.len()).map(shard_endpoint).collect(),
         cores: cores.into(),
-        flushers: doorbells.into_iter().map(flusher_post).collect(),
+        flushers: doorbells.into_iter().map(flusher_endpoint).collect(),
         id: plan.cache_id,
         settings: Settings {
             max_whole_bytes: plan.shards[0].max_whole_bytes(),
             max_edit_bytes: plan.shards[0].max_edit_bytes(),
-
             has_versions: builder.versions,
             has_listener: builder.listener.is_some(),
             has_direct_reads: builder.direct_calls,
             borrows: builder.direct_calls && !runs_users_code,
             compact: builder.compact.clone(),
         },
-        pools: budget,
+        pools: registry,
         monitor: OnceLock::new(),
         may_recover: OnceLock::new(),
         recovery: OnceLock::new(),
@@ -154,7 +154,7 @@ fn start_executors(
             format!("slabtier-flush{number}"),
             &plan.allowed_cpus,
             fd,
-            async move |executor, ready| {
+            async move |executor, ready: Ready| {
                 run_flusher(&router, number, ready.report(device(depth)), &executor)
             },
         )?;

@@ -19,10 +19,10 @@ use crate::{Cache, ErrorKind, MIB};
 const FLASH_BYTES: u64 = 16 * MIB;
 const VALUE: [u8; 5000] = [7; 5000];
 
-/// A queue that panics on its next read once it is told to.
-struct Rigged(SimDevice, Arc<AtomicBool>);
+/// A device queue that panics on its next transfer once the flag is set.
+struct PanickingDevice(SimDevice, Arc<AtomicBool>);
 
-impl Device for Rigged {
+impl Device for PanickingDevice {
     fn submit(&mut self, io: Io) {
         assert!(!self.1.load(Relaxed), "a bug in a shard");
         self.0.submit(io);
@@ -58,10 +58,12 @@ fn fixture(builder: Builder) -> Fixture {
         Arc::new(AtomicBool::new(false)),
     );
     let (their_disk, their_bug) = (disk.clone(), has_bug.clone());
-    let device =
-        move |depth: usize| Ok(Box::new(Rigged(their_disk.device(depth), their_bug.clone())) as _);
+    let device = move |depth: usize| {
+        Ok(Box::new(PanickingDevice(their_disk.device(depth), their_bug.clone())) as _)
+    };
     let mut plan = Plan::new(&builder).unwrap();
-    let run_records = Arc::new(super::resume::judge(&builder, &mut plan, None, None).unwrap());
+    let run_records =
+        Arc::new(super::recovery::plan_recovery(&builder, &mut plan, None, None).unwrap());
     let opening = Opening {
         builder,
         plan,
@@ -84,7 +86,7 @@ fn a_stalled_device_blocks_no_dram_hit_and_cannot_hold_close() {
     let Fixture { cache, disk, .. } =
         fixture(Cache::builder().close_deadline(Duration::from_millis(200)));
     disk.set_condition(Condition::Stalled);
-    // From this very thread, so that they share its lane: far more than any queue holds.
+    // Send far more gets than any queue holds, from this thread so that they share its lane.
     let keys: Vec<String> = (0..900).map(|key| key.to_string()).collect();
     let mut gets: Vec<_> = keys.iter().map(|key| Box::pin(cache.get(key))).collect();
     let mut flush = Box::pin(cache.flush());

@@ -1,5 +1,6 @@
-//! The protocols between threads under loom, which explores their interleavings and weak-memory
-//! outcomes. Those of the lanes are here, and those of a shard's memory in `memory.rs`.
+//! Model-checks the protocols between threads with loom, which explores their interleavings and
+//! weak-memory outcomes. This file has the lanes' protocols, and `memory.rs` those of a shard's
+//! memory.
 //!
 //! The library's own source files are compiled here, on loom's primitives.
 
@@ -20,9 +21,9 @@ mod request_cell;
 #[path = "../../src/transport/lanes/ring.rs"]
 mod ring;
 
-/// A thread's wrappers would outlive the model.
+/// Wakers are not wrapped here, because a thread's wrappers would outlive the model.
 mod waker {
-    pub fn confine(waker: &std::task::Waker) -> std::task::Waker {
+    pub fn wrap_waker(waker: &std::task::Waker) -> std::task::Waker {
         waker.clone()
     }
 }
@@ -41,7 +42,8 @@ mod sync {
     }
 }
 
-/// Every thread has seat 0: its own lane if the inbox has two, and the shared one if it has one.
+/// Every thread has index 0. That is a private lane in an inbox with two lanes, and the shared lane
+/// in an inbox with one.
 mod thread_index {
     pub fn current() -> Option<usize> {
         Some(0)
@@ -67,8 +69,8 @@ use request_cell::RequestCell;
 
 thread_local!(static YIELDS_AT_FENCES: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
 
-/// Checks `model` twice. Left to itself, loom does not try a switch at each fence; but after a
-/// yield, it tries fewer stale reads.
+/// Checks `model` twice: without and with a yield at each fence. Without the yield, loom does not
+/// try a thread switch at each fence. With it, loom tries fewer stale reads.
 fn check(model: impl Fn() + Clone + Send + Sync + 'static) {
     for yields in [false, true] {
         YIELDS_AT_FENCES.set(yields);
@@ -138,7 +140,7 @@ fn a_core_that_parks_either_sees_the_request_or_is_rung() {
             let would_sleep = take_all(&mut receiver).is_empty();
             sender.join().unwrap();
             if would_sleep {
-                assert!(Doorbell::silence(&fd), "the core sleeps on a request");
+                assert!(Doorbell::drain(&fd), "the core sleeps on a request");
                 assert_eq!(take_all(&mut receiver), [1]);
             }
         });
@@ -160,14 +162,14 @@ fn a_sender_that_is_slow_to_mark_its_lane_does_not_mute_its_next_request() {
         let (would_sleep, _receiver) = core.join().unwrap();
         inbox.send(2).unwrap();
         assert!(
-            !would_sleep || Doorbell::silence(&fd),
+            !would_sleep || Doorbell::drain(&fd),
             "the core sleeps on a request"
         );
     });
 }
 
 #[test]
-fn an_executor_that_parks_either_sees_its_mail_or_is_rung() {
+fn an_executor_that_parks_either_sees_new_work_or_is_rung() {
     check(|| {
         let (doorbell, fd) = Doorbell::new().unwrap();
         let ours = Arc::new((doorbell, sync::AtomicBool::new(false)));
@@ -180,8 +182,8 @@ fn an_executor_that_parks_either_sees_its_mail_or_is_rung() {
         let would_sleep = !ours.1.load(Relaxed);
         sender.join().unwrap();
         assert!(
-            !would_sleep || Doorbell::silence(&fd),
-            "it sleeps on its mail"
+            !would_sleep || Doorbell::drain(&fd),
+            "it sleeps on new work"
         );
     });
 }
@@ -210,20 +212,20 @@ fn a_reply_wakes_the_waker_that_was_left_last() {
         let core = thread::spawn(move || *responder = 7);
         let mut pending = pin!(pending);
         // The future is polled in one place, and then moves to another.
-        let mut slot = match pending
+        let mut cell = match pending
             .as_mut()
             .poll(&mut Context::from_waker(Waker::noop()))
         {
-            std::task::Poll::Ready(slot) => slot,
+            std::task::Poll::Ready(cell) => cell,
             std::task::Poll::Pending => block_on(pending),
         };
-        assert_eq!(*slot.contents(), 7);
+        assert_eq!(*cell.contents(), 7);
         core.join().unwrap();
     });
 }
 
 #[test]
-fn a_slot_is_freed_once_whichever_end_goes_first() {
+fn a_request_cell_is_freed_once_whichever_end_goes_first() {
     for has_waker in [false, true] {
         check(move || {
             let contents = Tracked::new(());

@@ -1,8 +1,10 @@
-//! Keeping direct reads behind a write whose future was dropped, and away from a shard that has stopped.
+//! Blocks direct reads of a shard while an abandoned write is in progress, and after the shard has
+//! stopped.
 //!
-//! A dropped write comes before all that follows the drop, or never happens. A core skips a write
-//! that has been abandoned, but it may have begun one just before. Later messages queue behind that
-//! write. A direct read would not, so until the write has ended, readers are turned away.
+//! If a caller drops a write's future, the write must either take effect before everything that
+//! follows the drop, or never happen. A core skips an abandoned write, but may have started the
+//! write just before it was abandoned. Later messages queue behind that write. A direct read would
+//! overtake it, so direct reads are refused until the write has ended.
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 
@@ -15,24 +17,27 @@ const STOPPED: u64 = u64::MAX;
 pub(crate) struct ReadBarrier {
     /// Odd while the shard's core is applying a write that came as a message.
     progress: Padded<AtomicU64>,
-    /// The progress that direct reads have to wait for, or zero. Every read loads it.
+    /// The value that `progress` must reach before direct reads may continue, or zero if they need
+    /// not wait. Every direct read loads this field.
     awaited: Padded<AtomicU64>,
 }
 
 impl ReadBarrier {
-    /// For the core: runs `write`, which starts by asking whether it has been abandoned.
+    /// Runs `write` on the core. `write` must start by checking whether it has been abandoned.
     #[inline]
     pub fn during_write<T>(&self, write: impl FnOnce() -> T) -> T {
         let progress = self.progress.0.load(Relaxed);
         self.progress.0.store(progress + 1, Relaxed);
-        // Pairs with the fence below: the core sees that the write is abandoned, or its caller sees this.
+        // Pairs with the fence in `note_abandoned`: either the core sees that the write is
+        // abandoned, or the caller sees the odd `progress`.
         fence(SeqCst);
         let result = write();
         self.progress.0.store(progress + 2, Release);
         result
     }
 
-    /// For a caller that has just abandoned a write.
+    /// Blocks direct reads until the write in progress, if any, has ended. A caller must call this
+    /// right after it abandons a write.
     #[cold]
     pub fn note_abandoned(&self) {
         fence(SeqCst);
@@ -42,7 +47,7 @@ impl ReadBarrier {
         }
     }
 
-    /// Turns readers away for good.
+    /// Blocks direct reads permanently.
     pub fn stop(&self) {
         self.awaited.0.swap(STOPPED, AcqRel);
     }

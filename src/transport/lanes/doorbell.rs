@@ -1,7 +1,8 @@
-//! The handshake between an executor that parks and those who bring it work.
+//! Wakes a parked executor without losing a wake-up.
 //!
-//! The executor arms the bell, looks for work once more, and sleeps. Others publish their work
-//! and then ring. Each side has a full fence in between, so at least one sees the other.
+//! The executor arms the doorbell, checks for work once more, and parks. A sender publishes its
+//! work and then rings. Each side has a sequentially consistent fence between its two steps, so
+//! either the executor sees the work or the sender sees that the doorbell is armed.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
@@ -31,19 +32,21 @@ impl Doorbell {
         Ok((doorbell, fd))
     }
 
-    /// Makes sure that the executor sees what this thread has published.
+    /// Wakes the executor if the doorbell is armed. Call this after publishing work.
     pub fn ring(&self) {
         fence(SeqCst);
         if self.is_armed.load(Relaxed)
             && self.is_armed.swap(false, Relaxed)
             && let Some(fd) = self.eventfd.upgrade()
         {
-            // This fails only if the count is full, and then the descriptor is readable anyway.
+            // The write fails only if the counter is full, and then the descriptor is readable
+            // anyway.
             let _ = rustix::io::write(&fd, &1u64.to_ne_bytes());
         }
     }
 
-    /// After this, work that the executor does not see will be followed by a ring.
+    /// Prepares to park. After this call, any work that the executor does not see is followed by a
+    /// ring that makes the descriptor readable.
     pub fn arm(&self) {
         self.is_armed.swap(true, Relaxed);
         fence(SeqCst);
@@ -55,8 +58,9 @@ impl Doorbell {
 
     /// Blocks the thread until the doorbell of `fd` rings, one of `others` is readable, or `timeout`
     /// has passed.
-    pub fn sleep(fd: &OwnedFd, others: &[RawFd], timeout: Option<Duration>) {
-        // SAFETY: polling does nothing to a descriptor, so one that has been closed costs only a wake-up.
+    pub fn park(fd: &OwnedFd, others: &[RawFd], timeout: Option<Duration>) {
+        // SAFETY: polling does not change a descriptor, so a descriptor that has been closed costs
+        // only a spurious wake-up.
         let others = others
             .iter()
             .map(|&fd| unsafe { BorrowedFd::borrow_raw(fd) });
@@ -64,15 +68,15 @@ impl Doorbell {
             .map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN))
             .collect();
         let timeout = timeout.and_then(|time| Timespec::try_from(time).ok());
-        // An interruption is one more reason to look for work.
+        // An interrupted poll is just an early wake-up.
         let _ = poll(&mut fds, timeout.as_ref());
         if !fds[0].revents().is_empty() {
-            Self::silence(fd);
+            Self::drain(fd);
         }
     }
 
-    /// Takes in any rings. True if there were some.
-    pub fn silence(fd: &OwnedFd) -> bool {
+    /// Clears any pending rings from `fd`, and returns whether there were some.
+    pub fn drain(fd: &OwnedFd) -> bool {
         rustix::io::read(fd, &mut [0; 8]).is_ok()
     }
 }

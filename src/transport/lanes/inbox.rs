@@ -1,28 +1,32 @@
-//! All the lanes into one core. Their number is fixed: threads with a low seat have a lane to
-//! themselves, and any others share the last one under a lock.
+//! All the lanes into one core. Their number is fixed: threads with a low thread index each have
+//! their own lane, and all other threads share the last lane under a lock.
 //!
-//! The core polls only lanes marked active, so its cost follows the callers that are busy now.
+//! The core polls only the lanes that are marked active, so its cost depends on how many callers
+//! are busy now.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::{Arc, PoisonError};
 
+use super::doorbell::Doorbell;
 use super::ring::Ring;
 use super::sync::{AtomicBool, AtomicU64, Mutex, fence};
-use super::{Doorbell, thread_index};
+use super::thread_index;
 
 pub(crate) struct Inbox<T> {
     lanes: Box<[Ring<T>]>,
-    /// A bit for each lane. One that holds anything is marked, or its sender is about to mark it.
+    /// One bit per lane. A lane that is not empty has its bit set, or its sender is about to set
+    /// it.
     active: Box<[AtomicU64]>,
     shared_lane: Mutex<()>,
     has_receiver: AtomicBool,
-    /// Once this is set, whoever holds `discarding` is the consumer of every lane.
+    /// Once this flag is set, the thread that holds `discarding` is the consumer of every lane.
     is_closed: AtomicBool,
     discarding: Mutex<()>,
     pub doorbell: Doorbell,
 }
 
 impl<T> Inbox<T> {
+    /// The memory that the lanes of an inbox use.
     pub const fn bytes(lanes: usize, lane_capacity: usize) -> usize {
         lanes * Ring::<T>::bytes(lane_capacity)
     }
@@ -39,8 +43,8 @@ impl<T> Inbox<T> {
         }
     }
 
-    /// Queues `value`, or gives it back if this thread's lane is full. If the receiver has gone,
-    /// or goes before it takes the value, the value is dropped.
+    /// Queues `value`, or returns it if this thread's lane is full. If the receiver is dropped
+    /// before it has taken the value, the value is dropped too.
     #[inline]
     pub fn send(&self, value: T) -> Result<(), T> {
         let mut value = Some(value);
@@ -48,7 +52,8 @@ impl<T> Inbox<T> {
         value.map_or(Ok(()), Err)
     }
 
-    /// The same for several, at the cost of one. Those that find no room are left where they are.
+    /// Queues several values with one fence and at most one ring. Each queued value is taken out of
+    /// its `Option`, and values that do not fit in the lane stay there.
     #[inline]
     pub fn send_all<'a>(&self, values: impl IntoIterator<Item = &'a mut Option<T>>)
     where
@@ -58,13 +63,15 @@ impl<T> Inbox<T> {
         let lane = thread_index::current().map_or(shared, |thread_index| thread_index.min(shared));
         let lock = (lane == shared).then(|| self.shared_lane.lock());
         for value in values {
-            // SAFETY: the lane is that of this thread's seat, or we hold its lock.
+            // SAFETY: there is no concurrent `push`. Either only this thread has the lane's thread
+            // index, or the lane is the shared one and we hold its lock.
             *value = value
                 .take()
                 .and_then(|value| unsafe { self.lanes[lane].push(value) }.err());
         }
         drop(lock);
-        // Pairs with the fences in `retire_lanes` and in the receiver's drop.
+        // Pairs with the fences in `retire_lanes` and in `Receiver::drop`: either the receiver sees
+        // the values, or this thread sees the cleared bit or the closed inbox.
         fence(SeqCst);
         let (word, bit) = (&self.active[lane / 64], 1 << (lane % 64));
         if word.load(Relaxed) & bit == 0 {
@@ -81,16 +88,17 @@ impl<T> Inbox<T> {
         self.is_closed.load(Acquire)
     }
 
-    /// Drops all that is in `lane`, once the inbox is closed.
+    /// Drops every value in `lane`. The inbox must be closed.
     #[cold]
     fn discard(&self, lane: usize) {
         let lock = self
             .discarding
             .lock()
             .unwrap_or_else(PoisonError::into_inner);
-        // SAFETY: the receiver popped its last before it closed the inbox, and we hold the lock.
+        // SAFETY: there is no concurrent `pop`. The receiver made its last `pop` before it closed
+        // the inbox, and we hold the `discarding` lock.
         let values: Vec<T> = std::iter::from_fn(|| unsafe { self.lanes[lane].pop() }).collect();
-        // Dropping a value can run code that sends.
+        // Unlock first, because dropping a value can run code that sends.
         drop(lock);
         drop(values);
     }
@@ -99,7 +107,7 @@ impl<T> Inbox<T> {
 /// The core's end of an inbox. Dropping it closes the inbox.
 pub(crate) struct Receiver<T> {
     inbox: Arc<Inbox<T>>,
-    /// The lane that goes first next time.
+    /// The lane at which the next `receive` starts.
     next_lane: usize,
 }
 
@@ -121,13 +129,15 @@ impl<T> Receiver<T> {
         }
     }
 
-    /// Passes up to `limit` values to `take`. Lanes take turns, so none can starve another.
+    /// Passes up to `limit` values to `take`. Lanes are served round-robin, so none can starve
+    /// another.
     #[inline]
     pub fn receive(&mut self, limit: usize, mut take: impl FnMut(T)) {
         let Inbox { lanes, active, .. } = &*self.inbox;
         let (first_word, first_bit) = (self.next_lane / 64, self.next_lane % 64);
         let mut left = limit;
-        // The first word comes up twice: from `first_bit` on, and at the end for the bits before.
+        // The first word is visited twice: at the start for the bits from `first_bit` on, and at
+        // the end for the bits before it.
         for step in 0..=active.len() {
             let at = first_word + step;
             let at = if at < active.len() {
@@ -154,14 +164,17 @@ impl<T> Receiver<T> {
         }
     }
 
-    /// After this, a look that finds nothing can be followed by sleep. The bell is armed first:
-    /// a sender that marks its lane in between rings only this once.
+    /// Prepares to park: if a `receive` after this call finds nothing, the core may park.
+    ///
+    /// The doorbell is armed before the lanes are retired. A sender rings only when it marks its
+    /// lane. In the other order, it could mark its lane and ring between the two steps, and its
+    /// next request would then not wake the core.
     pub fn prepare_to_park(&mut self) {
         self.inbox.doorbell.arm();
         self.retire_lanes();
     }
 
-    /// Stops polling the lanes that are empty. Their next senders will ring the doorbell.
+    /// Marks the empty lanes as inactive. The next sender on such a lane rings the doorbell.
     pub fn retire_lanes(&mut self) {
         let Inbox { lanes, active, .. } = &*self.inbox;
         for (at, word) in active.iter().enumerate() {

@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 
 use event_listener::Event;
 
-use super::waker::confined;
+use super::waker::with_wrapped_waker;
 
 pub(crate) struct Latch<T> {
     value: OnceLock<T>,
@@ -21,7 +21,7 @@ impl<T> Default for Latch<T> {
 }
 
 impl<T: Clone> Latch<T> {
-    /// Only the first call counts.
+    /// Sets the value and wakes the waiters. Later calls do not change the value.
     pub fn set(&self, value: T) {
         let _ = self.value.set(value);
         self.was_set.notify(usize::MAX);
@@ -36,7 +36,7 @@ impl<T: Clone> Latch<T> {
             let was_set = self.was_set.listen();
             match self.value.get() {
                 Some(value) => return value.clone(),
-                None => confined(was_set).await,
+                None => with_wrapped_waker(was_set).await,
             }
         }
     }

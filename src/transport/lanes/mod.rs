@@ -1,5 +1,6 @@
-//! How messages cross threads: a lane from each caller thread to each core, a slot that carries
-//! one request there and its reply back, and a doorbell for a core that has parked.
+//! How messages cross threads: a lane from each calling thread to each core (`inbox.rs`), a cell
+//! that carries one request there and its reply back (`request_cell.rs`), and a doorbell that wakes
+//! a parked core (`doorbell.rs`).
 //!
 //! All of this crate's `unsafe` is here. `tests/loom` model-checks the protocols between threads.
 

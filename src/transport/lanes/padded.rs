@@ -1,6 +1,6 @@
-//! Keeping a value apart from others in the processor's caches.
+//! Padding against false sharing.
 
-/// It has a pair of cache lines to itself, since processors fetch lines in pairs.
+/// Gives a value two cache lines to itself, because processors fetch lines in pairs.
 #[derive(Default)]
 #[repr(align(128))]
 pub(crate) struct Padded<T>(pub T);

@@ -1,8 +1,10 @@
-//! One request and its reply, in one allocation that goes to a core and comes back.
+//! A one-shot channel that carries a request to a core and its reply back, in one reusable
+//! allocation.
 //!
-//! The caller keeps a [`Pending`] and the core gets a [`Responder`], which has the contents until
-//! it is dropped. Dropping it is what replies, so a core that stops, even by a panic, answers all
-//! that it holds. Either end may go first, on any thread, and the later one frees the slot.
+//! The caller keeps a [`Pending`], and the core gets a [`Responder`]. The responder owns the
+//! contents, and dropping it sends the reply. A core that stops, even by a panic, therefore answers
+//! every request that it holds. Either end may be dropped first, on any thread, and the end that
+//! finishes last owns the cell.
 
 use std::future::Future;
 use std::ops::{Deref, DerefMut};
@@ -12,15 +14,15 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::task::{Context, Poll, Waker};
 
 use super::sync::{AtomicU32, UnsafeCell, yield_now};
-use super::waker::confine;
+use super::waker::wrap_waker;
 
-/// The waker is set, and the caller leaves it alone until it has cleared this again.
+/// The waker is set. The caller does not touch the waker until it has cleared this bit again.
 const HAS_WAKER: u32 = 1;
-/// The responder is taking the waker, and will be done in a moment.
+/// The responder is taking the waker, and is about to set `DONE`.
 const WAKING: u32 = 2;
-/// The responder has gone.
+/// The responder has been dropped.
 const DONE: u32 = 4;
-/// The caller has gone.
+/// The caller has dropped its `Pending`.
 const ABANDONED: u32 = 8;
 
 #[repr(C, align(64))]
@@ -41,66 +43,67 @@ impl<T> RequestCell<T> {
 
     #[inline]
     pub fn contents(&mut self) -> &mut T {
-        // SAFETY: `&mut self` exists only while the slot is not split.
+        // SAFETY: `&mut self` exists only while the cell is not split.
         self.contents.with_mut(|contents| unsafe { &mut *contents })
     }
 
     #[inline]
     pub fn split(self: Box<Self>) -> (Pending<T>, Responder<T>) {
         self.state.store(0, Relaxed);
-        let slot = NonNull::from(Box::leak(self));
-        (Pending(Some(slot)), Responder(slot))
+        let cell = NonNull::from(Box::leak(self));
+        (Pending(Some(cell)), Responder(cell))
     }
 }
 
-/// The caller's end: a future of the slot, once the responder is done with it.
+/// The caller's end: a future that returns the cell once the responder has been dropped.
 pub(crate) struct Pending<T>(Option<NonNull<RequestCell<T>>>);
 
-// SAFETY: the contents belong to one end at a time, handed over through `state`.
+// SAFETY: the contents belong to one end at a time, and are handed over through `state`.
 unsafe impl<T: Send> Send for Pending<T> {}
 // SAFETY: a shared `Pending` only reads `state`.
 unsafe impl<T: Send> Sync for Pending<T> {}
 
 impl<T> Pending<T> {
     #[inline]
-    fn slot(&self) -> &RequestCell<T> {
-        // SAFETY: the slot is not freed before this end has taken or abandoned it.
-        unsafe { self.0.expect("the slot has not been taken").as_ref() }
+    fn cell(&self) -> &RequestCell<T> {
+        // SAFETY: the cell is not freed before this end has taken or abandoned it.
+        unsafe { self.0.expect("the cell has not been taken").as_ref() }
     }
 
     #[inline]
     pub fn is_done(&self) -> bool {
-        self.0.is_none() || self.slot().state.load(Acquire) & DONE != 0
+        self.0.is_none() || self.cell().state.load(Acquire) & DONE != 0
     }
 
-    /// The contents, once the responder is done with them.
+    /// The contents, if the responder has been dropped.
     #[inline]
     pub fn peek(&mut self) -> Option<&T> {
         let is_ours = self.0.is_some() && self.is_done();
-        // SAFETY: the responder has gone, and only this end can reach them.
-        is_ours.then(|| self.slot().contents.with(|contents| unsafe { &*contents }))
+        // SAFETY: the responder has been dropped, so only this end can reach the contents.
+        is_ours.then(|| self.cell().contents.with(|contents| unsafe { &*contents }))
     }
 
-    /// Leaves `waker` for the responder, whose thread may drop it. False if it is too late for that.
+    /// Stores `waker` for the responder to wake. The responder's thread may drop the waker. Returns
+    /// false if the responder is already waking or done.
     pub fn register(&mut self, waker: &Waker) -> bool {
-        let slot = self.slot();
+        let cell = self.cell();
         let change = |from, to| {
-            slot.state
+            cell.state
                 .compare_exchange(from, to, AcqRel, Acquire)
                 .is_ok()
         };
-        let state = slot.state.load(Acquire);
+        let state = cell.state.load(Acquire);
         if state != 0 && !change(HAS_WAKER, 0) {
             return false;
         }
         // SAFETY: the responder touches the waker only while `HAS_WAKER` is set.
-        slot.waker
-            .with_mut(|cell| unsafe { *cell = Some(waker.clone()) });
+        cell.waker
+            .with_mut(|stored| unsafe { *stored = Some(waker.clone()) });
         if change(0, HAS_WAKER) {
             return true;
         }
-        // SAFETY: as above.
-        slot.waker.with_mut(|cell| unsafe { *cell = None });
+        // SAFETY: `HAS_WAKER` was not set, so the responder does not touch the waker.
+        cell.waker.with_mut(|stored| unsafe { *stored = None });
         false
     }
 }
@@ -110,7 +113,7 @@ impl<T> Future for Pending<T> {
 
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        if !self.is_done() && self.register(&confine(cx.waker())) {
+        if !self.is_done() && self.register(&wrap_waker(cx.waker())) {
             return Poll::Pending;
         }
         if !self.is_done() {
@@ -119,42 +122,42 @@ impl<T> Future for Pending<T> {
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
-        let slot = self.0.take().expect("polled after it was ready");
-        // SAFETY: it came from a box, and the responder has gone.
-        Poll::Ready(unsafe { Box::from_raw(slot.as_ptr()) })
+        let cell = self.0.take().expect("polled after it was ready");
+        // SAFETY: the pointer came from the box in `split`, and the responder has been dropped.
+        Poll::Ready(unsafe { Box::from_raw(cell.as_ptr()) })
     }
 }
 
 impl<T> Drop for Pending<T> {
     #[inline]
     fn drop(&mut self) {
-        if let Some(slot) = self.0
-            && self.slot().state.fetch_or(ABANDONED, AcqRel) & DONE != 0
+        if let Some(cell) = self.0
+            && self.cell().state.fetch_or(ABANDONED, AcqRel) & DONE != 0
         {
-            // SAFETY: it came from a box, and the responder has gone.
-            drop(unsafe { Box::from_raw(slot.as_ptr()) });
+            // SAFETY: the pointer came from the box in `split`, and the responder has been dropped.
+            drop(unsafe { Box::from_raw(cell.as_ptr()) });
         }
     }
 }
 
-/// The core's end, which dereferences to the contents.
+/// The core's end, which dereferences to the contents. Dropping it sends the reply.
 pub(crate) struct Responder<T>(NonNull<RequestCell<T>>);
 
-// SAFETY: as for `Pending`.
+// SAFETY: the contents belong to one end at a time, and are handed over through `state`.
 unsafe impl<T: Send> Send for Responder<T> {}
 
 impl<T> Responder<T> {
     #[inline]
-    fn slot(&self) -> &RequestCell<T> {
-        // SAFETY: the slot is not freed before this end is done.
+    fn cell(&self) -> &RequestCell<T> {
+        // SAFETY: the cell is not freed before this end has set `DONE`.
         unsafe { self.0.as_ref() }
     }
 
-    /// Whether the caller has dropped its future. If that happened before anything else that
-    /// this thread has received, the answer is yes.
+    /// Whether the caller has dropped its future. This is certain to be true if the drop happened
+    /// before the sending of any message that this thread has since received.
     #[inline]
     pub fn is_abandoned(&self) -> bool {
-        self.slot().state.load(Acquire) & ABANDONED != 0
+        self.cell().state.load(Acquire) & ABANDONED != 0
     }
 }
 
@@ -163,16 +166,16 @@ impl<T> Deref for Responder<T> {
 
     #[inline]
     fn deref(&self) -> &T {
-        // SAFETY: the contents are this end's until it is dropped.
-        self.slot().contents.with(|contents| unsafe { &*contents })
+        // SAFETY: this end owns the contents until it is dropped.
+        self.cell().contents.with(|contents| unsafe { &*contents })
     }
 }
 
 impl<T> DerefMut for Responder<T> {
     #[inline]
     fn deref_mut(&mut self) -> &mut T {
-        // SAFETY: as in `deref`.
-        self.slot()
+        // SAFETY: this end owns the contents until it is dropped.
+        self.cell()
             .contents
             .with_mut(|contents| unsafe { &mut *contents })
     }
@@ -181,18 +184,22 @@ impl<T> DerefMut for Responder<T> {
 impl<T> Drop for Responder<T> {
     #[inline]
     fn drop(&mut self) {
-        let state = &self.slot().state;
+        let state = &self.cell().state;
         if state.compare_exchange(0, DONE, AcqRel, Relaxed).is_ok() {
             return;
         }
-        // The waker comes out first: once the slot is done, the caller may reuse or free it.
+        // Take the waker first: once `DONE` is set, the caller may reuse or free the cell.
         let mut waker = None;
         if state.fetch_or(WAKING, AcqRel) & HAS_WAKER != 0 {
             // SAFETY: with `WAKING` set, the caller can no longer take the waker back.
-            waker = self.slot().waker.with_mut(|cell| unsafe { (*cell).take() });
+            waker = self
+                .cell()
+                .waker
+                .with_mut(|stored| unsafe { (*stored).take() });
         }
         if state.fetch_or(DONE, AcqRel) & ABANDONED != 0 {
-            // SAFETY: it came from a box, and the caller has gone.
+            // SAFETY: the pointer came from the box in `split`, and the caller has abandoned the
+            // cell.
             drop(unsafe { Box::from_raw(self.0.as_ptr()) });
         } else if let Some(waker) = waker {
             waker.wake();

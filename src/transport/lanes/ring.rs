@@ -1,23 +1,24 @@
-//! A bounded ring with one producer and one consumer.
+//! A bounded ring buffer with one producer and one consumer.
 //!
-//! Each entry carries its own turn, so a waiting consumer watches one cache line and gets the
-//! value with it. The producer looks at the consumer's position only when it seems to be full.
+//! Each slot has its own sequence number, so a waiting consumer polls one cache line and gets the
+//! value in that same line. The producer reads the consumer's position only when the ring seems to
+//! be full.
 
 use std::mem::MaybeUninit;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::sync::{AtomicU32, UnsafeCell};
 
-struct Entry<T> {
-    /// One more than the position that was last written here.
-    turn: AtomicU32,
+struct RingSlot<T> {
+    /// One more than the position that was last written to this slot.
+    sequence: AtomicU32,
     value: UnsafeCell<MaybeUninit<T>>,
 }
 
 #[repr(align(64))]
 struct Producer {
     position: AtomicU32,
-    /// The position at which the ring was last known to be full.
+    /// The position at which the ring would be full, given the consumer's position as last read.
     limit: AtomicU32,
 }
 
@@ -27,28 +28,28 @@ struct Consumer {
 }
 
 pub(super) struct Ring<T> {
-    entries: Box<[Entry<T>]>,
+    slots: Box<[RingSlot<T>]>,
     producer: Producer,
     consumer: Consumer,
 }
 
-// SAFETY: each value is written by the producer and then read once by the consumer, ordered by
-// its entry's turn.
+// SAFETY: each value is written by the producer and then read once by the consumer. The slot's
+// sequence number orders the read after the write.
 unsafe impl<T: Send> Sync for Ring<T> {}
 
 impl<T> Ring<T> {
     pub const fn bytes(capacity: usize) -> usize {
-        size_of::<Self>() + capacity * size_of::<Entry<T>>()
+        size_of::<Self>() + capacity * size_of::<RingSlot<T>>()
     }
 
     pub fn new(capacity: usize) -> Self {
         assert!(capacity.is_power_of_two());
-        let new_entry = |_| Entry {
-            turn: AtomicU32::new(0),
+        let new_slot = |_| RingSlot {
+            sequence: AtomicU32::new(0),
             value: UnsafeCell::new(MaybeUninit::uninit()),
         };
         Self {
-            entries: (0..capacity).map(new_entry).collect(),
+            slots: (0..capacity).map(new_slot).collect(),
             producer: Producer {
                 position: AtomicU32::new(0),
                 limit: AtomicU32::new(capacity as u32),
@@ -60,31 +61,31 @@ impl<T> Ring<T> {
     }
 
     #[inline]
-    fn entry(&self, position: u32) -> &Entry<T> {
-        &self.entries[position as usize & (self.entries.len() - 1)]
+    fn slot(&self, position: u32) -> &RingSlot<T> {
+        &self.slots[position as usize & (self.slots.len() - 1)]
     }
 
-    /// Adds `value`, or gives it back if the ring is full.
+    /// Adds `value`, or returns it if the ring is full.
     ///
     /// # Safety
-    /// Every other `push` happens before or after this one.
+    /// Every other `push` must happen before or after this call, never concurrently.
     #[inline]
     pub unsafe fn push(&self, value: T) -> Result<(), T> {
         let position = self.producer.position.load(Relaxed);
         if position == self.producer.limit.load(Relaxed) {
             let consumed = self.consumer.position.load(Acquire);
-            let limit = consumed.wrapping_add(self.entries.len() as u32);
+            let limit = consumed.wrapping_add(self.slots.len() as u32);
             if position == limit {
                 return Err(value);
             }
             self.producer.limit.store(limit, Relaxed);
         }
-        let (entry, next) = (self.entry(position), position.wrapping_add(1));
-        // SAFETY: the consumer has left this entry, and will not return before the turn changes.
-        entry
-            .value
+        let (slot, next) = (self.slot(position), position.wrapping_add(1));
+        // SAFETY: the consumer has finished with this slot, and will not read its value again
+        // before the sequence number changes.
+        slot.value
             .with_mut(|cell| unsafe { cell.write(MaybeUninit::new(value)) });
-        entry.turn.store(next, Release);
+        slot.sequence.store(next, Release);
         self.producer.position.store(next, Relaxed);
         Ok(())
     }
@@ -93,24 +94,23 @@ impl<T> Ring<T> {
     #[inline]
     pub fn is_empty(&self) -> bool {
         let position = self.consumer.position.load(Relaxed);
-        self.entry(position).turn.load(Acquire) != position.wrapping_add(1)
+        self.slot(position).sequence.load(Acquire) != position.wrapping_add(1)
     }
 
     /// Takes the oldest value.
     ///
     /// # Safety
-    /// Every other `pop` happens before or after this one.
+    /// Every other `pop` must happen before or after this call, never concurrently.
     #[inline]
     pub unsafe fn pop(&self) -> Option<T> {
         if self.is_empty() {
             return None;
         }
         let position = self.consumer.position.load(Relaxed);
-        let entry = self.entry(position);
-        // SAFETY: the turn says that the entry is written, and it is read only this once.
-        let value = entry
-            .value
-            .with(|cell| unsafe { cell.read().assume_init() });
+        let slot = self.slot(position);
+        // SAFETY: the sequence number shows that the slot has been written, and the value is read
+        // only this once.
+        let value = slot.value.with(|cell| unsafe { cell.read().assume_init() });
         self.consumer
             .position
             .store(position.wrapping_add(1), Release);

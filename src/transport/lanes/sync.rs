@@ -1,4 +1,5 @@
-//! The primitives under the lanes. The model checker compiles the lanes with its own in their place.
+//! The synchronization primitives that the lanes use. `tests/loom` replaces this module with
+//! loom's.
 
 pub(super) use std::sync::Mutex;
 pub(super) use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, fence};

@@ -1,7 +1,7 @@
-//! A small number for each caller thread, which picks its lane to every core of every cache.
+//! Gives each calling thread a small index, which picks its lane to every core of every cache.
 //!
-//! No two living threads have the same seat. A thread gives its seat back as it exits, and the
-//! next one carries on in the same lanes, so there is nothing to leak.
+//! No two living threads have the same index. A thread returns its index when it exits, and the
+//! next thread to get that index reuses the same lanes, so nothing leaks.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -9,12 +9,12 @@ use std::sync::{Mutex, PoisonError};
 
 struct ThreadIndexes {
     issued: usize,
-    /// The lowest seats have lanes to themselves, so they go out first.
+    /// The lowest indexes have their own lanes, so they are reused first.
     returned: BinaryHeap<Reverse<usize>>,
 }
 
-/// The lock also orders a seat's last use by one thread before its first by the next.
-static SEATS: Mutex<ThreadIndexes> = Mutex::new(ThreadIndexes {
+/// The lock also orders an index's last use by one thread before its first use by the next.
+static INDEXES: Mutex<ThreadIndexes> = Mutex::new(ThreadIndexes {
     issued: 0,
     returned: BinaryHeap::new(),
 });
@@ -23,31 +23,35 @@ struct ThreadIndex(usize);
 
 impl ThreadIndex {
     fn take() -> Self {
-        let mut seats = SEATS.lock().unwrap_or_else(PoisonError::into_inner);
-        let number = seats.returned.pop().map_or(seats.issued, |seat| seat.0);
-        seats.issued = seats.issued.max(number + 1);
+        let mut indexes = INDEXES.lock().unwrap_or_else(PoisonError::into_inner);
+        let number = indexes
+            .returned
+            .pop()
+            .map_or(indexes.issued, |index| index.0);
+        indexes.issued = indexes.issued.max(number + 1);
         Self(number)
     }
 }
 
 impl Drop for ThreadIndex {
     fn drop(&mut self) {
-        let mut seats = SEATS.lock().unwrap_or_else(PoisonError::into_inner);
-        seats.returned.push(Reverse(self.0));
+        let mut indexes = INDEXES.lock().unwrap_or_else(PoisonError::into_inner);
+        indexes.returned.push(Reverse(self.0));
     }
 }
 
 thread_local! {
-    static SEAT: ThreadIndex = ThreadIndex::take();
+    static INDEX: ThreadIndex = ThreadIndex::take();
 }
 
-/// This thread's seat, unless it is exiting and has given it back.
+/// This thread's index, or `None` if the thread is exiting and has returned it.
 #[inline]
 pub(super) fn current() -> Option<usize> {
-    SEAT.try_with(|seat| seat.0).ok()
+    INDEX.try_with(|index| index.0).ok()
 }
 
-/// A small number that, as a rule, no other living thread has.
+/// This thread's index, or 0 if the thread is exiting. Use it only where two threads can safely
+/// share a number.
 #[inline]
 pub(crate) fn thread_number() -> usize {
     current().unwrap_or(0)
@@ -55,8 +59,8 @@ pub(crate) fn thread_number() -> usize {
 
 #[cfg(test)]
 #[test]
-fn seats_are_reused() {
-    let seats = (0..3000).map(|_| std::thread::spawn(current).join().unwrap().unwrap());
+fn thread_indexes_are_reused() {
+    let indexes = (0..3000).map(|_| std::thread::spawn(current).join().unwrap().unwrap());
     // Other tests' threads hold a few.
-    assert!(seats.max().unwrap() < 60);
+    assert!(indexes.max().unwrap() < 60);
 }

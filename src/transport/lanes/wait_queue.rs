@@ -1,12 +1,12 @@
-//! Where callers wait for room in something that a core owns. They wait outside the lanes, in
-//! their own memory, so that a full queue holds up nobody who does not need it.
+//! Where callers wait for room in a lane or in one of a shard's queues. They wait outside the
+//! lanes, in their own memory, so a full queue delays only the callers that need it.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use event_listener::Event;
 
-use super::waker::confined;
+use super::waker::with_wrapped_waker;
 
 #[derive(Default)]
 pub(crate) struct WaitQueue {
@@ -15,11 +15,12 @@ pub(crate) struct WaitQueue {
 }
 
 impl WaitQueue {
-    /// Joins the line. The caller must then ring the core's doorbell.
+    /// Joins the queue, and returns a future that is ready when the caller should retry. The caller
+    /// must then ring the core's doorbell.
     pub fn join(&self) -> impl Future<Output = ()> + use<> {
         let listener = self.event.listen();
         self.has_waiters.store(true, SeqCst);
-        confined(listener)
+        with_wrapped_waker(listener)
     }
 
     #[inline]
@@ -27,7 +28,7 @@ impl WaitQueue {
         self.has_waiters.load(Relaxed)
     }
 
-    /// Lets up to `count` more callers try again.
+    /// Wakes up to `count` more waiters, so that they retry.
     pub fn admit(&self, count: usize) {
         self.has_waiters.swap(false, SeqCst);
         if self.event.notify_additional(count) == count {

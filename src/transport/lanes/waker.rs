@@ -1,9 +1,9 @@
-//! Leaving a caller's waker with another thread, without letting that thread drop it.
+//! Lets another thread hold and wake a caller's waker, without ever dropping it there.
 //!
 //! Dropping a glommio waker on another thread races with the end of its task, and corrupts memory.
-//! Waking it by reference is safe. Nothing tells a glommio waker from any other, so every waker that
-//! leaves its thread is wrapped. The wrapper wakes by reference, and the thread keeps a reference to
-//! the wrapper until no other thread has one.
+//! Waking it by reference is safe. A glommio waker cannot be told from any other, so every waker
+//! that leaves its thread is wrapped. The wrapper wakes by reference, and the waker's own thread
+//! keeps a reference to the wrapper until no other thread has one.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -12,27 +12,30 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Wake, Waker};
 
-/// More than one, so that wrappers are freed faster than they are made.
-const LOOKS_PER_WAIT: usize = 2;
+/// How many old wrappers are checked for each new one. It is more than one, so that wrappers are
+/// freed faster than they are made.
+const SWEPT_PER_WRAP: usize = 2;
 
-struct Confined(Waker);
+struct WakerWrapper(Waker);
 
-impl Wake for Confined {
+impl Wake for WakerWrapper {
     fn wake(self: Arc<Self>) {
         self.0.wake_by_ref();
     }
 }
 
-type Wrappers = RefCell<VecDeque<Arc<Confined>>>;
+type Wrappers = RefCell<VecDeque<Arc<WakerWrapper>>>;
 
 thread_local! {
-    /// When the thread exits it lets go of these, since it then runs no task to race with.
+    /// The wrappers that this thread has made, oldest first. The thread may release them when it
+    /// exits, because it then has no task for a drop to race with.
     static WRAPPERS: Wrappers = const { RefCell::new(VecDeque::new()) };
 }
 
-/// Looks at up to `count` of the oldest wrappers. Of those that no other thread has, it returns one
-/// and drops the rest. Dropping a waker can run any code, so the list is not borrowed meanwhile.
-fn sweep(wrappers: &Wrappers, count: usize) -> Option<Arc<Confined>> {
+/// Checks up to `count` of the oldest wrappers. Of those that no other thread holds, one is
+/// returned for reuse and the rest are dropped. Dropping a waker can run any code, so the `RefCell`
+/// is not borrowed during a drop.
+fn sweep(wrappers: &Wrappers, count: usize) -> Option<Arc<WakerWrapper>> {
     let (mut spare, count) = (None, count.min(wrappers.borrow().len()));
     for _ in 0..count {
         let oldest = wrappers.borrow_mut().pop_front();
@@ -44,30 +47,30 @@ fn sweep(wrappers: &Wrappers, count: usize) -> Option<Arc<Confined>> {
     spare
 }
 
-/// Drops the wakers that this thread has left with others, and that they are done with.
+/// Drops this thread's wrapped wakers that no other thread holds any more.
 pub(crate) fn drop_returned_wakers() {
     drop(WRAPPERS.try_with(|wrappers| sweep(wrappers, usize::MAX)));
 }
 
 /// A waker that wakes `waker`, and that any thread may drop.
-pub(super) fn confine(waker: &Waker) -> Waker {
+pub(super) fn wrap_waker(waker: &Waker) -> Waker {
     let wrap = |wrappers: &Wrappers| {
-        let mut spare = sweep(wrappers, LOOKS_PER_WAIT);
-        if let Some(Confined(old)) = spare.as_mut().and_then(Arc::get_mut) {
+        let mut spare = sweep(wrappers, SWEPT_PER_WRAP);
+        if let Some(WakerWrapper(old)) = spare.as_mut().and_then(Arc::get_mut) {
             old.clone_from(waker);
         }
-        let wrapper = spare.unwrap_or_else(|| Arc::new(Confined(waker.clone())));
+        let wrapper = spare.unwrap_or_else(|| Arc::new(WakerWrapper(waker.clone())));
         wrappers.borrow_mut().push_back(wrapper.clone());
         Waker::from(wrapper)
     };
     WRAPPERS.try_with(wrap).unwrap_or_else(|_| waker.clone())
 }
 
-/// Awaits a `future` that leaves its waker with another thread.
-pub(super) async fn confined<T>(future: impl Future<Output = T>) -> T {
+/// Awaits a `future` that hands its waker to another thread.
+pub(super) async fn with_wrapped_waker<T>(future: impl Future<Output = T>) -> T {
     let mut future = pin!(future);
     poll_fn(|cx| {
-        let waker = confine(cx.waker());
+        let waker = wrap_waker(cx.waker());
         future.as_mut().poll(&mut Context::from_waker(&waker))
     })
     .await

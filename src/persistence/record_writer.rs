@@ -1,10 +1,11 @@
-//! The writer of a run's records. Whatever instruction the process dies at, they say nothing untrue:
+//! Writes a run's records to the state directory and flash, in an order that keeps them true
+//! wherever the process is killed:
 //!
 //! | step | state directory | flash |
 //! |---|---|---|
-//! | before the shards recover | both tokens | the old token |
-//! | before any call is served | the new token, second | the new token, first |
-//! | when every shard has saved | closed, first | closed, second |
+//! | before the shards recover | the old and new tokens | keeps the old token |
+//! | before any call is served | 2. only the new token | 1. the new token |
+//! | when every shard has saved | 1. closed | 2. closed |
 
 use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -13,60 +14,60 @@ use slabtier_io::Volume;
 use slabtier_shards::persistence::{ColdReason, Resume, Run, SavedPool, TierRecovery, Verdict};
 use slabtier_shards::{Shard, ShardConfig};
 
-use super::{Recovery, StateDir, flash};
+use super::flash;
+use super::recovery::Recovery;
+use super::state_dir::StateDir;
 use crate::Result;
 
-struct State {
+struct WriterState {
     run: Run,
     recovery: Recovery,
     saved_shards: u32,
 }
 
-/// Each of a cache's cores has a share in this, and the last to end marks the run as closed.
+/// Keeps the run record, and collects what the shards recover and save. The cores share it, and
+/// dropping the last reference marks the run as closed if every shard has saved.
 pub(crate) struct RunRecordWriter {
     pub dir: Option<StateDir>,
     volume: Option<Arc<Volume>>,
-    verdict: Verdict,
+    plan: Verdict,
     nonce: u64,
-    /// Whether anything is kept for the next run.
+    /// Whether the shards save their state for the next run when they close.
     pub is_keeping: bool,
-    state: Mutex<State>,
+    state: Mutex<WriterState>,
 }
 
 impl RunRecordWriter {
-    /// For `run`, which is yet to take anything from the one that `verdict` names.
+    /// Starts the new `run`, which inherits from the earlier run in `plan` if there is one.
     pub fn new(
         mut run: Run,
-        verdict: Verdict,
+        plan: Verdict,
         (dir, volume): (Option<StateDir>, Option<Arc<Volume>>),
         nonce: u64,
         is_keeping: bool,
     ) -> Self {
-        verdict
-            .earlier
-            .iter()
-            .for_each(|earlier| run.follow(earlier));
+        plan.earlier.iter().for_each(|earlier| run.follow(earlier));
         let tier = |cold: Option<ColdReason>| {
             let mut tier = TierRecovery::default();
             tier.cold = cold;
             tier
         };
         let recovery = Recovery {
-            was_killed: verdict
+            was_killed: plan
                 .earlier
                 .as_ref()
                 .is_some_and(|earlier| !earlier.is_closed),
-            dram: tier(verdict.dram),
-            flash: run.has_flash.then(|| tier(verdict.flash)),
+            dram: tier(plan.dram),
+            flash: run.has_flash.then(|| tier(plan.flash)),
         };
         let saved_shards = 0;
         Self {
             is_keeping: is_keeping && (dir.is_some() || volume.is_some()),
             dir,
             volume,
-            verdict,
+            plan,
             nonce,
-            state: Mutex::new(State {
+            state: Mutex::new(WriterState {
                 run,
                 recovery,
                 saved_shards,
@@ -74,7 +75,7 @@ impl RunRecordWriter {
         }
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, WriterState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -82,19 +83,21 @@ impl RunRecordWriter {
         self.state().run.hash_seed
     }
 
+    /// The run that this one recovers from, if any.
     pub fn earlier(&self) -> Option<&Run> {
-        self.verdict.earlier.as_ref()
+        self.plan.earlier.as_ref()
     }
 
-    fn write_state(&self, run: &Run, must_last: bool) -> Result<()> {
+    fn write_to_state_dir(&self, run: &Run, is_durable: bool) -> Result<()> {
         let write = |dir: &StateDir| {
-            dir.write_run(run, must_last)
+            dir.write_run(run, is_durable)
                 .map_err(|cause| dir.unusable(&cause))
         };
         self.dir.as_ref().map_or(Ok(()), write)
     }
 
-    /// Notes the pools. With a state directory they are on record when this returns.
+    /// Puts the pools in the run record. With a state directory, the record is written before this
+    /// returns.
     pub fn note_pools(&self, pools: Vec<SavedPool>, next_pool: u32) -> Result<()> {
         let mut state = self.state();
         let run = Run {
@@ -102,13 +105,15 @@ impl RunRecordWriter {
             next_pool,
             ..state.run.clone()
         };
-        // Only a closed run is trusted after a crash of the machine, and that is one still opening.
-        self.write_state(&run, run.is_closed)?;
+        // Only a record marked as closed is trusted after a crash of the machine, so only that
+        // needs a sync. It is still so marked while this run is opening after a closed one.
+        self.write_to_state_dir(&run, run.is_closed)?;
         state.run = run;
         Ok(())
     }
 
-    /// Has `start` make the shard with `number` from what there is for it.
+    /// Calls `start` to make shard `number` from its saved state, and adds what it recovered to the
+    /// report.
     pub fn resume(
         &self,
         number: usize,
@@ -118,13 +123,13 @@ impl RunRecordWriter {
         let run = self.state().run.clone();
         let trusted = self.earlier().map(|_| run.trusted_tokens());
         let slice = self.volume.as_deref().zip(config.flash.as_ref());
-        let has_image = self.verdict.flash.is_none()
+        let has_image = self.plan.flash.is_none()
             && self.earlier().is_some_and(|earlier| !earlier.has_state_dir);
         let read_image = slice.filter(|_| has_image).map(|(volume, config)| {
             move |bytes: &mut [u8]| flash::read(volume, config.image_offset(), bytes)
         });
         let (shard, [dram, flash]) = start(&Resume {
-            home: self.dir.as_ref().map(|dir| dir.home.of_shard(number)),
+            home: self.dir.as_ref().map(|dir| dir.files.of_shard(number)),
             trusted: trusted.as_ref().map_or(&[], |tokens| tokens),
             token: run.token,
             nonce: self.nonce,
@@ -141,19 +146,19 @@ impl RunRecordWriter {
         Ok(shard)
     }
 
-    /// Puts on record that calls may be served from now on, and returns what was recovered.
+    /// Records that calls may be served from now on, and returns what was recovered.
     pub fn start_running(
         &self,
         flash_error: impl FnOnce(io::Error) -> crate::Error,
     ) -> Result<Recovery> {
-        let State { run, recovery, .. } = &mut *self.state();
+        let WriterState { run, recovery, .. } = &mut *self.state();
         (run.earlier_token, run.is_closed) = (run.token, false);
         let write = |volume: &Arc<Volume>| flash::write_run(volume, run);
         self.volume
             .as_ref()
             .map_or(Ok(()), write)
             .map_err(flash_error)?;
-        self.write_state(run, true)?;
+        self.write_to_state_dir(run, true)?;
         self.dir.iter().for_each(StateDir::keep);
         if self
             .earlier()
@@ -174,7 +179,7 @@ impl RunRecordWriter {
         Ok(recovery.clone())
     }
 
-    /// Keeps what `shard`, which has finished closing, holds.
+    /// Saves `shard`, which has finished closing. `items` has its item counts in DRAM and on flash.
     pub fn save(&self, shard: &mut Shard, config: &ShardConfig, items: [u64; 2]) {
         let slice = self.volume.as_deref().zip(config.flash.as_ref());
         let write_image = |bytes: &[u8]| {
@@ -184,7 +189,8 @@ impl RunRecordWriter {
         };
         if let Err(error) = shard.save(write_image) {
             tracing::warn!(%error, "a shard could not be saved, and may start empty");
-            // An index that is missing from flash shows it. Files that are not synced do not.
+            // The next run can detect a missing flash index, but not files that were left unsynced.
+            // So with a state directory, the run must not be marked as closed.
             if self.dir.is_some() {
                 return;
             }
@@ -197,14 +203,15 @@ impl RunRecordWriter {
 
 impl Drop for RunRecordWriter {
     fn drop(&mut self) {
-        let State {
+        let WriterState {
             run, saved_shards, ..
         } = &mut *self.state();
         if *saved_shards < run.shards {
             return;
         }
         run.is_closed = true;
-        // Flash must hold all that the state says it does, before that is trusted after a crash.
+        // Sync flash first. A closed state directory is trusted after a crash of the machine, so
+        // flash must by then hold everything that the directory's tables refer to.
         let closed = (self.volume.as_deref().map_or(Ok(()), Volume::sync))
             .and_then(|()| {
                 self.dir

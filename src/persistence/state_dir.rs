@@ -1,4 +1,4 @@
-//! The state directory: claiming it, its record of the last run, and the files that it may hold.
+//! Claims, checks and cleans the state directory, and reads and writes its run record.
 
 use std::fmt::Display;
 use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
@@ -19,30 +19,34 @@ const RUN_FILE: &str = "run";
 /// The mode bit of folders such as `/tmp` and `/dev/shm`.
 const STICKY: u32 = 0o1000;
 
-/// Unlocks when it is dropped, though a child that is yet to `exec` may share the descriptor.
-struct Lock(File);
+/// A locked directory. It is unlocked explicitly on drop, because a child process that has not
+/// called `exec` yet may share the descriptor.
+struct DirLock(File);
 
-impl AsFd for Lock {
+impl AsFd for DirLock {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }
 }
 
-impl Drop for Lock {
+impl Drop for DirLock {
     fn drop(&mut self) {
         let _ = self.0.unlock();
     }
 }
 
+/// A state directory that this cache has locked.
 pub(crate) struct StateDir {
     path: PathBuf,
-    pub home: ShardDir,
-    /// What it says of the last run.
+    pub files: ShardDir,
+    /// The run record that the directory held when it was claimed.
     pub found: Half,
-    /// A hash of the machine's boot id and the directory's identity.
+    /// A digest of the machine's boot id and of the directory's device and inode.
     pub place: u64,
-    /// Until it is [kept](Self::keep), dropping this removes what was made for it.
+    /// The directory had no run record, and [`Self::keep`] has not been called. Dropping it then
+    /// removes the cache's files, so that a failed open leaves nothing behind.
     is_new: AtomicBool,
+    /// This cache created the directory itself.
     is_created: bool,
 }
 
@@ -70,12 +74,12 @@ pub(super) fn unusable(path: &Path, cause: &io::Error) -> Error {
             ),
         ),
         _ => {
-            let cure =
+            let remedy =
                 "name a folder that this process can write, or one to be made in such a folder";
             error(
                 path,
                 ErrorKind::Io,
-                format!("cannot be used: {cause}; {cure}"),
+                format!("cannot be used: {cause}; {remedy}"),
             )
         }
     }
@@ -85,7 +89,7 @@ fn is_ours(name: &str) -> bool {
     name.strip_suffix(".new").unwrap_or(name) == RUN_FILE || ShardDir::split_name(name).is_some()
 }
 
-/// The files in the folder at `path`, with the space that each takes.
+/// The name of each file in the directory at `path`, and the bytes that the file occupies.
 pub(super) fn list(path: &Path) -> io::Result<Vec<(String, u64)>> {
     let entries = fs::read_dir(path)?.map(|entry| {
         let entry = entry?;
@@ -94,19 +98,20 @@ pub(super) fn list(path: &Path) -> io::Result<Vec<(String, u64)>> {
             entry.metadata()?.blocks() * 512,
         ))
     });
-    // A file system that is mounted for the purpose comes with this one.
+    // A dedicated file system has `lost+found` in its root.
     entries
         .filter(|entry| !matches!(entry, Ok((name, _)) if name == "lost+found"))
         .collect()
 }
 
-/// What the folder at `path` says of the last run. Anything but a state directory is refused.
+/// Reads the run record of the directory at `path`. Fails if the directory holds another program's
+/// files or a later format version.
 pub(super) fn read_run(path: &Path) -> Result<Half> {
-    let refuse = |holds: String, cure: &str| {
+    let refuse = |holds: String, remedy: &str| {
         Err(error(
             path,
             ErrorKind::Foreign,
-            format!("holds {holds}, and was left as it is; {cure}"),
+            format!("holds {holds}, and was left as it is; {remedy}"),
         ))
     };
     let mut bytes = Vec::new();
@@ -127,12 +132,12 @@ pub(super) fn read_run(path: &Path) -> Result<Half> {
     let has_shards = files
         .iter()
         .any(|(name, _)| ShardDir::split_name(name).is_some());
-    // With nothing of ours beside it, a file that only has our name for it is somebody else's.
-    let is_stranger =
+    // A file named `run` without our signature, and with no shard files beside it, is not ours.
+    let is_foreign =
         matches!(found, Half::Damaged) && !has_shards && !bytes.starts_with(b"slabtier");
     let mut names = files.iter().map(|(name, _)| name);
     match names
-        .find(|name| !is_ours(name) || is_stranger)
+        .find(|name| !is_ours(name) || is_foreign)
         .filter(|_| !matches!(found, Half::Run(_)))
     {
         Some(name) => refuse(
@@ -144,38 +149,38 @@ pub(super) fn read_run(path: &Path) -> Result<Half> {
 }
 
 impl StateDir {
-    /// Makes or opens the folder at `path`, and locks it. Nothing in it changes.
-    pub fn claim(path: &Path) -> Result<Self> {
+    /// Creates or opens the directory at `path`, and locks it. Nothing in it is changed.
+    pub fn claim(path: &Path, boot_id: u64) -> Result<Self> {
         let io_error = |cause: io::Error| unusable(path, &cause);
         let is_created = match DirBuilder::new().mode(0o700).create(path) {
             Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists => false,
             result => result.map(|()| true).map_err(io_error)?,
         };
-        Self::lock(path, is_created).inspect_err(|error| {
+        Self::lock(path, boot_id, is_created).inspect_err(|error| {
             if is_created && error.kind() != ErrorKind::InUse {
                 let _ = fs::remove_dir(path);
             }
         })
     }
 
-    fn lock(path: &Path, is_created: bool) -> Result<Self> {
+    fn lock(path: &Path, boot_id: u64, is_created: bool) -> Result<Self> {
         let io_error = |cause: io::Error| unusable(path, &cause);
         let folder = File::open(path).map_err(io_error)?;
-        let facts = folder.metadata().map_err(io_error)?;
-        if !facts.is_dir() {
+        let metadata = folder.metadata().map_err(io_error)?;
+        if !metadata.is_dir() {
             return Err(error(
                 path,
                 ErrorKind::Io,
                 "is not a folder; name a folder, new or old",
             ));
         }
-        // Its owner could change what is mapped, and so what the cache serves.
-        if facts.uid() != rustix::process::geteuid().as_raw() {
+        // The owner could change the mapped files, and so the values that the cache serves.
+        if metadata.uid() != rustix::process::geteuid().as_raw() {
             let problem =
                 "belongs to another user; name a new folder, which the cache makes for itself";
             return Err(error(path, ErrorKind::Foreign, problem));
         }
-        if facts.mode() & STICKY != 0 {
+        if metadata.mode() & STICKY != 0 {
             let problem = "is shared with other users; name a new folder inside it";
             return Err(error(path, ErrorKind::Foreign, problem));
         }
@@ -187,16 +192,16 @@ impl StateDir {
                 "is in use by another cache, or items of a closed one are still held; close that or drop those",
             ),
         })?;
-        let lock = Arc::new(Lock(folder));
+        let lock = Arc::new(DirLock(folder));
         let found = read_run(path)?;
         let absolute = std::path::absolute(path).map_err(io_error)?;
         Ok(Self {
-            home: ShardDir::new(lock),
+            files: ShardDir::new(lock),
             path: absolute,
             is_new: AtomicBool::new(matches!(found, Half::Empty)),
             is_created,
             found,
-            place: digest(&[boot_id()?, facts.dev(), facts.ino()]),
+            place: digest(&[boot_id, metadata.dev(), metadata.ino()]),
         })
     }
 
@@ -204,7 +209,7 @@ impl StateDir {
         unusable(&self.path, cause)
     }
 
-    /// Fails unless its file system can hold `bytes` of it in all.
+    /// Fails unless the directory can grow to a total of `bytes`.
     pub fn check_space(&self, bytes: u64) -> Result<()> {
         let check = || Ok((rustix::fs::statvfs(&self.path)?, list(&self.path)?));
         let (system, files) = check().map_err(|cause| self.unusable(&cause))?;
@@ -219,7 +224,7 @@ impl StateDir {
             .saturating_add(own_bytes);
         let most_bytes = rustix::process::getrlimit(rustix::process::Resource::Fsize).current;
         let [needs, room] = [bytes, room_bytes].map(Size);
-        // A file system without a limit says that it has no blocks.
+        // A file system without a size limit reports zero blocks.
         let problem = if system.f_blocks != 0 && room_bytes < bytes {
             format!(
                 "needs {needs}, and its file system has space for {room}; enlarge that, or use less dram"
@@ -232,8 +237,9 @@ impl StateDir {
         Err(error(&self.path, ErrorKind::NoSpace, problem))
     }
 
-    /// Closes it to other users, and removes the shards' files that are not `wanted`.
-    pub fn tidy(&self, is_wanted: impl Fn(usize, &str) -> bool) -> io::Result<()> {
+    /// Makes the directory private to its owner, and removes the shard files for which
+    /// `is_wanted(shard, name)` is false.
+    pub fn prepare(&self, is_wanted: impl Fn(usize, &str) -> bool) -> io::Result<()> {
         fs::set_permissions(&self.path, Permissions::from_mode(0o700))?;
         let is_orphan = |name: &String| {
             ShardDir::split_name(name).is_some_and(|(shard, name)| !is_wanted(shard, name))
@@ -244,10 +250,11 @@ impl StateDir {
             .try_for_each(|name| fs::remove_file(self.path.join(name)))
     }
 
-    pub fn write_run(&self, run: &Run, must_last: bool) -> io::Result<()> {
-        self.home.replace(RUN_FILE, &run.encode(), must_last)
+    pub fn write_run(&self, run: &Run, is_durable: bool) -> io::Result<()> {
+        self.files.replace(RUN_FILE, &run.encode(), is_durable)
     }
 
+    /// Keeps a new directory and its files when this value is dropped.
     pub fn keep(&self) {
         self.is_new.store(false, Relaxed);
     }
@@ -264,13 +271,5 @@ impl Drop for StateDir {
                 let _ = fs::remove_dir(&self.path);
             }
         }
-    }
-}
-
-/// A hash of the kernel's id for this boot. Without one, nothing that was not closed is trusted.
-fn boot_id() -> Result<u64> {
-    match fs::read("/proc/sys/kernel/random/boot_id") {
-        Ok(text) => Ok(digest(&text.into_iter().map(u64::from).collect::<Vec<_>>())),
-        Err(_) => crate::startup::random(),
     }
 }

@@ -1,4 +1,4 @@
-//! Whether a cache that is opening goes on from an earlier run.
+//! Reads the run records, and decides whether the cache recovers from an earlier run.
 
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
@@ -9,22 +9,23 @@ use slabtier_shards::persistence::{ColdReason, Half, Run, Verdict};
 
 use super::host;
 use super::plan::Plan;
-use crate::Builder;
-use crate::Result;
 use crate::persistence::{RunRecordWriter, StateDir, read_run, slice_id};
+use crate::{Builder, Result};
 
-fn flash_half(volume: &Volume) -> Half {
+fn record_on_flash(volume: &Volume) -> Half {
     match volume.found() {
         Found::New | Found::Overwritten => Half::Empty,
         Found::Intact => read_run(volume),
-        // Its items are gone, but its record still says whether the state directory is current.
+        // The items on flash are lost, but its record still shows whether the state directory is
+        // current.
         Found::Changed | Found::Damaged => volume
             .as_it_was()
             .map_or(Half::Damaged, |old| read_run(&old)),
     }
 }
 
-fn run_of(
+/// The record of a new run with `plan`.
+fn new_record(
     builder: &Builder,
     plan: &Plan,
     dir: Option<&StateDir>,
@@ -52,35 +53,37 @@ fn run_of(
     })
 }
 
-/// Judges what `dir` and `volume` hold, and changes `plan` to go on from that if it can.
-pub(super) fn judge(
+/// Decides what can be recovered from `dir` and `volume`. To recover, it changes `plan` to the
+/// earlier run's hash seed and, if the user set no number of shards, to that run's number.
+pub(super) fn plan_recovery(
     builder: &Builder,
     plan: &mut Plan,
     dir: Option<StateDir>,
     volume: Option<Arc<Volume>>,
 ) -> Result<RunRecordWriter> {
     let state = dir.as_ref().map_or(Half::Unused, |dir| dir.found.clone());
-    let flash = volume.as_deref().map_or(Half::Unused, flash_half);
-    let judge = |plan: &Plan| {
-        let run = run_of(builder, plan, dir.as_ref(), volume.as_deref())?;
-        let verdict = match builder.warm_restart {
+    let flash = volume.as_deref().map_or(Half::Unused, record_on_flash);
+    let evaluate = |plan: &Plan| {
+        let run = new_record(builder, plan, dir.as_ref(), volume.as_deref())?;
+        let recovery_plan = match builder.warm_restart {
             true => Verdict::of(&run, &state, &flash),
             false => Verdict::cold(ColdReason::NotKept),
         };
-        Ok((run, verdict))
+        Ok((run, recovery_plan))
     };
-    let (mut run, mut verdict) = judge(plan)?;
-    // A key's shard is part of where it is, so a count that was left open stays what it was.
+    let (mut run, mut recovery_plan) = evaluate(plan)?;
+    // Items can be found only with the same number of shards, so keep the earlier number unless the
+    // user set one.
     if let (None, Half::Run(last), _) | (None, _, Half::Run(last)) =
         (builder.shards, &state, &flash)
         && last.shards != run.shards
         && let Ok(other) = Plan::new(&builder.clone().shards(last.shards as usize))
-        && let judged @ (
+        && let evaluated @ (
             _,
             Verdict {
                 earlier: Some(_), ..
             },
-        ) = judge(&other)?
+        ) = evaluate(&other)?
     {
         let (kept, fresh) = (last.shards, run.shards);
         tracing::info!(
@@ -88,11 +91,11 @@ pub(super) fn judge(
             fresh,
             "the earlier number of shards is kept; set `shards` to change it"
         );
-        (*plan, (run, verdict)) = (other, judged);
+        (*plan, (run, recovery_plan)) = (other, evaluated);
     }
     let run_records = RunRecordWriter::new(
         run,
-        verdict,
+        recovery_plan,
         (dir, volume),
         host::random()?,
         builder.warm_restart,
