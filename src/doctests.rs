@@ -1,23 +1,36 @@
-//! Compiles and runs the manual's examples as tests.
+//! Compiles and runs the Rust examples of the README and of every page in `docs/` as tests.
+//!
+//! Rustdoc takes a code block with no language for Rust, so mark other blocks as `text` or `sh`.
 
-#[doc = include_str!("../README.md")]
-struct Readme;
+/// Attaches each page to an empty struct, whose name then appears in the names of its tests.
+macro_rules! pages {
+    ($($(#[$condition:meta])? $name:ident: $path:literal,)+) => {$(
+        $(#[$condition])?
+        #[doc = include_str!($path)]
+        struct $name;
+    )+};
+}
 
-#[doc = include_str!("../docs/guide.md")]
-struct Guide;
-
-#[doc = include_str!("../docs/memory.md")]
-struct Memory;
-
-#[doc = include_str!("../docs/admission.md")]
-struct Admissions;
-
-#[cfg(feature = "aes")]
-#[doc = include_str!("../docs/devices.md")]
-struct Devices;
-
-#[doc = include_str!("../docs/restart.md")]
-struct Restart;
-
-#[doc = include_str!("../docs/operating.md")]
-struct Operating;
+pages! {
+    Readme: "../README.md",
+    Admission: "../docs/admission.md",
+    Architecture: "../docs/architecture.md",
+    Bench: "../docs/bench.md",
+    Deployment: "../docs/deployment.md",
+    #[cfg(feature = "aes")]
+    Devices: "../docs/devices.md",
+    Embedding: "../docs/embedding.md",
+    Flash: "../docs/flash.md",
+    Format: "../docs/format.md",
+    Glossary: "../docs/glossary.md",
+    Guarantees: "../docs/guarantees.md",
+    Guide: "../docs/guide.md",
+    Memory: "../docs/memory.md",
+    Migrating: "../docs/migrating.md",
+    Operating: "../docs/operating.md",
+    Performance: "../docs/performance.md",
+    Restart: "../docs/restart.md",
+    Server: "../docs/server.md",
+    Sizing: "../docs/sizing.md",
+    StructuredFormat: "../docs/structured-format.md",
+}
