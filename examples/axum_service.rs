@@ -1,5 +1,5 @@
-//! A read-through HTTP service on tokio. Concurrent requests for one missing page share one load, and
-//! a response's body is the cache's own memory.
+//! A read-through HTTP service on tokio. Concurrent requests for the same missing page share one
+//! load, and a hit is sent from the cache's own memory.
 //!
 //! `cargo run --release --example axum_service`, then `curl 127.0.0.1:3000/pages/home`
 
@@ -14,7 +14,7 @@ use bytes::Bytes;
 use slabtier::{Cache, ErrorKind, Flash, MIB};
 use tokio::net::TcpListener;
 
-type Failure = (StatusCode, String);
+type HttpError = (StatusCode, String);
 
 /// Stands in for a database.
 async fn render(name: &str) -> Result<String, Infallible> {
@@ -22,17 +22,18 @@ async fn render(name: &str) -> Result<String, Infallible> {
     Ok(format!("This is {name}.\n").repeat(500))
 }
 
-async fn page(State(cache): State<Cache>, Path(name): Path<String>) -> Result<Bytes, Failure> {
+async fn page(State(cache): State<Cache>, Path(name): Path<String>) -> Result<Bytes, HttpError> {
     let item = cache.get_or_load(&name, || render(&name)).await;
-    // The item keeps its bytes in place until the response has been sent, and is then dropped.
-    item.map(Bytes::from_owner).map_err(failure)
+    // The body owns the item, which pins the page in the cache until the response has been sent.
+    // A value that is stored in pieces would be copied together here.
+    item.map(Bytes::from_owner).map_err(http_error)
 }
 
-async fn metrics(State(cache): State<Cache>) -> Result<String, Failure> {
-    Ok(cache.snapshot().await.map_err(failure)?.to_prometheus())
+async fn metrics(State(cache): State<Cache>) -> Result<String, HttpError> {
+    Ok(cache.snapshot().await.map_err(http_error)?.to_prometheus())
 }
 
-fn failure(error: slabtier::Error) -> Failure {
+fn http_error(error: slabtier::Error) -> HttpError {
     match error.kind() {
         ErrorKind::InvalidInput => (StatusCode::BAD_REQUEST, error.to_string()),
         _ => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()),

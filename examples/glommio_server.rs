@@ -16,13 +16,13 @@ use slabtier::{Cache, Local, MIB};
 
 type Outcome = Result<(), Box<dyn Error + Send + Sync>>;
 
-const BYTES_PER_CONNECTION: u64 = 64 * MIB;
+const MAX_BYTES_PER_CONNECTION: u64 = 64 * MIB;
 
-async fn converse(stream: TcpStream, cache: Cache, local: Local) -> Outcome {
+async fn serve_connection(stream: TcpStream, cache: Cache, local: Local) -> Outcome {
     let (reader, mut writer) = split(stream);
-    let mut lines = BufReader::new(reader.take(BYTES_PER_CONNECTION)).lines();
+    let mut lines = BufReader::new(reader.take(MAX_BYTES_PER_CONNECTION)).lines();
     while let Some(line) = lines.try_next().await? {
-        // A key of this core is served in place, and any other by its own core.
+        // `local` serves this core's keys in place, and sends other keys to their cores.
         let mut reply = match line.splitn(3, ' ').collect::<Vec<&str>>()[..] {
             ["set", key, value] => local.insert(key, value).await.map(|()| b"ok".to_vec())?,
             ["get", key] => local
@@ -38,11 +38,12 @@ async fn converse(stream: TcpStream, cache: Cache, local: Local) -> Outcome {
     Ok(())
 }
 
-/// Each core has a listener of its own on the one address, and the kernel deals connections out.
+/// Accepts connections until the cache closes. Each core has its own listener on the same address,
+/// and the kernel distributes connections among them.
 async fn serve_core(listener: TcpListener, cache: Cache, local: Local) -> Outcome {
     let accept = async {
         loop {
-            spawn_local(converse(
+            spawn_local(serve_connection(
                 listener.accept().await?,
                 cache.clone(),
                 local.clone(),
@@ -73,17 +74,18 @@ fn serve(mut address: SocketAddr, started: impl FnOnce(SocketAddr)) -> Outcome {
 
     let mut executors = Vec::new();
     for core in cores {
-        let (cache, (bound, binding)) = (cache.clone(), mpsc::channel());
+        let (cache, (send_address, bound_address)) = (cache.clone(), mpsc::channel());
         let main = move || async move {
             let listener = TcpListener::bind(address).map_err(std::io::Error::from)?;
-            bound.send(listener.local_addr().map_err(std::io::Error::from)?)?;
+            send_address.send(listener.local_addr().map_err(std::io::Error::from)?)?;
             cache
                 .attach(async |cache, local| serve_core(listener, cache, local).await)
                 .await?
         };
         let executor = LocalExecutorBuilder::new(Placement::Fixed(core)).spawn(main);
         executors.push(executor.map_err(std::io::Error::from)?);
-        address = binding.recv().unwrap_or(address);
+        // If the port was 0, the other cores must bind the port that the first one got.
+        address = bound_address.recv().unwrap_or(address);
     }
     drop(cache);
     started(address);

@@ -1,11 +1,11 @@
-//! Thirty calls over three types of key. `make ir` counts the LLVM IR that they come to, which is
-//! what a program that uses the cache has to compile.
+//! Thirty calls over three types of key. `make ir` counts the lines of LLVM IR that they produce,
+//! as a measure of how much the cache adds to a program's compile time.
 
 use std::time::Duration;
 
 use slabtier::{Cache, MIB, Result, Update};
 
-/// Ten calls.
+/// Makes ten different calls with one type of key.
 async fn use_key<K: AsRef<[u8]>>(cache: &Cache, key: impl Fn() -> K) -> Result<()> {
     cache.insert(key(), "value").await?;
     cache

@@ -1,4 +1,5 @@
-//! A cache that stays warm when its program ends, however that ends. Run it twice.
+//! A cache that keeps its items when the program exits or is killed. Run it twice: the second run
+//! loads nothing.
 //!
 //! `cargo run --release --example warm_restart -- /dev/shm/slabtier-example`
 
@@ -9,7 +10,7 @@ use slabtier::{Cache, MIB};
 
 const USERS: usize = 1000;
 
-/// One life of the program. Returns how many profiles it had to load.
+/// Runs the program once, and returns how many profiles it had to load.
 fn run(state_dir: &Path) -> slabtier::Result<usize> {
     let cache = Cache::builder()
         .dram(32 * MIB)

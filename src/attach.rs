@@ -1,7 +1,8 @@
 //! Running the shards on an application's own glommio executors.
 //!
-//! The cache then starts no thread but the flush executor, and each executor's tasks reach its
-//! shards in place.
+//! The cache then starts no executors for its shards, and each executor's tasks call that
+//! executor's shards in place. The only threads that the cache starts are the flush executors, if
+//! it has flash, and the memory monitor, if it has one.
 //!
 //! ```
 //! use slabtier::attach::glommio::{LocalExecutorBuilder, Placement};
@@ -9,16 +10,20 @@
 //!
 //! # let set = rustix::thread::sched_getaffinity(None)?;
 //! # let cores: Vec<usize> = (0..1024).filter(|&core| set.is_set(core)).take(2).collect();
-//! let cache = Cache::builder().dram(64 * MIB).cores(cores.clone()).attachable()?;
+//! let cache = Cache::builder().dram(16 * MIB).cores(cores.clone()).attachable()?;
 //! let mut executors = Vec::new();
 //! for core in cores {
 //!     let cache = cache.clone();
 //!     executors.push(LocalExecutorBuilder::new(Placement::Fixed(core)).spawn(move || {
-//!         cache.attach(async move |_cache, local| local.insert(format!("core:{core}"), "here").await)
+//!         cache.attach(async move |_cache, local| {
+//!             let key = format!("core:{core}");
+//!             local.insert(&key, "here").await?;
+//!             local.get(&key).await.map(|item| item.is_some())
+//!         })
 //!     })?);
 //! }
 //! for executor in executors {
-//!     executor.join().expect("no executor panics")??;
+//!     assert!(executor.join().expect("no executor panics")??);
 //! }
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
@@ -29,8 +34,9 @@ use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::{fmt, io};
 
 use futures_lite::FutureExt;
-/// The glommio that the cache is built with. Another version has executors of its own, to which the
-/// cache cannot attach. Its API is glommio's to keep, and no promise of this crate's.
+/// The glommio that the cache is built with. The cache cannot attach to the executors of another
+/// version. This version may change in any release, so its API is not part of this crate's stable
+/// API.
 #[doc(no_inline)]
 pub use glommio;
 
@@ -40,32 +46,41 @@ use crate::transport::lanes::Latch;
 use crate::transport::router::Router;
 use crate::{Cache, Error, ErrorKind, Local, Result};
 
-/// A cache that waits for its executors, from [`Builder::attachable`](crate::Builder::attachable).
-/// Give each a clone. If the last is dropped before all have attached, opening fails.
+/// A cache that is waiting for its executors, from
+/// [`Builder::attachable`](crate::Builder::attachable).
+///
+/// Give each executor a clone, and call [`attach`](Self::attach) there. If the last clone is
+/// dropped before every core has an executor, opening fails. The [module](self) has an example.
 #[derive(Clone)]
-pub struct Attachable(Arc<Vacancies>);
+pub struct Attachable(Arc<Unattached>);
 
-struct Vacancies {
-    places: Mutex<Vec<Place>>,
-    meeting: Arc<Meeting>,
+/// The cores that have no executor yet. If any are left when this is dropped, opening fails.
+struct Unattached {
+    assignments: Mutex<Vec<CoreAssignment>>,
+    rendezvous: Arc<Rendezvous>,
 }
 
-/// What one executor takes. The handle is last, since dropping that waits for the rest to go.
-struct Place {
-    berth: UnstartedCore,
+/// What one executor needs to run a core. `cache` must be dropped last: dropping the last handle
+/// waits until `core` and `ended` are gone.
+struct CoreAssignment {
+    core: UnstartedCore,
+    /// Tells the thread that closes the cache whether this core ended with no I/O in flight.
     ended: Sender<bool>,
     cache: Cache,
 }
 
-/// Where the executors wait for each other. The last to have recovered opens the cache.
-struct Meeting {
+/// Where the executors wait for each other. The last one to recover its shards finishes opening the
+/// cache.
+struct Rendezvous {
     router: Arc<Router>,
-    /// With the number of executors that are still to come.
+    /// The unfinished opening, and the number of executors that have yet to report.
     opening: Mutex<Option<(Opening, usize)>>,
     outcome: Latch<Result<()>>,
 }
 
-impl Meeting {
+impl Rendezvous {
+    /// Records how one executor's recovery went. The last report, or the first failure, sets
+    /// `outcome`.
     fn report(&self, recovered: io::Result<()>) {
         let mut state = self.opening.lock().unwrap_or_else(PoisonError::into_inner);
         let is_last = |(_, left): &mut (Opening, usize)| {
@@ -78,35 +93,35 @@ impl Meeting {
     }
 }
 
-impl Drop for Vacancies {
+impl Drop for Unattached {
     fn drop(&mut self) {
-        let vacant = self
-            .places
+        let unattached = self
+            .assignments
             .get_mut()
             .unwrap_or_else(PoisonError::into_inner)
             .len();
-        if vacant > 0 {
-            let cores = self.meeting.router.cores.len();
+        if unattached > 0 {
+            let cores = self.rendezvous.router.cores.len();
             let message = format!(
-                "the cache has {cores} cores, and {vacant} got no executor; attach one for each"
+                "the cache has {cores} cores, and {unattached} got no executor; attach one for each"
             );
-            self.meeting
+            self.rendezvous
                 .opening
                 .lock()
                 .unwrap_or_else(PoisonError::into_inner)
                 .take();
-            self.meeting
+            self.rendezvous
                 .outcome
                 .set(Err(Error::new(ErrorKind::Config, message)));
         }
     }
 }
 
-/// A cache cannot go on without one of its executors.
+/// Closes the cache when dropped, because the cache cannot serve without one of its executors.
 struct CloseOnDrop(Weak<Threads>);
 
 impl CloseOnDrop {
-    fn dismiss(mut self) {
+    fn disarm(mut self) {
         self.0 = Weak::new();
     }
 }
@@ -125,89 +140,103 @@ impl Attachable {
             berths,
             mut threads,
         } = started;
-        let guests: Vec<(UnstartedCore, Sender<bool>)> = berths
+        let cores: Vec<(UnstartedCore, Sender<bool>)> = berths
             .into_iter()
-            .map(|berth| (berth, threads.expect_guest()))
+            .map(|core| (core, threads.expect_guest()))
             .collect();
         let cache = Cache::running_on(threads);
-        let meeting = Arc::new(Meeting {
+        let rendezvous = Arc::new(Rendezvous {
             router: cache.threads.router.clone(),
-            opening: Mutex::new(Some((opening, guests.len()))),
+            opening: Mutex::new(Some((opening, cores.len()))),
             outcome: Latch::default(),
         });
-        let place = |(berth, ended): (UnstartedCore, Sender<bool>)| Place {
-            berth,
+        let assignment = |(core, ended): (UnstartedCore, Sender<bool>)| CoreAssignment {
+            core,
             ended,
             cache: cache.clone(),
         };
-        let places = Mutex::new(guests.into_iter().map(place).collect());
-        Ok(Self(Arc::new(Vacancies { places, meeting })))
+        let assignments = Mutex::new(cores.into_iter().map(assignment).collect());
+        Ok(Self(Arc::new(Unattached {
+            assignments,
+            rendezvous,
+        })))
     }
 
-    fn take_place(self) -> Result<(Place, Arc<Meeting>)> {
-        let mut places = self.0.places.lock().unwrap_or_else(PoisonError::into_inner);
-        let (meeting, cores) = (self.0.meeting.clone(), &self.0.meeting.router.cores);
-        if places.is_empty() {
+    /// Takes the core for the calling thread's processor if that core is free, and otherwise any
+    /// free core.
+    fn take_assignment(self) -> Result<(CoreAssignment, Arc<Rendezvous>)> {
+        let mut assignments = self
+            .0
+            .assignments
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        let (rendezvous, cores) = (self.0.rendezvous.clone(), &self.0.rendezvous.router.cores);
+        if assignments.is_empty() {
             let message = format!("all {} cores of this cache have an executor", cores.len());
             return Err(Error::new(ErrorKind::InvalidInput, message));
         }
-        let own = (places.iter()).position(|place| is_on_cpu(cores[place.berth.setup.core].cpu));
-        let place = places.remove(own.unwrap_or(0));
-        place.cache.threads.adopt(std::thread::current().id());
-        Ok((place, meeting))
+        let on_this_cpu = (assignments.iter())
+            .position(|assignment| is_on_cpu(cores[assignment.core.setup.core].cpu));
+        let assignment = assignments.remove(on_this_cpu.unwrap_or(0));
+        assignment.cache.threads.adopt(std::thread::current().id());
+        Ok((assignment, rendezvous))
     }
 
-    /// Runs one core's shards on the calling executor: those of its processor, if that is one of
-    /// the cache's. When every executor has attached, `main` starts as a task beside them.
+    /// Runs one core's shards on the calling executor. It picks the core for the executor's
+    /// processor if there is one, and otherwise any core that is left. Once every executor has
+    /// attached, `main` starts as a task on this executor.
     ///
-    /// This returns the result of `main` once that has ended and the cache has closed, which it does
-    /// by [`Cache::close`] or when its last [`Cache`] is dropped. Until then the shards go on
-    /// serving the other executors. Recovering and closing block this one.
+    /// Returns the result of `main` when `main` has ended and the cache has closed. The cache
+    /// closes on [`Cache::close`], or when its last [`Cache`] is dropped; until then the shards go
+    /// on serving the other executors. Recovery at the start and saving at the end both block the
+    /// executor.
     ///
-    /// If `main` panics the cache closes, and the result is an error. If this future is dropped, the
-    /// cache closes without saving this core's shards, and the next start is as after a kill.
-    /// Await it or drop it before the executor ends: glommio leaks the tasks that it still has then,
-    /// and calls to this core would never be answered.
+    /// Await or drop this future before the executor ends. glommio leaks the tasks of an executor
+    /// that has ended, so calls to this core would never be answered. Dropping the future closes
+    /// the cache without saving this core's shards, and the next start is like one after a kill.
+    ///
+    /// # Errors
+    /// - [`InvalidInput`](ErrorKind::InvalidInput) if every core already has an executor.
+    /// - [`Config`](ErrorKind::Config) if the last `Attachable` is dropped before every core
+    ///   has an executor.
+    /// - [`Host`](ErrorKind::Host), [`Io`](ErrorKind::Io) or
+    ///   [`NoSpace`](ErrorKind::NoSpace) if a shard cannot start, or flash or the state
+    ///   directory cannot be prepared.
+    /// - [`Panicked`](ErrorKind::Panicked) if `main` panics, which also closes the cache.
     ///
     /// # Panics
-    /// If it is not polled on an executor of [this glommio](glommio).
+    /// If the future is not polled on an executor of [this crate's glommio](glommio).
     pub async fn attach<T: 'static>(
         self,
         main: impl AsyncFnOnce(Cache, Local) -> T + 'static,
     ) -> Result<T> {
         let attachment = Attachment::take();
-        let (
-            Place {
-                berth,
-                ended,
-                cache,
-            },
-            meeting,
-        ) = self.take_place()?;
-        let UnstartedCore { setup, doorbell_fd } = berth;
+        let (CoreAssignment { core, ended, cache }, rendezvous) = self.take_assignment()?;
+        let UnstartedCore { setup, doorbell_fd } = core;
         let closers = [(); 2].map(|()| CloseOnDrop(Arc::downgrade(&cache.threads)));
         let [_if_dropped, if_panicked] = closers;
 
         let mut shards = Vec::new();
-        let made = setup
+        let recovered = setup
             .make_devices()
             .and_then(|devices| setup.make_shards(devices));
-        meeting.report(made.map(|made| shards = made));
-        // From here on the lanes are closed, however this ends.
-        let driver = EventLoop::new(&setup, Executor::attached(doorbell_fd, attachment), shards);
-        meeting.outcome.wait().await?;
+        rendezvous.report(recovered.map(|recovered| shards = recovered));
+        // The event loop is created before the wait, because dropping it closes the core's lanes.
+        let event_loop =
+            EventLoop::new(&setup, Executor::attached(doorbell_fd, attachment), shards);
+        rendezvous.outcome.wait().await?;
 
-        let local = cache.local_on(driver.core.clone());
+        let local = cache.local_on(event_loop.core.clone());
         let main = Executor::spawn_joined(async move {
             let outcome = AssertUnwindSafe(async { main(cache, local).await })
                 .catch_unwind()
                 .await;
             if outcome.is_ok() {
-                if_panicked.dismiss();
+                if_panicked.disarm();
             }
             outcome.map_err(|panic| Error::from_panic("the executor's main task", &*panic))
         });
-        let is_clean = driver.run(&setup).await;
+        let is_clean = event_loop.run(&setup).await;
         drop(setup);
         let _ = ended.send(is_clean);
         main.await

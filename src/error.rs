@@ -1,62 +1,115 @@
-//! The one error type. Its message names the cause and, where there is one, the cure.
+//! The crate's error type, and the formatting of sizes in its messages.
 
 use std::fmt;
 use std::sync::Arc;
 
 use slabtier_shards::structured::{Invalid, tree};
 
-/// The result of a fallible call.
+/// The result of a call that can fail with an [`Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// What went wrong, for code that acts on it.
+/// The category of an [`Error`], which tells the caller what to do next. Each call lists the kinds
+/// that it can return.
+///
+/// | kinds | meaning | what to do |
+/// |---|---|---|
+/// | [`TooLarge`](Self::TooLarge), [`Pinned`](Self::Pinned) | A write found no room, and removed its key. | Carry on without caching the value. |
+/// | [`InvalidInput`](Self::InvalidInput), [`WrongType`](Self::WrongType), [`NoSuchPool`](Self::NoSuchPool), [`WouldDeadlock`](Self::WouldDeadlock) | The call was refused. | Correct the call. Repeating it does not help. |
+/// | [`Loader`](Self::Loader), [`Panicked`](Self::Panicked) | Your own code failed. | Handle that failure. The cache is unharmed, unless an attached executor's main task panicked. |
+/// | [`TooManyTasks`](Self::TooManyTasks) | A core is overloaded. | Try again when some tasks have ended. |
+/// | [`Closed`](Self::Closed), [`ShardFailed`](Self::ShardFailed), [`TimedOut`](Self::TimedOut) | The cache, or part of it, has stopped. | Serve from the source of the data, or open the cache again. |
+/// | [`Config`](Self::Config), [`Host`](Self::Host), [`InUse`](Self::InUse), [`Foreign`](Self::Foreign), [`WrongKey`](Self::WrongKey), [`NoSpace`](Self::NoSpace), [`Io`](Self::Io) | The cache could not be opened or reconfigured. | Show the message, which says what to change. |
+///
+/// A write that fails with `TooLarge` or `Pinned` removes its key, so that the older value is not
+/// served. After any other error the older value may remain, and a warm restart may serve it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// Settings cannot be met: the builder's, a pool's, or a new size.
+    /// The settings of the cache or of a pool are invalid or cannot be met, or a call needs a
+    /// setting that is off. Change the setting that the message names.
     Config,
-    /// The host withholds something that the cache needs: io_uring, locked memory, a core,
-    /// address space or threads.
+    /// The host does not provide something that the cache needs: io_uring, locked memory, a
+    /// processor, address space, file descriptors or threads. Raise the limit that the message
+    /// names.
     Host,
-    /// A flash file or device is in use by another cache, or the device is mounted; or a state
-    /// directory is in use, by another cache or by items that are still held.
+    /// Another cache has the flash file, the device or the state directory open, or the device is
+    /// mounted. Items that are still held from a closed cache also keep its state directory in use.
+    /// Stop the other user or drop the items, and open again.
     InUse,
-    /// A flash file, a device or a state directory holds something else or a newer format, or is
-    /// not in its place among the members of a stripe. It was left as it was.
+    /// A flash file, a device or a state directory holds something else or a newer format, or a
+    /// member of a stripe is in the wrong position. Nothing was changed. Check the path; to destroy
+    /// the contents of flash, use [`Flash::overwrite`](crate::Flash::overwrite).
     Foreign,
-    /// Flash is encrypted, and the key is missing or another one. It was left as it was.
+    /// Flash is encrypted, and the key is missing or wrong. Nothing was changed. Supply the right
+    /// key, or discard the contents with [`Flash::overwrite`](crate::Flash::overwrite).
     WrongKey,
-    /// There is no space for a flash file or a state directory, or a device is too small.
+    /// The file system has no room for a flash file or a state directory, or a device is too small.
+    /// Free some space, or make the cache smaller.
     NoSpace,
-    /// A flash file, a device or a state directory could not be opened or prepared.
+    /// A flash file, a device or a state directory could not be opened or prepared, or a change of
+    /// pools could not be recorded in the state directory. Check the path, its permissions and the
+    /// disk.
     Io,
-    /// An argument is out of range: a key is empty or too long, say, or there is no such shard.
+    /// An argument is invalid, such as an empty or overlong key, an offset past the end of a value,
+    /// or the number of a shard that does not exist. Correct the argument.
     InvalidInput,
-    /// There is no pool of that name, or the handle's pool has been removed.
+    /// No pool has that name, or the handle's pool has been removed. Add the pool and get a new
+    /// handle on it: a handle on a removed pool never works again.
     NoSuchPool,
-    /// A value is not of the type or the structure that was asked for.
+    /// A value does not have the size or the structure that the call expects. The item is
+    /// unchanged. Read it as the type that it was written as, or replace it.
     WrongType,
-    /// The loader given to `get_or_load` failed. Its error is the source of this one.
+    /// The loader passed to [`get_or_load`](crate::Cache::get_or_load) returned an error, which is
+    /// this error's [`source`](std::error::Error::source). Nothing was cached, and the next call
+    /// runs its own loader.
     Loader,
-    /// An item is larger than the cache takes. Its key was removed.
+    /// An item would exceed [`max_item_bytes`](crate::Cache::max_item_bytes), or one edit of a map
+    /// or a record buffer would write too much. The key was removed. Leave the value uncached, or
+    /// give its pool more DRAM in each shard.
     TooLarge,
-    /// Items that are still held keep all the memory that an insert could use. Its key was
-    /// removed.
+    /// Items and drafts that are still held occupy all the memory that a write could use. The key
+    /// was removed. The write can succeed once some of them have been dropped.
     Pinned,
-    /// A core already has as many tasks as it takes.
+    /// A core already has its limit of 65,536 tasks and pending gets. Try again when some have
+    /// ended.
     TooManyTasks,
-    /// A blocking call was made on a shard's thread, where it would deadlock.
+    /// A blocking call was made on a thread that runs shards, where waiting could deadlock. The
+    /// call did nothing. Await the same call on [`Local`](crate::Local) instead.
     WouldDeadlock,
-    /// The code given to the cache panicked.
+    /// A loader, a task or an attached executor's main task panicked. The message includes the
+    /// panic's own. The cache goes on serving, except that the panic of a main task closes it.
     Panicked,
-    /// The shard that owns the key has stopped because of a bug.
+    /// A core has stopped after a panic inside the cache, which is a bug. Calls to its shards fail,
+    /// while other cores go on serving. Close the cache and open it again.
     ShardFailed,
-    /// The cache has been closed.
+    /// The cache has been closed, or is closing. Its handles never work again; open a new cache.
     Closed,
-    /// Closing met its deadline with I/O or a task still running.
+    /// Closing reached the [deadline](crate::Builder::close_deadline) while flash I/O or a task was
+    /// still running. The cache is closed all the same, but its flash may stay locked until the I/O
+    /// ends, and the next start may be cold.
     TimedOut,
 }
 
-/// An error from the cache. A failing flash device causes none: it costs hits.
+/// An error from the cache. Match on its [`kind`](Self::kind) to decide what to do. Its message
+/// names the cause and, where there is one, the remedy.
+///
+/// A flash device that fails while the cache is serving causes misses, not errors.
+///
+/// # Examples
+/// ```
+/// use slabtier::{Cache, ErrorKind, MIB};
+///
+/// let cache = Cache::new(4 * MIB)?.blocking();
+/// cache.insert("report", "old")?;
+///
+/// match cache.insert("report", vec![0; cache.max_item_bytes()]) {
+///     // The value is not cached, and the old one is gone, so nothing stale can be served.
+///     Err(error) if matches!(error.kind(), ErrorKind::TooLarge | ErrorKind::Pinned) => {}
+///     result => result?,
+/// }
+/// assert!(cache.get("report")?.is_none());
+/// # Ok::<(), slabtier::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Error(Arc<Details>);
 
@@ -123,7 +176,7 @@ impl Error {
         Self::new(ErrorKind::Panicked, format!("{what} panicked: {text}"))
     }
 
-    /// What went wrong.
+    /// Returns the category of the error, which says what the caller can do about it.
     pub fn kind(&self) -> ErrorKind {
         self.0.kind
     }
@@ -147,7 +200,7 @@ impl std::error::Error for Error {
     }
 }
 
-/// Shows a size the way that people write them.
+/// Displays a number of bytes in the largest binary unit that fits, such as `1.50 GiB`.
 pub(crate) struct Size(pub u64);
 
 impl fmt::Display for Size {

@@ -1,29 +1,72 @@
-//! An embeddable DRAM + SSD cache on a thread-per-core, shared-nothing design.
-//!
-//! Each shard owns its slabs, its eviction queues and a slice of the flash file, and runs on a
-//! pinned executor. Your own threads read DRAM directly, and write to an idle shard themselves.
-//! Other calls reach their shard as messages, or in place from code on its core.
+//! An embeddable cache for byte keys and values, in DRAM and optionally on an SSD.
 //!
 //! ```
 //! use slabtier::{Cache, MIB};
 //!
-//! let cache = Cache::new(16 * MIB)?;
-//! let plain = cache.blocking();
-//! plain.insert("user:1", "Ada")?;
-//! assert_eq!(plain.get("user:1")?.as_deref(), Some(&b"Ada"[..]));
+//! let cache = Cache::new(16 * MIB)?.blocking();
+//! cache.insert("user:1", "Ada")?;
+//! assert_eq!(cache.get("user:1")?.as_deref(), Some(&b"Ada"[..]));
 //! # Ok::<(), slabtier::Error>(())
 //! ```
 //!
-//! The same calls are on three handles:
+//! In async code, on any runtime, leave out [`blocking`](Cache::blocking) and await the same calls.
+//! [`Builder`] has the settings, such as a flash tier that stores the items which DRAM evicts:
+//!
+//! ```
+//! use slabtier::{Cache, Flash, MIB};
+//!
+//! # let folder = tempfile::tempdir()?;
+//! # let path = folder.path().join("cache.bin");
+//! # futures_lite::future::block_on(async {
+//! let cache = Cache::builder().dram(8 * MIB).flash(Flash::file(path, 32 * MIB)).open()?;
+//! cache.insert("user:1", "Ada").await?;
+//! assert!(cache.get("user:1").await?.is_some());
+//! cache.close().await?;
+//! # Ok::<(), slabtier::Error>(()) })?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! # Handles
+//!
+//! Three handles have the same calls. The examples for those calls are on [`Cache`].
 //!
 //! | handle | for | from |
 //! |---|---|---|
-//! | [`Cache`] | async code on any runtime | [`Cache::builder`] |
+//! | [`Cache`] | async code on any runtime | [`Cache::new`] or [`Cache::builder`] |
 //! | [`Blocking`] | plain threads | [`Cache::blocking`] |
-//! | [`Local`] | tasks on a shard's own core | [`Cache::spawn_on`], or [`attach`] |
+//! | [`Local`] | tasks on one of the cache's own cores | [`Cache::spawn_on`], or [`attach`] |
 //!
-//! Operations on one key are linearizable, except that any item may vanish. Once an insert or a
-//! remove has returned, no older value of its key is seen again.
+//! # Calls
+//!
+//! | to | start at |
+//! |---|---|
+//! | get, insert or remove a key, or many | [`get`](Cache::get), [`get_many`](Cache::get_many) |
+//! | load a missing value once for all callers | [`get_or_load`](Cache::get_or_load) |
+//! | get without awaiting | [`try_get`](Cache::try_get), [`start_get`](Cache::start_get) |
+//! | expire items | [`insert_with_ttl`](Cache::insert_with_ttl), [`with_ttl`](Cache::with_ttl) |
+//! | write on a condition | [`insert_if_absent`](Cache::insert_if_absent), [`compare_and_swap`](Cache::compare_and_swap), [`update`](Cache::update) |
+//! | write in place | [`allocate`](Cache::allocate), [`write_at`](Cache::write_at) |
+//! | store plain types and arrays | [`insert_typed`](Cache::insert_typed), [`array_extend`](Cache::array_extend) |
+//! | store records and maps | [`records_push`](Cache::records_push), [`map_insert`](Cache::map_insert), [`ordered_insert`](Cache::ordered_insert) |
+//! | store tiny entries of a fixed size | [`compact_get`](Cache::compact_get) |
+//! | list the keys | [`next_item`](Cache::next_item) |
+//! | divide the memory | [`Pool`], [`add_pool`](Cache::add_pool) |
+//! | monitor the cache | [`stats`](Cache::stats), [`snapshot`](Cache::snapshot) |
+//! | handle errors | [`ErrorKind`] |
+//!
+//! # Guarantees
+//!
+//! - Operations on one key are linearizable, except that any item may vanish. Once an insert or a
+//!   remove has succeeded, no older value of its key is seen again.
+//! - The cache stays within its [memory budget](Builder::dram).
+//! - A DRAM hit never waits for flash, and a failing flash device causes misses, not errors.
+//!
+//! # Design
+//!
+//! A hash of the key picks a *shard*, which owns a share of the DRAM and of the flash. Each shard
+//! belongs to a *core*: an executor thread that is pinned to one processor. Your own threads read
+//! DRAM directly, and write to a shard themselves while its core is idle. Their other calls go to
+//! the core as messages.
 
 #![deny(unsafe_code)]
 

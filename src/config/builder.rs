@@ -1,4 +1,4 @@
-//! The settings of a cache. Nothing is checked until it is opened.
+//! The builder, which collects a cache's settings. They are checked only when the cache is opened.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -14,9 +14,32 @@ use crate::runtime::UserClock;
 use crate::transport::router::CompactSpec;
 use crate::{Cache, MemoryMonitor, Pool, Rebalance, Removal, Result};
 
-/// The settings of a new cache, from [`Cache::builder`]. Only [`dram`](Self::dram) is required.
+/// The settings of a new cache, from [`Cache::builder`]. Only [`dram`](Self::dram) is required. The
+/// settings are checked by [`open`](Self::open), not by the methods that set them.
 ///
-/// The methods that [`Pool`] has too apply to the default pool.
+/// The methods that [`Pool`] also has, such as [`policy`](Self::policy) and
+/// [`default_ttl`](Self::default_ttl), configure the default pool.
+///
+/// # Examples
+/// ```
+/// use std::time::Duration;
+///
+/// use slabtier::{Cache, MIB, Policy};
+///
+/// let cache = Cache::builder()
+///     .dram(8 * MIB)
+///     .shards(2)
+///     .policy(Policy::Lru)
+///     .default_ttl(Duration::from_secs(600))
+///     .open()?;
+/// assert_eq!(cache.shard_count(), 2);
+/// # Ok::<(), slabtier::Error>(())
+/// ```
+#[doc(
+    alias = "CacheAllocatorConfig",
+    alias = "CacheBuilder",
+    alias = "HybridCacheBuilder"
+)]
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Builder {
@@ -72,121 +95,200 @@ impl Default for Builder {
 }
 
 impl Builder {
-    /// The memory budget, from 1 MiB. It bounds all that the cache allocates: items, indexes,
-    /// filters, queues and I/O buffers. Memory becomes resident as the cache fills.
+    /// Sets the memory budget, which is required and must be at least 1 MiB. Memory becomes
+    /// resident as the cache fills.
+    ///
+    /// The budget covers all that the cache keeps: items, indexes, filters, queues and I/O buffers.
+    /// It does not cover what belongs to callers, such as requests in flight, tasks, and
+    /// [`Item`](crate::Item)s that are copies.
+    #[doc(alias = "setCacheSize", alias = "max_capacity", alias = "memory")]
     pub fn dram(mut self, bytes: u64) -> Self {
         self.dram_bytes = Some(bytes);
         self
     }
 
-    /// Adds a flash tier, which takes what DRAM evicts.
+    /// Adds a flash tier, which stores the items that DRAM evicts. By default the cache has only
+    /// DRAM. [`Flash`] has an example.
+    #[doc(alias = "enableNvmCache", alias = "storage")]
     pub fn flash(mut self, flash: Flash) -> Self {
         self.flash = Some(flash);
         self
     }
 
-    /// Keeps DRAM's items and the flash index in files in the folder at `path`, so that both tiers
-    /// are warm after a close and after the process is killed. It is normally on tmpfs.
+    /// Keeps DRAM's items and the flash index in files in the directory at `path`, so that both
+    /// tiers are warm after a close, and also after the process is killed. The directory is
+    /// normally on tmpfs, such as under `/dev/shm`.
     ///
-    /// The folder is made if need be, for its owner only, and must hold nothing else. Each item takes
-    /// 8 more bytes, for a checksum. What is in the folder is not encrypted.
+    /// The directory is created if it is missing, accessible only to its owner, and must hold
+    /// nothing else. Its files are not encrypted. Each item takes 8 more bytes, for a checksum.
+    ///
+    /// # Examples
+    /// ```
+    /// use slabtier::{Cache, MIB};
+    ///
+    /// # let folder = tempfile::tempdir()?;
+    /// # let path = folder.path().join("state");
+    /// let builder = Cache::builder().dram(4 * MIB).state_dir(path);
+    /// builder.clone().open()?.blocking().insert("user:1", "Ada")?;
+    ///
+    /// let cache = builder.open()?.blocking();
+    /// assert_eq!(cache.recovery().dram.items, 1);
+    /// assert!(cache.get("user:1")?.is_some());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[doc(alias = "enableCachePersistence")]
     pub fn state_dir(mut self, path: impl AsRef<Path>) -> Self {
         self.state_dir = Some(path.as_ref().to_owned());
         self
     }
 
-    /// Whether the cache goes on from an earlier run, and leaves its items for the next. It does by
-    /// default. Switching that off makes closing instant, for flash that is used only once.
+    /// Sets whether the cache recovers the previous run's items when it opens, and saves its own
+    /// when it closes. This is on by default, and matters only with flash or a state directory.
+    ///
+    /// When it is off, every start is cold and closing saves nothing, which suits flash that is
+    /// used only once. It cannot be off together with a [`state_dir`](Self::state_dir).
+    #[doc(alias = "with_recover_mode", alias = "with_flush_on_close")]
     pub fn warm_restart(mut self, on: bool) -> Self {
         self.warm_restart = on;
         self
     }
 
-    /// The processors to run on, with one pinned executor each. By default the cache uses the
-    /// first of those that the process may run on, one for each 32 MiB of its budget and, if it has
-    /// flash, for each 16 MiB of that.
+    /// Sets the processors that the cache runs on, with one pinned executor thread on each. If
+    /// there are fewer [`shards`](Self::shards) than processors, [`open`](Self::open) uses only the
+    /// first processors.
+    ///
+    /// By default the cache takes processors in order from those that the process may use. It takes
+    /// one for each shard if `shards` is set. Otherwise it takes at least one, and at most one for
+    /// each 32 MiB of [`dram`](Self::dram), each 16 MiB of flash and each 10,000 of
+    /// [`max_items`](Self::max_items).
     pub fn cores(mut self, cores: impl IntoIterator<Item = usize>) -> Self {
         self.cores = Some(cores.into_iter().collect());
         self
     }
 
-    /// The number of shards, if not one for each core. They are dealt out over the cores in
-    /// turn, and have equal shares of DRAM and flash. If this is not set, a warm cache keeps the
-    /// number that it had; another number makes it start empty.
+    /// Sets the number of shards, from 1 to 1,024. The shards are assigned to the cores in turn,
+    /// and have equal shares of DRAM and flash.
+    ///
+    /// By default a new cache has one shard for each core, and a warm cache keeps the number that
+    /// it had. Setting another number than the previous run's makes the cache start empty.
+    #[doc(alias = "with_shards")]
     pub fn shards(mut self, count: usize) -> Self {
         self.shards = Some(count);
         self
     }
 
-    /// The most items that the default pool has in DRAM, as a second limit beside its bytes. Each
-    /// shard has an equal share.
+    /// Limits how many items the default pool keeps in DRAM, in addition to the limit on its bytes.
+    /// By default there is no such limit. Each shard has an equal share, so `count` must be at
+    /// least the number of shards.
+    #[doc(alias = "max_capacity")]
     pub fn max_items(mut self, count: u64) -> Self {
         self.max_items = Some(count);
         self
     }
 
-    pool_settings!(default_pool);
+    pool_settings!("the default pool", default_pool);
 
-    /// Adds a pool. A cache has at most 64, with the default one.
+    /// Adds a pool, whose memory comes out of the default pool's. A cache can have 64 pools,
+    /// including the default pool. [`Pool`] has an example.
+    #[doc(alias = "addPool")]
     pub fn pool(mut self, pool: Pool) -> Self {
         self.pools.push(pool);
         self
     }
 
-    /// How slabs move between the size classes of each pool.
+    /// Sets how slabs move between the size classes of each pool as the sizes of items change. The
+    /// default is [`Rebalance::TailAge`].
+    #[doc(alias = "enablePoolRebalancing")]
     pub fn rebalance(mut self, strategy: Rebalance) -> Self {
         self.rebalance = strategy;
         self
     }
 
-    /// The least time between two passes of the reaper, which frees expired items that nobody
-    /// reads. It is a second by default, and [`Duration::MAX`] switches the reaper off. After a
-    /// long pass it rests for longer, so as to take about a hundredth of a core.
+    /// Sets the least time between two passes of the reaper, which frees expired items in DRAM that
+    /// nobody reads. The default is one second, and [`Duration::MAX`] turns the reaper off. An
+    /// expired item is never served, with or without the reaper.
+    ///
+    /// After a long pass the reaper waits longer, so that it uses about 1% of a core.
+    #[doc(alias = "enableItemReaperInBackground")]
     pub fn reap_interval(mut self, interval: Duration) -> Self {
         self.reap_interval = crate::api::finite(interval);
         self
     }
 
-    /// Shrinks the cache while memory is short. By default nothing does.
+    /// Adds a monitor that shrinks the cache while memory is short, and lets it grow back
+    /// afterwards. By default there is none.
+    #[doc(alias = "enableMemoryMonitor")]
     pub fn memory_monitor(mut self, monitor: MemoryMonitor) -> Self {
         self.monitor = Some(monitor);
         self
     }
 
-    /// The clock that TTLs and ages follow in place of the system's, for tests and for replaying a
-    /// trace. It is called often, from any thread, so it must be quick. If it goes back or panics, time stands still.
+    /// Replaces the system clock for TTLs and the ages of items, for tests and for replaying a
+    /// trace.
+    ///
+    /// `now` is called often and from any thread, so it must be quick. While it panics or returns
+    /// an earlier time than before, the cache's time stands still.
     pub fn clock(mut self, now: impl Fn() -> SystemTime + Send + Sync + 'static) -> Self {
         self.clock = Some(UserClock(Arc::new(now)));
         self
     }
 
-    /// The seed of the hash that places keys, for tests and measurements that must repeat. By default
-    /// it is random, since someone who knows it can choose keys that collide. A warm cache keeps its own.
+    /// Fixes the seed of the hash that assigns keys to shards and to places in the indexes, for
+    /// tests and measurements that must be repeatable. A warm cache keeps the seed that it had.
+    ///
+    /// By default the seed is random, because someone who knows it can choose keys that collide.
     pub fn hash_seed(mut self, seed: u64) -> Self {
         self.hash_seed = Some(seed);
         self
     }
 
-    /// Whether every item has a [`Version`](crate::Version), for `compare_and_swap`. That costs
-    /// 8 bytes an item in both tiers.
+    /// Sets whether every item has a [`Version`](crate::Version), which
+    /// [`get_with_version`](Cache::get_with_version) and
+    /// [`compare_and_swap`](Cache::compare_and_swap) need. This is off by default, and costs 8
+    /// bytes for each item in both tiers. Changing it makes a warm cache start empty.
     pub fn versions(mut self, on: bool) -> Self {
         self.versions = on;
         self
     }
 
-    /// Has `listener` told, once, when an item leaves the cache as a whole. Moving between tiers
-    /// is not leaving, and nor is closing.
+    /// Sets a listener that is called once for each item that leaves the cache. It is not called
+    /// when an item moves between DRAM and flash, or when the cache closes.
     ///
-    /// It runs on the item's shard, before any call can see that the item has gone, so it must be
-    /// quick and must not block. A panic in it is caught. To learn keys, a cache with a listener
-    /// reads flash before it overwrites or removes what may be there, and before it reuses a region.
-    /// All its writes go to their shard's core as messages.
+    /// The listener runs on the core of the item's shard, before any call can see that the item is
+    /// gone, so it must be quick and must not block. A panic in it is caught.
+    ///
+    /// A listener has two costs. To learn which keys leave, the cache reads flash before it
+    /// overwrites or removes a key that may be there, and before it reclaims a region. And outside
+    /// threads send every write to the shard's core as a message.
+    ///
+    /// # Examples
+    /// ```
+    /// use slabtier::{Cache, Cause, MIB};
+    ///
+    /// let (send, receive) = std::sync::mpsc::channel();
+    /// let builder = Cache::builder().dram(4 * MIB).on_removal(move |removal| {
+    ///     let _ = send.send(removal.cause());
+    /// });
+    /// let cache = builder.open()?.blocking();
+    /// cache.insert("k", "old")?;
+    /// cache.insert("k", "new")?;
+    /// assert_eq!(receive.try_recv(), Ok(Cause::Replaced));
+    /// # Ok::<(), slabtier::Error>(())
+    /// ```
+    #[doc(
+        alias = "setItemDestructor",
+        alias = "eviction_listener",
+        alias = "with_event_listener"
+    )]
     pub fn on_removal(mut self, listener: impl Fn(&Removal<'_>) + Send + Sync + 'static) -> Self {
         self.listener = Some(Listener(Arc::new(listener)));
         self
     }
 
-    /// Sets `bytes` of the budget aside for a [`Compact`](crate::Compact) cache called `name`.
+    /// Sets `bytes` of the memory budget aside for a [`Compact`](crate::Compact) cache called
+    /// `name`, with keys of type `K` and values of type `V`. A key must have at least 1 byte, and a
+    /// key and a value together at most 1,024. [`Cache::compact_get`] has an example.
+    #[doc(alias = "addCompactCache")]
     pub fn compact<K: Pod, V: Pod>(mut self, name: impl Into<String>, bytes: u64) -> Self {
         self.compact.push(CompactSpec {
             name: name.into(),
@@ -197,48 +299,94 @@ impl Builder {
         self
     }
 
-    /// Whether a thread that owns no shard serves its own calls where it can, as it does by default.
-    /// It then reads DRAM directly, and makes a call that needs no I/O on the shard itself if the
-    /// shard's core is idle.
+    /// Sets whether an outside thread, which is one that owns no shard, serves its own calls where
+    /// it can. This is on by default: the thread reads DRAM directly, and while a shard's core is
+    /// idle it borrows the shard for calls that need no I/O.
     ///
-    /// Switching this off sends every such call to the shard's core as a message. That is slower for
-    /// single calls, but only the cache's own cores then touch its memory, and they never wait for
-    /// another thread. It suits hosts that dedicate [`cores`](Self::cores) to the cache.
+    /// When it is off, every call from an outside thread is a message to the shard's core. Single
+    /// calls are then slower, but only the cores touch the shards' indexes and queues, and a core
+    /// never waits for a borrower. That suits hosts that dedicate [`cores`](Self::cores) to the
+    /// cache.
     pub fn direct_calls(mut self, on: bool) -> Self {
         self.direct_calls = on;
         self
     }
 
-    /// Whether executors never park. That saves the wake-up after a quiet spell, and keeps each
-    /// of the cache's cores fully busy. Such a core is never idle, so writes reach it as messages.
+    /// Sets whether the cache's executors poll for work without ever parking. This is off by
+    /// default.
+    ///
+    /// Polling saves the wake-up after an idle period, but keeps each of the cache's processors
+    /// fully busy. A polling core never lends its shards, so writes from outside threads reach it
+    /// as messages.
     pub fn poll_mode(mut self, on: bool) -> Self {
         self.poll_mode = on;
         self
     }
 
-    /// The longest that closing may take, 10 seconds by default. With flash and no state
-    /// directory, about two thirds of it may go to writing DRAM's items, hottest first.
+    /// Sets the longest time that closing may take. The default is 10 seconds.
+    ///
+    /// A cache with flash and no state directory spends part of that time writing DRAM's items to
+    /// flash, hottest first: at most about two thirds of the default, and never more than three
+    /// quarters.
     pub fn close_deadline(mut self, deadline: Duration) -> Self {
         self.close_deadline = deadline;
         self
     }
 
-    /// Starts the cache, with what it can keep from an earlier run, which `recovery` then tells.
-    /// This blocks while threads start, flash space is reserved and items are recovered. If it
-    /// fails, nothing is left running, open or created.
+    /// Checks the settings and starts the cache, with the items that it can recover from the
+    /// previous run. [`Cache::recovery`] reports on those.
+    ///
+    /// The call blocks while threads start, flash space is reserved and items are recovered. If it
+    /// fails, it leaves nothing running, open or created.
+    ///
+    /// # Errors
+    /// - [`Config`](crate::ErrorKind::Config) if [`dram`](Self::dram) is not set, or the settings
+    ///   are out of range or do not fit together.
+    /// - [`Host`](crate::ErrorKind::Host) if io_uring is blocked, a processor is not available, or
+    ///   a limit on locked memory, address space, open files or threads is too low.
+    /// - [`InUse`](crate::ErrorKind::InUse) if another cache has the flash or the state directory
+    ///   open, a device is mounted, or items from the state directory's previous cache are still
+    ///   held.
+    /// - [`Foreign`](crate::ErrorKind::Foreign) if the flash or the state directory holds something
+    ///   else or a newer format, or the members of a stripe are out of order.
+    /// - [`WrongKey`](crate::ErrorKind::WrongKey) if the flash is encrypted, and the key is missing
+    ///   or wrong.
+    /// - [`NoSpace`](crate::ErrorKind::NoSpace) if there is no room for the flash or the state
+    ///   directory.
+    /// - [`Io`](crate::ErrorKind::Io) if the flash or the state directory cannot be opened or
+    ///   prepared.
+    #[doc(alias = "build")]
     pub fn open(self) -> Result<Cache> {
         crate::startup::claim(&self)?.open()
     }
 
-    /// Readies the cache to run on an application's glommio executors, one for each of the
-    /// [`cores`](Self::cores), which must be set. It opens when all have attached.
+    /// Checks the settings and prepares the cache to run on an application's own glommio executors,
+    /// one for each of the [`cores`](Self::cores). The cache opens once every executor has called
+    /// [`Attachable::attach`]. The [`attach`](crate::attach) module has an example.
+    ///
+    /// # Errors
+    /// - [`Config`](crate::ErrorKind::Config) if [`dram`](Self::dram) or `cores` is not set, or the
+    ///   settings are out of range or do not fit together.
+    /// - [`Host`](crate::ErrorKind::Host) if io_uring is blocked, a processor is not available, or
+    ///   a limit on locked memory, address space, open files or threads is too low.
+    /// - [`InUse`](crate::ErrorKind::InUse) if another cache has the flash or the state directory
+    ///   open, a device is mounted, or items from the state directory's previous cache are still
+    ///   held.
+    /// - [`Foreign`](crate::ErrorKind::Foreign) if the flash or the state directory holds something
+    ///   else or a newer format, or the members of a stripe are out of order.
+    /// - [`WrongKey`](crate::ErrorKind::WrongKey) if the flash is encrypted, and the key is missing
+    ///   or wrong.
+    /// - [`NoSpace`](crate::ErrorKind::NoSpace) if there is no room for the flash or the state
+    ///   directory.
+    /// - [`Io`](crate::ErrorKind::Io) if the flash or the state directory cannot be opened or
+    ///   prepared.
     pub fn attachable(mut self) -> Result<Attachable> {
         self.is_attached = true;
         Attachable::new(crate::startup::claim(&self)?)
     }
 
-    /// The settings of the DRAM of `shard`, whose sizes and pools are yet to be set. As many threads as
-    /// `callers` may use it at once.
+    /// Returns the DRAM settings of `shard`, for up to `callers` direct readers at once. The caller
+    /// fills in the sizes and the pools.
     pub(crate) fn dram_config(&self, shard: usize, shards: usize, callers: usize) -> DramConfig {
         let max_items = self.max_items.map_or(usize::MAX, |items| {
             items as usize / shards + usize::from(shard < items as usize % shards)

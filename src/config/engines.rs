@@ -1,175 +1,177 @@
-//! The settings of the flash engines.
-
-use std::sync::Arc;
+//! The settings of the flash engines, and their checks.
 
 pub use slabtier_shards::{Advice, EngineStats, Histogram, PairStats, Reclaim, Reinsertion};
 use slabtier_shards::{MAX_PAIRS, MIN_REGION_BYTES, PairRequest, Selector};
 
-use super::Flash;
-
 const MAX_LOG_PERCENT: u32 = 50;
 const MAX_REINSERTED_PERCENT: u8 = 90;
 const MAX_REGION_BYTES: usize = 256 << 20;
-/// What a bucket needs beside the key and the value of its one item.
+/// The bytes that a bucket with a single item needs in addition to that item's key and value.
 const BUCKET_OVERHEAD_BYTES: usize = 64;
 
-/// The settings of one pair of flash engines: buckets with a log in front for small items, and
-/// regions for large ones. [`Stats::flash_pairs`](crate::Stats::flash_pairs) shows how well they
-/// suit the workload.
+/// The settings of one pair of flash engines, for [`Flash::engines`](crate::Flash::engines) and
+/// [`Flash::add_engines`](crate::Flash::add_engines).
 ///
+/// One engine stores small items in *buckets*, which keys hash to, behind a *log* that batches
+/// their writes. The other appends large items to *regions*, which are reclaimed whole.
+/// [`Stats::flash_pairs`](crate::Stats::flash_pairs) shows how well the settings suit the workload.
+///
+/// # Examples
 /// ```
-/// use slabtier::{Engines, Flash, GIB, Reinsertion};
+/// use slabtier::{Cache, Engines, Flash, MIB, Pool, Reinsertion};
 ///
-/// let flash = Flash::file("cache.bin", 64 * GIB)
+/// # let folder = tempfile::tempdir()?;
+/// # let path = folder.path().join("cache.bin");
+/// let images = Engines::new().pool("images").small_percent(0).reinsertion(Reinsertion::Hits(1));
+/// let flash = Flash::file(path, 32 * MIB)
 ///     .engines(Engines::new().small_percent(90))
-///     .add_engines(
-///         25,
-///         Engines::new().pool("images").small_percent(0).reinsertion(Reinsertion::Hits(1)),
-///     );
+///     .add_engines(25, images);
+/// let cache = Cache::builder().dram(16 * MIB).pool(Pool::new("images", 4 * MIB)).flash(flash).open()?;
+/// assert_eq!(cache.stats().flash_pairs.len(), 2);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
+#[doc(
+    alias = "EnginesConfig",
+    alias = "BigHashConfig",
+    alias = "BlockCacheConfig",
+    alias = "BlockEngineConfig"
+)]
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Engines(PairRequest);
 
 impl Engines {
-    /// The default settings.
+    /// Returns the default settings, which give half of the space to each engine.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Has the items of the pool called `name` stored here. It can be called for several pools.
+    /// Stores the items of the pool called `name` in this pair. Call it once for each such pool. A
+    /// pool can belong to only one pair.
     pub fn pool(mut self, name: impl Into<String>) -> Self {
         self.0.pools.push(name.into());
         self
     }
 
-    /// The share of the pair's space that is for small items, 50 by default. At 0 or 100, the
-    /// other engine still keeps a few hundred KiB in each shard.
+    /// Sets the percentage of the pair's space that is for small items. The default is 50.
+    ///
+    /// Neither engine is ever switched off. At 100, each shard keeps two small regions for large
+    /// items. At 0, small items get the space that is left over after whole regions, and at least
+    /// one bucket.
+    #[doc(alias = "setSizePctAndMaxItemSize")]
     pub fn small_percent(mut self, percent: u32) -> Self {
         self.0.small_percent = percent;
         self
     }
 
-    /// The share of the space for small items that is log: at most 50, and 15 by default. More
-    /// of it means fewer bytes written and more DRAM. At 0, each change rewrites its bucket.
+    /// Sets the percentage of the small items' space that is log, from 0 to 50. The default is 15.
+    /// A larger log means fewer bytes written to flash, and more DRAM for its index. At 0, every
+    /// change rewrites a bucket.
     pub fn log_percent(mut self, percent: u32) -> Self {
         self.0.log_percent = percent;
         self
     }
 
-    /// The size from which a key and its value together are a large item: 2 KiB by default, and
-    /// at most 64 bytes less than a bucket.
+    /// Sets the size of key and value together from which an item is large, and so goes to the
+    /// regions. The default is 2 KiB, and the most is 64 bytes less than
+    /// [`bucket_bytes`](Self::bucket_bytes).
+    #[doc(alias = "smallItemMaxSize")]
     pub fn large_item_bytes(mut self, bytes: usize) -> Self {
         self.0.large_item_bytes = bytes;
         self
     }
 
-    /// The usual size of a small item's key and value together, 124 bytes by default. Filters
-    /// and the log's index are sized from it.
+    /// Sets the typical size of a small item's key and value together, from which the Bloom filters
+    /// and the log's index are sized. The default is 124 bytes.
     pub fn expected_small_bytes(mut self, bytes: usize) -> Self {
         self.0.expected_small_bytes = Some(bytes);
         self
     }
 
-    /// The usual size of a large item's key and value together, from which the index of the
-    /// regions is sized. By default that is 5,300 bytes, or 1,536 with a removal listener, and
-    /// it follows a change of [`large_item_bytes`](Self::large_item_bytes). Above 64 KiB it counts as
-    /// that, since such values may be stored in pieces.
+    /// Sets the typical size of a large item's key and value together, from which the regions'
+    /// index is sized. A size above 64 KiB counts as 64 KiB, because such values may be stored in
+    /// pieces.
+    ///
+    /// The default is 5,300 bytes, or 1.5 times [`large_item_bytes`](Self::large_item_bytes) if
+    /// that is more. With a removal listener it is three quarters of `large_item_bytes`, and at
+    /// least 256.
     pub fn expected_large_bytes(mut self, bytes: usize) -> Self {
         self.0.expected_large_bytes = Some(bytes);
         self
     }
 
-    /// The size of a bucket, which is what a get of a small item reads: a power of two from
-    /// 4 KiB, the default, to 32 KiB.
+    /// Sets the size of a bucket, which is how much a get of a small item reads: a power of two
+    /// from 4 KiB to 32 KiB. The default is 4 KiB.
+    #[doc(alias = "setBucketSize")]
     pub fn bucket_bytes(mut self, bytes: usize) -> Self {
         self.0.bucket_bytes = bytes;
         self
     }
 
-    /// The DRAM for each bucket's Bloom filter, from 1 byte to an eighth of a bucket. By default
-    /// it has 6 bits for each expected item, and errs on about 5% of absent keys.
+    /// Sets the DRAM for each bucket's Bloom filter, from 1 byte to an eighth of a bucket. The
+    /// default is 6 bits for each expected item, with which about 5% of gets of absent keys read
+    /// the bucket.
+    #[doc(alias = "setBucketBfSize")]
     pub fn filter_bytes(mut self, bytes: usize) -> Self {
         self.0.filter_bytes = Some(bytes);
         self
     }
 
-    /// The size of a region: a power of two from 128 KiB to 256 MiB. By default it is 16 MiB, or
-    /// less where a shard would have fewer than 16.
+    /// Sets the size of a region, which is how much is reclaimed at once: a power of two from 128
+    /// KiB to 256 MiB, such that each shard has at least two. The default is 16 MiB, or less if a
+    /// shard would otherwise have fewer than 16 regions.
+    #[doc(alias = "setRegionSize", alias = "with_block_size")]
     pub fn region_bytes(mut self, bytes: usize) -> Self {
         self.0.region_bytes = Some(bytes);
         self
     }
 
-    /// Which region is emptied to make room.
+    /// Sets how the region to reclaim is chosen when large items need room. The default is
+    /// [`Reclaim::Fifo`].
+    #[doc(alias = "enableFifo", alias = "with_eviction_pickers")]
     pub fn reclaim(mut self, reclaim: Reclaim) -> Self {
         self.0.reclaim = reclaim;
         self
     }
 
-    /// Which items of that region are written again.
+    /// Sets which items of a reclaimed region are written again instead of being dropped. The
+    /// default is [`Reinsertion::Off`].
+    #[doc(
+        alias = "enableHitsBasedReinsertion",
+        alias = "enablePctBasedReinsertion",
+        alias = "with_reinsertion_filter"
+    )]
     pub fn reinsertion(mut self, reinsertion: Reinsertion) -> Self {
         self.0.reinsertion = reinsertion;
         self
     }
 
-    /// How many regions each shard empties ahead of need, so that writers do not wait for that:
-    /// at most half of them. By default it is 0 to 2, by the size of the device. Without
-    /// reinsertion or a removal listener, emptying a region takes no time and none is kept empty.
+    /// Sets how many regions each shard reclaims ahead of need, so that writers do not wait for a
+    /// reclaim. The most is half of a shard's regions.
+    ///
+    /// This matters only with reinsertion or a removal listener, which must read a region to
+    /// reclaim it. Without them, reclaiming takes no time and no region is kept empty. The default
+    /// is 1 with reinsertion and 0 without, plus 1 if a shard has at least 32 regions.
+    #[doc(alias = "setCleanRegions", alias = "with_clean_block_threshold")]
     pub fn clean_regions(mut self, count: usize) -> Self {
         self.0.clean_regions = Some(count);
         self
     }
 }
 
-/// The pairs of a flash tier. The first has the share that the others leave.
+/// The engine pairs of a flash tier, as the user set them.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Layout {
-    first: Engines,
-    added: Vec<(u32, Engines)>,
-    expected_item_bytes: Option<usize>,
+pub(crate) struct EnginePairs {
+    /// Pair 0, which has the space that the added pairs leave.
+    pub(super) first: Engines,
+    /// The other pairs, each with its percentage of the space.
+    pub(super) added: Vec<(u32, Engines)>,
+    pub(super) expected_item_bytes: Option<usize>,
     pub selector: Option<Selector>,
 }
 
-impl Flash {
-    /// The usual size of a key and its value together, from which the DRAM that indexes flash
-    /// is sized. It applies to whichever engine takes items of that size, unless its [`Engines`]
-    /// say otherwise.
-    pub fn expected_item_bytes(mut self, bytes: usize) -> Self {
-        self.layout.expected_item_bytes = Some(bytes);
-        self
-    }
-
-    /// The settings of pair 0, which has all the space and all the items that no other pair has.
-    pub fn engines(mut self, engines: Engines) -> Self {
-        self.layout.first = engines;
-        self
-    }
-
-    /// Sets `percent` of the space aside for one more pair of engines, whose items neither push
-    /// out those of other pairs nor are pushed out by them. Added pairs are numbered from 1 to 7.
-    pub fn add_engines(mut self, percent: u32, engines: Engines) -> Self {
-        self.layout.added.push((percent, engines));
-        self
-    }
-
-    /// Has `selector` choose the number of the pair for each item, given the name of its pool and
-    /// its key. Where it returns `None` or a number that no pair has, or panics, the item goes by
-    /// its [pool](Engines::pool). So do the pieces of a value that is larger than a slab.
-    ///
-    /// It runs on the key's shard, so it must be quick and must not block. If its answer for a
-    /// key changes, gets may miss; they never return an older value.
-    pub fn select_engines(
-        mut self,
-        selector: impl Fn(&str, &[u8]) -> Option<usize> + Send + Sync + 'static,
-    ) -> Self {
-        self.layout.selector = Some(Selector(Arc::new(selector)));
-        self
-    }
-}
-
-impl Layout {
-    /// What is asked of each pair, or what is wrong with the settings.
+impl EnginePairs {
+    /// Checks the settings, and returns each pair's request or a description of the first problem.
     pub fn pairs(&self) -> Result<Vec<PairRequest>, String> {
         if self.expected_item_bytes == Some(0) {
             return Err("expected_item_bytes must be at least 1".into());
@@ -203,7 +205,7 @@ impl Layout {
             let is_reachable =
                 pairs.is_empty() || !pair.pools.is_empty() || self.selector.is_some();
             let problem = match is_reachable {
-                true => problem_with(&pair, &pairs),
+                true => find_problem(&pair, &pairs),
                 false => Some("nothing selects it; name a `pool`, or call `select_engines`".into()),
             };
             if let Some(problem) = problem {
@@ -215,21 +217,22 @@ impl Layout {
     }
 }
 
-fn problem_with(pair: &PairRequest, earlier: &[PairRequest]) -> Option<String> {
-    let within = |name: &str, value: Option<usize>, least: usize, most: usize| {
-        let value = value.filter(|value| !(least..=most).contains(value))?;
+/// Describes the first setting of `pair` that is out of range or conflicts with an `earlier` pair.
+fn find_problem(pair: &PairRequest, earlier: &[PairRequest]) -> Option<String> {
+    let within = |name: &str, value: Option<usize>, min: usize, max: usize| {
+        let value = value.filter(|value| !(min..=max).contains(value))?;
         Some(format!(
-            "{name} is {value}, and must be from {least} to {most}"
+            "{name} is {value}, and must be from {min} to {max}"
         ))
     };
-    let power_of_two = |name: &str, value: Option<usize>, least: usize, most: usize| {
-        let value = value.filter(|v| !v.is_power_of_two() || !(least..=most).contains(v))?;
+    let power_of_two = |name: &str, value: Option<usize>, min: usize, max: usize| {
+        let value = value.filter(|v| !v.is_power_of_two() || !(min..=max).contains(v))?;
         Some(format!(
-            "{name} is {value}, and must be a power of two from {least} to {most}"
+            "{name} is {value}, and must be a power of two from {min} to {max}"
         ))
     };
-    let percent = |name: &str, value: u32, least: u32, most: u32| {
-        within(name, Some(value as usize), least as usize, most as usize)
+    let percent = |name: &str, value: u32, min: u32, max: u32| {
+        within(name, Some(value as usize), min as usize, max as usize)
     };
     let max_small_bytes = pair.bucket_bytes.saturating_sub(BUCKET_OVERHEAD_BYTES);
     let is_taken = |name: &&String| earlier.iter().any(|other| other.pools.contains(name));

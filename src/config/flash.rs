@@ -1,4 +1,4 @@
-//! The settings of a flash tier, and those of its devices.
+//! The settings of a flash tier.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -7,19 +7,43 @@ use std::sync::Arc;
 pub use slabtier_io::AesXts;
 pub use slabtier_io::Cipher;
 use slabtier_io::Stripes;
+use slabtier_shards::{AdmissionConfig, Selector};
 
-use super::admission::AdmissionSettings;
-use super::engines::Layout;
+use super::admission::{Admission, AdmissionSettings, WriteBudget};
+use super::engines::{EnginePairs, Engines};
 use crate::KIB;
 
-/// The settings of a flash tier.
+/// The settings of a flash tier, for [`Builder::flash`](crate::Builder::flash). Start with
+/// [`file`](Self::file) or [`device`](Self::device). The settings are checked when the cache is
+/// opened.
+///
+/// Items that DRAM evicts are written to flash, and a get that finds an item there promotes it to
+/// DRAM. The flash index and the write buffers count toward the cache's
+/// [`dram`](crate::Builder::dram).
+///
+/// # Examples
+/// ```
+/// use slabtier::{Cache, Flash, MIB};
+///
+/// # let folder = tempfile::tempdir()?;
+/// # let path = folder.path().join("cache.bin");
+/// let builder = Cache::builder().dram(8 * MIB).flash(Flash::file(path, 32 * MIB));
+/// let cache = builder.clone().open()?.blocking();
+/// cache.insert("user:1", "Ada")?;
+/// cache.close()?; // Writes DRAM's items to flash.
+///
+/// let cache = builder.open()?.blocking();
+/// assert!(cache.get("user:1")?.unwrap().is_from_flash());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[doc(alias = "NavyConfig")]
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Flash {
     pub(crate) medium: Medium,
-    /// Of each member, in order.
+    /// The path of each member, in stripe order.
     pub(crate) paths: Vec<PathBuf>,
-    /// Of all members together. For block devices it is known once they are open.
+    /// The size of all members together. For block devices it is 0 until they have been opened.
     pub(crate) bytes: u64,
     pub(crate) device_bytes: Option<u64>,
     pub(crate) stripe_bytes: u64,
@@ -28,9 +52,10 @@ pub struct Flash {
     pub(crate) flush_executors: Option<usize>,
     pub(crate) overwrite: bool,
     pub(crate) admission_settings: AdmissionSettings,
-    pub(crate) layout: Layout,
+    pub(crate) layout: EnginePairs,
 }
 
+/// What kind of thing the members of a flash tier are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Medium {
     Files,
@@ -38,20 +63,28 @@ pub(crate) enum Medium {
 }
 
 impl Flash {
-    /// A file of `bytes` at `path`, in a folder that exists. It is created if need be, readable
-    /// by its owner only, and all its space is reserved when the cache opens.
+    /// Stores flash in a file of `bytes` at `path`, whose directory must exist. The file is created
+    /// if it is missing, readable only by its owner, and all its space is reserved when the cache
+    /// opens.
+    #[doc(alias = "setSimpleFile", alias = "FsDeviceBuilder")]
     pub fn file(path: impl AsRef<Path>, bytes: u64) -> Self {
         Self::striped_files([path], bytes)
     }
 
-    /// The whole of the block device at `path`. It must be blank or have been used by a cache
-    /// before, and is refused if it is mounted or in use.
+    /// Stores flash on the whole block device at `path`. The device must be blank or have been used
+    /// by a slabtier cache, unless [`overwrite`](Self::overwrite) is set. A device that is mounted
+    /// or in use is always refused.
+    #[doc(alias = "FileDeviceBuilder")]
     pub fn device(path: impl AsRef<Path>) -> Self {
         Self::striped_devices([path])
     }
 
-    /// RAID0 over up to 64 [files](Self::file) of `bytes_each`. Give them in the same order each
-    /// time: another order, or a member of another cache, is refused. New ones may be added last.
+    /// Stripes flash (RAID 0) over 1 to 64 files of `bytes_each`. Missing files are created, and
+    /// all their space is reserved when the cache opens.
+    ///
+    /// Give the paths in the same order at every start: another order, or a member of another
+    /// cache, is refused. Blank members may be added at the end, and flash then starts empty.
+    #[doc(alias = "setRaidFiles", alias = "CombinedDeviceBuilder")]
     pub fn striped_files(
         paths: impl IntoIterator<Item = impl AsRef<Path>>,
         bytes_each: u64,
@@ -68,11 +101,15 @@ impl Flash {
             flush_executors: None,
             overwrite: false,
             admission_settings: AdmissionSettings::default(),
-            layout: Layout::default(),
+            layout: EnginePairs::default(),
         }
     }
 
-    /// The same over [block devices](Self::device). As much is used of each as the smallest has.
+    /// Stripes flash (RAID 0) over 1 to 64 block devices, using as much of each as the smallest
+    /// has. Each must be blank or have been used by this cache, and must not be mounted or in use.
+    ///
+    /// Give the paths in the same order at every start: another order, or a member of another
+    /// cache, is refused. Blank members may be added at the end, and flash then starts empty.
     pub fn striped_devices(paths: impl IntoIterator<Item = impl AsRef<Path>>) -> Self {
         Self {
             medium: Medium::BlockDevices,
@@ -80,48 +117,157 @@ impl Flash {
         }
     }
 
-    /// Uses only the first `bytes` of each block device. An SSD wears less if it has space to spare.
+    /// Uses only the first `bytes` of each block device, instead of all of it. An SSD wears less if
+    /// it has spare space. This setting is refused for files.
     pub fn device_bytes(mut self, bytes: u64) -> Self {
         self.device_bytes = Some(bytes);
         self
     }
 
-    /// How much goes to one member of a stripe before the next has its turn: a multiple of 4 KiB up
-    /// to 1 GiB, and 512 KiB by default.
+    /// Sets how many consecutive bytes go to one member of a stripe before the next member: a
+    /// multiple of 4 KiB, up to 1 GiB. The default is 512 KiB.
     pub fn stripe_bytes(mut self, bytes: u64) -> Self {
         self.stripe_bytes = bytes;
         self
     }
 
-    /// Encrypts all that the cache stores on flash. Flash that was written with another key is
-    /// refused with [`WrongKey`](crate::ErrorKind::WrongKey), and flash that was not encrypted is
-    /// erased. This does not protect DRAM, nor against someone who can write to the device.
+    /// Encrypts all that the cache stores on flash with `cipher`. By default nothing is encrypted.
+    ///
+    /// Opening refuses flash that was written with another key, with
+    /// [`WrongKey`](crate::ErrorKind::WrongKey), and erases flash that was not encrypted.
+    /// Encryption does not cover DRAM or a state directory, and does not protect against someone
+    /// who can write to the device.
+    #[doc(alias = "enableNvmCacheEncryption")]
     pub fn encryption(mut self, cipher: impl Cipher) -> Self {
         self.cipher = Some(Arc::new(cipher));
         self
     }
 
-    /// Whether writes wait when the device cannot keep up, which suits a bulk load. By default
-    /// they do not: what they evict is dropped, and counted in
-    /// [`lost_flash_busy`](crate::Stats::lost_flash_busy).
+    /// Sets whether inserts and removes wait when the device cannot keep up, which suits a bulk
+    /// load.
+    ///
+    /// By default they do not wait: the items that they evict are dropped, and counted in
+    /// [`lost_flash_busy`](crate::Stats::lost_flash_busy). The exception is a write that evicts
+    /// part of a value in pieces, which waits unless the device has stalled.
     pub fn wait_when_busy(mut self, wait: bool) -> Self {
         self.wait_when_busy = wait;
         self
     }
 
-    /// How many threads checksum, encrypt, merge and write for the shards: from 1, and at most one
-    /// for each shard is started. By default there is one for every 8 cores.
+    /// Sets how many threads checksum, encrypt, merge and write flash data for the shards. `count`
+    /// must be at least 1, and no more threads start than there are shards. The default is one for
+    /// every 8 cores, rounded up.
+    #[doc(alias = "with_flushers")]
     pub fn flush_executors(mut self, count: usize) -> Self {
         self.flush_executors = Some(count);
         self
     }
 
-    /// Whether to destroy a file or device that holds something else, a newer format, another
-    /// part of a stripe, or a cache with another key. By default it is refused and left as it is.
-    /// One that is mounted or in use is always refused.
+    /// Sets whether opening may destroy a file or device that holds something else, a newer format,
+    /// a different member of a stripe, or a cache with another encryption key.
+    ///
+    /// By default such a file or device is refused and left unchanged. One that is mounted or in
+    /// use is always refused.
     pub fn overwrite(mut self, overwrite: bool) -> Self {
         self.overwrite = overwrite;
         self
+    }
+
+    /// Sets the typical size of a key and its value together, from which the flash index in DRAM is
+    /// sized. It applies to whichever engine stores items of that size, unless that engine's
+    /// [`Engines`] set an expected size of their own.
+    pub fn expected_item_bytes(mut self, bytes: usize) -> Self {
+        self.layout.expected_item_bytes = Some(bytes);
+        self
+    }
+
+    /// Sets the settings of engine pair 0, which has the space and the items that no
+    /// [added pair](Self::add_engines) takes. [`Engines`] has an example.
+    pub fn engines(mut self, engines: Engines) -> Self {
+        self.layout.first = engines;
+        self
+    }
+
+    /// Sets `percent` of the space aside for another engine pair. Items in different pairs never
+    /// displace each other on flash.
+    ///
+    /// Up to 7 pairs can be added, numbered from 1, and they must leave at least 1% to pair 0. An
+    /// added pair must name a [pool](Engines::pool), unless there is a
+    /// [selector](Self::select_engines).
+    #[doc(alias = "addEnginePair")]
+    pub fn add_engines(mut self, percent: u32, engines: Engines) -> Self {
+        self.layout.added.push((percent, engines));
+        self
+    }
+
+    /// Sets a function that chooses the engine pair for each item. `selector` receives the name of
+    /// the item's pool and its key, and returns the number of a pair.
+    ///
+    /// If it returns `None` or a number that no pair has, or panics, the item's
+    /// [pool](Engines::pool) decides. The pool also decides for the pieces of a large value.
+    ///
+    /// The selector runs on the core of the key's shard, so it must be quick and must not block,
+    /// and outside threads send every write to that core as a message. If its answer for a key
+    /// changes, gets may miss, but they never return an older value.
+    #[doc(alias = "setEnginesSelector")]
+    pub fn select_engines(
+        mut self,
+        selector: impl Fn(&str, &[u8]) -> Option<usize> + Send + Sync + 'static,
+    ) -> Self {
+        self.layout.selector = Some(Selector(Arc::new(selector)));
+        self
+    }
+
+    /// Sets the policy that decides which of the items that DRAM evicts are written to flash. By
+    /// default all are. A rejected item leaves the cache, and is counted in
+    /// [`lost_rejected`](crate::Stats::lost_rejected).
+    ///
+    /// # Examples
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// use slabtier::{Admission, Cache, Flash, MIB};
+    ///
+    /// # let folder = tempfile::tempdir()?;
+    /// # let path = folder.path().join("cache.bin");
+    /// let flash = Flash::file(path, 32 * MIB).admission(Admission::min_ttl(Duration::from_secs(3600)));
+    /// let cache = Cache::builder().dram(8 * MIB).max_items(10).flash(flash).open()?.blocking();
+    /// for id in 0..100 {
+    ///     cache.insert_with_ttl(format!("key:{id}"), "short-lived", Duration::from_secs(600))?;
+    /// }
+    /// assert_eq!(cache.stats().lost_rejected, 90);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[doc(
+        alias = "setNvmCacheAdmissionPolicy",
+        alias = "enableRejectFirstAPForNvm",
+        alias = "with_admission_filter"
+    )]
+    pub fn admission(mut self, policy: Admission) -> Self {
+        self.admission_settings.policy = policy;
+        self
+    }
+
+    /// Sets how much of [`dram`](crate::Builder::dram) the policies [`learned`](Admission::learned)
+    /// and [`reject_first`](Admission::reject_first) may use to remember keys, at 4 bytes a key.
+    /// The default is a sixteenth of `dram`. They work best with at least 6 bytes for each item on
+    /// flash.
+    pub fn admission_history_bytes(mut self, bytes: u64) -> Self {
+        self.admission_settings.history_bytes = Some(bytes);
+        self
+    }
+
+    /// Limits the average rate of writes to flash, to bound the device's wear. By default there is
+    /// no limit. [`WriteBudget`] has an example.
+    #[doc(alias = "enableDynamicRandomAdmPolicy", alias = "with_throttle")]
+    pub fn write_budget(mut self, budget: WriteBudget) -> Self {
+        self.admission_settings.budget = Some(budget);
+        self
+    }
+
+    /// Returns the admission settings that each of `shards` gets.
+    pub(crate) fn admission_config(&self, shards: usize) -> AdmissionConfig {
+        self.admission_settings.per_shard(self.bytes, shards)
     }
 
     pub(crate) fn stripes(&self) -> Stripes {
@@ -132,7 +278,7 @@ impl Flash {
         }
     }
 
-    /// The size of the device that the engines see, with their superblock.
+    /// Returns the size of the striped volume that holds the superblock and the engines.
     pub(crate) fn usable_bytes(&self) -> u64 {
         self.stripes().usable_bytes()
     }

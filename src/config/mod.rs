@@ -1,4 +1,4 @@
-//! The settings of a cache: the builder, its parts, and their form in a file.
+//! The settings of a cache: the builder, the settings of flash, and their deserialization.
 
 mod admission;
 mod builder;

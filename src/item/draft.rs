@@ -1,4 +1,4 @@
-//! An item that is being written in place.
+//! A new value that the caller writes directly into the cache's memory.
 
 use std::fmt;
 use std::ops::{Deref, DerefMut};
@@ -9,19 +9,26 @@ use slabtier_shards::{Draft as Memory, PoolId};
 
 use crate::{Error, ErrorKind, Result};
 
-/// Memory in the cache for one value, from `allocate`. Any thread can fill it. Nobody can see it
-/// until it is given to `publish`, and dropping it frees it.
+/// Memory in the cache for one new value, from [`allocate`](crate::Cache::allocate), which has an
+/// example. Any thread can fill it. No reader sees it until it is passed to
+/// [`publish`](crate::Cache::publish), and dropping it frees the memory.
 ///
-/// It dereferences to its bytes, which are aligned for any type of their size, up to 8, unless the
-/// value is larger than a slab. Such a value is in pieces, which [`pieces_mut`](Self::pieces_mut) gives without a copy.
-/// Dereferencing such a one works on a copy in the caller's memory, which `publish` copies back.
+/// A draft dereferences to its bytes. If it fits in a slab, they are aligned for any type of the
+/// same size whose alignment is at most 8.
+///
+/// A draft that is larger than a slab is in pieces, which [`pieces_mut`](Self::pieces_mut) exposes
+/// without a copy. Dereferencing such a draft works on a copy outside the cache's budget, which
+/// `publish` copies back.
+#[doc(alias = "WriteHandle")]
 #[must_use = "a draft is freed unless it is published"]
 pub struct Draft {
     memory: Memory,
+    /// A contiguous copy of a draft in pieces, made by dereferencing. While it exists, it has the
+    /// current bytes.
     joined: OnceLock<Vec<u8>>,
     key: Vec<u8>,
     ttl: Option<Duration>,
-    /// Its cache's id, and its pool.
+    /// The id of the cache and the pool in which the draft may be published.
     owner: (u64, PoolId),
 }
 
@@ -41,31 +48,34 @@ impl Draft {
         }
     }
 
-    /// The value's length. Unlike dereferencing, this never copies.
+    /// Returns the value's length in bytes. Unlike dereferencing, this never copies the value.
     pub fn len(&self) -> usize {
         self.memory.size()
     }
 
-    /// Whether the value has no bytes.
+    /// Returns whether the value has no bytes.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
 
-    /// The value's bytes in order, a run at a time.
+    /// Iterates over the value's bytes in order, as contiguous mutable slices of the cache's own
+    /// memory.
     pub fn pieces_mut(&mut self) -> impl Iterator<Item = &mut [u8]> {
         self.copy_back();
         self.memory.runs_mut()
     }
 
+    /// Moves the bytes of the contiguous copy, if there is one, into the pieces.
     fn copy_back(&mut self) {
         if let Some(joined) = self.joined.take() {
             let mut rest = &joined[..];
-            for run in self.memory.runs_mut() {
-                run.copy_from_slice(rest.split_off(..run.len()).expect("the copy is as long"));
+            for piece in self.memory.runs_mut() {
+                piece.copy_from_slice(rest.split_off(..piece.len()).expect("the copy is as long"));
             }
         }
     }
 
+    /// Returns the memory, key and TTL to publish, unless the draft belongs to another `owner`.
     pub(crate) fn into_parts(
         mut self,
         owner: (u64, PoolId),
@@ -100,7 +110,7 @@ impl Deref for Draft {
 
 impl DerefMut for Draft {
     fn deref_mut(&mut self) -> &mut [u8] {
-        // This makes the copy, if one is needed.
+        // `deref` makes the contiguous copy of a draft in pieces.
         let _: &[u8] = self;
         match self.joined.get_mut() {
             Some(joined) => joined,

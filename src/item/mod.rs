@@ -1,4 +1,4 @@
-//! The handles that a get returns.
+//! The values that gets return: [`Item`] for any thread, and [`LocalItem`] for a task on a core.
 
 mod boxed;
 mod draft;
@@ -14,9 +14,10 @@ use boxed::BoxedItem;
 pub use draft::Draft;
 pub use views::{Map, OrderedMap, Records};
 
-// Every hit moves an `Item` to its caller: a tag, a copied value, and its length.
+// Every hit moves an `Item` to its caller, so keep it to a tag, an inline value and a length.
 const _: () = assert!(size_of::<Option<Item>>() == 136);
 
+/// Room inside an [`Item`] for a copy of a small value.
 #[derive(Clone)]
 #[repr(align(8))]
 pub(crate) struct InlineBytes(pub [u8; MAX_COPIED_BYTES]);
@@ -25,43 +26,62 @@ impl InlineBytes {
     pub const ZEROS: Self = Self([0; MAX_COPIED_BYTES]);
 }
 
-/// Each kind has a flag for whether it came from flash. The tag is a whole word, so that the moves on
-/// the way to the caller are aligned.
+/// How an [`Item`] holds its value. Each variant's `bool` says whether the value came from flash.
+/// The tag is a whole word, so that the moves on the way to the caller are aligned.
 #[derive(Clone)]
 #[repr(u64)]
-enum Held {
+enum Repr {
+    /// A copy of a small value, with its length.
     Inline(InlineBytes, u32, bool),
+    /// A pinned chunk, or a copy on the heap.
     Shared(SharedValue, bool),
+    /// The pieces of a large value.
     Chain(Arc<Pieces>, bool),
 }
 
-/// A value from the cache, which dereferences to its bytes.
+/// A value from the cache, which dereferences to its bytes. Clones are cheap.
 ///
-/// The bytes stay valid and unchanged through eviction, replacement and `close`. A small value
-/// is a copy. Any other keeps its chunk of the cache's memory from being reused until the item
-/// and its clones are dropped, which any thread can do without blocking.
+/// The bytes stay valid and unchanged even if the key is overwritten, removed or evicted, or the
+/// cache is closed. A value of up to 120 bytes is a copy. A larger one normally pins its memory in
+/// the cache until the item and all its clones are dropped, which any thread can do without
+/// blocking. Pinned memory cannot be reused, so do not hold many items for long.
 ///
-/// A value larger than a slab is in pieces, which [`pieces`](Self::pieces) gives without a copy.
-/// Dereferencing it copies them together, once; that copy is the caller's memory, outside the
-/// cache's budget.
+/// A value is stored in *pieces* if it is larger than a slab, which has 16 KiB to 4 MiB depending
+/// on the cache's size. An edit may also split a smaller value into pieces, of at most 64 KiB each.
+/// [`pieces`](Self::pieces) reads such a value without a copy. Dereferencing it copies the pieces
+/// together, once, into memory outside the cache's budget.
+///
+/// # Examples
+/// ```
+/// let cache = slabtier::Cache::new(4 * slabtier::MIB)?.blocking();
+/// cache.insert("video", vec![7; 500_000])?;
+/// let video = cache.get("video")?.unwrap();
+/// cache.remove("video")?;
+///
+/// assert_eq!(video.pieces().map(<[u8]>::len).sum::<usize>(), 500_000); // No copy.
+/// assert_eq!(video[499_999], 7); // One copy of the whole value.
+/// # Ok::<(), slabtier::Error>(())
+/// ```
+#[doc(alias = "ReadHandle", alias = "HybridCacheEntry")]
 #[derive(Clone)]
-pub struct Item(Held);
+pub struct Item(Repr);
 
 impl Item {
     #[inline]
     pub(crate) fn inline(bytes: InlineBytes, len: usize) -> Self {
-        Self(Held::Inline(bytes, len as u32, false))
+        Self(Repr::Inline(bytes, len as u32, false))
     }
 
     #[inline]
     pub(crate) fn shared(value: SharedValue) -> Self {
-        Self(Held::Shared(value, false))
+        Self(Repr::Shared(value, false))
     }
 
     pub(crate) fn chain(pieces: Arc<Pieces>) -> Self {
-        Self(Held::Chain(pieces, false))
+        Self(Repr::Chain(pieces, false))
     }
 
+    /// Copies `value` if it is small, and otherwise keeps it pinned.
     #[inline]
     pub(crate) fn new(value: LocalValue) -> Self {
         match value.len() > MAX_COPIED_BYTES {
@@ -88,41 +108,41 @@ impl Item {
         }
     }
 
-    /// The value that `txn` has read.
+    /// Wraps a `value` that `txn` has read, and records whether `txn` used flash.
     pub(crate) fn read_by(txn: &Txn<'_>, value: Value) -> Self {
         Self::of(value).with_source(txn.has_used_flash())
     }
 
     pub(crate) fn with_source(mut self, is_from_flash: bool) -> Self {
-        let (Held::Inline(.., mark) | Held::Shared(_, mark) | Held::Chain(_, mark)) = &mut self.0;
-        *mark = is_from_flash;
+        let (Repr::Inline(.., flag) | Repr::Shared(_, flag) | Repr::Chain(_, flag)) = &mut self.0;
+        *flag = is_from_flash;
         self
     }
 
-    /// Whether the call that returned it had to fetch it from flash, in whole or in part. For a get,
-    /// that is what [`Stats::flash_hits`](crate::Stats::flash_hits) counts.
+    /// Returns whether the call that returned this item had to fetch all or part of it from flash.
+    /// For a get, this is what [`Stats::flash_hits`](crate::Stats::flash_hits) counts.
     pub fn is_from_flash(&self) -> bool {
-        let (Held::Inline(.., mark) | Held::Shared(_, mark) | Held::Chain(_, mark)) = &self.0;
-        *mark
+        let (Repr::Inline(.., flag) | Repr::Shared(_, flag) | Repr::Chain(_, flag)) = &self.0;
+        *flag
     }
 
     #[inline]
-    fn runs(&self) -> Runs<'_> {
+    fn value_ref(&self) -> ValueRef<'_> {
         match &self.0 {
-            Held::Chain(pieces, _) => Runs::Chain(pieces),
-            _ => Runs::Whole(self),
+            Repr::Chain(pieces, _) => ValueRef::Chain(pieces),
+            _ => ValueRef::Whole(self),
         }
     }
 }
 
-/// A value as it lies in memory.
+/// A borrowed value, either contiguous or in pieces.
 #[derive(Clone, Copy)]
-enum Runs<'a> {
+enum ValueRef<'a> {
     Whole(&'a [u8]),
     Chain(&'a Pieces),
 }
 
-impl<'a> Runs<'a> {
+impl<'a> ValueRef<'a> {
     #[inline]
     fn len(self) -> usize {
         match self {
@@ -131,16 +151,16 @@ impl<'a> Runs<'a> {
         }
     }
 
-    /// The runs from `offset` on, of which none is empty.
-    fn from(self, mut offset: usize) -> impl Iterator<Item = &'a [u8]> {
+    /// Iterates over the value's contiguous parts from `offset` on. No part is empty.
+    fn pieces_from(self, mut offset: usize) -> impl Iterator<Item = &'a [u8]> {
         std::iter::from_fn(move || {
-            let run = match self {
+            let piece = match self {
                 _ if offset >= self.len() => return None,
                 Self::Whole(bytes) => &bytes[offset..],
                 Self::Chain(pieces) => pieces.run_at(offset),
             };
-            offset += run.len();
-            Some(run)
+            offset += piece.len();
+            Some(piece)
         })
     }
 }
@@ -151,53 +171,62 @@ impl Deref for Item {
     #[inline]
     fn deref(&self) -> &[u8] {
         match &self.0 {
-            Held::Inline(bytes, len, _) => &bytes.0[..*len as usize],
-            Held::Shared(value, _) => value,
-            Held::Chain(pieces, _) => pieces.joined(),
+            Repr::Inline(bytes, len, _) => &bytes.0[..*len as usize],
+            Repr::Shared(value, _) => value,
+            Repr::Chain(pieces, _) => pieces.joined(),
         }
     }
 }
 
 #[derive(Clone)]
-enum LocalHeld {
-    InPlace(LocalValue),
-    /// Boxed, to keep the handle small for the path that matters.
-    Routed(BoxedItem),
+enum LocalRepr {
+    /// A contiguous value that did not come from flash.
+    Pinned(LocalValue),
+    /// Any other item. The box keeps a [`LocalItem`] small, which speeds up hits on the core's own
+    /// shards.
+    Boxed(BoxedItem),
 }
 
-/// An [`Item`] that stays on its shard's thread. For a key of that shard, getting, cloning and
-/// dropping it involve no copy and no atomic operation.
+/// A value that a call on [`Local`](crate::Local) returned, which dereferences to its bytes. Like
+/// an [`Item`], it stays valid and unchanged whatever happens to its key, and may pin memory in the
+/// cache until it is dropped.
+///
+/// When [`get`](crate::Local::get) finds a value in the DRAM of the core's own shard, and the value
+/// is not in pieces, then getting, cloning and dropping the item need no copy and no atomic
+/// read-modify-write. In return it cannot leave its thread; convert it with `Item::from` to send
+/// it.
 ///
 /// ```compile_fail
 /// fn send(item: slabtier::LocalItem) -> impl Send { item }
 /// ```
 #[derive(Clone)]
-pub struct LocalItem(LocalHeld);
+pub struct LocalItem(LocalRepr);
 
 impl LocalItem {
     #[inline]
     pub(crate) fn in_place(value: LocalValue) -> Self {
-        Self(LocalHeld::InPlace(value))
+        Self(LocalRepr::Pinned(value))
     }
 
     pub(crate) fn routed(item: Item) -> Self {
         Self(match item.0 {
-            Held::Shared(value, false) => LocalHeld::InPlace(value.into()),
-            _ => LocalHeld::Routed(BoxedItem::new(item)),
+            Repr::Shared(value, false) => LocalRepr::Pinned(value.into()),
+            _ => LocalRepr::Boxed(BoxedItem::new(item)),
         })
     }
 
-    /// As [`Item::is_from_flash`].
+    /// Returns whether the call that returned this item had to fetch all or part of it from flash.
+    /// For a get, this is what [`Stats::flash_hits`](crate::Stats::flash_hits) counts.
     #[inline]
     pub fn is_from_flash(&self) -> bool {
-        matches!(&self.0, LocalHeld::Routed(item) if item.is_from_flash())
+        matches!(&self.0, LocalRepr::Boxed(item) if item.is_from_flash())
     }
 
     #[inline]
-    fn runs(&self) -> Runs<'_> {
+    fn value_ref(&self) -> ValueRef<'_> {
         match &self.0 {
-            LocalHeld::InPlace(value) => Runs::Whole(value),
-            LocalHeld::Routed(item) => item.runs(),
+            LocalRepr::Pinned(value) => ValueRef::Whole(value),
+            LocalRepr::Boxed(item) => item.value_ref(),
         }
     }
 }
@@ -208,8 +237,8 @@ impl Deref for LocalItem {
     #[inline]
     fn deref(&self) -> &[u8] {
         match &self.0 {
-            LocalHeld::InPlace(value) => value,
-            LocalHeld::Routed(item) => item,
+            LocalRepr::Pinned(value) => value,
+            LocalRepr::Boxed(item) => item,
         }
     }
 }
@@ -217,29 +246,32 @@ impl Deref for LocalItem {
 impl From<LocalItem> for Item {
     fn from(item: LocalItem) -> Self {
         match item.0 {
-            LocalHeld::InPlace(value) => Self::new(value),
-            LocalHeld::Routed(item) => item.into_item(),
+            LocalRepr::Pinned(value) => Self::new(value),
+            LocalRepr::Boxed(item) => item.into_item(),
         }
     }
 }
 
-macro_rules! byte_traits {
+macro_rules! byte_accessors {
     ($($handle:ident),+) => {$(
         impl $handle {
-            /// The value's length. Unlike dereferencing, this never copies.
+            /// Returns the value's length in bytes. Unlike dereferencing, this never copies the
+            /// value.
             #[inline]
             pub fn len(&self) -> usize {
-                self.runs().len()
+                self.value_ref().len()
             }
 
-            /// Whether the value has no bytes.
+            /// Returns whether the value has no bytes.
             pub fn is_empty(&self) -> bool {
                 self.len() == 0
             }
 
-            /// The value's bytes in order, a run at a time, without a copy.
+            /// Iterates over the value's bytes in order, as contiguous slices, without copying
+            /// them. A value that is not stored in pieces is one slice, or none if it is empty.
+            #[doc(alias = "viewAsChainedAllocs")]
             pub fn pieces(&self) -> impl Iterator<Item = &[u8]> {
-                self.runs().from(0)
+                self.value_ref().pieces_from(0)
             }
         }
 
@@ -257,4 +289,4 @@ macro_rules! byte_traits {
     )+};
 }
 
-byte_traits!(Item, LocalItem);
+byte_accessors!(Item, LocalItem);

@@ -1,5 +1,5 @@
-//! Reading an item as a type or a structure, where it lies. A view shows the value as it was when
-//! the item was got, whatever has been written since.
+//! Views that read an item as a plain type, an array, records or a map. A view shows the value as
+//! it was when the item was returned, whatever has been written to the key since.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -9,13 +9,13 @@ use bytemuck::{Pod, PodCastError};
 use slabtier_shards::structured::tree::{self, Kind};
 use slabtier_shards::structured::{Invalid, Source, records};
 
-use super::{Item, LocalItem, Runs};
+use super::{Item, LocalItem, ValueRef};
 use crate::{Error, Result};
 
-/// How many entries an iterator takes from a map at a time.
+/// How many entries an iterator copies out of a map at a time.
 const ENTRIES_PER_STEP: usize = 64;
 
-impl Source for Runs<'_> {
+impl Source for ValueRef<'_> {
     type Error = Invalid;
 
     fn size(&self) -> usize {
@@ -23,24 +23,24 @@ impl Source for Runs<'_> {
     }
 
     fn read(&mut self, offset: usize, mut out: &mut [u8]) -> Result<(), Invalid> {
-        let mut runs = self.from(offset);
+        let mut pieces = self.pieces_from(offset);
         while !out.is_empty() {
-            let run = runs.next().ok_or(Invalid::NotThisStructure)?;
-            let (filled, rest) = out.split_at_mut(run.len().min(out.len()));
-            filled.copy_from_slice(&run[..filled.len()]);
+            let piece = pieces.next().ok_or(Invalid::NotThisStructure)?;
+            let (filled, rest) = out.split_at_mut(piece.len().min(out.len()));
+            filled.copy_from_slice(&piece[..filled.len()]);
             out = rest;
         }
         Ok(())
     }
 }
 
-impl<'a> Runs<'a> {
-    /// The bytes of `range`, which are copied only if they span pieces.
+impl<'a> ValueRef<'a> {
+    /// Returns the bytes in `range`, copying them only if they span pieces.
     fn slice(mut self, range: Range<usize>) -> Result<Cow<'a, [u8]>, Invalid> {
         if let Some(bytes) = self
-            .from(range.start)
+            .pieces_from(range.start)
             .next()
-            .and_then(|run| run.get(..range.len()))
+            .and_then(|piece| piece.get(..range.len()))
         {
             return Ok(Cow::Borrowed(bytes));
         }
@@ -63,8 +63,16 @@ fn cast<T: Pod>(bytes: &[u8]) -> Result<Cow<'_, [T]>> {
 macro_rules! views {
     ($($handle:ident),+) => {$(
         impl $handle {
-            /// The value as a `T`, or an error if it has another size. It is borrowed where `T`
-            /// is aligned to at most 8 bytes, and otherwise copied if need be.
+            /// Reads the value as a `T`, such as one that
+            /// [`insert_typed`](crate::Cache::insert_typed) stored. Only the size is checked.
+            ///
+            /// The result is borrowed if `T`'s alignment is at most 8, and may otherwise be a copy.
+            /// A value in pieces is first copied together.
+            ///
+            /// # Errors
+            /// - [`WrongType`](crate::ErrorKind::WrongType) if the value's length is not the size
+            ///   of `T`.
+            #[doc(alias = "TypedHandle")]
             pub fn typed<T: Pod>(&self) -> Result<Cow<'_, T>> {
                 if self.len() != size_of::<T>() {
                     return Err(Error::wrong_size(self.len()));
@@ -73,27 +81,48 @@ macro_rules! views {
                 Ok(bytemuck::try_from_bytes(self).map_or_else(copy, Cow::Borrowed))
             }
 
-            /// The value as an array of `T`, or an error if it is no whole number of them. It is
-            /// borrowed or copied as for [`typed`](Self::typed), and as for dereferencing.
+            /// Reads the value as a slice of `T`, such as one that
+            /// [`array_extend`](crate::Cache::array_extend) built.
+            ///
+            /// The result is borrowed if `T`'s alignment is at most 8, and may otherwise be a copy.
+            /// A value in pieces is first copied together.
+            ///
+            /// # Errors
+            /// - [`WrongType`](crate::ErrorKind::WrongType) if the value's length is not a multiple
+            ///   of the size of `T`, or that size is zero.
             pub fn array<T: Pod>(&self) -> Result<Cow<'_, [T]>> {
                 cast(self)
             }
 
-            /// The records that `records_push` added, or an error if the value is something else.
+            /// Iterates over the records that [`records_push`](crate::Cache::records_push) added,
+            /// oldest first.
+            ///
+            /// # Errors
+            /// - [`WrongType`](crate::ErrorKind::WrongType) if the value is neither empty nor a
+            ///   record buffer.
             pub fn records(&self) -> Result<Records<'_>> {
-                let mut runs = self.runs();
-                let left = records::len(&mut runs).map_err(Error::from_invalid)?;
-                Ok(Records { runs, cursor: records::Cursor::default(), left })
+                let mut value_ref = self.value_ref();
+                let left = records::len(&mut value_ref).map_err(Error::from_invalid)?;
+                Ok(Records { value_ref, cursor: records::Cursor::default(), left })
             }
 
-            /// The map that `map_insert` made, or an error if the value is something else.
+            /// Reads the value as a map that [`map_insert`](crate::Cache::map_insert) built.
+            ///
+            /// # Errors
+            /// - [`WrongType`](crate::ErrorKind::WrongType) if the value is neither empty nor a
+            ///   map. An ordered map is another type.
             pub fn map(&self) -> Result<Map<'_>> {
-                Tree::open(self.runs(), Kind::Map).map(Map)
+                TreeView::open(self.value_ref(), Kind::Map).map(Map)
             }
 
-            /// The map that `ordered_insert` made, or an error if the value is something else.
+            /// Reads the value as an ordered map that
+            /// [`ordered_insert`](crate::Cache::ordered_insert) built.
+            ///
+            /// # Errors
+            /// - [`WrongType`](crate::ErrorKind::WrongType) if the value is neither empty nor an
+            ///   ordered map.
             pub fn ordered_map(&self) -> Result<OrderedMap<'_>> {
-                Tree::open(self.runs(), Kind::OrderedMap).map(OrderedMap)
+                TreeView::open(self.value_ref(), Kind::OrderedMap).map(OrderedMap)
             }
         }
     )+};
@@ -101,11 +130,15 @@ macro_rules! views {
 
 views!(Item, LocalItem);
 
-/// An iterator over the records of an item, oldest first. One that spans two pieces is a copy.
-/// It gives an error, and ends, if the value only starts like a buffer of records.
+/// An iterator over the records of an item, oldest first, from [`Item::records`]. A record is
+/// borrowed from the item, unless it spans pieces and must be copied.
+///
+/// If the value has the header of a record buffer but is malformed further on, the iterator yields
+/// a [`WrongType`](crate::ErrorKind::WrongType) error and ends.
+#[doc(alias = "Buffer")]
 #[derive(Clone)]
 pub struct Records<'a> {
-    runs: Runs<'a>,
+    value_ref: ValueRef<'a>,
     cursor: records::Cursor,
     left: usize,
 }
@@ -115,8 +148,8 @@ impl<'a> Iterator for Records<'a> {
 
     fn next(&mut self) -> Option<Self::Item> {
         self.left = self.left.checked_sub(1)?;
-        let place = records::next(&mut self.runs, &mut self.cursor).transpose()?;
-        let record = place.and_then(|place| self.runs.slice(place));
+        let span = records::next(&mut self.value_ref, &mut self.cursor).transpose()?;
+        let record = span.and_then(|span| self.value_ref.slice(span));
         Some(
             record
                 .inspect_err(|_| self.left = 0)
@@ -135,32 +168,37 @@ impl fmt::Debug for Records<'_> {
     }
 }
 
-type Entry<'a> = (Cow<'a, [u8]>, Cow<'a, [u8]>);
+type MapEntry<'a> = (Cow<'a, [u8]>, Cow<'a, [u8]>);
 
+/// The B+tree in a value, which is how both kinds of map are stored.
 #[derive(Clone, Copy)]
-struct Tree<'a> {
-    runs: Runs<'a>,
+struct TreeView<'a> {
+    value_ref: ValueRef<'a>,
     kind: Kind,
     len: usize,
 }
 
-impl<'a> Tree<'a> {
-    fn open(mut runs: Runs<'a>, kind: Kind) -> Result<Self> {
-        let len = tree::len(&mut runs, kind).map_err(Error::from_invalid)?;
-        Ok(Self { runs, kind, len })
+impl<'a> TreeView<'a> {
+    fn open(mut value_ref: ValueRef<'a>, kind: Kind) -> Result<Self> {
+        let len = tree::len(&mut value_ref, kind).map_err(Error::from_invalid)?;
+        Ok(Self {
+            value_ref,
+            kind,
+            len,
+        })
     }
 
     fn range(
         mut self,
         from: Bound<Vec<u8>>,
         to: Bound<Vec<u8>>,
-    ) -> impl Iterator<Item = Result<Entry<'a>>> + use<'a> {
+    ) -> impl Iterator<Item = Result<MapEntry<'a>>> + use<'a> {
         let mut from = Some(from);
         let steps = std::iter::from_fn(move || {
             let start = from.take()?;
             let [start, end] = [&start, &to].map(|bound| bound.as_ref().map(Vec::as_slice));
             Some(
-                match tree::range(&mut self.runs, self.kind, start, end, ENTRIES_PER_STEP) {
+                match tree::range(&mut self.value_ref, self.kind, start, end, ENTRIES_PER_STEP) {
                     Ok(entries) => {
                         from = entries
                             .get(ENTRIES_PER_STEP - 1)
@@ -174,40 +212,63 @@ impl<'a> Tree<'a> {
                 },
             )
         });
-        // One more than it says that it has, in case the value only starts like a map.
+        // The header's count bounds the walk of a malformed map; one more lets an error through.
         steps.flatten().take(self.len + 1)
     }
 }
 
-/// An item's map. Its calls fail only if the value merely starts like one.
+/// A read-only view of the map in an item, from [`Item::map`]. It does not see later writes to the
+/// key. [`map_insert`](crate::Cache::map_insert) has an example.
 #[derive(Clone, Copy)]
-pub struct Map<'a>(Tree<'a>);
+pub struct Map<'a>(TreeView<'a>);
 
-/// An item's map whose fields are in the order of their bytes.
+/// A read-only view of the ordered map in an item, from [`Item::ordered_map`]. Its fields are
+/// sorted by their bytes, and it does not see later writes to the key.
+///
+/// # Examples
+/// ```
+/// let cache = slabtier::Cache::new(4 * slabtier::MIB)?.blocking();
+/// for name in ["cherry", "apple", "banana"] {
+///     cache.ordered_insert("fruit", name, "in stock")?;
+/// }
+///
+/// let item = cache.get("fruit")?.unwrap();
+/// let (first, _value) = item.ordered_map()?.range("b"..).next().unwrap()?;
+/// assert_eq!(&*first, b"banana");
+/// # Ok::<(), slabtier::Error>(())
+/// ```
+#[doc(alias = "RangeMap")]
 #[derive(Clone, Copy)]
-pub struct OrderedMap<'a>(Tree<'a>);
+pub struct OrderedMap<'a>(TreeView<'a>);
 
 macro_rules! maps {
     ($($map:ident: $order:literal),+) => {$(
         impl<'a> $map<'a> {
-            /// How many fields it has.
+            /// Returns the number of fields.
             pub fn len(&self) -> usize {
                 self.0.len
             }
 
-            /// Whether it has none.
+            /// Returns whether the map has no fields.
             pub fn is_empty(&self) -> bool {
                 self.len() == 0
             }
 
-            /// The value of `field`.
+            /// Returns a copy of the value of `field`, or `None` if the map has no such field.
+            ///
+            /// # Errors
+            /// - [`WrongType`](crate::ErrorKind::WrongType) if the item has the header of a map but
+            ///   is malformed further on.
             pub fn get(&self, field: impl AsRef<[u8]>) -> Result<Option<Cow<'a, [u8]>>> {
-                let Tree { mut runs, kind, .. } = self.0;
-                let value = tree::get(&mut runs, kind, field.as_ref());
+                let TreeView { mut value_ref, kind, .. } = self.0;
+                let value = tree::get(&mut value_ref, kind, field.as_ref());
                 Ok(value.map_err(Error::from_invalid)?.map(Cow::Owned))
             }
 
-            #[doc = concat!("Every field with its value, ", $order, ".")]
+            #[doc = concat!(" Iterates over copies of all fields and their values, ", $order, ".")]
+            ///
+            /// If the map is malformed, the iterator yields a
+            /// [`WrongType`](crate::ErrorKind::WrongType) error and ends.
             pub fn iter(&self) -> impl Iterator<Item = Result<(Cow<'a, [u8]>, Cow<'a, [u8]>)>> + use<'a> {
                 self.0.range(Bound::Unbounded, Bound::Unbounded)
             }
@@ -221,14 +282,17 @@ macro_rules! maps {
     )+};
 }
 
-maps!(Map: "in no promised order", OrderedMap: "in order");
+maps!(Map: "in no promised order", OrderedMap: "sorted by field");
 
 impl<'a> OrderedMap<'a> {
-    /// The fields in `range` with their values, in order. [`iter`](Self::iter) gives them all.
+    /// Iterates over copies of the fields in `range` and their values, sorted by field.
+    ///
+    /// If the map is malformed, the iterator yields a [`WrongType`](crate::ErrorKind::WrongType)
+    /// error and ends.
     pub fn range<B: AsRef<[u8]>, R: RangeBounds<B>>(
         &self,
         range: R,
-    ) -> impl Iterator<Item = Result<Entry<'a>>> + use<'a, B, R> {
+    ) -> impl Iterator<Item = Result<MapEntry<'a>>> + use<'a, B, R> {
         let own = |bound: Bound<&B>| bound.map(|field| field.as_ref().to_vec());
         self.0
             .range(own(range.start_bound()), own(range.end_bound()))

@@ -1,5 +1,6 @@
-//! How the cache's memory is shared out and given back while it serves: the settings of pools,
-//! the one record of their sizes that all shards follow, and the monitor that shrinks them.
+//! How the cache's memory is divided and resized while it serves: the settings of a pool, the
+//! registry of pools that all shards follow, and the monitor that shrinks the cache under memory
+//! pressure.
 
 mod monitor;
 mod pool;

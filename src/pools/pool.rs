@@ -11,11 +11,33 @@ use crate::error::Size;
 
 const MAX_NAME_BYTES: usize = 255;
 
-/// The settings of a pool: a namespace with its own share of DRAM, from which no other pool's
-/// traffic can evict. Flash is shared.
+/// The settings of a pool: a namespace of keys with its own share of DRAM, eviction policy and
+/// default TTL.
 ///
-/// It is made by [`Builder::pool`](crate::Builder::pool) or `add_pool`, and used through the
-/// handle that `pool` returns for its name.
+/// Inserts into one pool never evict another pool's items from DRAM, although pools with
+/// [`bounds`](Self::bounds) trade memory. Pools share flash, unless
+/// [`Engines::pool`](crate::Engines::pool) divides it.
+///
+/// Create a pool with [`Builder::pool`](crate::Builder::pool) or
+/// [`Cache::add_pool`](crate::Cache::add_pool), and use it through the handle from
+/// [`Cache::pool`](crate::Cache::pool).
+///
+/// # Examples
+/// ```
+/// use std::time::Duration;
+///
+/// use slabtier::{Cache, MIB, Policy, Pool};
+///
+/// let hour = Duration::from_secs(3600);
+/// let sessions = Pool::new("sessions", 4 * MIB).policy(Policy::Lru).default_ttl(hour);
+/// let cache = Cache::builder().dram(16 * MIB).pool(sessions).open()?.blocking();
+///
+/// let sessions = cache.pool("sessions")?;
+/// sessions.insert("user:1", "token")?;
+/// assert!(sessions.ttl("user:1")?.is_some_and(|left| left <= hour));
+/// assert!(cache.get("user:1")?.is_none());
+/// # Ok::<(), slabtier::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Pool {
@@ -29,44 +51,67 @@ pub struct Pool {
     pub(crate) default_ttl: Option<Duration>,
 }
 
-/// The methods that set a pool's settings, which are at `$field` of `self`.
+/// Defines the methods that configure a pool: `self`, or with `$field` the pool in that field of
+/// `self`. Their docs call that pool `$pool`.
 macro_rules! pool_settings {
-    ($($field:ident)?) => {
-        /// How DRAM chooses what to evict from the pool.
+    ($pool:literal $(, $field:ident)?) => {
+        #[doc = concat!(" Sets the eviction policy of ", $pool, " in DRAM.")]
+        /// The default is [`Policy::S3Fifo`](crate::Policy::S3Fifo).
+        #[doc(alias = "eviction_policy", alias = "with_eviction_config")]
         pub fn policy(mut self, policy: $crate::Policy) -> Self {
             self$(.$field)?.policy = policy;
             self
         }
 
-        /// For [`Policy::Lru`](crate::Policy::Lru), where a new item enters: from 0, the head and
-        /// the default, to 1, the tail. A scan then cannot evict that share of the used items.
+        #[doc = concat!(" Sets where a new item enters the LRU list of ", $pool, ".")]
+        ///
+        /// `share` is from 0, the head and the default, to 1, the tail. A scan of new keys then
+        /// cannot evict that share of the list, which holds items that have been hit. Any value but
+        /// 0 needs [`Policy::Lru`](crate::Policy::Lru).
+        #[doc(alias = "lruInsertionPointSpec")]
         pub fn lru_insertion_point(mut self, share: f64) -> Self {
             self$(.$field)?.lru_insertion_point = share;
             self
         }
 
-        /// For [`Policy::Lru`](crate::Policy::Lru), how long after a hit has moved an item to the
-        /// head further hits leave it where it is, which makes them cheaper. By default none do.
+        #[doc = concat!(" Sets how often a hit may move an item to the head of the LRU list of ", $pool, ".")]
+        ///
+        /// For `time` after one hit has moved an item, further hits leave it in place, which makes
+        /// them cheaper. By default every hit moves the item. Any time but zero needs
+        /// [`Policy::Lru`](crate::Policy::Lru).
+        #[doc(alias = "lruRefreshTime")]
         pub fn lru_refresh_time(mut self, time: std::time::Duration) -> Self {
             self$(.$field)?.lru_refresh_time = time;
             self
         }
 
-        /// The TTL of the pool's items that are inserted without one. By default they do not expire.
+        #[doc = concat!(" Sets the TTL of items that are written to ", $pool, " without one.")]
+        ///
+        /// By default, and with [`Duration::MAX`](std::time::Duration::MAX), such items do not
+        /// expire. [`with_ttl`](crate::Cache::with_ttl) overrides this for one handle.
+        #[doc(alias = "time_to_live")]
         pub fn default_ttl(mut self, ttl: std::time::Duration) -> Self {
             self$(.$field)?.default_ttl = $crate::api::finite(ttl);
             self
         }
 
-        /// The pool's size classes, by the bytes of key and value that each holds. A TTL and a
-        /// version count as 8 more each. The usual classes go on from the largest.
+        #[doc = concat!(" Sets the size classes of ", $pool, ", by the bytes of key and value that each holds.")]
+        ///
+        /// An item uses the smallest class that holds it, and its TTL and its version count as 8
+        /// bytes each. Up to 128 sizes can be given, each of which must fit in a slab. The default
+        /// classes continue above the largest.
+        #[doc(alias = "setDefaultAllocSizes", alias = "allocSizes")]
         pub fn classes(mut self, sizes: impl IntoIterator<Item = usize>) -> Self {
             self$(.$field)?.classes = sizes.into_iter().collect();
             self
         }
 
-        /// Lets the optimizer resize the pool within `bytes`. Among the pools that have bounds, it
-        /// shifts memory to the one whose evicted keys come back most.
+        #[doc = concat!(" Lets the optimizer resize ", $pool, " within `bytes`.")]
+        ///
+        /// Among the pools that have bounds, the optimizer moves memory to the pool whose evicted
+        /// keys are requested again most often. By default a pool has no bounds and keeps its size.
+        /// A named pool's bounds must include its size.
+        #[doc(alias = "enablePoolOptimizer")]
         pub fn bounds(mut self, bytes: std::ops::RangeInclusive<u64>) -> Self {
             self$(.$field)?.bounds = Some(bytes);
             self
@@ -80,11 +125,14 @@ fn millis(time: Duration) -> u64 {
 }
 
 impl Pool {
-    /// The name of the pool that every cache has, and that its first handle is on.
+    /// The name of the default pool, which every cache has and which a newly opened handle is on.
     pub const DEFAULT_NAME: &str = PoolId::DEFAULT_NAME;
 
-    /// A pool with `bytes` of the cache's [`dram`](crate::Builder::dram), from which it pays for
-    /// its index and its part of the fixed costs. The default pool has what the others leave.
+    /// Returns the settings of a pool called `name`, which takes `bytes` of the cache's
+    /// [`dram`](crate::Builder::dram). The default pool has what the other pools leave.
+    ///
+    /// `bytes` covers the pool's items, its index and its share of the cache's fixed costs, and
+    /// must allow two slabs in each shard. The name must have 1 to 255 bytes.
     pub fn new(name: impl Into<String>, bytes: u64) -> Self {
         Self {
             name: name.into(),
@@ -98,12 +146,14 @@ impl Pool {
         }
     }
 
-    pool_settings!();
+    pool_settings!("this pool");
 
-    /// What is wrong with it, whatever the other pools are, if a class holds `max_class_bytes`.
+    /// Describes the first invalid setting, without regard to other pools. `max_class_bytes` is the
+    /// most that a size class can hold in this cache.
     pub(super) fn problem(&self, max_class_bytes: usize) -> Option<String> {
         let has_lru_settings = self.lru_insertion_point != 0.0 || !self.lru_refresh_time.is_zero();
-        let odd_class = (self.classes.iter()).find(|size| !(1..=max_class_bytes).contains(size));
+        let invalid_class =
+            (self.classes.iter()).find(|size| !(1..=max_class_bytes).contains(size));
         Some(if !(1..=MAX_NAME_BYTES).contains(&self.name.len()) {
             format!("needs a name of 1 to {MAX_NAME_BYTES} bytes")
         } else if !(0.0..=1.0).contains(&self.lru_insertion_point) {
@@ -119,22 +169,21 @@ impl Pool {
                 "has {} classes, and may have {MAX_GIVEN_CLASSES}",
                 self.classes.len()
             )
-        } else if let Some(size) = odd_class {
+        } else if let Some(size) = invalid_class {
             format!(
                 "has a class of {size} bytes, and in this cache one holds 1 to {max_class_bytes}"
             )
         } else {
             let bounds = self.bounds.as_ref()?;
-            let [least, most] = [*bounds.start(), *bounds.end()].map(Size);
-            // The default pool's size changes with the others'.
+            let [min, max] = [*bounds.start(), *bounds.end()].map(Size);
+            // The default pool has what the others leave, so its size cannot be checked here.
             let is_outside = self.name != Self::DEFAULT_NAME && !bounds.contains(&self.bytes);
-            (bounds.is_empty() || is_outside).then(|| {
-                format!("has bounds from {least} to {most}, which must include its size")
-            })?
+            (bounds.is_empty() || is_outside)
+                .then(|| format!("has bounds from {min} to {max}, which must include its size"))?
         })
     }
 
-    /// What the next run is told.
+    /// Returns the settings in the form that is saved for the next run.
     pub(super) fn saved(&self, id: PoolId, is_added: bool) -> SavedPool {
         SavedPool {
             id,
@@ -163,7 +212,8 @@ impl Pool {
         }
     }
 
-    /// What a shard is told, in a cache whose pools have `total_bytes`.
+    /// Returns the settings in the form that shards use, with sizes as shares of the `total_bytes`
+    /// of all pools.
     pub(super) fn config(&self, id: PoolId, total_bytes: u64) -> PoolConfig {
         let share = |bytes: u64| bytes as f64 / total_bytes as f64;
         let mut classes = self.classes.clone();

@@ -1,5 +1,6 @@
-//! The one record of the pools and of the cache's size. A change is checked and made here, whole
-//! or not at all, and each core follows it before it serves a call that could depend on it.
+//! The registry of the pools and of the cache's size. Each change is checked and made here,
+//! atomically. A core applies the change to its shards before it serves any call that could depend
+//! on it.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
@@ -15,12 +16,13 @@ use crate::{Error, ErrorKind, KIB, Result};
 
 const MAX_POOLS: usize = 64;
 
-/// A pool, as its handles know it.
+/// What handles need to know about their pool. They read it without the registry's lock.
 pub(crate) struct PoolRecord {
     pub id: PoolId,
     pub name: String,
     pub default_ttl: Option<Duration>,
-    /// By shard, once that has the pool, and if direct reads are on.
+    /// Each shard's reader for direct reads, set once the shard has the pool. None is set if direct
+    /// calls are off.
     pub readers: Box<[OnceLock<PoolReader>]>,
     is_removed: AtomicBool,
 }
@@ -47,53 +49,54 @@ impl PoolRecord {
     }
 }
 
-/// Where a pool came from.
+/// How a pool came to exist.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Origin {
+enum PoolSource {
     Builder,
-    Added,
-    /// An earlier run added it, and this one has not yet.
+    AddPool,
+    /// An earlier run called `add_pool` for it, and this run has not done so yet.
     Restored,
 }
 
 #[derive(Clone)]
-struct Entry {
-    known: Arc<PoolRecord>,
+struct PoolEntry {
+    record: Arc<PoolRecord>,
     settings: Pool,
-    origin: Origin,
+    source: PoolSource,
 }
 
 #[derive(Clone, Default)]
-struct State {
-    /// The default pool first, with a size of zero.
-    pools: Vec<Entry>,
+struct RegistryState {
+    /// The default pool is first. Its size is recorded as zero, since it has what the others leave.
+    pools: Vec<PoolEntry>,
     next_id: u32,
-    /// What the user has taken off the size that the cache was opened with, and the monitor.
-    cut_bytes: u64,
-    given_up_bytes: u64,
+    /// How far `resize_dram` has shrunk the cache from the size that it was opened with.
+    user_cut_bytes: u64,
+    /// How much further the memory monitor has shrunk it.
+    monitor_cut_bytes: u64,
 }
 
 pub(crate) struct PoolRegistry {
-    state: Mutex<State>,
-    /// Counts changes.
+    state: Mutex<RegistryState>,
+    /// Incremented by each change, so that a core can check for changes without the lock.
     version: AtomicU64,
     dram_bytes: u64,
-    /// That, less the compact caches.
+    /// What the pools divide: `dram_bytes` less the compact caches.
     pools_bytes: u64,
-    /// All shards have the sizes of this one.
+    /// The sizes of the first shard, which are the same for every shard.
     shard: ShardConfig,
     shards: usize,
-    /// Who puts the pools on record, while the cache is open.
+    /// Saves the pools for the next run, while the cache is open.
     run_records: OnceLock<Weak<RunRecordWriter>>,
 }
 
-fn refuse(name: &str, problem: impl std::fmt::Display) -> Error {
+fn config_error(name: &str, problem: impl std::fmt::Display) -> Error {
     Error::new(ErrorKind::Config, format!("pool {name:?} {problem}"))
 }
 
-impl State {
+impl RegistryState {
     fn find(&self, name: &str) -> Result<usize> {
-        let mut names = self.pools.iter().map(|pool| &pool.known.name);
+        let mut names = self.pools.iter().map(|pool| &pool.record.name);
         names
             .clone()
             .position(|other| other == name)
@@ -104,18 +107,20 @@ impl State {
             })
     }
 
-    /// As `find`, for a change that the default pool cannot have.
-    fn find_named(&self, name: &str, problem: &str) -> Result<usize> {
+    /// Returns the index of the pool called `name`, or fails with `problem` if that is the default
+    /// pool.
+    fn find_non_default(&self, name: &str, problem: &str) -> Result<usize> {
         match self.find(name)? {
-            0 => Err(refuse(name, problem)),
-            at => Ok(at),
+            0 => Err(config_error(name, problem)),
+            index => Ok(index),
         }
     }
 }
 
 impl PoolRegistry {
-    /// A cache of `dram_bytes` in `shards`, with `pools`, of which the first is the default one.
-    /// They keep the ids that they had in the `earlier` run, and those that it added are restored.
+    /// Creates the registry for the builder's `pools`, of which the first is the default pool. A
+    /// pool keeps the id that it had in the `earlier` run, and the pools added while that run was
+    /// serving are restored.
     pub fn new<'a>(
         dram_bytes: u64,
         shards: &[ShardConfig],
@@ -123,7 +128,7 @@ impl PoolRegistry {
         earlier: Option<&Run>,
     ) -> Result<Self> {
         let compact_bytes: usize = shards[0].compact.iter().map(|part| part.bytes).sum();
-        let budget = Self {
+        let registry = Self {
             state: Mutex::default(),
             run_records: OnceLock::new(),
             version: AtomicU64::new(0),
@@ -133,73 +138,75 @@ impl PoolRegistry {
             shards: shards.len(),
         };
         let saved = earlier.map_or(&[][..], |run| &run.pools);
-        let mut state = State {
+        let mut state = RegistryState {
             next_id: earlier.map_or(0, |run| run.next_pool).max(1),
-            ..State::default()
+            ..RegistryState::default()
         };
         for pool in pools {
-            let known = saved
+            let saved_id = saved
                 .iter()
                 .find(|saved| saved.name == pool.name)
                 .map(|saved| saved.id);
             let id = if state.pools.is_empty() {
                 Some(PoolId::DEFAULT)
             } else {
-                known
+                saved_id
             };
-            budget.add(&mut state, pool.clone(), id, Origin::Builder)?;
+            registry.add(&mut state, pool.clone(), id, PoolSource::Builder)?;
         }
         for saved in saved.iter().filter(|saved| saved.is_added) {
             if state.find(&saved.name).is_err()
-                && let Err(error) = budget.add(
+                && let Err(error) = registry.add(
                     &mut state,
                     Pool::from_saved(saved.clone()),
                     Some(saved.id),
-                    Origin::Restored,
+                    PoolSource::Restored,
                 )
             {
                 tracing::warn!("a pool of the last run is dropped: {error}");
             }
         }
-        *budget.state() = state;
-        Ok(budget)
+        *registry.state() = state;
+        Ok(registry)
     }
 
-    /// Has `run_records` put the pools on record, now and before each change.
+    /// Saves the pools through `run_records`, now and before each later change takes effect.
     pub fn record_with(&self, run_records: &Arc<RunRecordWriter>) -> Result<()> {
         self.run_records.get_or_init(|| Arc::downgrade(run_records));
         self.change(|_| Ok(()))
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, RegistryState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn change<T>(&self, change: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+    /// Applies `change` to a copy of the state, saves the result, and only then makes it current.
+    /// An error at either step changes nothing.
+    fn change<T>(&self, change: impl FnOnce(&mut RegistryState) -> Result<T>) -> Result<T> {
         let mut state = self.state();
         let mut changed = state.clone();
         let result = change(&mut changed)?;
         if let Some(run_records) = self.run_records.get().and_then(Weak::upgrade) {
-            let save = |pool: &Entry| {
+            let save = |pool: &PoolEntry| {
                 pool.settings
-                    .saved(pool.known.id, pool.origin != Origin::Builder)
+                    .saved(pool.record.id, pool.source != PoolSource::Builder)
             };
             run_records.note_pools(
                 changed.pools[1..].iter().map(save).collect(),
                 changed.next_id,
             )?;
         }
-        let is_gone = |pool: &&Entry| {
+        let is_gone = |pool: &&PoolEntry| {
             changed
                 .pools
                 .iter()
-                .all(|other| other.known.id != pool.known.id)
+                .all(|other| other.record.id != pool.record.id)
         };
         state
             .pools
             .iter()
             .filter(is_gone)
-            .for_each(|pool| pool.known.is_removed.store(true, Ordering::Relaxed));
+            .for_each(|pool| pool.record.is_removed.store(true, Ordering::Relaxed));
         *state = changed;
         self.version.fetch_add(1, Ordering::Release);
         Ok(result)
@@ -210,50 +217,51 @@ impl PoolRegistry {
         self.version.load(Ordering::Acquire)
     }
 
-    /// What slabs and indexes have of the whole budget.
+    /// Returns the part of the memory budget that is for slabs and DRAM indexes.
     fn usable_bytes(&self) -> u64 {
         (self.shard.dram.bytes * self.shards) as u64
     }
 
-    /// The most that can be taken off the cache's size while it has `pools`.
+    /// Returns how far the cache can shrink and still give each of `pools` its minimum size.
     fn max_cut_bytes(&self, pools: usize) -> u64 {
-        let least_bytes = self.shard.dram.min_pool_bytes() * self.shards * pools;
-        self.usable_bytes().saturating_sub(least_bytes as u64)
+        let min_bytes = self.shard.dram.min_pool_bytes() * self.shards * pools;
+        self.usable_bytes().saturating_sub(min_bytes as u64)
     }
 
-    /// What every shard should have now.
+    /// Returns how every shard should divide its DRAM now.
     pub fn shares(&self) -> Shares {
         let state = self.state();
-        let cut_bytes = (state.cut_bytes.saturating_add(state.given_up_bytes))
+        let cut_bytes = (state.user_cut_bytes.saturating_add(state.monitor_cut_bytes))
             .min(self.max_cut_bytes(state.pools.len()));
         let pools = state.pools.iter();
         Shares {
             pools: pools
-                .map(|pool| pool.settings.config(pool.known.id, self.pools_bytes))
+                .map(|pool| pool.settings.config(pool.record.id, self.pools_bytes))
                 .collect(),
             kept: 1.0 - cut_bytes as f64 / self.usable_bytes() as f64,
         }
     }
 
     pub fn default_pool(&self) -> Arc<PoolRecord> {
-        self.state().pools[0].known.clone()
+        self.state().pools[0].record.clone()
     }
 
     pub fn find(&self, name: &str) -> Result<Arc<PoolRecord>> {
         let state = self.state();
-        Ok(state.pools[state.find(name)?].known.clone())
+        Ok(state.pools[state.find(name)?].record.clone())
     }
 
     pub fn pools(&self) -> Vec<Arc<PoolRecord>> {
         let state = self.state();
-        state.pools.iter().map(|pool| pool.known.clone()).collect()
+        state.pools.iter().map(|pool| pool.record.clone()).collect()
     }
 
     pub fn names(&self) -> Vec<String> {
         self.pools().iter().map(|pool| pool.name.clone()).collect()
     }
 
-    /// The most bytes of key and value in an item of `pool`, unless the optimizer has resized it.
+    /// Returns the most bytes of key and value in an item of `pool`, ignoring any resizing by the
+    /// optimizer.
     pub fn max_item_bytes(&self, pool: PoolId) -> usize {
         let shares = self.shares();
         let nth = shares.pools.iter().position(|other| other.id == pool);
@@ -265,60 +273,76 @@ impl PoolRegistry {
         .max(self.shard.max_whole_bytes())
     }
 
-    /// Checks `pool`, which is to be the `nth`.
-    fn check(&self, state: &State, nth: usize, pool: &Pool) -> Result<()> {
+    /// Checks the settings and the size of `pool`, which is to be at index `nth` of `state.pools`.
+    fn check(&self, state: &RegistryState, nth: usize, pool: &Pool) -> Result<()> {
         if let Some(problem) = pool.problem(self.shard.max_whole_bytes()) {
-            return Err(refuse(&pool.name, problem));
+            return Err(config_error(&pool.name, problem));
         }
-        let others = state.pools.iter().enumerate().filter(|&(at, _)| at != nth);
+        let others = state
+            .pools
+            .iter()
+            .enumerate()
+            .filter(|&(index, _)| index != nth);
         let left_bytes =
             self.pools_bytes - others.map(|(_, other)| other.settings.bytes).sum::<u64>();
-        let least_share = self.shard.dram.min_pool_bytes() as f64 / self.shard.dram.bytes as f64;
-        let least_bytes = ((self.pools_bytes as f64 * least_share) as u64).next_multiple_of(KIB);
-        let [size, least, left] = [pool.bytes, least_bytes, left_bytes].map(Size);
-        let problem = if nth > 0 && pool.bytes < least_bytes {
-            format!("has {size}, and needs at least {least} for two slabs in each shard")
+        let min_share = self.shard.dram.min_pool_bytes() as f64 / self.shard.dram.bytes as f64;
+        let min_bytes = ((self.pools_bytes as f64 * min_share) as u64).next_multiple_of(KIB);
+        let [size, min, left] = [pool.bytes, min_bytes, left_bytes].map(Size);
+        let problem = if nth > 0 && pool.bytes < min_bytes {
+            format!("has {size}, and needs at least {min} for two slabs in each shard")
         } else if pool.bytes > left_bytes {
             format!("has {size}, and the other pools leave {left} of `dram`; make some smaller")
         } else {
             return Ok(());
         };
-        Err(refuse(&pool.name, problem))
+        Err(config_error(&pool.name, problem))
     }
 
-    /// Adds `pool`, under `id` or else a new one.
-    fn add(&self, state: &mut State, pool: Pool, id: Option<PoolId>, origin: Origin) -> Result<()> {
+    /// Adds `pool` under `id`, or under a new id if that is `None`.
+    fn add(
+        &self,
+        state: &mut RegistryState,
+        pool: Pool,
+        id: Option<PoolId>,
+        source: PoolSource,
+    ) -> Result<()> {
         if state.find(&pool.name).is_ok() {
-            return Err(refuse(&pool.name, "exists already; choose another name"));
+            return Err(config_error(
+                &pool.name,
+                "exists already; choose another name",
+            ));
         }
         let next_id = state.next_id.checked_add(id.is_none().into());
         let Some(next_id) = next_id.filter(|_| state.pools.len() < MAX_POOLS) else {
             let problem = format!("is one more than the {MAX_POOLS} that a cache may have");
-            return Err(refuse(&pool.name, problem));
+            return Err(config_error(&pool.name, problem));
         };
         self.check(state, state.pools.len(), &pool)?;
-        let known = PoolRecord {
+        let record = PoolRecord {
             id: id.unwrap_or(PoolId(std::mem::replace(&mut state.next_id, next_id))),
             name: pool.name.clone(),
             default_ttl: pool.default_ttl,
             readers: (0..self.shards).map(|_| OnceLock::new()).collect(),
             is_removed: AtomicBool::new(false),
         };
-        state.pools.push(Entry {
-            known: Arc::new(known),
+        state.pools.push(PoolEntry {
+            record: Arc::new(record),
             settings: pool,
-            origin,
+            source,
         });
         Ok(())
     }
 
-    /// A program that adds a pool each time that it starts must work warm as it does cold. So this
-    /// takes over a restored pool: with its items, unless more than its sizes differ.
+    /// Adds `pool`. A restored pool of the same name is not an error, because a program that adds
+    /// its pools at every start must work both warm and cold. The restored pool keeps its id, and
+    /// so its items, if only its size or the values of its bounds differ. Otherwise it is replaced.
     pub fn add_pool(&self, pool: Pool) -> Result<()> {
         self.change(|state| {
             let found = state.find(&pool.name).ok();
-            if let Some(at) = found.filter(|&at| state.pools[at].origin == Origin::Restored) {
-                let (id, old) = (state.pools[at].known.id, state.pools[at].settings.clone());
+            let is_restored = |&index: &usize| state.pools[index].source == PoolSource::Restored;
+            if let Some(index) = found.filter(is_restored) {
+                let restored = &state.pools[index];
+                let (id, old) = (restored.record.id, &restored.settings);
                 let resized = Pool {
                     bytes: pool.bytes,
                     bounds: pool.bounds.clone(),
@@ -327,62 +351,63 @@ impl PoolRegistry {
                 if resized.saved(id, true) == pool.saved(id, true)
                     && old.bounds.is_some() == pool.bounds.is_some()
                 {
-                    self.check(state, at, &pool)?;
-                    (state.pools[at].settings, state.pools[at].origin) = (pool, Origin::Added);
+                    self.check(state, index, &pool)?;
+                    state.pools[index].settings = pool;
+                    state.pools[index].source = PoolSource::AddPool;
                     return Ok(());
                 }
-                state.pools.remove(at);
+                state.pools.remove(index);
             }
-            self.add(state, pool, None, Origin::Added)
+            self.add(state, pool, None, PoolSource::AddPool)
         })
     }
 
     pub fn resize_pool(&self, name: &str, bytes: u64) -> Result<()> {
         self.change(|state| {
-            let at = state.find_named(name, "has what the others leave; resize those")?;
-            let pool = &mut state.pools[at].settings;
+            let index = state.find_non_default(name, "has what the others leave; resize those")?;
+            let pool = &mut state.pools[index].settings;
             pool.bytes = bytes;
             pool.bounds = (pool.bounds.take())
                 .map(|bounds| bytes.min(*bounds.start())..=bytes.max(*bounds.end()));
-            self.check(state, at, &state.pools[at].settings)
+            self.check(state, index, &state.pools[index].settings)
         })
     }
 
-    /// The pool called `name`, if it can be removed.
+    /// Returns the pool called `name`, or fails if that is the default pool.
     pub fn find_removable(&self, name: &str) -> Result<Arc<PoolRecord>> {
         let state = self.state();
-        let at = state.find_named(name, "cannot be removed; `clear` empties it")?;
-        Ok(state.pools[at].known.clone())
+        let index = state.find_non_default(name, "cannot be removed; `clear` empties it")?;
+        Ok(state.pools[index].record.clone())
     }
 
     pub fn remove_pool(&self, pool: &PoolRecord) -> Result<()> {
         self.change(|state| {
             pool.check()?;
-            state.pools.retain(|other| other.known.id != pool.id);
+            state.pools.retain(|other| other.record.id != pool.id);
             Ok(())
         })
     }
 
     pub fn resize(&self, bytes: u64) -> Result<()> {
         self.change(|state| {
-            let least_bytes = self.dram_bytes - self.max_cut_bytes(state.pools.len());
-            if !(least_bytes..=self.dram_bytes).contains(&bytes) {
-                let least_bytes = least_bytes.next_multiple_of(64 * KIB).min(self.dram_bytes);
-                let [size, least, most] = [bytes, least_bytes, self.dram_bytes].map(Size);
+            let min_bytes = self.dram_bytes - self.max_cut_bytes(state.pools.len());
+            if !(min_bytes..=self.dram_bytes).contains(&bytes) {
+                let min_bytes = min_bytes.next_multiple_of(64 * KIB).min(self.dram_bytes);
+                let [size, min, max] = [bytes, min_bytes, self.dram_bytes].map(Size);
                 let message = format!(
-                    "dram cannot be resized to {size}: this cache needs at least {least}, and \
-                     cannot pass the {most} that it was opened with"
+                    "dram cannot be resized to {size}: this cache needs at least {min}, and \
+                     cannot pass the {max} that it was opened with"
                 );
                 return Err(Error::new(ErrorKind::Config, message));
             }
-            state.cut_bytes = self.dram_bytes - bytes;
+            state.user_cut_bytes = self.dram_bytes - bytes;
             Ok(())
         })
     }
 
-    /// Sets the percentage of the cache's size that the monitor has given up.
+    /// Sets the percentage by which the memory monitor has shrunk the cache.
     pub fn give_up(&self, percent: u32) {
-        self.state().given_up_bytes = self.dram_bytes / 100 * u64::from(percent);
+        self.state().monitor_cut_bytes = self.dram_bytes / 100 * u64::from(percent);
         self.version.fetch_add(1, Ordering::Release);
     }
 }

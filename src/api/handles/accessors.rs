@@ -1,4 +1,4 @@
-//! What every handle can do without waiting.
+//! The methods that all three handles have, and that never wait for a shard.
 
 use std::time::Duration;
 
@@ -9,10 +9,11 @@ use crate::api::port::Port;
 use crate::api::{Blocking, Cache, Compact, Local, PendingGet, finite};
 use crate::{Recovery, Result, Stats};
 
-macro_rules! facts {
+macro_rules! accessors {
     ($($handle:ident),+) => {$(
         impl $handle {
-            /// The number of the shard that owns `key`. It differs between caches and pools.
+            /// Returns the number of the shard that owns `key` in the handle's pool. The same key
+            /// can belong to another shard in another pool or another cache.
             #[inline]
             pub fn shard_of(&self, key: impl AsRef<[u8]>) -> usize {
                 let router = self.router();
@@ -20,19 +21,26 @@ macro_rules! facts {
                 key.hash.shard(router.shards.len())
             }
 
-            /// How many shards there are. They are numbered from 0.
+            /// Returns the number of shards. They are numbered from 0.
             pub fn shard_count(&self) -> usize {
                 self.router().shards.len()
             }
 
-            /// The most bytes that a key and its value may have together, which follows from
-            /// the size of the handle's pool.
+            /// Returns the most bytes that a key and its value may have together in the handle's
+            /// pool.
+            ///
+            /// The limit is about three quarters of the pool's share of one shard, so it changes
+            /// when the pool or the cache is resized. This figure ignores what the
+            /// [optimizer](crate::Pool::bounds) has moved between pools.
             pub fn max_item_bytes(&self) -> usize {
                 self.router().pools.max_item_bytes(self.port().scope().pool.id)
             }
 
-            /// A handle on the same cache whose writes give new items `ttl`, in place of the
-            /// default. [`Duration::MAX`] is no TTL.
+            /// Returns a handle on the same cache and pool, whose writes give new items `ttl`. With
+            /// [`Duration::MAX`] they do not expire.
+            ///
+            /// A handle's TTL starts as its pool's [`default_ttl`](crate::Pool::default_ttl). This
+            /// call changes neither the original handle nor any stored item.
             #[must_use]
             pub fn with_ttl(&self, ttl: Duration) -> Self {
                 let mut handle = self.clone();
@@ -40,8 +48,11 @@ macro_rules! facts {
                 handle
             }
 
-            /// A handle on the pool called `name`, with that pool's default TTL. Its calls concern
-            /// that pool's keys alone, and fail once the pool has been removed.
+            /// Returns a handle on the pool called `name`. The new handle's calls see only that
+            /// pool's keys, and its TTL is that pool's default.
+            ///
+            /// # Errors
+            /// - [`NoSuchPool`](crate::ErrorKind::NoSuchPool) if no pool is called `name`.
             pub fn pool(&self, name: &str) -> Result<Self> {
                 let mut handle = self.clone();
                 *handle.scope_mut() = self.router().pools.find(name)?.into();
@@ -49,35 +60,47 @@ macro_rules! facts {
                 Ok(handle)
             }
 
-            /// The names of all pools, starting with the default one.
+            /// Returns the names of all pools, starting with the default pool.
             pub fn pool_names(&self) -> Vec<String> {
                 self.router().pools.names()
             }
 
-            /// Starts a get that goes on by itself. Its result can be tested for, awaited, blocked
-            /// on, given a callback, or sent to another thread.
+            /// Starts a get of `key` that makes progress without being polled. The [`PendingGet`]
+            /// can be checked, awaited, blocked on, given a callback or sent to another thread, and
+            /// it also delivers any error.
             pub fn start_get(&self, key: impl AsRef<[u8]>) -> PendingGet {
                 let scope = self.port().scope().clone();
                 PendingGet::start(self.router(), self.shard_of(&key), scope, key.as_ref().to_vec())
             }
 
-            /// The compact cache that the builder was given as `name`, with types of these sizes.
+            /// Finds the compact cache that [`Builder::compact`](crate::Builder::compact) set up as
+            /// `name`, for use with [`compact_get`](Self::compact_get) and the other compact calls.
+            ///
+            /// # Errors
+            /// - [`InvalidInput`](crate::ErrorKind::InvalidInput) if no compact cache is called
+            ///   `name`.
+            /// - [`WrongType`](crate::ErrorKind::WrongType) if `K` or `V` has another size than the
+            ///   type given to the builder.
             pub fn compact<K: Pod, V: Pod>(&self, name: &str) -> Result<Compact<K, V>> {
                 Compact::find(self.router(), name)
             }
 
-            /// The counters of all shards and pools together. They include every call that has
-            /// returned. Reading them waits for nothing, and works after `close` too.
+            /// Returns the counters of the whole cache, summed over all shards and pools. They
+            /// include every call that has returned. Reading them waits for nothing, and still
+            /// works after the cache has closed.
+            #[doc(alias = "getGlobalCacheStats", alias = "statistics", alias = "entry_count", alias = "weighted_size")]
             pub fn stats(&self) -> Stats {
                 Counters::sum(self.router().shards.iter().map(|shard| &*shard.counters))
             }
 
-            /// What the cache started with when it was opened, and why not with more.
+            /// Reports how many items each tier recovered from the previous run when the cache was
+            /// opened, and the reason if a tier started cold.
             pub fn recovery(&self) -> Recovery {
                 self.router().recovery.get().cloned().flatten().unwrap_or_default()
             }
 
-            /// The counters of each shard, by its number.
+            /// Returns the counters of each shard, indexed by the shard's number. Reading them
+            /// waits for nothing.
             pub fn shard_stats(&self) -> Vec<Stats> {
                 let shards = self.router().shards.iter();
                 shards.map(|shard| Counters::sum([&*shard.counters])).collect()
@@ -93,4 +116,4 @@ macro_rules! facts {
     )+};
 }
 
-facts!(Cache, Blocking, Local);
+accessors!(Cache, Blocking, Local);

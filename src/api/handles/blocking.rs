@@ -6,16 +6,27 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 
-use crate::api::Cache;
+use super::cache::Cache;
 use crate::api::ops::pools::Scope;
 use crate::api::port::ThreadPort;
 use crate::runtime::{SpinPolicy, must_not_block};
 use crate::transport::router::Router;
 use crate::{Error, ErrorKind, Result};
 
-/// A [`Cache`] whose calls block the thread. It keeps the cache open, as a `Cache` does.
+/// A handle on a cache for plain threads, from [`Cache::blocking`]. It has the calls of [`Cache`],
+/// and each blocks the thread until it is done. Like a `Cache`, it is cheap to clone and keeps the
+/// cache open.
 ///
-/// On the thread of a shard of any cache, its calls fail with [`ErrorKind::WouldDeadlock`].
+/// On a thread that runs the shards of any cache, its calls fail with [`ErrorKind::WouldDeadlock`].
+///
+/// # Examples
+/// ```
+/// let cache = slabtier::Cache::new(4 * slabtier::MIB)?.blocking();
+/// let writer = cache.clone();
+/// std::thread::spawn(move || writer.insert("k", "v")).join().unwrap()?;
+/// assert_eq!(cache.get("k")?.as_deref(), Some(&b"v"[..]));
+/// # Ok::<(), slabtier::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Blocking(Cache);
 
@@ -35,7 +46,8 @@ thread_local! {
     static WAKER: Waker = new_waker();
 }
 
-/// Unlike the usual `block_on`, this works in the destructors of an exiting thread too.
+/// Returns a waker that unparks this thread. It also works in the destructors of an exiting thread,
+/// where `WAKER` may be gone.
 fn this_threads_waker() -> Waker {
     WAKER.try_with(Waker::clone).unwrap_or_else(|_| new_waker())
 }
@@ -78,6 +90,7 @@ impl Blocking {
         &mut self.0.scope
     }
 
+    /// Runs `call` to its end on this thread, or fails if this thread must not block.
     #[inline(always)]
     pub(crate) fn block_on<T>(call: impl Future<Output = Result<T>>) -> Result<T> {
         if must_not_block() {
@@ -91,7 +104,21 @@ impl Blocking {
         }
     }
 
-    /// As [`Cache::close`].
+    /// Closes the cache for all its handles. Later calls fail with
+    /// [`Closed`](ErrorKind::Closed), and tasks from [`spawn_on`](Cache::spawn_on) are
+    /// dropped. Closing again returns the same result.
+    ///
+    /// When the call succeeds, the cache's threads have ended and its flash is unlocked. A cache
+    /// with flash or a state directory has saved its items for the next run, unless
+    /// [`warm_restart`](crate::Builder::warm_restart) is off. Items that are still held stay valid,
+    /// and keep a state directory locked.
+    ///
+    /// # Errors
+    /// - [`TimedOut`](ErrorKind::TimedOut) if flash I/O or a task is still running at the
+    ///   [deadline](crate::Builder::close_deadline).
+    /// - [`WouldDeadlock`](ErrorKind::WouldDeadlock) on a thread that runs the shards of any
+    ///   cache. The cache then stays open.
+    #[doc(alias = "shutDown")]
     pub fn close(&self) -> Result<()> {
         Self::block_on(async { self.0.threads.close() })
     }

@@ -4,19 +4,42 @@ use std::future::Future;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use super::blocking::Blocking;
+use super::local::Local;
+use super::task::Task;
 use crate::api::boxed::SendCall;
 use crate::api::ops::pools::Scope;
 use crate::api::port::ThreadPort;
-use crate::api::{Blocking, Local, Task};
 use crate::runtime::{Core, SpinPolicy, Threads};
 use crate::transport::lanes::{RequestCell, drop_returned_wakers};
 use crate::transport::router::Router;
 use crate::{Builder, Error, ErrorKind, Result};
 
-/// A cache. Its calls work on any async runtime, and clones are handles on the same cache.
+/// A handle on a cache, for async code on any runtime. Clones are cheap, and share the same cache.
 ///
-/// Dropping the last handle closes it, and waits for that unless the drop is on one of the
-/// cache's own threads.
+/// A handle is on one [pool](Self::pool), at first the default pool, and has a
+/// [TTL](Self::with_ttl) that it gives new items.
+///
+/// Dropping the last `Cache` or [`Blocking`] closes the cache. The drop blocks until closing is
+/// done, unless it happens on one of the cache's own threads; await [`close`](Self::close) first to
+/// avoid that.
+///
+/// # Examples
+/// ```
+/// use std::time::Duration;
+///
+/// # futures_lite::future::block_on(async {
+/// let cache = slabtier::Cache::new(4 * slabtier::MIB)?;
+/// let hourly = cache.with_ttl(Duration::from_secs(3600));
+/// hourly.insert("user:1", "Ada").await?;
+///
+/// assert!(cache.get("user:1").await?.is_some());
+/// assert!(cache.get("user:2").await?.is_none());
+/// assert_eq!((cache.stats().hits, cache.stats().misses), (1, 1));
+/// cache.close().await?;
+/// # Ok::<(), slabtier::Error>(()) }).unwrap();
+/// ```
+#[doc(alias = "CacheAllocator", alias = "HybridCache")]
 #[derive(Clone)]
 pub struct Cache {
     pub(crate) threads: Arc<Threads>,
@@ -24,16 +47,20 @@ pub struct Cache {
 }
 
 impl Cache {
-    /// The settings of a new cache.
+    /// Returns a [`Builder`] with the default settings. Set at least [`dram`](Builder::dram), and
+    /// then call [`open`](Builder::open).
     pub fn builder() -> Builder {
         Builder::default()
     }
 
-    /// Opens a cache of `bytes` in DRAM, with default settings. It is short for
-    /// `Cache::builder().dram(bytes).open()`.
+    /// Opens a cache with a memory budget of `bytes`, no flash and the default settings. It is
+    /// short for `Cache::builder().dram(bytes).open()`, and blocks while the cache's threads start.
     ///
     /// # Errors
-    /// If `bytes` is less than 1 MiB, or the host cannot run the cache's threads.
+    /// - [`Config`](ErrorKind::Config) if `bytes` is less than 1 MiB, or more than the
+    ///   shards can manage, which is 1 TiB each.
+    /// - [`Host`](ErrorKind::Host) if the host cannot run the cache: io_uring is blocked, or
+    ///   a limit on locked memory, address space, open files or threads is too low.
     pub fn new(bytes: u64) -> Result<Self> {
         Self::builder().dram(bytes).open()
     }
@@ -63,21 +90,24 @@ impl Cache {
         &mut self.scope
     }
 
-    /// The same calls for plain threads.
+    /// Returns a handle for plain threads, whose calls block. It has this handle's pool and TTL.
     pub fn blocking(&self) -> Blocking {
         Blocking::new(self.clone())
     }
 
-    /// Starts a task on the core of `shard`, where the keys of that core's shards are served in
-    /// place. The task runs whether or not the returned future is awaited, until the cache closes.
+    /// Starts a task on the core that owns `shard`. The task receives a [`Local`] with this
+    /// handle's pool and TTL, which calls that core's shards in place. It runs until it ends or the
+    /// cache closes, whether or not the returned [`Task`] is awaited. The `Task` also delivers any
+    /// failure to start.
     ///
-    /// The core serves its other callers only while the task awaits, so the task must not block.
-    /// Calls on its [`Local`] yield often enough by themselves. It may use the timers and the
+    /// The core serves other callers only while the task is suspended, so the task must not block.
+    /// Calls on its `Local` yield often enough by themselves. The task may use the timers and
     /// sockets of [glommio](crate::attach::glommio), whose version may change in any release.
     ///
+    /// # Examples
     /// ```
     /// # futures_lite::future::block_on(async {
-    /// let cache = slabtier::Cache::builder().dram(16 * slabtier::MIB).open()?;
+    /// let cache = slabtier::Cache::new(4 * slabtier::MIB)?;
     /// let length = cache.spawn_on(cache.shard_of("k"), |local| async move {
     ///     local.insert("k", "value").await?;
     ///     local.get("k").await.map(|item| item.map(|value| value.len()))
@@ -97,11 +127,21 @@ impl Cache {
         Task::spawn(self.router(), shard, self.scope.clone(), task)
     }
 
-    /// Closes the cache for all its handles: later calls fail, and tasks are dropped. When this
-    /// returns, its items are kept for the next run, its threads have ended and its flash is
-    /// unlocked. Items still held stay valid, and keep a state directory locked.
+    /// Closes the cache for all its handles. Later calls fail with
+    /// [`Closed`](ErrorKind::Closed), and tasks from [`spawn_on`](Self::spawn_on) are
+    /// dropped. Closing again returns the same result.
     ///
-    /// It fails if that takes longer than [`Builder::close_deadline`].
+    /// When the call succeeds, the cache's threads have ended and its flash is unlocked. A cache
+    /// with flash or a state directory has saved its items for the next run, unless
+    /// [`warm_restart`](Builder::warm_restart) is off. Items that are still held stay valid, and
+    /// keep a state directory locked.
+    ///
+    /// # Errors
+    /// - [`TimedOut`](ErrorKind::TimedOut) if flash I/O or a task is still running at the
+    ///   [deadline](Builder::close_deadline).
+    /// - [`Host`](ErrorKind::Host) if no thread can be started to wait for the close. The
+    ///   cache still closes.
+    #[doc(alias = "shutDown")]
     pub async fn close(&self) -> Result<()> {
         self.boxed_close().await
     }
@@ -115,7 +155,7 @@ impl Cache {
         self.threads.start_closing();
         let threads = self.threads.clone();
         let (pending, mut responder) = RequestCell::new(Ok(())).split();
-        // Joining threads blocks, which the caller's runtime must not.
+        // Joining the cache's threads blocks, so it must not happen on the caller's runtime.
         let closer = std::thread::Builder::new()
             .name("slabtier-close".into())
             .spawn(move || *responder = threads.close())

@@ -1,4 +1,4 @@
-//! The handle for tasks on a shard's core.
+//! The handle for tasks on one of the cache's cores.
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -8,12 +8,19 @@ use crate::api::port::CorePort;
 use crate::runtime::Core;
 use crate::transport::router::Router;
 
-/// The cache, as a task from [`Cache::spawn_on`](crate::Cache::spawn_on) or on an
-/// [attached](crate::attach) executor sees it. Keys of this core's shards are served in place, with
-/// no lock or atomic operation for each call. Others are routed to their cores.
+/// A handle for a task that runs on one of the cache's cores, from
+/// [`Cache::spawn_on`](crate::Cache::spawn_on) or on an [attached](crate::attach) executor. It has
+/// the calls of [`Cache`](crate::Cache), and cannot leave its thread.
 ///
-/// Unless [`direct_calls`](crate::Builder::direct_calls) is off, the first call after the core has been
-/// idle takes its shards back from other threads, and waits if one is in the middle of a call.
+/// A call for a key of [this core's shards](Self::own_shards) runs in place, on the task's own
+/// thread. A DRAM hit of [`get`](Self::get) there takes no lock and copies no value. A call for any
+/// other key is a message to that key's core.
+///
+/// While the core is idle, other threads may borrow its shards, unless
+/// [`direct_calls`](crate::Builder::direct_calls) is off. The task's next call takes the shards
+/// back, and waits for a borrower that is in the middle of a call.
+///
+/// A `Local` does not keep the cache open.
 #[derive(Clone)]
 pub struct Local {
     pub(crate) core: Rc<Core>,
@@ -39,7 +46,8 @@ impl Local {
         &mut self.scope
     }
 
-    /// The numbers of the shards that it serves in place.
+    /// Returns the numbers of the shards on this handle's core, whose keys it serves in place.
+    /// [`shard_of`](Self::shard_of) gives a key's shard.
     pub fn own_shards(&self) -> Vec<usize> {
         let router = self.router();
         let is_own = |&shard: &usize| std::ptr::eq(router.core_of(shard), &*self.core.endpoint);

@@ -1,4 +1,5 @@
-//! The handles that users hold, and the calls on them that need no shard.
+//! The three handles, the calls on them that need no shard, and the results of tasks and pending
+//! gets.
 
 pub mod accessors;
 pub mod blocking;

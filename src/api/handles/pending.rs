@@ -1,4 +1,4 @@
-//! A get that goes on by itself, as a task on its key's shard.
+//! A get that makes progress without being polled, because it runs as a task on its key's core.
 
 use std::future::Future;
 use std::pin::Pin;
@@ -7,33 +7,57 @@ use std::task::{Context, Poll};
 
 use futures_lite::FutureExt;
 
+use super::blocking::Blocking;
+use super::task::Task;
 use crate::api::ops::pools::Scope;
-use crate::api::{Blocking, Task};
 use crate::transport::router::Router;
 use crate::{Error, ErrorKind, Item, Result};
 
-type Got = Result<Option<Item>>;
+type GetResult = Result<Option<Item>>;
 
-/// A get that is under way, from `start_get`. It is a future that needs no polling to get on,
-/// and it can be sent to any thread. It counts toward its core's limit on tasks.
+/// A get that is under way, from [`start_get`](crate::Cache::start_get). It runs as a task on its
+/// key's core, so it makes progress without being polled. Await it, [`wait`](Self::wait) for it or
+/// give it a [callback](Self::on_ready), on any thread.
+///
+/// # Errors
+/// - [`InvalidInput`](ErrorKind::InvalidInput) if the key is empty or longer than
+///   [`MAX_KEY_BYTES`](crate::MAX_KEY_BYTES).
+/// - [`NoSuchPool`](ErrorKind::NoSuchPool) if the handle's pool has been removed.
+/// - [`TooManyTasks`](ErrorKind::TooManyTasks) if the key's core already has 65,536 tasks
+///   and pending gets.
+/// - [`Closed`](ErrorKind::Closed) if the cache has been closed, or
+///   [`ShardFailed`](ErrorKind::ShardFailed) if the key's shard has stopped after a panic.
+///
+/// # Examples
+/// ```
+/// let cache = slabtier::Cache::new(4 * slabtier::MIB)?.blocking();
+/// cache.insert("k", "v")?;
+///
+/// let (hit, miss) = (cache.start_get("k"), cache.start_get("other"));
+/// assert_eq!(hit.wait()?.as_deref(), Some(&b"v"[..]));
+///
+/// let (send, receive) = std::sync::mpsc::channel();
+/// miss.on_ready(move |result| send.send(result).unwrap());
+/// assert!(receive.recv().unwrap()?.is_none());
+/// # Ok::<(), slabtier::Error>(())
+/// ```
 #[derive(Debug)]
 #[must_use]
-pub struct PendingGet(Task<Got>);
+pub struct PendingGet(Task<GetResult>);
 
-/// Calls the callback with an error if it is dropped before it has been called.
-struct Callback<F: FnOnce(Got)>(Option<F>);
+/// The user's callback, which runs exactly once: with an error, if this is dropped before the
+/// result arrives.
+struct ReadyCallback<F: FnOnce(GetResult)>(Option<F>);
 
-impl<F: FnOnce(Got)> Callback<F> {
-    fn call(&mut self, got: Got) {
-        self.0
-            .take()
-            .into_iter()
-            .zip([got])
-            .for_each(|(callback, got)| callback(got));
+impl<F: FnOnce(GetResult)> ReadyCallback<F> {
+    fn call(&mut self, result: GetResult) {
+        if let Some(callback) = self.0.take() {
+            callback(result);
+        }
     }
 }
 
-impl<F: FnOnce(Got)> Drop for Callback<F> {
+impl<F: FnOnce(GetResult)> Drop for ReadyCallback<F> {
     fn drop(&mut self) {
         if self.0.is_some() {
             let message = "the cache is closed, or the key's core takes no more tasks";
@@ -49,12 +73,26 @@ impl PendingGet {
         }))
     }
 
-    /// Whether the result is there, so that awaiting or waiting would return at once.
+    /// Returns whether the get has finished, so that awaiting it or calling [`wait`](Self::wait)
+    /// would return at once.
+    #[doc(alias = "isReady", alias = "need_await")]
     pub fn is_ready(&self) -> bool {
         self.0.is_finished()
     }
 
-    /// Blocks until the result is there. On a shard's thread it fails unless it already is.
+    /// Blocks until the get has finished, and returns the key's value, or `None` for a miss.
+    ///
+    /// # Errors
+    /// - [`InvalidInput`](ErrorKind::InvalidInput) if the key is empty or longer than
+    ///   [`MAX_KEY_BYTES`](crate::MAX_KEY_BYTES).
+    /// - [`NoSuchPool`](ErrorKind::NoSuchPool) if the handle's pool has been removed.
+    /// - [`TooManyTasks`](ErrorKind::TooManyTasks) if the key's core already has 65,536
+    ///   tasks and pending gets.
+    /// - [`Closed`](ErrorKind::Closed) if the cache has been closed, or
+    ///   [`ShardFailed`](ErrorKind::ShardFailed) if the key's shard has stopped after a
+    ///   panic.
+    /// - [`WouldDeadlock`](ErrorKind::WouldDeadlock) if the get has not finished and this
+    ///   thread runs the shards of any cache.
     pub fn wait(self) -> Result<Option<Item>> {
         match self.is_ready() {
             true => futures_lite::future::block_on(self),
@@ -62,8 +100,13 @@ impl PendingGet {
         }
     }
 
-    /// Has `callback` called once with the result: here and now if that is ready, and otherwise on
-    /// the key's shard, where it must not block. A panic in it does not harm the shard.
+    /// Calls `callback` exactly once with the result of the get.
+    ///
+    /// If the get has finished, `callback` runs at once on this thread. Otherwise it runs later on
+    /// the key's core, where it must not block; a panic in it there does not harm the cache. If
+    /// that core has stopped or has too many tasks, `callback` receives
+    /// [`Closed`](ErrorKind::Closed), possibly on this thread.
+    #[doc(alias = "toSemiFuture")]
     pub fn on_ready(self, callback: impl FnOnce(Result<Option<Item>>) + Send + 'static) {
         if self.is_ready() {
             return callback(self.wait());
@@ -71,7 +114,7 @@ impl PendingGet {
         let (router, shard, mut callback) = (
             self.0.router.clone(),
             self.0.shard,
-            Callback(Some(callback)),
+            ReadyCallback(Some(callback)),
         );
         let scope = router.pools.default_pool().into();
         Task::spawn(&router, shard, scope, |_| async move {
@@ -83,7 +126,7 @@ impl PendingGet {
 impl Future for PendingGet {
     type Output = Result<Option<Item>>;
 
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Got> {
-        self.0.poll(cx).map(|got| got?)
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<GetResult> {
+        self.0.poll(cx).map(|result| result?)
     }
 }

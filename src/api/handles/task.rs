@@ -1,4 +1,4 @@
-//! A task on a shard's core, as the code that started it sees it.
+//! Starting a task on one of the cache's cores, and awaiting its result.
 
 use std::fmt;
 use std::future::Future;
@@ -10,7 +10,7 @@ use std::task::{Context, Poll, ready};
 
 use futures_lite::FutureExt;
 
-use crate::api::Local;
+use super::local::Local;
 use crate::api::ops::pools::Scope;
 use crate::transport::endpoint::ControlMessage;
 use crate::transport::lanes::{Pending, RequestCell};
@@ -19,9 +19,17 @@ use crate::{Error, ErrorKind, Result};
 
 const MAX_TASKS_PER_CORE: usize = 1 << 16;
 
-/// The result of a task from [`Cache::spawn_on`](crate::Cache::spawn_on). It is an error if the
-/// task panicked or could not start, or if the cache closed first. Dropping this leaves the task
-/// running.
+/// A future for the result of a task from [`Cache::spawn_on`](crate::Cache::spawn_on), which has an
+/// example. Dropping it leaves the task running.
+///
+/// # Errors
+/// - [`InvalidInput`](ErrorKind::InvalidInput) if the cache has no shard of that number.
+/// - [`TooManyTasks`](ErrorKind::TooManyTasks) if the shard's core already has 65,536 tasks
+///   and pending gets.
+/// - [`Panicked`](ErrorKind::Panicked) if the task panicked.
+/// - [`Closed`](ErrorKind::Closed) if the cache closed before the task ended, or
+///   [`ShardFailed`](ErrorKind::ShardFailed) if the core has stopped after a panic inside
+///   the cache.
 pub struct Task<T> {
     result: Pending<Option<Result<T>>>,
     pub(crate) router: Arc<Router>,
@@ -29,7 +37,8 @@ pub struct Task<T> {
 }
 
 impl<T> Task<T> {
-    /// Whether the task has ended.
+    /// Returns whether the task has ended or failed to start, so that awaiting it would return at
+    /// once.
     pub fn is_finished(&self) -> bool {
         self.result.is_done()
     }
@@ -43,7 +52,7 @@ impl<T: Send + 'static> Task<T> {
         task: impl FnOnce(Local) -> F + Send + 'static,
     ) -> Self {
         let (result, mut responder) = RequestCell::new(None).split();
-        match admit(router, shard) {
+        match reserve_task(router, shard) {
             Err(error) => *responder = Some(Err(error)),
             Ok(()) => {
                 let endpoint = router.core_of(shard);
@@ -55,11 +64,12 @@ impl<T: Send + 'static> Task<T> {
                         drop(responder);
                     })
                 })));
-                // A core reads its mail for the last time after it has closed its inbox.
+                // A core empties its mailbox for the last time after it closes its inbox. A task
+                // posted later would never be answered, so it is dropped here, which fails it.
                 if endpoint.inbox.is_closed() {
                     endpoint
                         .mailbox
-                        .discard(|mail| matches!(mail, ControlMessage::Start(_)));
+                        .discard(|message| matches!(message, ControlMessage::Start(_)));
                 }
             }
         }
@@ -71,7 +81,8 @@ impl<T: Send + 'static> Task<T> {
     }
 }
 
-fn admit(router: &Router, shard: usize) -> Result<()> {
+/// Counts one more task on the core of `shard`, unless that core cannot take it.
+fn reserve_task(router: &Router, shard: usize) -> Result<()> {
     let count = router.shards.len();
     if shard >= count {
         let message = format!("there is no shard {shard}: this cache has {count}, numbered from 0");

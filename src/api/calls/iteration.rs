@@ -1,0 +1,50 @@
+//! The calls that visit every key of a pool.
+
+use crate::Cursor;
+
+calls! {
+    "Iterating and clearing", port;
+
+    /// Returns the next key and value of an iteration over the handle's pool, or `None` at the end.
+    /// Start with `Cursor::default()`, and pass the same cursor to each call.
+    ///
+    /// The iteration covers both tiers, in arbitrary order. A key that is present from start to end
+    /// appears exactly once, with the value that it has at that call. Other keys may or may not appear.
+    /// Iterating does not count as a use of the items, and the cursor pins nothing between calls.
+    ///
+    /// # Errors
+    #[doc = shared_errors!(pool)]
+    #[doc(alias = "iter")]
+    example {
+        /// use slabtier::{Cache, Cursor, MIB};
+        ///
+        /// let cache = Cache::new(4 * MIB)?;
+        /// cache.insert_many([("a", "1"), ("b", "2")]).await?;
+        ///
+        /// let (mut cursor, mut keys) = (Cursor::default(), Vec::new());
+        /// while let Some((key, _value)) = cache.next_item(&mut cursor).await? {
+        ///     keys.push(key);
+        /// }
+        /// keys.sort();
+        /// assert_eq!(keys, [b"a", b"b"]);
+        ///
+        /// cache.clear().await?;
+        /// assert!(cache.next_item(&mut Cursor::default()).await?.is_none());
+    }
+    fn next_item(cursor: &mut Cursor) -> Option<(Vec<u8>, HandleItem)> {
+        port.next_item(cursor).await
+    }
+
+    /// Removes every item of the handle's pool from both tiers. Clearing the default pool also clears
+    /// every compact cache. An item that is written during the call may or may not be removed.
+    ///
+    /// The call reads all of flash, to learn the keys there, if the cache has a
+    /// [removal listener](crate::Builder::on_removal) or has ever had more than one pool.
+    ///
+    /// # Errors
+    #[doc = shared_errors!(pool)]
+    #[doc(alias = "invalidate_all")]
+    fn clear() -> () {
+        port.clear().await
+    }
+}
