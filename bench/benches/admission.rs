@@ -1,71 +1,43 @@
-//! How closely the write budget is held, and the bytes that the learned policy writes once it is
-//! tuned to the hit ratio of each rival.
+//! Measures how closely the cache keeps to a write budget. It also measures the bytes that the
+//! learned admission policy writes when it is tuned to the hit ratio of each simpler policy.
 //!
 //! `cargo bench -p slabtier-bench --no-default-features --bench admission -- [--whole] TRACE...`
 //!
 //! A trace named `*.lis*` has lines of `start count`, and any other has big-endian 32-bit keys. It
-//! may be compressed as `.zst` or `.xz`. Without `--whole`, a long trace is cut down to all the
+//! may be compressed with gzip, xz or zstd. Without `--whole`, a long trace is cut down to the
 //! requests for a sample of its keys. Only counts are measured, so traces are replayed on a file
-//! in memory, and the budget runs on a clock that the load moves.
+//! in memory, and the budget runs on a simulated clock.
 
 use std::collections::HashSet;
-use std::fs::File;
-use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
-use futures_lite::future::block_on;
-use slabtier::{Admission, Cache, Engines, Flash, KIB, Local, MIB, WriteBudget};
+use slabtier::{Admission, Cache, Engines, Flash, KIB, MIB, WriteBudget};
+use slabtier_bench::microbench::{
+    ScratchFile, args, kernel_bytes_written, on_first_shard, read_numeric_trace,
+};
 use xxhash_rust::xxh3::xxh3_64;
 
 const DRAM_PERCENT: u64 = 2;
 const FLASH_PERCENT: u64 = 20;
-/// With its key and its header, an item then takes this much of flash.
+/// With its key and its header, an item takes this many bytes of flash.
 const ITEM_BYTES: u64 = 4096;
 const VALUE: [u8; 4050] = [7; 4050];
-/// The label, the superblock, and the least that the engine for small items keeps.
+/// Flash for the label, the superblock, and the smallest possible engine for small items.
 const OVERHEAD_BYTES: u64 = 384 * KIB;
 const SAMPLED_REQUESTS: usize = 300_000;
 /// A smaller sample would leave DRAM too few items to show its policy.
 const MIN_SAMPLED_KEYS: usize = 12_000;
 const TUNING_STEPS: usize = 6;
 
-fn read_requests(path: &Path) -> Result<Vec<u64>> {
-    let (name, file) = (path.to_string_lossy(), File::open(path)?);
-    let mut reader: Box<dyn Read> = match path.extension().and_then(|end| end.to_str()) {
-        Some("zst") => Box::new(zstd::Decoder::new(file)?),
-        Some("xz") => Box::new(liblzma::read::XzDecoder::new(file)),
-        _ => Box::new(file),
-    };
-    let mut bytes = Vec::new();
-    reader.read_to_end(&mut bytes)?;
-    if !name
-        .rsplit('/')
-        .next()
-        .is_some_and(|name| name.contains(".lis"))
-    {
-        let keys = bytes.as_chunks().0.iter();
-        return Ok(keys.map(|key| u32::from_be_bytes(*key).into()).collect());
-    }
-    let mut requests = Vec::new();
-    for line in str::from_utf8(&bytes)?.lines() {
-        let mut words = line.split_whitespace();
-        let mut number =
-            || -> Result<u64> { Ok(words.next().context("a line is short")?.parse()?) };
-        let start = number()?;
-        requests.extend(start..start + number()?);
-    }
-    Ok(requests)
-}
-
 fn count_keys(requests: &[u64]) -> usize {
     requests.iter().collect::<HashSet<_>>().len()
 }
 
-struct Trace {
+struct SampledTrace {
     requests: Arc<[u64]>,
     keys: u64,
     /// One key in this many is kept.
@@ -79,12 +51,12 @@ struct Outcome {
     flash_items: u64,
 }
 
-impl Trace {
+impl SampledTrace {
     fn open(path: &Path, is_whole: bool) -> Result<Self> {
-        let mut requests = read_requests(path)?;
-        let most =
+        let mut requests = read_numeric_trace(path)?;
+        let max_sampling =
             (requests.len() / SAMPLED_REQUESTS).min(count_keys(&requests) / MIN_SAMPLED_KEYS);
-        let sampling = if is_whole { 1 } else { most.max(1) };
+        let sampling = if is_whole { 1 } else { max_sampling.max(1) };
         requests.retain(|key| xxh3_64(&key.to_le_bytes()).is_multiple_of(sampling as u64));
         Ok(Self {
             keys: count_keys(&requests) as u64,
@@ -93,7 +65,7 @@ impl Trace {
         })
     }
 
-    /// Each request is a get, and an insert if that misses.
+    /// Replays the trace under `policy`. Each request is a get, followed by an insert if it misses.
     fn replay(&self, policy: Admission) -> Result<Outcome> {
         let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir())?;
         let dram_items = self.keys * DRAM_PERCENT / 100;
@@ -103,7 +75,7 @@ impl Trace {
             .expected_item_bytes(VALUE.len())
             .wait_when_busy(true)
             .admission(policy)
-            // What it would have by default, were there no DRAM to spare.
+            // The default for a cache whose DRAM budget just holds these items.
             .admission_history_bytes(dram_items * ITEM_BYTES / 16);
         let cache = Cache::builder()
             .warm_restart(false)
@@ -113,14 +85,14 @@ impl Trace {
             .flash(flash)
             .open()?;
         let requests = self.requests.clone();
-        block_on(cache.spawn_on(0, |local: Local| async move {
+        on_first_shard(&cache, async move |local| {
             for key in requests.iter().map(|key| key.to_le_bytes()) {
                 if local.get(key).await?.is_none() {
                     local.insert(key, &VALUE[..]).await?;
                 }
             }
-            Ok::<(), slabtier::Error>(())
-        }))??;
+            Ok(())
+        })?;
         cache.blocking().flush()?;
         let stats = cache.stats();
         ensure!(
@@ -134,8 +106,8 @@ impl Trace {
         })
     }
 
-    /// Bisects `min_chance` for the hit ratio of `rival`, and adds each run to `runs`.
-    fn tune(&self, rival: Outcome, runs: &mut Vec<(f64, Outcome)>) -> Result<()> {
+    /// Bisects `min_chance` for the hit ratio of `baseline`, and adds each run to `runs`.
+    fn tune(&self, baseline: Outcome, runs: &mut Vec<(f64, Outcome)>) -> Result<()> {
         let (mut low, mut high) = (0.1, 0.74);
         for _ in 0..TUNING_STEPS {
             let chance = (low + high) / 2.0;
@@ -147,7 +119,7 @@ impl Trace {
                     outcome
                 }
             };
-            match outcome.hit_percent >= rival.hit_percent {
+            match outcome.hit_percent >= baseline.hit_percent {
                 true => low = chance,
                 false => high = chance,
             }
@@ -164,8 +136,9 @@ fn print_row(policy: &str, outcome: Outcome, remark: &str) {
     println!("  {policy:<20} {hits:>6.2}% hits {written:>9.1} MiB written  {remark}");
 }
 
-/// The share of each rival's bytes that is saved, in percent, if its hit ratio was reached.
-fn compare(trace: &Trace, rivals: &[(&str, Admission)]) -> Result<Vec<Option<f64>>> {
+/// For each baseline, the percentage of its written bytes that the learned policy saves, or `None`
+/// if the learned policy did not reach its hit ratio.
+fn compare(trace: &SampledTrace, baselines: &[(&str, Admission)]) -> Result<Vec<Option<f64>>> {
     let all = trace.replay(Admission::all())?;
     print_row(
         "all",
@@ -173,16 +146,16 @@ fn compare(trace: &Trace, rivals: &[(&str, Admission)]) -> Result<Vec<Option<f64
         &format!("{} items on flash at the end", all.flash_items),
     );
     let (mut runs, mut savings) = (Vec::new(), Vec::new());
-    for (name, policy) in rivals {
-        let rival = trace.replay(policy.clone())?;
-        print_row(name, rival, "");
-        trace.tune(rival, &mut runs)?;
+    for (name, policy) in baselines {
+        let baseline = trace.replay(policy.clone())?;
+        print_row(name, baseline, "");
+        trace.tune(baseline, &mut runs)?;
         let as_good = runs
             .iter()
-            .filter(|(_, run)| run.hit_percent >= rival.hit_percent);
+            .filter(|(_, run)| run.hit_percent >= baseline.hit_percent);
         let best = as_good.min_by_key(|(_, run)| run.written_bytes);
         savings.push(best.map(|&(chance, run)| {
-            let saving = 100.0 - 100.0 * run.written_bytes as f64 / rival.written_bytes as f64;
+            let saving = 100.0 - 100.0 * run.written_bytes as f64 / baseline.written_bytes as f64;
             print_row(
                 &format!("  learned({chance:.2})"),
                 run,
@@ -197,35 +170,26 @@ fn compare(trace: &Trace, rivals: &[(&str, Admission)]) -> Result<Vec<Option<f64
 const LOAD_FLASH_BYTES: u64 = 32 * MIB;
 const LOAD_SECONDS: u64 = 60;
 
-/// What this process has sent to storage, by the kernel's count.
-fn kernel_written_bytes() -> Result<u64> {
-    let counts = std::fs::read_to_string("/proc/self/io")?;
-    let count = counts
-        .lines()
-        .find_map(|line| line.strip_prefix("write_bytes: "));
-    Ok(count.context("the kernel does not count writes")?.parse()?)
-}
-
-/// Inserts new keys at an even pace, twice the size of flash in each period, and returns what the
-/// last of `periods` wrote: by the cache's count, and by the kernel's.
+/// Inserts new keys at an even pace, twice the size of flash in each period. Returns the bytes
+/// written in the last period, as the cache counts them and as the kernel does.
 fn run_load(value_bytes: usize, budget: Option<WriteBudget>, periods: u64) -> Result<[u64; 2]> {
-    let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
-    let flash = Flash::file(folder.path().join("flash"), LOAD_FLASH_BYTES).wait_when_busy(true);
+    let file = ScratchFile::create()?;
+    let flash = Flash::file(file.path(), LOAD_FLASH_BYTES).wait_when_busy(true);
     let micros = Arc::new(AtomicU64::new(0));
-    let shown = micros.clone();
+    let clock_micros = micros.clone();
     let cache = Cache::builder()
         .warm_restart(false)
         .dram(8 * MIB)
         .shards(1)
         .flash(budget.into_iter().fold(flash, Flash::write_budget))
-        .clock(move || UNIX_EPOCH + Duration::from_micros(shown.load(Relaxed)))
+        .clock(move || UNIX_EPOCH + Duration::from_micros(clock_micros.load(Relaxed)))
         .open()?;
     let inserts = 2 * LOAD_FLASH_BYTES / (24 + value_bytes as u64);
     let mut written = [0; 2];
     for period in 0..periods {
-        let before = [cache.stats().flash_bytes_written, kernel_written_bytes()?];
+        let before = [cache.stats().flash_bytes_written, kernel_bytes_written()?];
         let micros = micros.clone();
-        block_on(cache.spawn_on(0, move |local: Local| async move {
+        on_first_shard(&cache, async move |local| {
             let value = vec![7; value_bytes];
             for id in period * inserts..(period + 1) * inserts {
                 micros.store(id * LOAD_SECONDS * 1_000_000 / inserts, Relaxed);
@@ -233,9 +197,9 @@ fn run_load(value_bytes: usize, budget: Option<WriteBudget>, periods: u64) -> Re
                     .insert([id.to_le_bytes(); 3].as_flattened(), &value)
                     .await?;
             }
-            Ok::<(), slabtier::Error>(())
-        }))??;
-        let after = [cache.stats().flash_bytes_written, kernel_written_bytes()?];
+            Ok(())
+        })?;
+        let after = [cache.stats().flash_bytes_written, kernel_bytes_written()?];
         written = [after[0] - before[0], after[1] - before[1]];
     }
     Ok(written)
@@ -260,27 +224,26 @@ fn measure_budget() -> Result<()> {
 }
 
 fn main() -> Result<()> {
-    let (flags, paths): (Vec<String>, Vec<String>) = std::env::args()
-        .skip(1)
-        .partition(|arg| arg.starts_with("--"));
+    let (flags, paths): (Vec<String>, Vec<String>) =
+        args().into_iter().partition(|arg| arg.starts_with("--"));
     measure_budget()?;
     if paths.is_empty() {
         println!("to compare policies, name one or more traces after `--`");
         return Ok(());
     }
-    let rivals = [
+    let baselines = [
         ("probability(0.5)", Admission::probability(0.5)),
         ("reject_first()", Admission::reject_first()),
     ];
     let mut savings = Vec::new();
     for path in &paths {
-        let trace = Trace::open(Path::new(path), flags.iter().any(|flag| flag == "--whole"))
+        let trace = SampledTrace::open(Path::new(path), flags.iter().any(|flag| flag == "--whole"))
             .with_context(|| format!("cannot read {path}; give its full path"))?;
         let (requests, keys, sampling) = (trace.requests.len(), trace.keys, trace.sampling);
         println!("{path}: {requests} requests for {keys} keys, 1 in {sampling}");
-        savings.push(compare(&trace, &rivals)?);
+        savings.push(compare(&trace, &baselines)?);
     }
-    for (at, (name, _)) in rivals.iter().enumerate() {
+    for (at, (name, _)) in baselines.iter().enumerate() {
         match savings.iter().map(|trace| trace[at]).sum::<Option<f64>>() {
             Some(sum) => println!(
                 "against {name}, learned saves {:.1}% on average",

@@ -1,4 +1,4 @@
-//! What structured items and compact caches cost, on the owning core.
+//! Measures what structured items and compact caches cost, on the core that owns their shard.
 //!
 //! `cargo bench -p slabtier-bench --bench items`
 
@@ -6,17 +6,17 @@ use std::hint::black_box;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use futures_lite::future::block_on;
+use rand::RngExt;
 use rand::rngs::SmallRng;
-use rand::{RngExt, SeedableRng};
 use rand_distr::{Distribution, Zipf};
 use slabtier::{Cache, Local, MIB};
+use slabtier_bench::microbench::{median, on_first_shard, seeded_rng};
 
 const ROUNDS: usize = 7;
 const MAP_SIZES: [u64; 2] = [1000, 100_000];
 const CHANGES_PER_ROUND: u32 = 50_000;
 const BUDGET_BYTES: u64 = 64 * MIB;
-/// Fewer than either cache holds, so that nearly every get hits.
+/// The number of keys to get. Both caches hold more than this, so nearly every get hits.
 const HOT_KEYS: u64 = 1_000_000;
 
 /// Who holds the map while it is changed.
@@ -29,12 +29,7 @@ enum Reader {
     EachTime,
 }
 
-fn median(mut figures: Vec<f64>) -> f64 {
-    figures.sort_by(f64::total_cmp);
-    figures[figures.len() / 2]
-}
-
-/// Nanoseconds for one change of the map of `size` entries.
+/// Measures the mean nanoseconds for one change of the map that has `size` entries.
 async fn time_changes(local: &Local, size: u64, reader: Reader, rng: &mut SmallRng) -> Result<f64> {
     let key = size.to_be_bytes();
     let changes = if reader == Reader::EachTime {
@@ -69,7 +64,7 @@ async fn maps(local: Local) -> Result<()> {
         }
     }
     println!("Changing one entry of a map (8-byte fields, 16-byte values)");
-    let mut rng = SmallRng::seed_from_u64(1);
+    let mut rng = seeded_rng();
     for reader in [Reader::Nobody, Reader::Throughout, Reader::EachTime] {
         let mut figures = [Vec::new(), Vec::new()];
         for _ in 0..ROUNDS {
@@ -86,10 +81,10 @@ async fn maps(local: Local) -> Result<()> {
     Ok(())
 }
 
-/// One of the two stores of 8-byte keys and values.
+/// A store of 8-byte keys and values: the main cache, or a compact cache.
 trait Store {
     async fn insert(&self, key: u64) -> Result<()>;
-    async fn holds(&self, key: u64) -> Result<bool>;
+    async fn contains(&self, key: u64) -> Result<bool>;
 }
 
 impl Store for Local {
@@ -98,7 +93,7 @@ impl Store for Local {
     }
 
     #[inline]
-    async fn holds(&self, key: u64) -> Result<bool> {
+    async fn contains(&self, key: u64) -> Result<bool> {
         Ok(self
             .get(key.to_le_bytes())
             .await?
@@ -112,17 +107,15 @@ impl Store for (Local, slabtier::Compact<u64, u64>) {
     }
 
     #[inline]
-    async fn holds(&self, key: u64) -> Result<bool> {
+    async fn contains(&self, key: u64) -> Result<bool> {
         Ok(self.0.compact_get(&self.1, &key).await? == Some(!key))
     }
 }
 
-/// Gets a second and their hit ratio, and then the budget's bytes for each item of a full store.
+/// Returns the gets a second, their hit ratio, and the bytes of budget for each item of a full
+/// store.
 async fn measure(store: impl Store) -> Result<[f64; 3]> {
-    let (mut rng, zipf) = (
-        SmallRng::seed_from_u64(1),
-        Zipf::new(HOT_KEYS as f64, 0.99)?,
-    );
+    let (mut rng, zipf) = (seeded_rng(), Zipf::new(HOT_KEYS as f64, 0.99)?);
     // An odd multiplier scatters the ranks, so that popular keys are not neighbours in memory.
     let gets: Vec<u64> = (0..2 * HOT_KEYS)
         .map(|_| zipf.sample(&mut rng) as u64 * 7919 % HOT_KEYS)
@@ -132,7 +125,7 @@ async fn measure(store: impl Store) -> Result<[f64; 3]> {
     }
     let (started, mut hits) = (Instant::now(), 0);
     for &key in &gets {
-        hits += u32::from(black_box(store.holds(key).await?));
+        hits += u32::from(black_box(store.contains(key).await?));
     }
     let rate = gets.len() as f64 / started.elapsed().as_secs_f64();
 
@@ -141,7 +134,7 @@ async fn measure(store: impl Store) -> Result<[f64; 3]> {
         store.insert(key).await?;
     }
     for key in 0..offered {
-        held += u32::from(store.holds(key).await?);
+        held += u32::from(store.contains(key).await?);
     }
     Ok([
         rate,
@@ -154,18 +147,17 @@ fn compact_beside_main() -> Result<()> {
     let mut rounds = [Vec::new(), Vec::new()];
     for _ in 0..3 {
         let main = Cache::builder().shards(1).dram(BUDGET_BYTES).open()?;
-        rounds[0].push(block_on(main.spawn_on(0, measure))??);
+        rounds[0].push(on_first_shard(&main, measure)?);
         let builder = Cache::builder().shards(1).dram(BUDGET_BYTES + MIB);
         let cache = builder.compact::<u64, u64>("pairs", BUDGET_BYTES).open()?;
         let pairs = cache.compact("pairs")?;
-        rounds[1].push(block_on(
-            cache.spawn_on(0, move |local| measure((local, pairs))),
-        )??);
+        rounds[1].push(on_first_shard(&cache, async move |local| {
+            measure((local, pairs)).await
+        })?);
     }
     println!("8-byte keys and values in 64 MiB; gets of 1M keys, Zipf 0.99");
     for (name, rounds) in ["main", "compact"].into_iter().zip(rounds) {
-        let [rate, hits, bytes] =
-            [0, 1, 2].map(|at| median(rounds.iter().map(|round| round[at]).collect()));
+        let [rate, hits, bytes] = [0, 1, 2].map(|at| median(rounds.iter().map(|round| round[at])));
         let (millions, percent) = (rate / 1e6, hits * 100.0);
         println!(
             "  {name}: {millions:.1}M gets a second ({percent:.1}% hits), {bytes:.1} bytes an item when full"
@@ -176,6 +168,6 @@ fn compact_beside_main() -> Result<()> {
 
 fn main() -> Result<()> {
     let cache = Cache::builder().shards(1).dram(1024 * MIB).open()?;
-    block_on(cache.spawn_on(0, maps))??;
+    on_first_shard(&cache, maps)?;
     compact_beside_main()
 }

@@ -1,51 +1,46 @@
-//! How well DRAM manages itself, with default settings.
+//! Measures how well slabs are rebalanced and filled, with default settings.
 //!
 //! `cargo bench -p slabtier-bench --bench memory -- [shift] [steps] [SIZES.json ...]`
 //!
 //! - `shift`: the hit ratio after the size of values changes, against that of a fresh cache.
-//! - `steps`: how long a shard is taken from its callers while slabs move and the reaper runs.
+//! - `steps`: how long a shard keeps its callers waiting while slabs move and the reaper runs.
 //! - A CacheBench file of value sizes: the share of a 1 GiB budget that holds keys and values.
 
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use futures_lite::future::{block_on, yield_now};
-use rand::rngs::SmallRng;
-use rand::{RngExt, SeedableRng};
+use futures_lite::future::yield_now;
+use rand::RngExt;
 use rand_distr::weighted::WeightedIndex;
 use rand_distr::{Distribution, Zipf};
 use rustix::time::{ClockId, clock_gettime};
 use serde::Deserialize;
 use slabtier::{Cache, GIB, Local, MIB};
+use slabtier_bench::microbench::{args, key_in_group, on_first_shard, seeded_rng};
 
 const SHIFT_BYTES: u64 = 128 * MIB;
-const FULLS: usize = 5;
+/// How many times the cache's capacity is inserted in each phase of `shift`.
+const FILLS: usize = 5;
 
-fn on_one_shard<T: Send + 'static>(
+fn on_new_cache<T: Send + 'static>(
     dram_bytes: u64,
     task: impl AsyncFnOnce(Local) -> Result<T> + Send + 'static,
 ) -> Result<T> {
     let cache = Cache::builder().dram(dram_bytes).shards(1).open()?;
-    block_on(cache.spawn_on(0, |local| task(local)))?
+    on_first_shard(&cache, task)
 }
 
-fn key(kind: usize, number: u64) -> [u8; 24] {
-    let mut key = [0; 24];
-    key[..8].copy_from_slice(&number.to_le_bytes());
-    key[8..16].copy_from_slice(&(kind as u64).to_le_bytes());
-    key
-}
-
-/// The hit ratio in each cache-full of inserts, with Zipf 0.9 over four times the keys that fit.
-async fn hit_ratios(local: &Local, value_bytes: usize) -> Result<[f64; FULLS]> {
-    let (mut rng, value) = (SmallRng::seed_from_u64(1), vec![0; value_bytes]);
+/// The hit ratio during each of [`FILLS`] fills, where a fill inserts as many items as the cache
+/// holds. Gets follow Zipf 0.9 over four times as many keys as fit.
+async fn hit_ratios(local: &Local, value_bytes: usize) -> Result<[f64; FILLS]> {
+    let (mut rng, value) = (seeded_rng(), vec![0; value_bytes]);
     let items = SHIFT_BYTES / (value_bytes as u64 + 56);
-    let (keys, mut ratios) = (Zipf::new(4.0 * items as f64, 0.9)?, [0.0; FULLS]);
+    let (keys, mut ratios) = (Zipf::new(4.0 * items as f64, 0.9)?, [0.0; FILLS]);
     for ratio in &mut ratios {
         let (mut requests, mut misses) = (0u64, 0);
         while misses < items {
-            let key = key(value_bytes, keys.sample(&mut rng) as u64);
+            let key = key_in_group(value_bytes, keys.sample(&mut rng) as u64);
             requests += 1;
             if local.get(key).await?.is_none() {
                 misses += 1;
@@ -60,11 +55,11 @@ async fn hit_ratios(local: &Local, value_bytes: usize) -> Result<[f64; FULLS]> {
 
 fn shift() -> Result<()> {
     let fresh = |bytes: usize| {
-        on_one_shard(SHIFT_BYTES, async move |local| {
+        on_new_cache(SHIFT_BYTES, async move |local| {
             hit_ratios(&local, bytes).await
         })
     };
-    let shifted = on_one_shard(SHIFT_BYTES, async |local| {
+    let shifted = on_new_cache(SHIFT_BYTES, async |local| {
         hit_ratios(&local, 100).await?;
         Ok([
             hit_ratios(&local, 10_000).await?,
@@ -73,8 +68,8 @@ fn shift() -> Result<()> {
     })?;
     println!("hit ratio in each cache-full of inserts, 128 MiB");
     for (bytes, shifted) in [10_000, 100].into_iter().zip(shifted) {
-        let fresh = fresh(bytes)?[FULLS - 1];
-        let share = 100.0 * shifted[FULLS - 1] / fresh;
+        let fresh = fresh(bytes)?[FILLS - 1];
+        let share = 100.0 * shifted[FILLS - 1] / fresh;
         println!(
             "  to {bytes:>5} bytes: {shifted:.1?}, ending at {share:.1}% of a fresh cache's {fresh:.1}"
         );
@@ -82,9 +77,10 @@ fn shift() -> Result<()> {
     Ok(())
 }
 
-/// The times of steps, by the thread's own clock, which leaves out the turns of other threads.
+/// The durations of a shard's steps. They are measured in the thread's CPU time, which leaves out
+/// the time that other threads run.
 #[derive(Default)]
-struct Steps {
+struct StepTimes {
     micros: Vec<f32>,
 }
 
@@ -93,7 +89,7 @@ fn thread_micros() -> f64 {
     time.tv_sec as f64 * 1e6 + time.tv_nsec as f64 / 1e3
 }
 
-impl Steps {
+impl StepTimes {
     /// Times `call`, and then a round of the shard's loop, in which its workers take their step.
     async fn time(&mut self, call: impl Future<Output = slabtier::Result<()>>) -> Result<()> {
         // A call that takes several steps yields between them, so each poll is timed by itself.
@@ -124,23 +120,25 @@ impl Steps {
 async fn time_steps(local: Local) -> Result<()> {
     let (small, large) = ([0; 100], [0; 10_000]);
     for number in 0..4_000_000 {
-        local.insert(key(0, number), small).await?;
+        local.insert(key_in_group(0, number), small).await?;
     }
-    let mut steps = Steps::default();
+    let mut steps = StepTimes::default();
     for _ in 0..500_000 {
         steps.time(async { Ok(()) }).await?;
     }
     steps.report("nothing, for the machine's noise");
 
-    let (mut steps, before) = (Steps::default(), local.stats());
-    let mut rng = SmallRng::seed_from_u64(1);
+    let (mut steps, before) = (StepTimes::default(), local.stats());
+    let mut rng = seeded_rng();
     for number in 0..30_000 {
         // Hits scatter the hot items, so that emptying a slab has to move them.
         for _ in 0..20 {
-            let key = key(0, rng.random_range(0..4_000_000));
+            let key = key_in_group(0, rng.random_range(0..4_000_000));
             steps.time(async { local.get(key).await.map(drop) }).await?;
         }
-        steps.time(local.insert(key(1, number), large)).await?;
+        steps
+            .time(local.insert(key_in_group(1, number), large))
+            .await?;
     }
     let after = local.stats();
     let (slabs, items) = (
@@ -149,17 +147,17 @@ async fn time_steps(local: Local) -> Result<()> {
     );
     steps.report(&format!("{slabs} slabs and {items} items move"));
 
-    let mut steps = Steps::default();
+    let mut steps = StepTimes::default();
     let expiring = local.with_ttl(Duration::from_secs(3));
     for number in 0..1_000_000 {
         steps
-            .time(expiring.insert(key(2, number), [0; 200]))
+            .time(expiring.insert(key_in_group(2, number), [0; 200]))
             .await?;
     }
     let before = local.stats().lost_expired;
     steps.report("slabs move, the reaper runs");
 
-    let mut steps = Steps::default();
+    let mut steps = StepTimes::default();
     let started = std::time::Instant::now();
     while started.elapsed() < Duration::from_secs(6) {
         steps.time(async { Ok(()) }).await?;
@@ -169,7 +167,7 @@ async fn time_steps(local: Local) -> Result<()> {
         local.stats().lost_expired - before
     ));
 
-    let mut steps = Steps::default();
+    let mut steps = StepTimes::default();
     steps.time(local.resize_dram(64 * MIB)).await?;
     steps.report("the cache shrinks to 64 MiB");
     Ok(())
@@ -177,7 +175,7 @@ async fn time_steps(local: Local) -> Result<()> {
 
 fn steps() -> Result<()> {
     println!("steps on a shard of 512 MiB, in µs    p99.9  p99.99     max   over 200");
-    on_one_shard(512 * MIB, time_steps)
+    on_new_cache(512 * MIB, time_steps)
 }
 
 #[derive(Deserialize)]
@@ -197,19 +195,19 @@ fn efficiency(path: &Path) -> Result<()> {
         sizes.len() == weights.len(),
         "it must have one weight for each size"
     );
-    let (choice, mut rng) = (WeightedIndex::new(weights)?, SmallRng::seed_from_u64(1));
+    let (choice, mut rng) = (WeightedIndex::new(weights)?, seeded_rng());
     let value = vec![0; sizes.iter().copied().max().unwrap_or_default()];
     let cache = Cache::builder().dram(GIB).open()?.blocking();
     let (mut count, mut written_bytes) = (0, 0);
     cache.insert_many(std::iter::from_fn(|| {
         let bytes = sizes[choice.sample(&mut rng)];
         (count, written_bytes) = (count + 1, written_bytes + 24 + bytes as u64);
-        (written_bytes < 3 * GIB).then(|| (key(0, count), &value[..bytes]))
+        (written_bytes < 3 * GIB).then(|| (key_in_group(0, count), &value[..bytes]))
     }))?;
     let (mut items, mut held_bytes) = (0, 0);
     for first in (0..count).step_by(256) {
         for item in cache
-            .get_many((first..first + 256).map(|number| key(0, number)))?
+            .get_many((first..first + 256).map(|number| key_in_group(0, number)))?
             .iter()
             .flatten()
         {
@@ -225,10 +223,7 @@ fn efficiency(path: &Path) -> Result<()> {
 }
 
 fn main() -> Result<()> {
-    let mut parts: Vec<String> = std::env::args()
-        .skip(1)
-        .filter(|arg| arg != "--bench")
-        .collect();
+    let mut parts = args();
     if parts.is_empty() {
         parts = vec!["shift".into(), "steps".into()];
     }

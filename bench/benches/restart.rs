@@ -1,4 +1,4 @@
-//! How long closing and opening take, and what a state directory costs while the cache serves.
+//! Measures how long closing and opening take, and what a state directory costs each call.
 //!
 //! `cargo bench -p slabtier-bench --bench restart -- [MILLIONS of items ...] [speed]`
 //!
@@ -10,11 +10,9 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use futures_lite::future::block_on;
-use rand::SeedableRng;
-use rand::rngs::SmallRng;
 use rand_distr::{Distribution, Zipf};
 use slabtier::{Blocking, Builder, Cache, Flash, Local, MIB};
+use slabtier_bench::microbench::{args, key, median, on_first_shard, seeded_rng};
 use tempfile::TempDir;
 
 const VALUE: [u8; 100] = [7; 100];
@@ -22,17 +20,11 @@ const BYTES_PER_ITEM: u64 = 200;
 const SAMPLES: u64 = 10_000;
 const ROUNDS: usize = 7;
 
-fn key(number: u64) -> [u8; 24] {
-    let mut key = [0; 24];
-    key[..8].copy_from_slice(&number.to_le_bytes());
-    key
-}
-
-fn on_disk() -> Result<TempDir> {
+fn disk_folder() -> Result<TempDir> {
     Ok(tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?)
 }
 
-fn in_memory() -> Result<TempDir> {
+fn state_folder() -> Result<TempDir> {
     let parent = std::env::var_os("STATE_PARENT").unwrap_or("/dev/shm".into());
     Ok(tempfile::tempdir_in(parent)?)
 }
@@ -57,7 +49,7 @@ fn timed<T>(call: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
     Ok((call()?, start.elapsed().as_secs_f64()))
 }
 
-fn samples(items: u64) -> impl Iterator<Item = [u8; 24]> {
+fn sample_keys(items: u64) -> impl Iterator<Item = [u8; 24]> {
     (0..SAMPLES).map(move |nth| key(nth * items / SAMPLES))
 }
 
@@ -69,7 +61,7 @@ fn print_row(name: &str, close_seconds: Option<f64>, open_seconds: f64, hits: us
 
 fn reopen(name: &str, builder: Builder, items: u64, close_seconds: Option<f64>) -> Result<()> {
     let (cache, open_seconds) = timed(|| Ok(builder.open()?.blocking()))?;
-    let found = cache.get_many(samples(items))?;
+    let found = cache.get_many(sample_keys(items))?;
     ensure!(found.iter().flatten().all(|item| **item == VALUE));
     print_row(
         name,
@@ -86,16 +78,16 @@ fn restarts(items: u64) -> Result<()> {
         format!("{items} items, in seconds")
     );
     for (name, state) in [
-        ("state directory, closed", Some(in_memory()?)),
+        ("state directory, closed", Some(state_folder()?)),
         ("flash alone, closed", None),
     ] {
-        let disk = on_disk()?;
+        let disk = disk_folder()?;
         let builder = builder(items, disk.path(), state.as_ref().map(TempDir::path));
         let cache = fill(builder.clone(), items)?;
         let ((), close_seconds) = timed(|| Ok(cache.close()?))?;
         reopen(name, builder, items, Some(close_seconds))?;
     }
-    let (disk, state) = (on_disk()?, in_memory()?);
+    let (disk, state) = (disk_folder()?, state_folder()?);
     let mut child = Command::new(std::env::current_exe()?);
     let status = child
         .args(["die", &items.to_string()])
@@ -124,7 +116,7 @@ fn fill_and_die(items: u64, disk: &Path, state: &Path) -> Result<()> {
     )?)
 }
 
-/// Millions a second of gets that hit, and of inserts that evict.
+/// Returns the rate of gets that hit and the rate of inserts that evict, in millions a second.
 async fn time_calls(local: Local, keys: Vec<[u8; 24]>, first_new: u64) -> Result<[f64; 2]> {
     let rate = |start: Instant| keys.len() as f64 / start.elapsed().as_secs_f64() / 1e6;
     let start = Instant::now();
@@ -140,7 +132,7 @@ async fn time_calls(local: Local, keys: Vec<[u8; 24]>, first_new: u64) -> Result
 
 fn speed() -> Result<()> {
     const ITEMS: u64 = 2_000_000;
-    let (state, mut rng) = (in_memory()?, SmallRng::seed_from_u64(1));
+    let (state, mut rng) = (state_folder()?, seeded_rng());
     let half_bytes = ITEMS * BYTES_PER_ITEM;
     let plain = Cache::builder()
         .dram(2 * half_bytes)
@@ -163,18 +155,14 @@ fn speed() -> Result<()> {
             .collect();
         for (cache, rates) in caches.iter().zip(&mut rates) {
             let keys = keys.clone();
-            rates.push(block_on(cache.spawn_on(0, move |local| {
-                time_calls(local, keys, (round + 2) * ITEMS)
-            }))??);
+            rates.push(on_first_shard(cache, async move |local| {
+                time_calls(local, keys, (round + 2) * ITEMS).await
+            })?);
         }
     }
     println!("millions a second, as medians    gets  inserts");
     for (name, rates) in ["plain memory", "state directory"].into_iter().zip(rates) {
-        let [gets, inserts] = [0, 1].map(|call| {
-            let mut figures: Vec<f64> = rates.iter().map(|round| round[call]).collect();
-            figures.sort_by(f64::total_cmp);
-            figures[ROUNDS / 2]
-        });
+        let [gets, inserts] = [0, 1].map(|call| median(rates.iter().map(|round| round[call])));
         println!("  {name:<28}{gets:>7.2}{inserts:>9.2}");
     }
     Ok(())
@@ -206,11 +194,11 @@ mod peer {
         Ok(builder.storage().with_engine_config(engine).build().await?)
     }
 
-    /// It writes on insertion, its best case for closing: a flush at close drops what its buffers
-    /// cannot take.
+    /// Restarts foyer. It is set to write on insertion, which is its best case for closing, because
+    /// its flush at close drops the items that its buffers cannot take.
     pub fn restart(items: u64) -> Result<()> {
         let (disk, runtime) = (
-            on_disk()?,
+            disk_folder()?,
             tokio::runtime::Builder::new_multi_thread()
                 .enable_all()
                 .build()?,
@@ -234,17 +222,14 @@ mod peer {
             "foyer, closed",
             Some(close_seconds),
             open_seconds,
-            samples(items).filter(is_found).count(),
+            sample_keys(items).filter(is_found).count(),
         );
         Ok(())
     }
 }
 
 fn main() -> Result<()> {
-    let args: Vec<String> = std::env::args()
-        .skip(1)
-        .filter(|arg| arg != "--bench")
-        .collect();
+    let args = args();
     let parts = match args.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["die", items, disk, state] => {
             return fill_and_die(items.parse()?, disk.as_ref(), state.as_ref());

@@ -1,17 +1,7 @@
-//! How messages fare with the shards and the callers of a large host, and with one hot key.
-//! It needs two cores, and stands in for more by putting many shards and threads on those.
+//! Measures calls by message with many shards, with many callers, and with one hot key. It needs
+//! two cores, and imitates a large host by putting many shards and threads on those two.
 //!
 //! `cargo bench -p slabtier-bench --bench scale`
-
-#[allow(
-    dead_code,
-    reason = "it is the load generator's, which uses more of it"
-)]
-#[path = "../src/host.rs"]
-mod host;
-#[allow(dead_code, reason = "as above")]
-#[path = "../src/scratch.rs"]
-mod scratch;
 
 use std::hint::black_box;
 use std::thread;
@@ -21,8 +11,8 @@ use anyhow::{Context, Result, ensure};
 use futures_lite::future::block_on;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
-use scratch::ScratchFile;
 use slabtier::{Blocking, Builder, Cache, Flash, GIB};
+use slabtier_bench::microbench::{ScratchFile, allowed_cores, median, on_core};
 
 const ROUNDS: usize = 5;
 const ROUND: Duration = Duration::from_millis(300);
@@ -41,7 +31,7 @@ fn builder(cores: &[usize], shards: usize) -> Builder {
         .warm_restart(false)
 }
 
-fn loaded(builder: Builder) -> Result<Cache> {
+fn open_and_load(builder: Builder) -> Result<Cache> {
     let cache = builder.open()?;
     cache
         .blocking()
@@ -49,17 +39,15 @@ fn loaded(builder: Builder) -> Result<Cache> {
     Ok(cache)
 }
 
-fn median(mut measure: impl FnMut() -> Result<f64>) -> Result<f64> {
-    let mut figures = (0..ROUNDS)
-        .map(|_| measure())
-        .collect::<Result<Vec<f64>>>()?;
-    figures.sort_by(f64::total_cmp);
-    Ok(figures[ROUNDS / 2])
+fn median_of_rounds(mut measure: impl FnMut() -> Result<f64>) -> Result<f64> {
+    let figures: Result<Vec<f64>> = (0..ROUNDS).map(|_| measure()).collect();
+    figures.map(median)
 }
 
-/// Millions of keys a second, when `callers` threads on `core` each `call` with batch after batch.
+/// The millions of keys a second that `callers` threads on `core` reach, when each passes one batch
+/// of keys after another to `call`.
 fn rate(core: usize, callers: u64, call: impl Fn(&[[u8; 8]]) -> Result<()> + Sync) -> Result<f64> {
-    median(|| {
+    median_of_rounds(|| {
         let started = Instant::now();
         let caller = |seed: u64| {
             let (mut rng, mut count) = (SmallRng::seed_from_u64(seed), 0);
@@ -70,7 +58,7 @@ fn rate(core: usize, callers: u64, call: impl Fn(&[[u8; 8]]) -> Result<()> + Syn
             Ok(count)
         };
         // Threads inherit their core.
-        let keys: usize = host::on_core(core, || {
+        let keys: usize = on_core(core, || {
             thread::scope(|scope| {
                 let threads: Vec<_> = (0..callers)
                     .map(|seed| scope.spawn(move || caller(seed)))
@@ -101,12 +89,12 @@ fn get_all(cache: &Blocking, keys: &[[u8; 8]]) -> Result<()> {
 fn shards([owner, other]: [usize; 2]) -> Result<()> {
     println!("shards on one core: ms to open, and M/s of get, get_many and insert_many");
     for shards in [1, 8, 64, 256] {
-        let millis = median(|| {
+        let millis = median_of_rounds(|| {
             let started = Instant::now();
             let _cache = builder(&[owner], shards).open()?;
             Ok(started.elapsed().as_secs_f64() * 1e3)
         })?;
-        let cache = loaded(builder(&[owner], shards))?.blocking();
+        let cache = open_and_load(builder(&[owner], shards))?.blocking();
         let [single, batched] =
             [get_each, get_all].map(|get| rate(other, 1, |keys| get(&cache, keys)));
         let writes = rate(other, 1, |keys| {
@@ -122,7 +110,7 @@ fn shards([owner, other]: [usize; 2]) -> Result<()> {
 
 fn callers([owner, other]: [usize; 2]) -> Result<()> {
     println!("threads on the other core: M/s of get and get_many");
-    let cache = loaded(builder(&[owner], 1))?.blocking();
+    let cache = open_and_load(builder(&[owner], 1))?.blocking();
     for callers in [1, 8, 64, 512] {
         let [single, batched] =
             [get_each, get_all].map(|get| rate(other, callers, |keys| get(&cache, keys)));
@@ -131,10 +119,10 @@ fn callers([owner, other]: [usize; 2]) -> Result<()> {
     Ok(())
 }
 
-fn flushers(cores: [usize; 2]) -> Result<()> {
+fn flush_executors(cores: [usize; 2]) -> Result<()> {
     println!("flush executors for 64 shards: MB/s of 8 KB values");
     for count in [1, 2, 8] {
-        let megabytes = median(|| {
+        let megabytes = median_of_rounds(|| {
             let file = ScratchFile::create()?;
             let flash = Flash::file(file.path(), 2 * GIB)
                 .wait_when_busy(true)
@@ -159,7 +147,7 @@ fn hot_key([owner, other]: [usize; 2]) -> Result<()> {
     println!(
         "beside a task that asks the same shard for one key: M/s of that key, and of single gets of others"
     );
-    let cache = loaded(builder(&[owner], 1))?;
+    let cache = open_and_load(builder(&[owner], 1))?;
     let plain = cache.blocking();
     let hot = [0u64.to_le_bytes(); BATCH_KEYS];
     println!(
@@ -187,10 +175,10 @@ fn hot_key([owner, other]: [usize; 2]) -> Result<()> {
 }
 
 fn main() -> Result<()> {
-    let cores = *host::allowed_cores()?
+    let cores = *allowed_cores()?
         .first_chunk()
         .context("this needs two cores")?;
-    [shards, callers, flushers, hot_key]
+    [shards, callers, flush_executors, hot_key]
         .into_iter()
         .try_for_each(|part| part(cores))
 }

@@ -1,52 +1,29 @@
-//! What flash costs in bytes written, in DRAM and in reads, once it has been filled twice.
+//! Measures what flash costs in bytes written, in DRAM and in reads, after it is filled twice.
 //!
 //! `cargo bench -p slabtier-bench --bench wear [-- FLASH_MIB]`
 //!
 //! Reads per hit are a little under one, since some items are still in a buffer.
 
-#[path = "../src/scratch.rs"]
-mod scratch;
-
 use std::ops::Range;
 
 use anyhow::{Context, Result, ensure};
-use futures_lite::future::block_on;
 use slabtier::{Cache, EngineStats, Engines, Flash, MIB, Stats};
+use slabtier_bench::microbench::{
+    KEY_BYTES, ScratchFile, args, kernel_bytes_written, key, on_first_shard, share,
+};
 
-use scratch::ScratchFile;
-
-const KEY_BYTES: usize = 24;
 const SMALL_VALUE_BYTES: usize = 100;
 const DEFAULT_FLASH_MIB: u64 = 64;
-/// Items pass through DRAM, and no more.
+/// DRAM holds only this many items, so that nearly all are on flash.
 const DRAM_ITEMS: u64 = 1000;
 const PROBES: u64 = 20_000;
 
-fn key(id: u64) -> [u8; KEY_BYTES] {
-    let mut key = [b'k'; KEY_BYTES];
-    key[..8].copy_from_slice(&id.to_le_bytes());
-    key
-}
-
-/// The bytes that the kernel has sent to storage for this process.
-fn kernel_bytes_written() -> Result<u64> {
-    let text = std::fs::read_to_string("/proc/self/io")?;
-    let field = text
-        .lines()
-        .find_map(|line| line.strip_prefix("write_bytes: "));
-    Ok(field.context("/proc/self/io has no write_bytes")?.parse()?)
-}
-
-fn ratio(part: u64, whole: u64) -> f64 {
-    part as f64 / whole as f64
-}
-
-struct Trial {
+struct WearTest {
     cache: Cache,
     value_bytes: usize,
 }
 
-impl Trial {
+impl WearTest {
     fn engine(&self) -> EngineStats {
         let pair = self.cache.stats().flash_pairs.remove(0);
         match self.value_bytes == SMALL_VALUE_BYTES {
@@ -57,24 +34,24 @@ impl Trial {
 
     fn insert(&self, ids: Range<u64>) -> Result<()> {
         let value = vec![7; self.value_bytes];
-        block_on(self.cache.spawn_on(0, |local| async move {
+        on_first_shard(&self.cache, async move |local| {
             for id in ids {
                 local.insert(key(id), &value).await?;
             }
-            local.flush().await
-        }))??;
-        Ok(())
+            Ok(local.flush().await?)
+        })
     }
 
-    /// The counters before and after `act`, and what it has queued.
-    fn around(&self, act: impl FnOnce() -> slabtier::Result<()>) -> Result<[Stats; 2]> {
+    /// The counters before `act`, and after `act` and the writes that it queued have finished.
+    fn stats_around(&self, act: impl FnOnce() -> slabtier::Result<()>) -> Result<[Stats; 2]> {
         let before = self.cache.stats();
         act()?;
         self.cache.blocking().flush()?;
         Ok([before, self.cache.stats()])
     }
 
-    /// Reads for each hit among keys that flash may still have, of which the newest is `end - 1`.
+    /// The flash reads for each hit, among the keys that flash may still have. The newest is `end -
+    /// 1`.
     fn reads_per_hit(&self, end: u64) -> Result<f64> {
         let (items, mut reads, mut hits) = (self.engine().items, 0, 0);
         for id in (end - items..end - DRAM_ITEMS).step_by(items.div_ceil(PROBES) as usize) {
@@ -85,17 +62,17 @@ impl Trial {
                 hits += 1;
             }
         }
-        Ok(ratio(reads, hits))
+        Ok(share(reads, hits))
     }
 
     /// Transfers for each get, and for each remove, of keys from `first`, which were never stored.
     fn transfers_per_absent_key(&self, first: u64) -> Result<[f64; 2]> {
         let (plain, keys) = (self.cache.blocking(), (first..first + PROBES).map(key));
-        let gets = self.around(|| plain.get_many(keys.clone()).map(drop))?;
-        let removes = self.around(|| plain.remove_many(keys))?;
+        let gets = self.stats_around(|| plain.get_many(keys.clone()).map(drop))?;
+        let removes = self.stats_around(|| plain.remove_many(keys))?;
         let transfers = |stats: &Stats| stats.flash_reads + stats.flash_writes;
         Ok([gets, removes]
-            .map(|[before, after]| ratio(transfers(&after) - transfers(&before), PROBES)))
+            .map(|[before, after]| share(transfers(&after) - transfers(&before), PROBES)))
     }
 }
 
@@ -110,38 +87,38 @@ fn measure(name: &str, flash_bytes: u64, value_bytes: usize, engines: Engines) -
         .flash(flash.engines(engines))
         .open()
         .with_context(|| format!("cannot open a cache on {}", scratch.describe()))?;
-    let trial = Trial { cache, value_bytes };
-    let fill = trial.engine().capacity_bytes / (KEY_BYTES + value_bytes) as u64;
-    trial.insert(0..2 * fill)?;
+    let test = WearTest { cache, value_bytes };
+    let fill = test.engine().capacity_bytes / (KEY_BYTES + value_bytes) as u64;
+    test.insert(0..2 * fill)?;
 
-    let (before, kernel_before) = (trial.engine(), kernel_bytes_written()?);
-    trial.insert(2 * fill..3 * fill)?;
-    let (after, kernel_after) = (trial.engine(), kernel_bytes_written()?);
+    let (before, kernel_before) = (test.engine(), kernel_bytes_written()?);
+    test.insert(2 * fill..3 * fill)?;
+    let (after, kernel_after) = (test.engine(), kernel_bytes_written()?);
     let admitted = after.bytes_admitted - before.bytes_admitted;
     ensure!(
         after.items_admitted - before.items_admitted == fill,
         "items were dropped"
     );
 
-    let pair = &trial.cache.stats().flash_pairs[0];
+    let pair = &test.cache.stats().flash_pairs[0];
     let both_indexes = pair.small.index_bytes + pair.large.index_bytes;
-    let reads_per_hit = trial.reads_per_hit(3 * fill)?;
-    let [gets, removes] = trial.transfers_per_absent_key(3 * fill)?;
+    let reads_per_hit = test.reads_per_hit(3 * fill)?;
+    let [gets, removes] = test.transfers_per_absent_key(3 * fill)?;
     println!(
         "{name:<24}{:>7.2}{:>8.2}{:>9}{:>8.2}{:>8.2}{:>9}{reads_per_hit:>8.4}{:>8.1}%{:>8.1}%",
-        ratio(after.bytes_written - before.bytes_written, admitted),
-        ratio(kernel_after - kernel_before, admitted),
+        share(after.bytes_written - before.bytes_written, admitted),
+        share(kernel_after - kernel_before, admitted),
         after.items,
-        ratio(after.index_bytes, after.items),
-        ratio(both_indexes, after.items),
+        share(after.index_bytes, after.items),
+        share(both_indexes, after.items),
         after.buffer_bytes >> 10,
         100.0 * gets,
         100.0 * removes,
     );
-    Ok(trial.cache.blocking().close()?)
+    Ok(test.cache.blocking().close()?)
 }
 
-/// foyer's block engine with its default settings, but for the size of a block.
+/// foyer's block engine with its default settings, except for the size of a block.
 #[cfg(feature = "peers")]
 async fn measure_foyer(flash_bytes: u64, value_bytes: usize) -> Result<()> {
     use foyer::{
@@ -169,7 +146,7 @@ async fn measure_foyer(flash_bytes: u64, value_bytes: usize) -> Result<()> {
     let mut items = 0;
     let mut write_until = async |bytes: u64| {
         while written() < bytes {
-            // It drops what it cannot queue, so it is given a little at a time.
+            // foyer drops the items that it cannot queue, so insert a few at a time.
             for id in items..items + 256 {
                 cache.insert(key(id).to_vec(), vec![7; value_bytes]);
             }
@@ -188,14 +165,14 @@ async fn measure_foyer(flash_bytes: u64, value_bytes: usize) -> Result<()> {
     let name = format!("foyer, {value_bytes} B");
     println!(
         "{name:<24}{:>7.2}{:>8.2}",
-        ratio(own, admitted),
-        ratio(kernel, admitted)
+        share(own, admitted),
+        share(kernel, admitted)
     );
     Ok(cache.close().await?)
 }
 
 fn main() -> Result<()> {
-    let given = std::env::args().skip(1).find(|arg| !arg.starts_with('-'));
+    let given = args().into_iter().find(|arg| !arg.starts_with('-'));
     let flash_mib = given.map_or(Ok(DEFAULT_FLASH_MIB), |mib| mib.parse());
     let flash_bytes = flash_mib.context("the argument is the size of flash in MiB")? * MIB;
     println!(

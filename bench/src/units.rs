@@ -3,27 +3,19 @@
 
 use std::time::Duration;
 
+use slabtier_io::size;
+
 pub const SECONDS_PER_DAY: u64 = 86_400;
-const PREFIXES: [&str; 5] = ["", "k", "m", "g", "t"];
 const MAX_SECONDS: f64 = 1e9;
 
 /// Parses `4096`, `64MiB`, `64mb` or `1.5G` into bytes, rounding down.
 pub fn parse_size(text: &str) -> Result<u64, String> {
-    const HINT: &str = "expected a size such as 4096, 64MiB, 64mb or 1.5G";
-    let (number, suffix) = split_suffix(text);
-    let prefix = match suffix.strip_suffix("ib") {
-        Some("") => return Err(HINT.to_owned()),
-        Some(prefix) => prefix,
-        None => suffix.strip_suffix('b').unwrap_or(&suffix),
-    };
-    scale(&number, prefix, 1024, HINT)
+    size::parse_strict(text).map_err(|error| error.to_string())
 }
 
 /// Parses `2000`, `2_000`, `500k` or `1.5M` into a count of at least one.
 pub fn parse_count(text: &str) -> Result<u64, String> {
-    const HINT: &str = "expected a whole number such as 2000, 500k or 2M";
-    let (number, suffix) = split_suffix(text);
-    match scale(&number, &suffix, 1000, HINT)? {
+    match size::parse_count(text).map_err(|error| error.to_string())? {
         0 => Err("it must be at least 1".to_owned()),
         count => Ok(count),
     }
@@ -57,37 +49,8 @@ pub fn parse_share(text: &str) -> Result<f64, String> {
         .ok_or_else(|| "expected a share above 0 and up to 1, such as 0.25 or 25%".to_owned())
 }
 
-fn split_suffix(text: &str) -> (String, String) {
-    let text = text.trim();
-    let (number, suffix) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-    (number.trim_end().replace('_', ""), suffix.to_lowercase())
-}
-
-/// Multiplies in integers, so that large values keep their last digit.
-fn scale(number: &str, prefix: &str, base: u128, hint: &str) -> Result<u64, String> {
-    let power = PREFIXES
-        .iter()
-        .position(|known| *known == prefix)
-        .ok_or(hint)?;
-    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
-    let digits = format!("{whole}{fraction}");
-    let is_decimal = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
-    // Without a suffix, `2.000` may mean two or two thousand.
-    if !is_decimal || (power == 0 && number.contains('.')) {
-        return Err(hint.to_owned());
-    }
-    let scaled = || -> Option<u64> {
-        let numerator = digits
-            .parse::<u128>()
-            .ok()?
-            .checked_mul(base.pow(power as u32))?;
-        u64::try_from(numerator / 10u128.checked_pow(fraction.len() as u32)?).ok()
-    };
-    scaled().ok_or_else(|| "the number is too large".to_owned())
-}
-
 /// Formats bytes in the largest unit that fits, such as `1.5 GiB`.
-pub fn size(bytes: u64) -> String {
+pub fn format_size(bytes: u64) -> String {
     match bytes.checked_ilog(1024).unwrap_or(0).min(4) {
         0 => format!("{bytes} B"),
         power => {
@@ -98,20 +61,20 @@ pub fn size(bytes: u64) -> String {
 }
 
 /// Formats a count with separators, such as `914,145`.
-pub fn count(number: u64) -> String {
+pub fn format_count(number: u64) -> String {
     match number {
         0..1000 => number.to_string(),
-        _ => format!("{},{:03}", count(number / 1000), number % 1000),
+        _ => format!("{},{:03}", format_count(number / 1000), number % 1000),
     }
 }
 
 /// Formats a number to three digits with a suffix, such as `1.25M`.
-pub fn brief(number: f64) -> String {
+pub fn format_brief(number: f64) -> String {
     scaled_by_thousands(number, &["", "k", "M", "G"])
 }
 
 /// Formats nanoseconds to three digits, such as `81.5 µs`.
-pub fn duration(nanos: f64) -> String {
+pub fn format_duration(nanos: f64) -> String {
     scaled_by_thousands(nanos, &[" ns", " µs", " ms", " s"])
 }
 
@@ -126,26 +89,8 @@ fn scaled_by_thousands(mut number: f64, suffixes: &[&str]) -> String {
 }
 
 /// Formats a share between 0 and 1, such as `42.47%`.
-pub fn percent(share: f64) -> String {
+pub fn format_percent(share: f64) -> String {
     format!("{:.2}%", share * 100.0)
-}
-
-/// `part / whole`, or 0 when there is no whole.
-pub fn share(part: u64, whole: u64) -> f64 {
-    if whole == 0 {
-        0.0
-    } else {
-        part as f64 / whole as f64
-    }
-}
-
-/// Operations a second, or 0 when no time has passed.
-pub fn rate(ops: u64, elapsed: Duration) -> f64 {
-    if elapsed.is_zero() {
-        0.0
-    } else {
-        ops as f64 / elapsed.as_secs_f64()
-    }
 }
 
 #[cfg(test)]
@@ -202,11 +147,14 @@ mod tests {
 
     #[test]
     fn figures_print_readably() {
-        assert_eq!(count(1_002_030), "1,002,030");
-        assert_eq!([0.0, 999.7, 1_254_000.0].map(brief), ["0", "1k", "1.25M"]);
-        assert_eq!([81_520.0, 2e12].map(duration), ["81.5 µs", "2000 s"]);
+        assert_eq!(format_count(1_002_030), "1,002,030");
         assert_eq!(
-            [size(0), size(1023), size(3 << 29)],
+            [0.0, 999.7, 1_254_000.0].map(format_brief),
+            ["0", "1k", "1.25M"]
+        );
+        assert_eq!([81_520.0, 2e12].map(format_duration), ["81.5 µs", "2000 s"]);
+        assert_eq!(
+            [format_size(0), format_size(1023), format_size(3 << 29)],
             ["0 B", "1023 B", "1.5 GiB"]
         );
     }

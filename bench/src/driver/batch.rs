@@ -1,48 +1,49 @@
-//! A run of requests for one client. It goes back to its generator to be filled again, so a run
-//! in its stride allocates nothing.
+//! A batch of requests for one client. The client returns the batch to its generator, which fills
+//! it again, so a run in its steady state allocates nothing.
 
 use std::sync::Arc;
 
-use crate::check::Pattern;
-use crate::workload::Request;
+use super::check::ValuePattern;
+use crate::request::Request;
 
-/// Long keys end a batch early.
+/// A batch is full when its keys take this many bytes, however few requests it has.
 const MAX_KEYS_BYTES: usize = 128 * 1024;
 
 pub struct Batch {
     keys: Vec<u8>,
-    entries: Vec<Entry>,
-    /// Has the values of all these requests, but for those that the cache would refuse.
-    pub pattern: Arc<Pattern>,
-    /// Whether these requests come after those of the warm-up.
-    pub is_warm: bool,
+    entries: Vec<BatchEntry>,
+    /// Supplies the values of these requests, except values too large for the cache.
+    pub pattern: Arc<ValuePattern>,
+    /// Whether these requests come after the warm-up's requests.
+    pub is_measured: bool,
+    /// The number of the generator to return this batch to.
     pub generator: usize,
 }
 
-struct Entry {
+struct BatchEntry {
     request: Request,
     key_start: u32,
     key_end: u32,
     due_nanos: u64,
 }
 
-/// A request, with all that serving it needs.
+/// A request in a batch, with everything that a client needs to serve it.
 #[derive(Clone, Copy)]
-pub struct Order<'a> {
+pub struct BatchedRequest<'a> {
     pub key: &'a [u8],
     pub request: &'a Request,
-    pub pattern: &'a Pattern,
+    pub pattern: &'a ValuePattern,
     /// How long after the first request this one is due, in a run with a rate.
     pub due_nanos: u64,
 }
 
 impl Batch {
-    pub fn new(generator: usize, pattern: Arc<Pattern>) -> Self {
+    pub fn new(generator: usize, pattern: Arc<ValuePattern>) -> Self {
         Self {
             keys: Vec::new(),
             entries: Vec::new(),
             pattern,
-            is_warm: false,
+            is_measured: false,
             generator,
         }
     }
@@ -51,7 +52,7 @@ impl Batch {
     pub fn push(&mut self, key: &[u8], request: Request, due_nanos: u64) {
         let key_start = self.keys.len() as u32;
         self.keys.extend_from_slice(key);
-        self.entries.push(Entry {
+        self.entries.push(BatchEntry {
             request,
             key_start,
             key_end: self.keys.len() as u32,
@@ -80,9 +81,9 @@ impl Batch {
     }
 
     #[inline]
-    pub fn order(&self, at: usize) -> Order<'_> {
+    pub fn get(&self, at: usize) -> BatchedRequest<'_> {
         let entry = &self.entries[at];
-        Order {
+        BatchedRequest {
             key: &self.keys[entry.key_start as usize..entry.key_end as usize],
             request: &entry.request,
             pattern: &self.pattern,

@@ -1,8 +1,8 @@
-//! A client takes batches from the generators and serves their requests, each when it is due.
-//! However it ends, the watcher hears of it.
+//! A client takes batches from the generators and serves each request when it is due. When a client
+//! ends, it sends its results to the main thread or fails the run.
 
 use std::cell::RefCell;
-
+use std::rc::Rc;
 use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
@@ -12,151 +12,205 @@ use async_channel::{Receiver, Sender};
 use futures_lite::future::{block_on, yield_now};
 use futures_timer::Delay;
 
-use super::batch::{Batch, Order};
+use super::batch::{Batch, BatchedRequest};
+use super::calls::RequestCalls;
+use super::check::CheckLevel;
 use super::load::Pace;
-use super::meter::{LiveTally, Meter, Metered};
-use super::serve::Calls;
-use super::shared::Shared;
-use super::target::Target;
-use super::window;
-use crate::check::Check;
+use super::recorder::{LiveCounts, Recorder, RecorderAccess};
+use super::state::RunState;
+use super::target::TargetPool;
+use super::window::InFlightWindow;
 
-const LOOK_AHEAD: usize = 16;
-/// Calls that are served on the calling thread never wait, so a tokio task gives way by itself.
+/// How many requests ahead a key's write history is prefetched.
+const PREFETCH_DISTANCE: usize = 16;
+/// A call that is served on the calling thread never yields, so a tokio task must yield by itself.
 const REQUESTS_PER_YIELD: usize = 256;
-/// A sleeper looks this often whether the run was stopped.
+/// A sleeping client wakes at least this often to check whether the run was stopped.
 const LONGEST_SLEEP: Duration = Duration::from_millis(20);
-/// Sleeps end late, which would count as latency. So they end this much early, and the client
-/// spins for the rest.
+/// A sleep tends to end late, which would count as latency. So a client wakes this much early, and
+/// spins until the request is due.
 const THREAD_SLEEP_MARGIN: Duration = Duration::from_micros(200);
 const TASK_SLEEP_MARGIN: Duration = Duration::from_millis(1);
 
 pub struct Client {
     pub number: usize,
-    pub shared: Arc<Shared>,
+    pub state: Arc<RunState>,
     pub batches: Receiver<Batch>,
-    /// Where batches go back to, for each generator.
+    /// For each generator, the channel that returns its batches.
     pub returns: Vec<Sender<Batch>>,
-    pub live: LiveTally,
-    /// `None` once the meter has been handed in.
-    pub results: Option<mpsc::Sender<Meter>>,
+    pub live: LiveCounts,
+    /// Where to send the recorder at the end. `None` once it has been sent.
+    pub results: Option<mpsc::Sender<Recorder>>,
 }
 
 impl Client {
-    pub fn work_on_a_thread<T: Target + Send + 'static>(self, pools: Vec<T>) -> Result<()> {
+    pub fn serve_on_a_thread<T: TargetPool + Send + 'static>(self, pools: Vec<T>) -> Result<()> {
         thread::Builder::new()
             .name("bench-client".into())
-            .spawn(move || block_on(self.work(pools)))
+            .spawn(move || block_on(self.serve(pools)))
             .map(drop)
             .context("cannot start a client's thread: lower --clients")
     }
 
     /// Serves one request at a time.
-    pub async fn work<T: Target>(self, pools: Vec<T>) {
-        let mut meter = Meter::new(self.live.clone());
-        let served = self.serve_in_order(&pools, &mut meter).await;
-        self.finish(served, meter);
+    pub async fn serve<T: TargetPool>(self, pools: Vec<T>) {
+        let mut recorder = Recorder::new(self.live.clone());
+        let served = self.in_order_loop(&pools, &mut recorder).await;
+        self.finish(served, recorder);
     }
 
     /// Serves up to `in_flight` requests at a time. With `keeps_order`, never two for one key.
-    pub async fn work_overlapped<T: Target>(
+    pub async fn serve_with_overlap<T: TargetPool>(
         self,
         pools: Vec<T>,
         in_flight: usize,
         keeps_order: bool,
     ) {
-        let meter = RefCell::new(Meter::new(self.live.clone()));
-        let served = window::serve_all(&self, &pools, &meter, in_flight, keeps_order).await;
-        self.finish(served, meter.into_inner());
+        let recorder = RefCell::new(Recorder::new(self.live.clone()));
+        let served = self
+            .overlapped_loop(&pools, &recorder, in_flight, keeps_order)
+            .await;
+        self.finish(served, recorder.into_inner());
     }
 
-    async fn serve_in_order<T: Target>(
+    async fn in_order_loop<T: TargetPool>(
         &self,
         pools: &[T],
-        meter: &mut Meter,
+        recorder: &mut Recorder,
     ) -> slabtier::Result<()> {
-        let shared = &*self.shared;
-        while let Some(batch) = self.next_batch(&mut *meter).await {
-            let mut now_nanos = shared.now_nanos();
+        let state = &*self.state;
+        while let Some(batch) = self.next_batch(&mut *recorder).await {
+            let mut now_nanos = state.now_nanos();
             for at in 0..batch.len() {
                 if T::MUST_YIELD && at % REQUESTS_PER_YIELD == 0 {
                     tokio::task::yield_now().await;
-                    now_nanos = shared.now_nanos();
+                    now_nanos = state.now_nanos();
                 }
-                self.look_ahead(&batch, at);
-                if !matches!(shared.pace, Pace::Closed) {
-                    now_nanos = self.wait_until_due(batch.order(at), T::MAY_BLOCK).await;
+                self.prefetch_history(&batch, at);
+                if !matches!(state.pace, Pace::Closed) {
+                    now_nanos = self.wait_until_due(batch.get(at), T::MAY_BLOCK).await;
                 }
-                if shared.is_stopped() {
+                if state.is_stopped() {
                     return Ok(());
                 }
-                meter.start_request(now_nanos);
-                let since_nanos = self.timed_from(batch.order(at), now_nanos);
-                now_nanos = Calls::new(pools, shared, batch.order(at), since_nanos, &mut *meter)
-                    .make()
-                    .await?;
+                recorder.start_request(now_nanos);
+                let since_nanos = self.latency_start_nanos(batch.get(at), now_nanos);
+                now_nanos =
+                    RequestCalls::new(pools, state, batch.get(at), since_nanos, &mut *recorder)
+                        .make()
+                        .await?;
             }
-            self.give_back(batch);
+            self.return_batch(batch);
         }
         Ok(())
     }
 
-    /// `None` at the end.
-    pub async fn next_batch(&self, mut meter: impl Metered) -> Option<Batch> {
-        let asked_at = self.shared.now_nanos();
-        meter.with(|meter| meter.publish());
+    async fn overlapped_loop<T: TargetPool>(
+        &self,
+        pools: &[T],
+        recorder: &RefCell<Recorder>,
+        in_flight: usize,
+        keeps_order: bool,
+    ) -> slabtier::Result<()> {
+        let state = &*self.state;
+        let mut window = InFlightWindow::new(
+            in_flight,
+            keeps_order,
+            |(batch, at): (Rc<Batch>, usize)| async move {
+                let (batched, now_nanos) = (batch.get(at), state.now_nanos());
+                recorder.borrow_mut().start_request(now_nanos);
+                RequestCalls::new(
+                    pools,
+                    state,
+                    batched,
+                    self.latency_start_nanos(batched, now_nanos),
+                    recorder,
+                )
+                .make()
+                .await?;
+                Rc::into_inner(batch)
+                    .into_iter()
+                    .for_each(|batch| self.return_batch(batch));
+                Ok(())
+            },
+        );
+        'batches: while let Some(batch) = window.while_serving(self.next_batch(recorder)).await? {
+            let len = batch.len();
+            // The last request to end gives the batch back, so no other reference to it is kept.
+            for (at, batch) in std::iter::repeat_n(Rc::new(batch), len).enumerate() {
+                self.prefetch_history(&batch, at);
+                let batched = batch.get(at);
+                if !matches!(state.pace, Pace::Closed) {
+                    window
+                        .while_serving(self.wait_until_due(batched, false))
+                        .await?;
+                }
+                if state.is_stopped() {
+                    break 'batches;
+                }
+                window.start(batched.request.id, (batch, at)).await?;
+            }
+        }
+        window.drain().await
+    }
+
+    /// Waits for the next batch, and records the wait as idle time. Returns `None` at the end.
+    async fn next_batch(&self, mut recorder: impl RecorderAccess) -> Option<Batch> {
+        let asked_at = self.state.now_nanos();
+        recorder.with(|recorder| recorder.publish());
         let batch = self.batches.recv().await.ok()?;
-        meter.with(|meter| {
-            meter.starved_nanos += self.shared.now_nanos().saturating_sub(asked_at);
-            if batch.is_warm {
-                meter.warm_from(self.shared.warmup_nanos);
+        recorder.with(|recorder| {
+            recorder.idle_nanos += self.state.now_nanos().saturating_sub(asked_at);
+            if batch.is_measured {
+                recorder.end_warmup_at(self.state.warmup_nanos);
             }
         });
         Some(batch)
     }
 
-    /// Starts loading the history of a request that is soon to come, so that waiting for it is no
-    /// part of any latency.
+    /// Prefetches the write history of an upcoming request, so that a CPU cache miss on the history
+    /// does not count as latency.
     #[inline]
-    pub fn look_ahead(&self, batch: &Batch, at: usize) {
-        if self.shared.check == Check::History && at + LOOK_AHEAD < batch.len() {
-            self.shared
+    fn prefetch_history(&self, batch: &Batch, at: usize) {
+        if self.state.check == CheckLevel::History && at + PREFETCH_DISTANCE < batch.len() {
+            self.state
                 .history
-                .prefetch(batch.request(at + LOOK_AHEAD).id);
+                .prefetch(batch.request(at + PREFETCH_DISTANCE).id);
         }
     }
 
-    pub fn give_back(&self, batch: Batch) {
-        // A generator that has ended needs none.
+    fn return_batch(&self, batch: Batch) {
+        // The send fails only if the generator has ended, and then it needs no more batches.
         let _ = self.returns[batch.generator].try_send(batch);
     }
 
-    /// When the latency of `order` begins, if it is started now.
+    /// The time from which a request that starts now is timed. In an open loop, that is its due
+    /// time.
     #[inline]
-    pub fn timed_from(&self, order: Order<'_>, now_nanos: u64) -> u64 {
-        match self.shared.pace {
-            Pace::Open(_) => self.shared.due_nanos(order.due_nanos),
+    fn latency_start_nanos(&self, batched: BatchedRequest<'_>, now_nanos: u64) -> u64 {
+        match self.state.pace {
+            Pace::Open(_) => self.state.due_nanos(batched.due_nanos),
             Pace::Closed | Pace::Limited(_) => now_nanos,
         }
     }
 
-    /// Returns the time. It is early only if the run was stopped.
-    pub async fn wait_until_due(&self, order: Order<'_>, may_block: bool) -> u64 {
-        let due_nanos = self.shared.due_nanos(order.due_nanos);
-        let margin = match self.shared.pace {
+    /// Waits until the request is due or the run is stopped, and returns the current time.
+    async fn wait_until_due(&self, batched: BatchedRequest<'_>, may_block: bool) -> u64 {
+        let due_nanos = self.state.due_nanos(batched.due_nanos);
+        let margin = match self.state.pace {
             Pace::Open(_) if may_block => THREAD_SLEEP_MARGIN,
             Pace::Open(_) => TASK_SLEEP_MARGIN,
             Pace::Closed | Pace::Limited(_) => Duration::ZERO,
         };
         loop {
-            let now_nanos = self.shared.now_nanos();
-            if now_nanos >= due_nanos || self.shared.is_stopped() {
+            let now_nanos = self.state.now_nanos();
+            if now_nanos >= due_nanos || self.state.is_stopped() {
                 return now_nanos;
             }
             let left = Duration::from_nanos(due_nanos - now_nanos);
             match (left.checked_sub(margin), may_block) {
-                (Some(nap), true) => thread::sleep(nap.min(LONGEST_SLEEP)),
-                (Some(nap), false) => Delay::new(nap.min(LONGEST_SLEEP)).await,
+                (Some(sleep), true) => thread::sleep(sleep.min(LONGEST_SLEEP)),
+                (Some(sleep), false) => Delay::new(sleep.min(LONGEST_SLEEP)).await,
                 (None, true) => thread::yield_now(),
                 (None, false) => {
                     // The generator or the flush executor may be waiting for this processor.
@@ -167,13 +221,13 @@ impl Client {
         }
     }
 
-    fn finish(mut self, served: slabtier::Result<()>, meter: Meter) {
+    fn finish(mut self, served: slabtier::Result<()>, recorder: Recorder) {
         if let Err(error) = served {
-            self.shared.fail(error.into());
+            self.state.fail(error.into());
         }
-        meter.publish();
+        recorder.publish();
         if let Some(results) = self.results.take() {
-            let _ = results.send(meter);
+            let _ = results.send(recorder);
         }
     }
 }
@@ -182,7 +236,7 @@ impl Drop for Client {
     fn drop(&mut self) {
         if self.results.is_some() {
             let number = self.number;
-            self.shared
+            self.state
                 .fail(anyhow!("client {number} ended before its work did"));
         }
     }

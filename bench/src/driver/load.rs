@@ -1,4 +1,5 @@
-//! How a workload is put to the cache: by whom, how fast and for how long; and the flags for that.
+//! The load: which clients send a workload's requests, how fast and for how long. This file also
+//! has the flags that set it.
 
 use std::time::Duration;
 
@@ -6,7 +7,7 @@ use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum};
 use serde::Serialize;
 
-use crate::check::Check;
+use super::check::CheckLevel;
 use crate::units::{parse_count, parse_seconds};
 
 pub const MAX_CLIENTS: u64 = 4096;
@@ -15,10 +16,11 @@ const MAX_GENERATORS: u64 = 256;
 /// By default, the warm-up is the run's length divided by this.
 const WARM_UP_DIVISOR: u32 = 10;
 
+/// Where the clients run, which decides the handle that they call.
 #[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum, Serialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Driver {
-    /// A task on each shard, which serves that shard's keys in place
+pub enum DriverKind {
+    /// A task on each shard's core, which calls `Local` for that shard's keys
     #[default]
     #[value(alias = "shards")]
     Local,
@@ -28,18 +30,20 @@ pub enum Driver {
     Tokio,
 }
 
-/// Rates are in requests a second.
+/// When requests start. Rates are in requests a second.
 #[derive(Clone, Copy, Default)]
 pub enum Pace {
-    /// A request starts when its client is free.
+    /// A closed loop: a request starts as soon as its client is free.
     #[default]
     Closed,
-    /// The same, but no sooner than this rate allows.
+    /// A closed loop that goes no faster than this rate.
     Limited(f64),
-    /// Requests are due at this rate, and are timed from then, however late they start.
+    /// An open loop: requests are due at this rate, and each is timed from when it was due, however
+    /// late it starts.
     Open(f64),
 }
 
+/// The length of the first part of a run, whose calls are not timed.
 #[derive(Clone, Copy)]
 pub enum Warmup {
     Requests(u64),
@@ -47,9 +51,9 @@ pub enum Warmup {
 }
 
 #[derive(Clone)]
-pub struct Load {
-    pub driver: Driver,
-    /// Threads or tokio tasks.
+pub struct LoadSpec {
+    pub driver: DriverKind,
+    /// The number of threads or tokio tasks.
     pub clients: Option<u64>,
     pub in_flight: Option<u64>,
     pub generators: Option<u64>,
@@ -57,14 +61,14 @@ pub struct Load {
     pub max_requests: Option<u64>,
     pub max_time: Option<Duration>,
     pub warmup: Option<Warmup>,
-    pub check: Check,
+    pub check: CheckLevel,
     pub seed: u64,
 }
 
-impl Load {
-    pub fn new(check: Check) -> Self {
+impl LoadSpec {
+    pub fn new(check: CheckLevel) -> Self {
         Self {
-            driver: Driver::default(),
+            driver: DriverKind::default(),
             clients: None,
             in_flight: None,
             generators: None,
@@ -77,14 +81,14 @@ impl Load {
         }
     }
 
-    /// Whether one tokio task makes all the requests. A trace gets one unless it is given
-    /// `clients`, because several would each run ahead with their own keys and change the hit ratio.
+    /// Whether one tokio task makes all the requests. That is the default for a trace, because
+    /// several clients would drift apart, each with its own keys, and change the hit ratio.
     pub fn is_single_task(&self, is_trace: bool) -> bool {
-        is_trace && self.driver == Driver::Tokio && self.clients.is_none()
+        is_trace && self.driver == DriverKind::Tokio && self.clients.is_none()
     }
 
-    /// `may_end_early` is for a trace, which may be shorter than the limits. It has no warm-up
-    /// unless one is asked for.
+    /// The warm-up that was asked for, or else a tenth of the run. If the workload `may_end_early`,
+    /// as a trace may, its length is unknown and the default is no warm-up.
     pub fn warmup(&self, may_end_early: bool) -> Warmup {
         match (self.warmup, self.max_time, self.max_requests) {
             (Some(warmup), ..) => warmup,
@@ -98,35 +102,36 @@ impl Load {
 #[derive(Args)]
 #[command(next_help_heading = "Load")]
 pub struct LoadArgs {
-    /// Stop after this many requests; the insert after a miss is part of its get
+    /// Stop after this many requests. A get and the insert after its miss are one request
     #[arg(long, value_name = "N", value_parser = parse_count)]
     ops: Option<u64>,
 
-    /// Stop after this long
+    /// Stop after this many seconds
     #[arg(long, value_name = "S", value_parser = parse_seconds)]
     seconds: Option<Duration>,
 
-    /// Requests a second in an open loop, or `max` for a closed loop without a config's limit
+    /// Send this many requests a second, in an open loop. `max` runs a closed loop and ignores a
+    /// config's rate limit
     #[arg(long, value_name = "N", value_parser = parse_rate)]
     rate: Option<Pace>,
 
-    /// What to leave out of the latencies: requests, such as 500k, or a time, such as 5s
-    /// [default: a tenth of the run; nothing of a trace]
+    /// Length of the warm-up, which is not timed: a number of requests, such as 500k, or a time,
+    /// such as 5s [default: a tenth of the run; none for a trace]
     #[arg(long, value_name = "N|Ss", value_parser = parse_warmup)]
     warmup: Option<Warmup>,
 
-    /// Where the requests come from [default: tokio for replay; threads for a consistency config;
-    /// else local]
+    /// Where the clients run [default: tokio for replay; threads for a config with
+    /// checkConsistency; else local]
     #[arg(long, value_enum, ignore_case = true)]
-    driver: Option<Driver>,
+    driver: Option<DriverKind>,
 
-    /// Number of threads or tokio tasks [default: a config's; one task for a trace; else one for
-    /// each core]
+    /// Number of threads or tokio tasks [default: a config's numThreads; one task for a trace; else
+    /// one for each core]
     #[arg(long, value_name = "N", value_parser = up_to::<MAX_CLIENTS>)]
     clients: Option<u64>,
 
-    /// Requests that a shard's task, or a trace's one tokio task, has under way [default: up to 64
-    /// with flash, else 1]
+    /// Requests in flight in each task, with --driver local or when one tokio task replays a trace
+    /// [default: up to 64 with flash, else 1]
     #[arg(long, value_name = "N", value_parser = up_to::<MAX_IN_FLIGHT>)]
     in_flight: Option<u64>,
 
@@ -135,10 +140,10 @@ pub struct LoadArgs {
     #[arg(long, value_name = "N", value_parser = up_to::<MAX_GENERATORS>)]
     generators: Option<u64>,
 
-    /// How values are checked [default: history for the built-in workload and for a consistency
-    /// config, else bytes]
+    /// How values are checked [default: history for the built-in workload and for a config with
+    /// checkConsistency; else bytes]
     #[arg(long, value_enum, ignore_case = true)]
-    check: Option<Check>,
+    check: Option<CheckLevel>,
 
     /// Seed of a generated workload [default: 1]
     #[arg(long, value_name = "N")]
@@ -150,8 +155,9 @@ impl LoadArgs {
         self.ops.is_some() || self.seconds.is_some()
     }
 
-    /// Puts what the flags say in the place of what `load` says. `--ops` can only shorten it.
-    pub fn apply(&self, load: &mut Load, is_trace: bool) -> Result<()> {
+    /// Overrides `load` with the flags that were given. `--ops` can lower a config's number of
+    /// requests, but not raise it.
+    pub fn apply(&self, load: &mut LoadSpec, is_trace: bool) -> Result<()> {
         load.max_requests = load.max_requests.into_iter().chain(self.ops).min();
         load.max_time = self.seconds.or(load.max_time);
         load.pace = self.rate.unwrap_or(load.pace);
@@ -161,7 +167,7 @@ impl LoadArgs {
         (load.in_flight, load.generators) = (self.in_flight, self.generators);
         load.check = self.check.unwrap_or(load.check);
         load.seed = self.seed.unwrap_or(load.seed);
-        let is_local = load.driver == Driver::Local;
+        let is_local = load.driver == DriverKind::Local;
         ensure!(
             self.clients.is_none() || !is_local,
             "--clients goes with --driver threads or tokio; local has one client for each shard"

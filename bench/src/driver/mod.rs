@@ -1,18 +1,24 @@
-//! Puts a workload to a cache. Generators deal requests out in batches, clients serve them, and
-//! the calling thread watches until all are done, time is up, or the user has had enough.
+//! Runs a workload against a cache. Generator threads send the workload's requests to clients in
+//! batches, and the clients call the cache. The calling thread monitors the run until the requests
+//! are done, the time is up, or the user interrupts it.
+//!
+//! A request goes from `generator`, in a `batch`, to a `client`. There `calls` makes its calls on a
+//! `target`, has `check` verify the values, and gives the times to a `recorder`.
 
 mod batch;
+mod calls;
+pub mod check;
 mod client;
-mod crew;
+mod client_pool;
+mod counts;
 mod generator;
 mod load;
-mod meter;
-mod serve;
-mod shared;
+mod monitor;
+mod recorder;
+mod state;
 mod target;
 #[cfg(test)]
 mod tests;
-mod watch;
 mod window;
 
 use std::sync::Arc;
@@ -25,76 +31,80 @@ use async_channel::{Receiver, Sender};
 use slabtier::Cache;
 
 use self::batch::Batch;
+use self::check::WriteHistory;
 use self::client::Client;
-pub use self::crew::{Clients, Crew};
-pub use self::generator::Deal;
+pub use self::client_pool::{CacheClients, ClientPool};
+pub use self::counts::OpCounts;
+pub use self::generator::Dispatch;
 use self::generator::{Generator, Route};
-pub use self::load::{Driver, Load, LoadArgs, MAX_CLIENTS, Pace, Warmup};
-use self::meter::LiveTally;
-pub use self::meter::{Kind, Meter};
-use self::shared::Shared;
-pub use self::watch::{Goal, Moment};
-use self::watch::{TICK, Watch};
-use crate::check::History;
-use crate::interrupt;
+use self::load::Warmup;
+pub use self::load::{DriverKind, LoadArgs, LoadSpec, MAX_CLIENTS, Pace};
+use self::monitor::{Monitor, TICK};
+pub use self::monitor::{RunLimits, TimelinePoint};
+use self::recorder::LiveCounts;
+pub use self::recorder::{CallKind, Recorder};
+use self::state::RunState;
 use crate::setup::TraceClock;
-use crate::tally::Tally;
+use crate::system::interrupt;
 
-/// When a client has this many batches waiting, the generators wait for it.
+/// A generator waits for a client that already has this many batches queued.
 const QUEUED_BATCHES: usize = 4;
 
-/// The requests of a run, and what is known of them.
-pub struct Feed {
-    /// One for each generator.
-    pub workloads: Vec<Box<dyn Deal>>,
-    pub history: History,
-    pub goal: Goal,
+/// The workloads of a run, and what the generators need to know to send their requests.
+pub struct RunInput {
+    /// One workload for each generator thread.
+    pub workloads: Vec<Box<dyn Dispatch>>,
+    pub history: WriteHistory,
+    pub limits: RunLimits,
     pub warmup: Warmup,
     pub max_value_bytes: usize,
     pub clock: Option<TraceClock>,
-    /// Whether the cache does, even while no request has a TTL.
+    /// Whether the cache's behavior depends on the time even when no request has a TTL.
     pub depends_on_time: bool,
 }
 
-pub struct Outcome {
-    /// With the warm-up.
-    pub tally: Tally,
-    /// Without it.
-    pub measured: Meter,
+/// What the clients counted and timed in a run.
+pub struct RunOutcome {
+    /// The counts of the whole run, including the warm-up.
+    pub counts: OpCounts,
+    /// The counts and latencies after the warm-up.
+    pub measured: Recorder,
     pub elapsed: Duration,
-    pub timeline: Vec<Moment>,
+    pub timeline: Vec<TimelinePoint>,
     pub is_interrupted: bool,
 }
 
-/// `cache` is only watched; `crew` knows how to reach it.
+/// Runs the workloads to their end on the clients of `client_pool`. `cache` is used only to read
+/// statistics for the timeline.
 pub fn drive(
-    load: &Load,
-    mut feed: Feed,
-    crew: &impl Crew,
+    load: &LoadSpec,
+    mut input: RunInput,
+    client_pool: &impl ClientPool,
     cache: Option<&Cache>,
-) -> Result<Outcome> {
-    let warmup_nanos = match feed.warmup {
+) -> Result<RunOutcome> {
+    let warmup_nanos = match input.warmup {
         Warmup::Time(time) => time.as_nanos() as u64,
         Warmup::Requests(_) => 0,
     };
-    let history = std::mem::replace(&mut feed.history, History::none());
-    let are_keys_shared = crew.clients() > 1 && matches!(crew.route(), Route::InTurn);
-    let shared = Arc::new(Shared::new(load, history, are_keys_shared, warmup_nanos));
-    let (queues, batches): (Vec<Sender<Batch>>, Vec<Receiver<Batch>>) = (0..crew.clients())
+    let history = std::mem::replace(&mut input.history, WriteHistory::none());
+    let are_keys_shared =
+        client_pool.clients() > 1 && matches!(client_pool.route(), Route::RoundRobin);
+    let state = Arc::new(RunState::new(load, history, are_keys_shared, warmup_nanos));
+    let (queues, batches): (Vec<Sender<Batch>>, Vec<Receiver<Batch>>) = (0..client_pool.clients())
         .map(|_| async_channel::bounded(QUEUED_BATCHES))
         .unzip();
-    let (returns, returned): (Vec<Sender<Batch>>, Vec<Receiver<Batch>>) = feed
+    let (returns, returned): (Vec<Sender<Batch>>, Vec<Receiver<Batch>>) = input
         .workloads
         .iter()
         .map(|_| async_channel::unbounded())
         .unzip();
-    let tallies: Vec<LiveTally> = queues.iter().map(|_| LiveTally::default()).collect();
-    let (results, meters) = mpsc::channel();
+    let live_counts: Vec<LiveCounts> = queues.iter().map(|_| LiveCounts::default()).collect();
+    let (results, recorders) = mpsc::channel();
 
-    for (number, (batches, live)) in batches.iter().zip(&tallies).enumerate() {
-        crew.start(Client {
+    for (number, (batches, live)) in batches.iter().zip(&live_counts).enumerate() {
+        client_pool.start(Client {
             number,
-            shared: shared.clone(),
+            state: state.clone(),
             batches: batches.clone(),
             returns: returns.clone(),
             live: live.clone(),
@@ -102,37 +112,37 @@ pub fn drive(
         })?;
     }
     drop((results, returns));
-    let generators = start_generators(&mut feed, &shared, crew, queues, returned)?;
+    let generators = start_generators(&mut input, &state, client_pool, queues, returned)?;
 
-    let mut watch = Watch::new(tallies, cache, &feed.goal);
-    let (mut measured, mut is_interrupted) = (Meter::new(LiveTally::default()), false);
-    let elapsed = || Duration::from_nanos(shared.now_nanos());
+    let mut monitor = Monitor::new(live_counts, cache, &input.limits);
+    let (mut measured, mut is_interrupted) = (Recorder::new(LiveCounts::default()), false);
+    let elapsed = || Duration::from_nanos(state.now_nanos());
     loop {
-        match meters.recv_timeout(TICK) {
-            Ok(meter) => measured.add(&meter),
-            Err(RecvTimeoutError::Timeout) => watch.tick(elapsed()),
+        match recorders.recv_timeout(TICK) {
+            Ok(recorder) => measured.add(&recorder),
+            Err(RecvTimeoutError::Timeout) => monitor.tick(elapsed()),
             Err(RecvTimeoutError::Disconnected) => break,
         }
         is_interrupted |= interrupt::is_requested();
         if is_interrupted
-            || shared.is_stopped()
-            || feed.goal.time.is_some_and(|end| elapsed() >= end)
+            || state.is_stopped()
+            || input.limits.time.is_some_and(|end| elapsed() >= end)
         {
-            shared.stop();
+            state.stop();
             batches.iter().for_each(|queue| _ = queue.close());
         }
     }
     let elapsed = elapsed();
-    let (tally, timeline) = (watch.total(), watch.finish(elapsed));
-    if let Some(error) = shared.take_failure() {
+    let (counts, timeline) = (monitor.total(), monitor.finish(elapsed));
+    if let Some(error) = state.take_failure() {
         return Err(error);
     }
-    // A generator that was stopped may be waiting for a pipe, and is left to that.
-    for generator in generators.into_iter().filter(|_| !shared.is_stopped()) {
+    // After a stop, a generator may be blocked on reading a pipe, so it is not joined.
+    for generator in generators.into_iter().filter(|_| !state.is_stopped()) {
         ensure!(generator.join().is_ok(), "a generator panicked");
     }
-    Ok(Outcome {
-        tally,
+    Ok(RunOutcome {
+        counts,
         measured,
         elapsed,
         timeline,
@@ -141,34 +151,34 @@ pub fn drive(
 }
 
 fn start_generators(
-    feed: &mut Feed,
-    shared: &Arc<Shared>,
-    crew: &impl Crew,
+    input: &mut RunInput,
+    state: &Arc<RunState>,
+    client_pool: &impl ClientPool,
     queues: Vec<Sender<Batch>>,
     returned: Vec<Receiver<Batch>>,
 ) -> Result<Vec<JoinHandle<()>>> {
     let count = returned.len() as u64;
-    let workloads = std::mem::take(&mut feed.workloads).into_iter();
-    let start = |(number, (mut workload, returned)): (usize, (Box<dyn Deal>, _))| {
+    let workloads = std::mem::take(&mut input.workloads).into_iter();
+    let start = |(number, (mut workload, returned)): (usize, (Box<dyn Dispatch>, _))| {
         let part = |total: u64| total / count + u64::from((number as u64) < total % count);
         let generator = Generator {
             number,
-            shared: shared.clone(),
-            route: crew.route(),
+            state: state.clone(),
+            route: client_pool.route(),
             queues: queues.clone(),
             returned,
-            max_requests: part(feed.goal.requests.unwrap_or(u64::MAX)),
-            warmup_requests: match feed.warmup {
+            max_requests: part(input.limits.requests.unwrap_or(u64::MAX)),
+            warmup_requests: match input.warmup {
                 Warmup::Requests(requests) => part(requests),
                 Warmup::Time(_) => 0,
             },
-            max_value_bytes: feed.max_value_bytes,
-            clock: feed.clock.clone(),
-            depends_on_time: feed.depends_on_time,
+            max_value_bytes: input.max_value_bytes,
+            clock: input.clock.clone(),
+            depends_on_time: input.depends_on_time,
         };
         thread::Builder::new()
             .name("bench-generator".into())
-            .spawn(move || workload.deal(generator))
+            .spawn(move || workload.dispatch(generator))
             .context("cannot start a generator's thread")
     };
     workloads.zip(returned).enumerate().map(start).collect()

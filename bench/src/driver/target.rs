@@ -1,4 +1,4 @@
-//! What clients send their requests to: one of the cache's three handles, or nothing at all.
+//! What clients call: one of the cache's three handles, or the null cache.
 
 use std::hint::black_box;
 use std::ops::Deref;
@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use slabtier::{Blocking, Cache, Item, Local, LocalItem, Result, Update};
 
-use super::meter::Kind;
-use crate::workload::Op;
+use super::recorder::CallKind;
+use crate::request::Op;
 
-/// One pool of a cache.
-pub trait Target {
+/// A handle for one pool of the cache under test.
+pub trait TargetPool {
     type Item: Deref<Target = [u8]>;
 
     /// Whether the client has a thread to itself, which it may put to sleep.
@@ -19,14 +19,15 @@ pub trait Target {
     /// Whether the client is a tokio task, which keeps its worker from other tasks until it yields.
     const MUST_YIELD: bool = false;
 
-    /// A hit comes with where it was found.
-    async fn get(&self, key: &[u8]) -> Result<Option<(Kind, Self::Item)>>;
+    /// For a hit, returns the tier that served it and the item.
+    async fn get(&self, key: &[u8]) -> Result<Option<(CallKind, Self::Item)>>;
 
-    /// Does what `op` says with `value`: inserts it, on a condition or not, or appends it.
-    /// False if the key was left as it was.
+    /// Inserts, conditionally inserts or appends `value`, according to `op`. Returns false if the
+    /// key was left unchanged.
     async fn write(&self, op: Op, key: &[u8], value: &[u8], ttl: Option<Duration>) -> Result<bool>;
 
-    /// Replaces a present value by what `change` makes of its length. False if there is none.
+    /// Replaces the key's value with the result of `change`, which is given the old value's length.
+    /// Returns false if the key is absent.
     async fn update(&self, key: &[u8], change: impl Fn(usize) -> Vec<u8>) -> Result<bool>;
 
     async fn could_exist(&self, key: &[u8]) -> Result<bool>;
@@ -34,25 +35,25 @@ pub trait Target {
     async fn remove(&self, key: &[u8]) -> Result<()>;
 }
 
-fn hit_on(is_from_flash: bool) -> Kind {
+fn hit_kind(is_from_flash: bool) -> CallKind {
     match is_from_flash {
-        true => Kind::FlashHit,
-        false => Kind::DramHit,
+        true => CallKind::FlashHit,
+        false => CallKind::DramHit,
     }
 }
 
 /// The handles differ only in their kind of item, and in whether their calls are awaited.
 macro_rules! target {
     ($handle:ident, $item:ident, may_block: $may_block:literal, must_yield: $must_yield:literal, $($await:tt)*) => {
-        impl Target for $handle {
+        impl TargetPool for $handle {
             type Item = $item;
             const MAY_BLOCK: bool = $may_block;
             const MUST_YIELD: bool = $must_yield;
 
             #[inline]
-            async fn get(&self, key: &[u8]) -> Result<Option<(Kind, $item)>> {
+            async fn get(&self, key: &[u8]) -> Result<Option<(CallKind, $item)>> {
                 let item = $handle::get(self, key)$($await)*?;
-                Ok(item.map(|item| (hit_on(item.is_from_flash()), item)))
+                Ok(item.map(|item| (hit_kind(item.is_from_flash()), item)))
             }
 
             #[inline]
@@ -94,15 +95,15 @@ target!(Blocking, Item, may_block: true, must_yield: false,);
 target!(Cache, Item, may_block: false, must_yield: true, .await);
 target!(Local, LocalItem, may_block: false, must_yield: false, .await);
 
-/// A cache that keeps nothing. What is left to measure is the load generator.
-pub struct Null;
+/// A cache that stores nothing, so that a run measures the load generator alone.
+pub struct NullCache;
 
-impl Target for Null {
+impl TargetPool for NullCache {
     type Item = Item;
     const MAY_BLOCK: bool = true;
 
     #[inline]
-    async fn get(&self, key: &[u8]) -> Result<Option<(Kind, Item)>> {
+    async fn get(&self, key: &[u8]) -> Result<Option<(CallKind, Item)>> {
         black_box(key);
         Ok(None)
     }

@@ -1,86 +1,31 @@
-//! Serves one shard's requests with several in flight, so that flash reads overlap and none holds
-//! up the requests behind it. Requests start in order, but for those that wait for their key.
+//! Keeps several of one client's requests in flight, so that flash reads overlap and a slow read
+//! does not delay the requests behind it. Requests start in order, except that a request may be
+//! held back until an earlier request for the same key has ended.
 
-use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
-use std::rc::Rc;
 use std::task::{Context, Poll};
 
 use futures_lite::future::yield_now;
 use slabtier::Result;
 
-use super::batch::Batch;
-use super::client::Client;
-use super::load::Pace;
-use super::meter::Meter;
-use super::serve::Calls;
-use super::target::Target;
-
-/// When this many requests wait for their keys, later ones wait too.
+/// When this many requests are held back, no further request is accepted until one starts.
 const MAX_HELD_BACK: usize = 1024;
 
-pub async fn serve_all<T: Target>(
-    client: &Client,
-    pools: &[T],
-    meter: &RefCell<Meter>,
-    in_flight: usize,
-    keeps_order: bool,
-) -> Result<()> {
-    let shared = &*client.shared;
-    let mut window = Window::new(
-        in_flight,
-        keeps_order,
-        |(batch, at): (Rc<Batch>, usize)| async move {
-            let (order, now_nanos) = (batch.order(at), shared.now_nanos());
-            meter.borrow_mut().start_request(now_nanos);
-            Calls::new(
-                pools,
-                shared,
-                order,
-                client.timed_from(order, now_nanos),
-                meter,
-            )
-            .make()
-            .await?;
-            Rc::into_inner(batch)
-                .into_iter()
-                .for_each(|batch| client.give_back(batch));
-            Ok(())
-        },
-    );
-    'batches: while let Some(batch) = window.beside(client.next_batch(meter)).await? {
-        let len = batch.len();
-        // The last request to end gives the batch back, so no other reference to it is kept.
-        for (at, batch) in std::iter::repeat_n(Rc::new(batch), len).enumerate() {
-            client.look_ahead(&batch, at);
-            let order = batch.order(at);
-            if !matches!(shared.pace, Pace::Closed) {
-                window.beside(client.wait_until_due(order, false)).await?;
-            }
-            if shared.is_stopped() {
-                break 'batches;
-            }
-            window.start(order.request.id, (batch, at)).await?;
-        }
-    }
-    window.until(|window| window.busy.is_empty()).await
-}
-
-/// Runs a future for each ticket, in places that are allocated once.
-struct Window<T, F, S> {
+/// Runs the future that `serve` makes for each request. The futures' boxes are allocated once.
+pub struct InFlightWindow<T, F, S> {
     serve: S,
     free: Vec<Pin<Box<Option<F>>>>,
-    /// With the id of the key that each serves.
+    /// The requests in flight, each with the id of its key.
     busy: Vec<(u64, Pin<Box<Option<F>>>)>,
-    /// Tickets whose keys are in `busy`.
+    /// Requests that wait because a request for the same key is in `busy`.
     held_back: VecDeque<(u64, T)>,
     keeps_order: bool,
 }
 
-impl<T, F: Future<Output = Result<()>>, S: Fn(T) -> F> Window<T, F, S> {
-    fn new(in_flight: usize, keeps_order: bool, serve: S) -> Self {
+impl<T, F: Future<Output = Result<()>>, S: Fn(T) -> F> InFlightWindow<T, F, S> {
+    pub fn new(in_flight: usize, keeps_order: bool, serve: S) -> Self {
         Self {
             serve,
             free: (0..in_flight).map(|_| Box::pin(None)).collect(),
@@ -90,27 +35,27 @@ impl<T, F: Future<Output = Result<()>>, S: Fn(T) -> F> Window<T, F, S> {
         }
     }
 
-    /// Starts `ticket` once there is room, or holds it back until the key `id` is free.
-    async fn start(&mut self, id: u64, ticket: T) -> Result<()> {
+    /// Starts `request` once there is room, or holds it back until the key `id` is free.
+    pub async fn start(&mut self, id: u64, request: T) -> Result<()> {
         self.until(|window| !window.free.is_empty() && window.held_back.len() < MAX_HELD_BACK)
             .await?;
         if self.keeps_order && self.busy.iter().any(|busy| busy.0 == id) {
-            self.held_back.push_back((id, ticket));
+            self.held_back.push_back((id, request));
             return Ok(());
         }
-        let mut place = self.free.pop().expect("there is room");
-        place.set(Some((self.serve)(ticket)));
-        if poll_fn(|cx| Poll::Ready(is_done(&mut place, cx))).await? {
-            self.free.push(place);
+        let mut future_box = self.free.pop().expect("there is room");
+        future_box.set(Some((self.serve)(request)));
+        if poll_fn(|cx| Poll::Ready(is_done(&mut future_box, cx))).await? {
+            self.free.push(future_box);
             return Ok(());
         }
-        self.busy.push((id, place));
-        // The shard submits reads, and sees them end, only while its tasks give way.
-        self.beside(yield_now()).await
+        self.busy.push((id, future_box));
+        // A shard submits reads and sees their completions only when its tasks yield.
+        self.while_serving(yield_now()).await
     }
 
-    /// Awaits `other`, and serves what is in flight meanwhile.
-    async fn beside<O>(&mut self, other: impl Future<Output = O>) -> Result<O> {
+    /// Awaits `other`, and meanwhile polls the requests in flight.
+    pub async fn while_serving<O>(&mut self, other: impl Future<Output = O>) -> Result<O> {
         let mut other = pin!(other);
         poll_fn(|cx| {
             self.poll_busy(cx)?;
@@ -119,6 +64,12 @@ impl<T, F: Future<Output = Result<()>>, S: Fn(T) -> F> Window<T, F, S> {
         .await
     }
 
+    /// Waits until every request has ended.
+    pub async fn drain(&mut self) -> Result<()> {
+        self.until(|window| window.busy.is_empty()).await
+    }
+
+    /// Polls the requests in flight until the condition `holds`.
     async fn until(&mut self, holds: impl Fn(&Self) -> bool) -> Result<()> {
         poll_fn(|cx| {
             if !holds(self) {
@@ -134,14 +85,14 @@ impl<T, F: Future<Output = Result<()>>, S: Fn(T) -> F> Window<T, F, S> {
 
     fn poll_busy(&mut self, cx: &mut Context<'_>) -> Result<()> {
         let mut at = 0;
-        while let Some((id, place)) = self.busy.get_mut(at) {
-            if !is_done(place, cx)? {
+        while let Some((id, future_box)) = self.busy.get_mut(at) {
+            if !is_done(future_box, cx)? {
                 at += 1;
                 continue;
             }
             let next = self.held_back.iter().position(|held| held.0 == *id);
             match next.and_then(|next| self.held_back.remove(next)) {
-                Some((_, ticket)) => place.set(Some((self.serve)(ticket))),
+                Some((_, request)) => future_box.set(Some((self.serve)(request))),
                 None => self.free.push(self.busy.remove(at).1),
             }
         }
@@ -150,10 +101,14 @@ impl<T, F: Future<Output = Result<()>>, S: Fn(T) -> F> Window<T, F, S> {
 }
 
 fn is_done<F: Future<Output = Result<()>>>(
-    place: &mut Pin<Box<Option<F>>>,
+    future_box: &mut Pin<Box<Option<F>>>,
     cx: &mut Context<'_>,
 ) -> Result<bool> {
-    match place.as_mut().as_pin_mut().map(|future| future.poll(cx)) {
+    match future_box
+        .as_mut()
+        .as_pin_mut()
+        .map(|future| future.poll(cx))
+    {
         Some(Poll::Pending) => Ok(false),
         Some(Poll::Ready(served)) => served.map(|()| true),
         None => Ok(true),
@@ -162,14 +117,17 @@ fn is_done<F: Future<Output = Result<()>>>(
 
 #[cfg(test)]
 mod tests {
+    use std::cell::RefCell;
+
     use futures_lite::future::block_on;
 
     use super::*;
 
-    /// The order in which requests end, if each is a key and the turns that it takes.
+    /// The order in which `requests` end. Each is a key's id and the number of times that it
+    /// yields.
     fn endings(in_flight: usize, keeps_order: bool, requests: &[(u64, usize)]) -> Vec<usize> {
         let ended = &RefCell::new(Vec::new());
-        let mut window = Window::new(in_flight, keeps_order, |at: usize| async move {
+        let mut window = InFlightWindow::new(in_flight, keeps_order, |at: usize| async move {
             for _ in 0..requests[at].1 {
                 yield_now().await;
             }
@@ -180,7 +138,7 @@ mod tests {
             for (at, (key, _)) in requests.iter().enumerate() {
                 window.start(*key, at).await.unwrap();
             }
-            window.until(|window| window.busy.is_empty()).await.unwrap();
+            window.drain().await.unwrap();
         });
         ended.take()
     }

@@ -1,5 +1,5 @@
-//! Opens a file and unpacks it if its first bytes say that it is compressed.
-//! It never seeks, so pipes work, and an archive that is cut off is an error, not an early end.
+//! Opens a file, and decompresses it if its first bytes show that it is compressed. It never seeks,
+//! so pipes work. A truncated archive is an error, and not an early end of the data.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, Read};
@@ -9,24 +9,27 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Context, Result, bail};
 
-use super::Input;
-use crate::output;
+use super::stream::Input;
+use crate::system::terminal;
 
 /// How much of a file is read to decide what it is.
 const PROBE_BYTES: u64 = 1 << 20;
-/// How much of the unpacked data that decision may look at.
+/// How much decompressed data may be produced while deciding that.
 const PROBE_OUTPUT_BYTES: u64 = 16 << 20;
 const BUFFER_BYTES: usize = 64 << 10;
 /// Accepts what `zstd --long=31` writes.
 const ZSTD_MAX_WINDOW_LOG: u32 = 31;
 const PLAIN_HINT: &str = "if the file is not compressed, pass --plain";
 
+/// How to decide whether a file is compressed.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Detection {
+pub enum ArchiveDetection {
+    /// Treat the file as uncompressed.
     Off,
-    /// For text, which never begins with an archive's magic bytes.
+    /// Trust the magic bytes. This suits text, which never begins with them.
     Magic,
-    /// For binary traces, whose first key may spell any magic bytes.
+    /// Also try to decompress the start of the file. This suits binary traces, whose first key may
+    /// equal the magic bytes by chance.
     MagicAndProbe,
 }
 
@@ -82,7 +85,7 @@ impl Codec {
         }
     }
 
-    /// Each decoder reads on through further members, streams or frames.
+    /// Creates a decoder that continues through concatenated members, streams or frames.
     fn decoder<'a>(self, input: impl BufRead + Send + 'a) -> io::Result<Box<dyn Read + Send + 'a>> {
         Ok(match self {
             Self::Gzip => Box::new(flate2::bufread::MultiGzDecoder::new(input)),
@@ -95,7 +98,7 @@ impl Codec {
         })
     }
 
-    /// Whether `head` breaks the format's rules. Ending early breaks none.
+    /// Whether `head` is not a valid start of an archive. It may end anywhere.
     fn rejects(self, head: &[u8]) -> io::Result<bool> {
         let unpacked = io::copy(
             &mut self.decoder(head)?.take(PROBE_OUTPUT_BYTES),
@@ -105,8 +108,8 @@ impl Codec {
     }
 }
 
-/// Opens `path`, or standard input if that is `-`. Each read adds to `position`.
-pub fn open(path: &Path, detection: Detection, position: Arc<AtomicU64>) -> Result<Input> {
+/// Opens `path`, or standard input if that is `-`. Each read adds to `bytes_read`.
+pub fn open(path: &Path, detection: ArchiveDetection, bytes_read: Arc<AtomicU64>) -> Result<Input> {
     let mut file: Box<dyn Read + Send> = match is_stdin(path) {
         true => Box::new(io::stdin()),
         false => Box::new(File::open(path).context("cannot open the trace")?),
@@ -117,33 +120,36 @@ pub fn open(path: &Path, detection: Detection, position: Arc<AtomicU64>) -> Resu
         .read_to_end(&mut head)
         .context("cannot read the trace")?;
     let codec = detect(path, &head, detection)?;
-    let file = Counted {
+    let file = CountingReader {
         file: Cursor::new(head).chain(file),
-        position,
+        bytes_read,
     };
     let input = BufReader::with_capacity(BUFFER_BYTES, file);
     let Some(codec) = codec else {
         return Ok(Box::new(input));
     };
-    let may_be_plain = detection == Detection::MagicAndProbe && !has_archive_name(path);
-    let unpacker = Unpacker {
+    let may_be_plain = detection == ArchiveDetection::MagicAndProbe && !has_archive_name(path);
+    let decompressor = Decompressor {
         decoder: codec.decoder(input)?,
         codec,
         may_be_plain,
     };
-    Ok(Box::new(BufReader::with_capacity(BUFFER_BYTES, unpacker)))
+    Ok(Box::new(BufReader::with_capacity(
+        BUFFER_BYTES,
+        decompressor,
+    )))
 }
 
 pub fn is_stdin(path: &Path) -> bool {
     path.as_os_str() == "-"
 }
 
-fn detect(path: &Path, head: &[u8], detection: Detection) -> Result<Option<Codec>> {
-    if detection == Detection::Off {
+fn detect(path: &Path, head: &[u8], detection: ArchiveDetection) -> Result<Option<Codec>> {
+    if detection == ArchiveDetection::Off {
         return Ok(None);
     }
     let Some(codec) = Codec::from_magic(head)? else {
-        // An archive that lost most of its magic bytes must not pass for one key.
+        // An archive that was cut off within its magic bytes must not be read as one key.
         let is_stub = [&b"\x1f\x8b"[..], b"\xfd7zXZ", b"\x28\xb5\x2f"]
             .iter()
             .any(|magic| !head.is_empty() && magic.starts_with(head));
@@ -152,8 +158,11 @@ fn detect(path: &Path, head: &[u8], detection: Detection) -> Result<Option<Codec
         }
         return Ok(None);
     };
-    if detection == Detection::MagicAndProbe && !has_archive_name(path) && codec.rejects(head)? {
-        output::note(format_args!(
+    if detection == ArchiveDetection::MagicAndProbe
+        && !has_archive_name(path)
+        && codec.rejects(head)?
+    {
+        terminal::log(format_args!(
             "warning: {} begins like a {} archive but does not unpack: reading it as it is",
             path.display(),
             codec.name()
@@ -171,28 +180,28 @@ fn has_archive_name(path: &Path) -> bool {
     })
 }
 
-/// Tells the progress bar how much of a file has been read.
-struct Counted<R> {
+/// Counts the bytes that are read from a file, for the progress bar.
+struct CountingReader<R> {
     file: R,
-    position: Arc<AtomicU64>,
+    bytes_read: Arc<AtomicU64>,
 }
 
-impl<R: Read> Read for Counted<R> {
+impl<R: Read> Read for CountingReader<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let len = self.file.read(buffer)?;
-        self.position.fetch_add(len as u64, Relaxed);
+        self.bytes_read.fetch_add(len as u64, Relaxed);
         Ok(len)
     }
 }
 
 /// A decoder whose errors say what is wrong with the archive.
-struct Unpacker {
+struct Decompressor {
     decoder: Box<dyn Read + Send>,
     codec: Codec,
     may_be_plain: bool,
 }
 
-impl Read for Unpacker {
+impl Read for Decompressor {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.decoder.read(buffer).map_err(|error| {
             let name = self.codec.name();

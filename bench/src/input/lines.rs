@@ -1,12 +1,12 @@
-//! Text as people save it, read as clean lines. This is the one place that knows about
-//! byte-order marks, UTF-16, line endings and blank lines.
+//! Reads text files as lines. This is the only place that handles byte-order marks, UTF-16, line
+//! endings and blank lines.
 
 use std::io::{BufReader, Cursor, Read};
 use std::mem;
 
 use anyhow::{Context, Result, ensure};
 
-use super::Input;
+use super::stream::Input;
 use super::utf16::Utf16Reader;
 
 /// A longer line is an error, so a file without line ends cannot fill memory.
@@ -15,7 +15,7 @@ const UTF8_BOM: &[u8] = b"\xef\xbb\xbf";
 /// DOS ends a text file with Ctrl-Z.
 const DOS_END: &[u8] = b"\x1a";
 
-/// Turns UTF-16 that has a byte-order mark into UTF-8, and leaves all else as it is.
+/// Converts `input` to UTF-8 if it starts with a UTF-16 byte-order mark. Other input is unchanged.
 pub fn decode(mut input: Input) -> Result<Input> {
     let mut mark = Vec::new();
     (&mut input).take(2).read_to_end(&mut mark)?;
@@ -26,8 +26,8 @@ pub fn decode(mut input: Input) -> Result<Input> {
     })
 }
 
-/// `text` without the marks that editors put around a file.
-pub fn without_marks(text: &[u8]) -> &[u8] {
+/// Removes leading byte-order marks, and a DOS end-of-file mark at either end.
+pub fn strip_file_marks(text: &[u8]) -> &[u8] {
     let mut text = text.strip_prefix(DOS_END).unwrap_or(text);
     while let Some(rest) = text.strip_prefix(UTF8_BOM) {
         text = rest;
@@ -35,16 +35,16 @@ pub fn without_marks(text: &[u8]) -> &[u8] {
     text.strip_suffix(DOS_END).unwrap_or(text)
 }
 
-pub struct Lines {
+pub struct LineReader {
     input: Input,
     line: Vec<u8>,
-    /// That of the line where `line` starts.
+    /// The line number at which `line` starts.
     number: u64,
     lines_read: u64,
     after_carriage_return: bool,
 }
 
-impl Lines {
+impl LineReader {
     pub fn new(input: Input) -> Result<Self> {
         Ok(Self {
             input: decode(input)?,
@@ -55,12 +55,12 @@ impl Lines {
         })
     }
 
-    /// Moves to the next line that is not blank. False at the end.
+    /// Moves to the next line that is not blank. Returns false at the end of the input.
     pub fn advance(&mut self) -> Result<bool> {
         loop {
             self.line.clear();
             self.number = self.lines_read + 1;
-            if !self.read_line().with_context(|| self.place())? {
+            if !self.read_line().with_context(|| self.location())? {
                 return Ok(false);
             }
             if !self.line().trim_ascii().is_empty() {
@@ -69,22 +69,24 @@ impl Lines {
         }
     }
 
-    /// Joins the next line to this one, for a field that holds a line break. False at the end.
+    /// Appends the next line to the current one, for a field that contains a line break. Returns
+    /// false at the end of the input.
     pub fn extend(&mut self) -> Result<bool> {
         self.line.push(b'\n');
         self.read_line()
     }
 
-    /// Files that were joined have their marks in the middle too.
+    /// The current line. Marks are stripped from every line, because concatenated files have them
+    /// in the middle.
     pub fn line(&self) -> &[u8] {
-        without_marks(&self.line)
+        strip_file_marks(&self.line)
     }
 
     pub fn number(&self) -> u64 {
         self.number
     }
 
-    pub fn place(&self) -> String {
+    pub fn location(&self) -> String {
         format!("line {}", self.number)
     }
 

@@ -3,7 +3,7 @@
 
 use std::io::{self, ErrorKind, Read};
 
-use super::Input;
+use super::stream::Input;
 
 pub struct Utf16Reader {
     input: Input,
@@ -40,7 +40,8 @@ impl Utf16Reader {
 }
 
 impl Read for Utf16Reader {
-    /// Needs room for one character. Stops after a line, so that an error gets its own line's number.
+    /// `buffer` must have room for one character. Reading stops after each line, so that an error
+    /// is reported with the right line number.
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let mut len = 0;
         while buffer.len() - len >= 4 && !self.input.fill_buf()?.is_empty() {

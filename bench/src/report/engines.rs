@@ -1,20 +1,21 @@
-//! What the flash engines for small and for large items each did, and the cache's advice on them.
+//! What the flash engines for small and for large items did, and the cache's advice on their sizes.
 
 use serde::Serialize;
 use slabtier::{Advice, EngineStats, PairStats};
 
-use super::words::Lines;
-use crate::units::{share, size};
+use super::table::LabeledLines;
+use crate::stats::share;
+use crate::units::format_size;
 
 #[derive(Serialize)]
-pub struct Engines {
-    small: Engine,
-    large: Engine,
+pub struct EnginePairReport {
+    small: EngineReport,
+    large: EngineReport,
     advice: Vec<String>,
 }
 
 #[derive(Serialize)]
-struct Engine {
+struct EngineReport {
     capacity_bytes: u64,
     items_admitted: u64,
     items_reinserted: u64,
@@ -22,9 +23,9 @@ struct Engine {
     bytes_written: u64,
 }
 
-impl Engines {
+impl EnginePairReport {
     pub fn new(pair: &PairStats) -> Self {
-        let engine = |stats: &EngineStats| Engine {
+        let engine = |stats: &EngineStats| EngineReport {
             capacity_bytes: stats.capacity_bytes,
             items_admitted: stats.items_admitted,
             items_reinserted: stats.items_reinserted,
@@ -38,7 +39,7 @@ impl Engines {
         }
     }
 
-    pub fn lines(&self) -> Lines {
+    pub fn lines(&self) -> LabeledLines {
         let engines = [
             ("  small items", &self.small),
             ("  large items", &self.large),
@@ -48,7 +49,10 @@ impl Engines {
             .filter(|(_, engine)| engine.items_admitted > 0);
         let written = used.map(|(label, engine)| {
             let ratio = share(engine.bytes_written, engine.bytes_admitted);
-            let (written, space) = (size(engine.bytes_written), size(engine.capacity_bytes));
+            let (written, space) = (
+                format_size(engine.bytes_written),
+                format_size(engine.capacity_bytes),
+            );
             (
                 label,
                 format!("{written} to {space} ({ratio:.2} for each byte admitted)"),

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
-use crate::driver::{Kind, Meter};
-use crate::units::{count, duration};
+use crate::driver::{CallKind, Recorder};
+use crate::units::{format_count, format_duration};
 
 pub const PERCENTILE_NAMES: [&str; 6] = ["p50", "p90", "p99", "p99.9", "p99.99", "max"];
 
@@ -34,7 +34,7 @@ impl Latency {
         }
     }
 
-    /// In the order of [`PERCENTILE_NAMES`].
+    /// The percentiles, in the order of [`PERCENTILE_NAMES`].
     pub fn nanos(&self) -> [f64; 6] {
         [
             self.p50_ns,
@@ -48,8 +48,8 @@ impl Latency {
     }
 }
 
-pub fn by_kind(meter: &Meter) -> BTreeMap<Kind, Latency> {
-    let histograms = Kind::ALL.into_iter().zip(&meter.latencies);
+pub fn by_kind(recorder: &Recorder) -> BTreeMap<CallKind, Latency> {
+    let histograms = CallKind::ALL.into_iter().zip(&recorder.latencies);
     histograms
         .filter(|(_, histogram)| !histogram.is_empty())
         .map(|(kind, histogram)| (kind, Latency::new(histogram)))
@@ -57,15 +57,15 @@ pub fn by_kind(meter: &Meter) -> BTreeMap<Kind, Latency> {
 }
 
 /// A header, and a row for each kind.
-pub fn table(latencies: &BTreeMap<Kind, Latency>) -> Vec<Vec<String>> {
+pub fn table(latencies: &BTreeMap<CallKind, Latency>) -> Vec<Vec<String>> {
     let header = ["latency", "calls"].iter().chain(&PERCENTILE_NAMES);
     let mut rows = vec![header.map(|name| name.to_string()).collect()];
     for (kind, latency) in latencies {
-        let start = [kind.label().to_owned(), count(latency.count)];
+        let start = [kind.label().to_owned(), format_count(latency.count)];
         rows.push(
             start
                 .into_iter()
-                .chain(latency.nanos().map(duration))
+                .chain(latency.nanos().map(format_duration))
                 .collect(),
         );
     }

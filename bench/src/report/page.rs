@@ -1,14 +1,23 @@
-//! The charts and tables of one run.
+//! The HTML page of one run.
 
 use maud::{Markup, html};
 
-use super::LoadReport;
+use super::html::{self, Axis, Bar, Line, LineChart};
 use super::latency::{self, PERCENTILE_NAMES};
-use crate::driver::Moment;
-use crate::html::{self, Axis, Bar, Line, LineChart};
-use crate::units::{brief, count, duration, percent, share, size};
+use super::output::HtmlPage;
+use super::run::RunReport;
+use crate::driver::TimelinePoint;
+use crate::stats::share;
+use crate::units::{format_brief, format_count, format_duration, format_percent, format_size};
 
-pub fn body(report: &LoadReport) -> Markup {
+impl HtmlPage for RunReport {
+    fn page(&self) -> Markup {
+        html::document(&self.workload, &self.cache, body(self))
+    }
+}
+
+/// The part of the page that a series also shows for each of its runs.
+pub fn body(report: &RunReport) -> Markup {
     let has_flash = report.flash_bytes > 0;
     html! {
         (html::warnings(report.totals.wrong_values, report.totals.interrupted))
@@ -24,11 +33,11 @@ pub fn body(report: &LoadReport) -> Markup {
         @if !report.latency.is_empty() {
             section.card { h2 { "Latency after the warm-up" } (html::table(&latency::table(&report.latency))) }
         }
-        (html::circumstances(&report.settings(), &report.machine))
+        (html::settings_and_machine(&report.settings(), &report.machine))
     }
 }
 
-fn headlines(report: &LoadReport) -> Vec<(String, String)> {
+fn headlines(report: &RunReport) -> Vec<(String, String)> {
     let measured = &report.measured;
     let mut tiles = Vec::new();
     if measured.requests > 0 {
@@ -37,34 +46,37 @@ fn headlines(report: &LoadReport) -> Vec<(String, String)> {
         } else {
             ""
         };
-        tiles.push((format!("hit ratio{when}"), percent(measured.hit_ratio)));
+        tiles.push((
+            format!("hit ratio{when}"),
+            format_percent(measured.hit_ratio),
+        ));
         tiles.push((
             "operations a second".to_owned(),
-            brief(measured.ops_per_sec),
+            format_brief(measured.ops_per_sec),
         ));
     }
     for (kind, latency) in report.latency.iter().take(2) {
         tiles.push((
             format!("p99 of {}", kind.label()),
-            duration(latency.p99_ns as f64),
+            format_duration(latency.p99_ns as f64),
         ));
     }
     if report.flash_bytes > 0 {
         tiles.push((
             "written to flash".to_owned(),
-            size(report.totals.flash_bytes_written),
+            format_size(report.totals.flash_bytes_written),
         ));
     }
     tiles
 }
 
-/// A line with a point for each step of the timeline that `figure` has an answer for.
+/// Plots `figure` for each pair of consecutive timeline points, wherever it returns a value.
 fn over_time(
-    report: &LoadReport,
+    report: &RunReport,
     name: &str,
-    figure: impl Fn(&Moment, &Moment) -> Option<f64>,
+    figure: impl Fn(&TimelinePoint, &TimelinePoint) -> Option<f64>,
 ) -> Line {
-    let befores = [Moment::default()]
+    let befores = [TimelinePoint::default()]
         .into_iter()
         .chain(report.timeline.iter().copied());
     let steps = befores.zip(&report.timeline);
@@ -75,17 +87,17 @@ fn over_time(
     }
 }
 
-fn per_second(report: &LoadReport, name: &str, total: fn(&Moment) -> u64) -> Line {
+fn per_second(report: &RunReport, name: &str, total: fn(&TimelinePoint) -> u64) -> Line {
     over_time(report, name, |before, now| {
         let seconds = now.seconds - before.seconds;
         (seconds > 0.0).then(|| total(now).saturating_sub(total(before)) as f64 / seconds)
     })
 }
 
-fn time_chart(report: &LoadReport, title: &str, note: &str, y: Axis, lines: Vec<Line>) -> Markup {
+fn time_chart(report: &RunReport, title: &str, note: &str, y: Axis, lines: Vec<Line>) -> Markup {
     let has_warmup = report.measured.requests < report.requests;
     let chart = LineChart {
-        x: Axis::Linear(|seconds| format!("{} s", brief(seconds))),
+        x: Axis::Linear(|seconds| format!("{} s", format_brief(seconds))),
         y,
         lines,
         warmup_until: has_warmup.then_some(report.seconds - report.measured.seconds),
@@ -93,8 +105,8 @@ fn time_chart(report: &LoadReport, title: &str, note: &str, y: Axis, lines: Vec<
     chart.render(title, note)
 }
 
-fn hit_ratio(report: &LoadReport) -> Markup {
-    let of_gets = |name: &str, hits: fn(&Moment) -> u64| {
+fn hit_ratio(report: &RunReport) -> Markup {
+    let of_gets = |name: &str, hits: fn(&TimelinePoint) -> u64| {
         over_time(report, name, |before, now| {
             let (hits, gets) = (
                 hits(now).saturating_sub(hits(before)),
@@ -116,7 +128,7 @@ fn hit_ratio(report: &LoadReport) -> Markup {
     )
 }
 
-fn throughput(report: &LoadReport) -> Markup {
+fn throughput(report: &RunReport) -> Markup {
     let lines = vec![
         per_second(report, "operations", |moment| moment.ops),
         per_second(report, "gets", |moment| moment.gets),
@@ -125,26 +137,26 @@ fn throughput(report: &LoadReport) -> Markup {
         report,
         "Throughput",
         "calls a second",
-        Axis::Linear(brief),
+        Axis::Linear(format_brief),
         lines,
     )
 }
 
-fn flash_writes(report: &LoadReport) -> Markup {
+fn flash_writes(report: &RunReport) -> Markup {
     let lines = vec![per_second(report, "written", |moment| {
         moment.flash_bytes_written
     })];
     time_chart(report, "Flash writes", "bytes a second", Axis::Bytes, lines)
 }
 
-fn latencies(report: &LoadReport) -> Markup {
+fn latencies(report: &RunReport) -> Markup {
     let lines = report.latency.iter().map(|(kind, latency)| Line {
         name: kind.label().to_owned(),
         points: (0..).map(f64::from).zip(latency.nanos()).collect(),
     });
     let chart = LineChart {
         x: Axis::Named(&PERCENTILE_NAMES),
-        y: Axis::Decades(duration),
+        y: Axis::Decades(format_duration),
         lines: lines.collect(),
         warmup_until: None,
     };
@@ -155,12 +167,16 @@ fn latencies(report: &LoadReport) -> Markup {
     chart.render("Latency percentiles", note)
 }
 
-fn shard_load(report: &LoadReport) -> Markup {
+fn shard_load(report: &RunReport) -> Markup {
     let total = report.shard_ops.iter().sum();
     let bar = |(shard, &ops): (usize, &u64)| Bar {
         label: format!("shard {shard}"),
         value: ops as f64,
-        text: format!("{} ({})", count(ops), percent(share(ops, total))),
+        text: format!(
+            "{} ({})",
+            format_count(ops),
+            format_percent(share(ops, total))
+        ),
         colour: 0,
     };
     let bars: Vec<Bar> = report.shard_ops.iter().enumerate().map(bar).collect();

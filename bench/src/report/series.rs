@@ -1,27 +1,29 @@
-//! The report of several runs: the points of a sweep, or the configs of one file.
-//! Its serialized field names are promised to users.
+//! The report of several runs: the points of a sweep, or the configs of one file. The serialized
+//! field names are part of the documented JSON output.
 
 use std::fmt;
 
 use maud::{Markup, html};
 use serde::Serialize;
 
-use super::words::write_table;
-use super::{LoadReport, page};
-use crate::html::{self, Axis, Bar, Line, LineChart};
-use crate::interrupt;
-use crate::output::{self, Report, Totals};
-use crate::units::{brief, count, percent, share, size};
+use super::html::{self, Axis, Bar, Line, LineChart};
+use super::output::{HtmlPage, Report, Totals};
+use super::page;
+use super::run::RunReport;
+use super::table::write_table;
+use crate::stats::share;
+use crate::system::{interrupt, terminal};
+use crate::units::{format_brief, format_count, format_percent, format_size};
 
 #[derive(Serialize)]
-pub struct Series {
+pub struct SeriesReport {
     #[serde(flatten)]
     totals: Totals,
-    /// Only for a sweep. A run that was cut short is not on it.
+    /// The miss-ratio curve of a sweep. It leaves out runs that were cut short.
     #[serde(skip_serializing_if = "Option::is_none")]
     curve: Option<Vec<CurvePoint>>,
-    /// At least one.
-    runs: Vec<LoadReport>,
+    /// The report of each run. There is at least one.
+    runs: Vec<RunReport>,
 }
 
 #[derive(Serialize)]
@@ -62,8 +64,8 @@ impl Dimension {
 
     fn format(self) -> fn(f64) -> String {
         match self {
-            Self::Flash | Self::Dram => |bytes| size(bytes as u64).replace(".0 ", " "),
-            Self::Items => brief,
+            Self::Flash | Self::Dram => |bytes| format_size(bytes as u64).replace(".0 ", " "),
+            Self::Items => format_brief,
         }
     }
 
@@ -75,10 +77,10 @@ impl Dimension {
     }
 }
 
-impl Series {
-    pub fn of(runs: Vec<LoadReport>) -> Self {
+impl SeriesReport {
+    pub fn of(runs: Vec<RunReport>) -> Self {
         let sum = |field: fn(&Totals) -> u64| runs.iter().map(|run| field(&run.totals)).sum();
-        let ops: u64 = runs.iter().map(LoadReport::ops).sum();
+        let ops: u64 = runs.iter().map(RunReport::ops).sum();
         let totals = Totals {
             gets: sum(|run| run.gets),
             hits: sum(|run| run.hits),
@@ -96,15 +98,14 @@ impl Series {
         }
     }
 
-    pub fn sweep(runs: Vec<LoadReport>) -> Self {
-        let is_all_warmup =
-            |run: &LoadReport| !run.totals.interrupted && run.measured.requests == 0;
+    pub fn sweep(runs: Vec<RunReport>) -> Self {
+        let is_all_warmup = |run: &RunReport| !run.totals.interrupted && run.measured.requests == 0;
         if runs.iter().any(is_all_warmup) {
-            output::note(
+            terminal::log(
                 "warning: runs that ended during their warm-up are not on the curve: lower --warmup",
             );
         }
-        let is_whole = |run: &&LoadReport| !run.totals.interrupted && run.measured.requests > 0;
+        let is_whole = |run: &&RunReport| !run.totals.interrupted && run.measured.requests > 0;
         let curve = runs.iter().filter(is_whole).map(|run| CurvePoint {
             policy: run.policy.clone(),
             dram_bytes: run.dram_bytes,
@@ -134,23 +135,24 @@ fn table(curve: &[CurvePoint]) -> Vec<Vec<String>> {
     let row = |point: &CurvePoint| {
         vec![
             point.policy.clone(),
-            size(point.dram_bytes),
-            point.max_items.map_or("-".to_owned(), count),
-            size(point.flash_bytes),
-            percent(point.miss_ratio),
-            count(point.ops_per_sec as u64),
-            size(point.flash_bytes_written),
+            format_size(point.dram_bytes),
+            point.max_items.map_or("-".to_owned(), format_count),
+            format_size(point.flash_bytes),
+            format_percent(point.miss_ratio),
+            format_count(point.ops_per_sec as u64),
+            format_size(point.flash_bytes_written),
         ]
     };
     let header = header.map(str::to_owned).to_vec();
     [header].into_iter().chain(curve.iter().map(row)).collect()
 }
 
-/// `figure` along the size that has the most values, or as bars if only the policy varies.
+/// Plots `figure` against the size that has the most distinct values. If only the policy varies,
+/// draws a bar for each policy.
 fn chart(curve: &[CurvePoint], title: &str, y: Axis, figure: fn(&CurvePoint) -> f64) -> Markup {
     let values = |dimension: &Dimension| dimension.distinct(curve).len();
     let mut varied = vec![Dimension::Flash, Dimension::Dram, Dimension::Items];
-    // With a limit on items alone, the budget only follows from the other sizes.
+    // If only items are limited, the DRAM budget is derived, and so is not a dimension.
     let is_budget_derived = curve.iter().all(|point| {
         let same_sizes = |other: &&CurvePoint| {
             (other.max_items, other.flash_bytes) == (point.max_items, point.flash_bytes)
@@ -208,11 +210,13 @@ fn chart(curve: &[CurvePoint], title: &str, y: Axis, figure: fn(&CurvePoint) -> 
     chart.render(title, &format!("by {}", along.name()))
 }
 
-impl Report for Series {
+impl Report for SeriesReport {
     fn totals(&self) -> &Totals {
         &self.totals
     }
+}
 
+impl HtmlPage for SeriesReport {
     fn page(&self) -> Markup {
         let first = &self.runs[0];
         let body = html! {
@@ -220,7 +224,7 @@ impl Report for Series {
             @if let Some(curve) = &self.curve {
                 .charts {
                     (chart(curve, "Miss-ratio curve", Axis::SHARE, |point| point.miss_ratio))
-                    (chart(curve, "Operations a second", Axis::Linear(brief), |point| point.ops_per_sec))
+                    (chart(curve, "Operations a second", Axis::Linear(format_brief), |point| point.ops_per_sec))
                     @if self.totals.flash_bytes_written > 0 {
                         (chart(curve, "Flash writes", Axis::Bytes, |point| point.flash_bytes_written as f64))
                     }
@@ -247,14 +251,18 @@ impl Report for Series {
     }
 }
 
-impl fmt::Display for Series {
+impl fmt::Display for SeriesReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Some(curve) = &self.curve else {
-            let runs: Vec<String> = self.runs.iter().map(LoadReport::to_string).collect();
+            let runs: Vec<String> = self.runs.iter().map(RunReport::to_string).collect();
             return f.write_str(&runs.join("\n"));
         };
         writeln!(f, "{}\n", self.runs[0].workload)?;
         write_table(f, &table(curve))?;
-        writeln!(f, "\nwrong values: {}", count(self.totals.wrong_values))
+        writeln!(
+            f,
+            "\nwrong values: {}",
+            format_count(self.totals.wrong_values)
+        )
     }
 }

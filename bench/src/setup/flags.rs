@@ -1,23 +1,23 @@
-//! The flags that describe a cache. Each takes the place of what a config says.
+//! The flags that describe a cache. Each overrides what a config says.
 
 use std::time::Duration;
 
 use clap::Args;
 use slabtier::Policy;
 
-use super::CacheSpec;
 use super::flash::FlashArgs;
+use super::spec::CacheSpec;
 use crate::units::{parse_count, parse_seconds, parse_size};
 
 /// The settings that a sweep varies.
 #[derive(Args, Clone, Copy)]
 #[command(next_help_heading = "Cache")]
-pub struct Point {
+pub struct SweepSettings {
     /// DRAM budget [default: 64MiB, or enough for --items]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub dram: Option<u64>,
 
-    /// Most items that DRAM may hold
+    /// Maximum number of items in DRAM
     #[arg(long, value_name = "N", value_parser = parse_count)]
     pub items: Option<u64>,
 
@@ -25,7 +25,8 @@ pub struct Point {
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub flash: Option<u64>,
 
-    /// Eviction policy: lru, 2q, tinylfu, s3fifo or sieve [default: the cache's own]
+    /// Eviction policy: lru, 2q, tinylfu, s3fifo or sieve [default: a config's, else slabtier's
+    /// default]
     #[arg(long)]
     pub policy: Option<Policy>,
 }
@@ -41,7 +42,7 @@ pub struct CacheArgs {
     #[arg(long, value_name = "S", value_parser = parse_seconds)]
     ttl: Option<Duration>,
 
-    /// Send every call from a thread or tokio task to its shard as a message
+    /// Turn direct calls off: send every call from a thread or tokio task to its shard as a message
     #[arg(long)]
     messages_only: bool,
 
@@ -50,7 +51,7 @@ pub struct CacheArgs {
 }
 
 impl CacheArgs {
-    pub fn apply(&self, point: Point, spec: &mut CacheSpec) {
+    pub fn apply(&self, point: SweepSettings, spec: &mut CacheSpec) {
         spec.dram_bytes = point.dram.or(spec.dram_bytes);
         spec.max_items = point.items;
         spec.flash.bytes = point.flash.unwrap_or(spec.flash.bytes);

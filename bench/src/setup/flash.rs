@@ -1,5 +1,5 @@
-//! The size of the flash tier, and where it is. Only a flag can name a file or a device: a config
-//! has no way to.
+//! The size and the location of the flash tier. Only a flag can name a file or a device, so that a
+//! config cannot cause a write to a path.
 
 use std::fs;
 use std::os::unix::fs::FileTypeExt;
@@ -9,21 +9,21 @@ use anyhow::{Result, ensure};
 use clap::Args;
 use slabtier::Flash;
 
-use super::FlashOptions;
-use crate::scratch::ScratchFile;
+use super::flash_options::FlashOptions;
+use crate::system::scratch::ScratchFile;
 
 #[derive(Clone, Default)]
 pub struct FlashSpec {
-    /// Of all paths together, or 0 for no flash.
+    /// The total size of all paths, or 0 for no flash.
     pub bytes: u64,
-    place: Place,
+    location: FlashLocation,
     pub options: FlashOptions,
 }
 
 #[derive(Args)]
 pub struct FlashArgs {
     #[command(flatten)]
-    place: Place,
+    location: FlashLocation,
 
     #[command(flatten)]
     options: FlashOptions,
@@ -31,9 +31,9 @@ pub struct FlashArgs {
 
 #[derive(Args, Clone, Default)]
 #[command(next_help_heading = "Flash")]
-struct Place {
-    /// Flash file or block device, which is kept afterwards. Given several times, flash is
-    /// striped over them [default: a temporary file]
+struct FlashLocation {
+    /// Flash file or block device, which is kept after the run. Repeat the flag to stripe flash
+    /// over several [default: a temporary file]
     #[arg(long = "flash-path", value_name = "PATH")]
     paths: Vec<PathBuf>,
 
@@ -44,18 +44,19 @@ struct Place {
 
 impl FlashArgs {
     pub fn apply(&self, spec: &mut FlashSpec) {
-        spec.place = self.place.clone();
+        spec.location = self.location.clone();
         spec.options = self.options.or(&spec.options);
     }
 }
 
 impl FlashSpec {
-    /// Whether a flag names the file.
+    /// Whether `--flash-path` was given.
     pub fn has_path(&self) -> bool {
-        !self.place.paths.is_empty()
+        !self.location.paths.is_empty()
     }
 
-    /// The tier, if there is one, and where it is. A temporary file is left in `scratch`.
+    /// Builds the flash tier's settings and a description of its location, or `None` without flash.
+    /// If that needs a temporary file, the file is put in `scratch`, which must outlive the cache.
     pub fn build(
         &self,
         item_bytes: &[usize],
@@ -64,12 +65,12 @@ impl FlashSpec {
         if self.bytes == 0 {
             return Ok(None);
         }
-        let (flash, place) = self.medium(scratch)?;
-        Ok(Some((self.options.tune(flash, item_bytes), place)))
+        let (flash, location) = self.open_location(scratch)?;
+        Ok(Some((self.options.apply_to(flash, item_bytes), location)))
     }
 
-    fn medium(&self, scratch: &mut Option<ScratchFile>) -> Result<(Flash, String)> {
-        let paths = &self.place.paths;
+    fn open_location(&self, scratch: &mut Option<ScratchFile>) -> Result<(Flash, String)> {
+        let paths = &self.location.paths;
         if paths.is_empty() {
             let file = scratch.insert(ScratchFile::create()?);
             return Ok((Flash::file(file.path(), self.bytes), file.describe()));
@@ -91,6 +92,9 @@ impl FlashSpec {
             .iter()
             .map(|path| path.display().to_string())
             .collect();
-        Ok((flash.overwrite(self.place.overwrite), names.join(" and ")))
+        Ok((
+            flash.overwrite(self.location.overwrite),
+            names.join(" and "),
+        ))
     }
 }

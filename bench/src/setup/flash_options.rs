@@ -1,5 +1,5 @@
-//! The settings of flash that both a flag and a config can give, and the one place that hands them
-//! to the cache. Their serialized names are promised to users.
+//! The flash settings that a flag or a config can give, and the code that passes them to the cache.
+//! The serialized field names are part of the documented JSON output.
 
 use std::time::Duration;
 
@@ -10,13 +10,15 @@ use slabtier::{Admission, AesXts, Engines, Flash, Reclaim, Reinsertion, WriteBud
 
 use crate::units::{parse_count, parse_share, parse_size};
 
-/// The cache's defaults.
+/// slabtier's default size of a bucket.
 pub const BUCKET_BYTES: u64 = 4096;
+/// slabtier's default for the smallest size of a large item.
 pub const LARGE_ITEM_BYTES: usize = 2048;
-/// A value larger than a slab goes to flash in pieces, which may be as small as this. Each takes a
-/// place in the index.
+/// A value larger than a slab goes to flash in pieces, which may be as small as this. Each piece
+/// needs its own entry in the flash index.
 const PIECE_BYTES: usize = 4096;
-/// The values are made up, so there is nothing to hide. A fixed key lets a kept file be used again.
+/// The values are synthetic, so the key need not be secret. A fixed key lets a flash file be
+/// reused.
 const KEY: &[u8; 32] = b"slabtier-bench has no secret key";
 
 #[derive(Clone, Copy, ValueEnum, Serialize)]
@@ -26,15 +28,15 @@ pub enum ReclaimName {
     Lru,
 }
 
-/// What is not set is left to the cache.
+/// A setting that is not given keeps slabtier's default.
 #[derive(Args, Clone, Default, Serialize)]
 #[command(next_help_heading = "Flash")]
 pub struct FlashOptions {
-    /// Encrypt flash with AES-XTS, under a key that is no secret
+    /// Encrypt flash with AES-XTS, using a fixed key that is not secret
     #[arg(long)]
     pub encrypt: bool,
 
-    /// Drop evicted items when flash cannot keep up, rather than have inserts wait
+    /// Drop evicted items when flash cannot keep up, instead of making inserts wait
     #[arg(long)]
     pub drop_when_busy: bool,
 
@@ -43,15 +45,15 @@ pub struct FlashOptions {
     #[arg(long = "expected-item-size", value_name = "SIZE", value_parser = parse_size)]
     pub expected_item_bytes: Option<u64>,
 
-    /// Share of flash that is for small items
+    /// Percentage of flash that holds small items
     #[arg(long, value_name = "N")]
     pub small_percent: Option<u64>,
 
-    /// Share of that which is a log in front of the buckets
+    /// Percentage of the small items' space that is used as a log in front of the buckets
     #[arg(long, value_name = "N")]
     pub log_percent: Option<u64>,
 
-    /// Size from which a key with its value is a large item
+    /// Smallest size of a key with its value that counts as a large item
     #[arg(long = "large-item-size", value_name = "SIZE", value_parser = parse_size)]
     pub large_item_bytes: Option<u64>,
 
@@ -67,49 +69,49 @@ pub struct FlashOptions {
     #[arg(long = "region-size", value_name = "SIZE", value_parser = parse_size)]
     pub region_bytes: Option<u64>,
 
-    /// Regions that each shard empties ahead of need
+    /// Number of regions that each shard reclaims in advance
     #[arg(long, value_name = "N")]
     pub clean_regions: Option<u64>,
 
-    /// Which region is emptied to make room
+    /// Which region to reclaim when flash is full
     #[arg(long, value_enum, ignore_case = true)]
     pub reclaim: Option<ReclaimName>,
 
-    /// Write again those of its items that flash has served this many times
+    /// When a region is reclaimed, rewrite its items that had at least this many flash hits
     #[arg(long, value_name = "N")]
     pub reinsert_hits: Option<u8>,
 
-    /// Write again this share of its items, chosen at random
+    /// When a region is reclaimed, rewrite this percentage of its items, chosen at random
     #[arg(long, value_name = "N", conflicts_with = "reinsert_hits")]
     pub reinsert_percent: Option<u32>,
 
-    /// Admit only items that have at least this many seconds left to live
+    /// Admit to flash only items with at least this many seconds of their TTL left
     #[arg(long, value_name = "S", value_parser = parse_count)]
     pub admit_min_ttl: Option<u64>,
 
-    /// Admit only items that were used within this many seconds
+    /// Admit to flash only items that were used within this many seconds
     #[arg(long, value_name = "S", value_parser = parse_count)]
     pub admit_max_idle: Option<u64>,
 
-    /// Admit a key only when it is evicted for the second time
+    /// Admit a key to flash only when it is evicted for the second time
     #[arg(long)]
     pub reject_first: bool,
 
-    /// Admit only items whose learned chance of a hit is at least this, such as 0.35
+    /// Admit to flash only items whose learned chance of a hit is at least this, such as 0.35
     #[arg(long, value_name = "SHARE", value_parser = parse_share)]
     pub admit_learned: Option<f64>,
 
-    /// Admit only this share of the items, chosen at random
+    /// Admit to flash only this share of the items, chosen at random
     #[arg(long, value_name = "SHARE", value_parser = parse_share)]
     pub admit_probability: Option<f64>,
 
-    /// Most bytes to write in a day, by the trace's clock if it has one
+    /// Maximum bytes to write to flash in a day. A trace with times supplies the clock
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub write_budget: Option<u64>,
 }
 
 impl FlashOptions {
-    /// These, with `other` wherever they are silent.
+    /// These options, with those of `other` wherever these are not set.
     pub fn or(&self, other: &Self) -> Self {
         let has_reinsertion = self.reinsert_hits.is_some() || self.reinsert_percent.is_some();
         let reinsertion = if has_reinsertion { self } else { other };
@@ -136,7 +138,7 @@ impl FlashOptions {
         }
     }
 
-    /// Those that are set, if any is.
+    /// Lists the options that are set, or returns `None` if none is.
     pub fn describe(&self) -> Option<String> {
         let all = serde_json::to_value(self).ok()?;
         let word = |(name, value): (&String, &Value)| match value {
@@ -148,20 +150,20 @@ impl FlashOptions {
         (!words.is_empty()).then(|| words.join(", ").replace('_', " "))
     }
 
-    /// `item_bytes` are the workload's usual sizes.
-    pub fn tune(&self, flash: Flash, item_bytes: &[usize]) -> Flash {
+    /// Applies the options to `flash`. `item_bytes` are the workload's usual sizes of an item.
+    pub fn apply_to(&self, flash: Flash, item_bytes: &[usize]) -> Flash {
         flash
             .wait_when_busy(!self.drop_when_busy)
             .engines(self.engines(item_bytes))
-            .maybe(Flash::encryption, self.encrypt.then(|| AesXts::new(KEY)))
-            .maybe(Flash::admission, self.admission())
-            .maybe(
+            .set_if_some(Flash::encryption, self.encrypt.then(|| AesXts::new(KEY)))
+            .set_if_some(Flash::admission, self.admission())
+            .set_if_some(
                 Flash::write_budget,
                 self.write_budget.map(WriteBudget::bytes_per_day),
             )
     }
 
-    /// An item must pass all the tests that are given.
+    /// Combines the admission policies that are set. An item must pass all of them.
     fn admission(&self) -> Option<Admission> {
         let tests = [
             self.admit_min_ttl
@@ -198,26 +200,26 @@ impl FlashOptions {
         });
         let by_hits = self.reinsert_hits.map(Reinsertion::Hits);
         Engines::new()
-            .maybe(Engines::expected_small_bytes, expected(false))
-            .maybe(Engines::expected_large_bytes, expected(true))
-            .maybe(Engines::small_percent, percent(self.small_percent))
-            .maybe(Engines::log_percent, percent(self.log_percent))
-            .maybe(Engines::large_item_bytes, size(self.large_item_bytes))
-            .maybe(Engines::bucket_bytes, size(self.bucket_bytes))
-            .maybe(Engines::filter_bytes, size(self.filter_bytes))
-            .maybe(Engines::region_bytes, size(self.region_bytes))
-            .maybe(Engines::clean_regions, size(self.clean_regions))
-            .maybe(Engines::reclaim, reclaim)
-            .maybe(
+            .set_if_some(Engines::expected_small_bytes, expected(false))
+            .set_if_some(Engines::expected_large_bytes, expected(true))
+            .set_if_some(Engines::small_percent, percent(self.small_percent))
+            .set_if_some(Engines::log_percent, percent(self.log_percent))
+            .set_if_some(Engines::large_item_bytes, size(self.large_item_bytes))
+            .set_if_some(Engines::bucket_bytes, size(self.bucket_bytes))
+            .set_if_some(Engines::filter_bytes, size(self.filter_bytes))
+            .set_if_some(Engines::region_bytes, size(self.region_bytes))
+            .set_if_some(Engines::clean_regions, size(self.clean_regions))
+            .set_if_some(Engines::reclaim, reclaim)
+            .set_if_some(
                 Engines::reinsertion,
                 by_hits.or(self.reinsert_percent.map(Reinsertion::Percent)),
             )
     }
 }
 
-/// Lets a chain of a builder's calls skip the settings that were not given.
-trait Maybe: Sized {
-    fn maybe<T>(self, set: impl FnOnce(Self, T) -> Self, value: Option<T>) -> Self {
+/// Lets a sequence of builder calls skip the settings that were not given.
+trait SetIfSome: Sized {
+    fn set_if_some<T>(self, set: impl FnOnce(Self, T) -> Self, value: Option<T>) -> Self {
         match value {
             Some(value) => set(self, value),
             None => self,
@@ -225,4 +227,4 @@ trait Maybe: Sized {
     }
 }
 
-impl<B> Maybe for B {}
+impl<B> SetIfSome for B {}

@@ -5,8 +5,11 @@ use anyhow::Result;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-use super::{Choice, Next, Op, Popularity, Request, Workload};
-use crate::synthetic::{self, Key, ZIPF_EXPONENT};
+use super::choice::WeightedChoice;
+use super::popularity::Popularity;
+use super::stream::{KeyedRequest, Workload};
+use super::synthetic::{self, Key, ZIPF_EXPONENT};
+use crate::request::{Op, Request};
 
 const PERCENTS: [(Op, f64); 3] = [
     (Op::GetOrInsert, 95.0),
@@ -14,24 +17,24 @@ const PERCENTS: [(Op, f64); 3] = [
     (Op::Remove, 1.0),
 ];
 
-/// Draws that are made together overlap their table look-ups.
+/// Requests are drawn this many at a time, so that their table look-ups overlap in the processor.
 const DRAWS: usize = 64;
 
-pub struct BuiltIn {
+pub struct BuiltInWorkload {
     rng: SmallRng,
     popularity: Popularity,
-    ops: Choice<Op>,
+    ops: WeightedChoice<Op>,
     value_bytes: u32,
     drawn: [(Key, Request); DRAWS],
     used: usize,
 }
 
-impl BuiltIn {
+impl BuiltInWorkload {
     pub fn new(keys: u64, value_bytes: u32, seed: u64) -> Result<Self> {
         Ok(Self {
             rng: SmallRng::seed_from_u64(seed),
             popularity: Popularity::zipf(keys, ZIPF_EXPONENT)?,
-            ops: Choice::new(PERCENTS)?,
+            ops: WeightedChoice::new(PERCENTS)?,
             value_bytes,
             drawn: [(Key::default(), Request::new(Op::Get, 0, 0)); DRAWS],
             used: DRAWS,
@@ -50,15 +53,15 @@ impl BuiltIn {
     }
 }
 
-impl Workload for BuiltIn {
+impl Workload for BuiltInWorkload {
     #[inline]
-    fn next_request(&mut self) -> Result<Option<Next<'_>>> {
+    fn next_request(&mut self) -> Result<Option<KeyedRequest<'_>>> {
         if self.used == DRAWS {
             self.draw();
         }
         let (key, request) = &self.drawn[self.used];
         self.used += 1;
-        Ok(Some(Next {
+        Ok(Some(KeyedRequest {
             key,
             request: *request,
             time_secs: 0,

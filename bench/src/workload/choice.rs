@@ -1,24 +1,24 @@
-//! A weighted choice in constant time, by Walker's alias method. It takes its random bits as an
-//! argument, so that a key's hash can stand in for them and always give the same answer.
+//! A weighted choice in constant time, by Walker's alias method. The random bits are an argument,
+//! so that a caller can pass a key's hash and always get the same choice for that key.
 
 use anyhow::{Result, ensure};
 
-use super::below;
+use super::hash::scale_below;
 
 #[derive(Clone)]
-pub struct Choice<T> {
+pub struct WeightedChoice<T> {
     columns: Vec<Column<T>>,
 }
 
 /// All columns are equally likely, and each is shared by at most two options.
 #[derive(Clone)]
 struct Column<T> {
-    /// The first option's share, in 2³²nds.
+    /// The first option's share of the column, in units of 2⁻³².
     threshold: u32,
     options: [T; 2],
 }
 
-impl<T: Copy> Choice<T> {
+impl<T: Copy> WeightedChoice<T> {
     /// The weights need not sum to 1.
     pub fn new(options: impl IntoIterator<Item = (T, f64)>) -> Result<Self> {
         let mut options: Vec<(T, f64)> = options.into_iter().collect();
@@ -55,7 +55,7 @@ impl<T: Copy> Choice<T> {
 
     #[inline]
     pub fn pick(&self, bits: u64) -> T {
-        let column = &self.columns[below(self.columns.len() as u64, bits) as usize];
+        let column = &self.columns[scale_below(self.columns.len() as u64, bits) as usize];
         column.options[usize::from(bits as u32 >= column.threshold)]
     }
 }

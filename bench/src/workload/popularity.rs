@@ -1,13 +1,15 @@
-//! How often each key is asked for. Every shape is a few thousand groups of equally popular
-//! keys, so a draw is two table look-ups however many keys there are.
+//! How often each key is requested. Every distribution is stored as a few thousand groups of
+//! equally popular keys, so a draw takes two table look-ups however many keys there are.
 
 use anyhow::{Result, ensure};
 use rand::Rng;
 use rand::rngs::SmallRng;
 
-use super::{Choice, below};
+use super::choice::WeightedChoice;
+use super::hash::scale_below;
 
-/// A Zipf group spans this share of its rank, so no key's popularity is off by more than 0.8%.
+/// A Zipf group has one key for this many ranks before it, so no key's popularity is off by more
+/// than 0.8%.
 const ZIPF_RANKS_PER_KEY: u64 = 64;
 const NORMAL_GROUPS: u64 = 1024;
 
@@ -17,12 +19,12 @@ struct Group {
     keys: u64,
 }
 
-/// Draws ids below the number of keys, which is at least 1.
+/// A distribution over the ids from 0 to below the number of keys, which must be at least 1.
 #[derive(Clone)]
-pub struct Popularity(Choice<Group>);
+pub struct Popularity(WeightedChoice<Group>);
 
 impl Popularity {
-    /// Id 0 is the most popular.
+    /// A Zipf distribution, in which id 0 is the most popular.
     pub fn zipf(keys: u64, exponent: f64) -> Result<Self> {
         let (mut groups, mut first) = (Vec::new(), 0);
         while first < keys {
@@ -34,10 +36,10 @@ impl Popularity {
             ));
             first += keys;
         }
-        Choice::new(groups).map(Self)
+        WeightedChoice::new(groups).map(Self)
     }
 
-    /// A bell over the ids, cut off two standard deviations from the middle.
+    /// A normal distribution over the ids, cut off two standard deviations from the middle.
     pub fn normal(keys: u64) -> Result<Self> {
         let count = NORMAL_GROUPS.min(keys);
         let bound = |at: u64| (u128::from(at) * u128::from(keys) / u128::from(count)) as u64;
@@ -47,11 +49,11 @@ impl Popularity {
             let weight = len as f64 * (-deviations * deviations / 2.0).exp();
             (Group { first, keys: len }, weight)
         };
-        Choice::new((0..count).map(group)).map(Self)
+        WeightedChoice::new((0..count).map(group)).map(Self)
     }
 
-    /// Groups of `objects` that get `weights` of the requests, stretched over `keys`. Groups that
-    /// shrink to less than a key share one.
+    /// A distribution in which the group of `objects[i]` keys gets the weight `weights[i]`. The
+    /// groups are scaled to total `keys`, and groups that shrink to less than a key share one.
     pub fn grouped(keys: u64, objects: &[f64], weights: &[f64]) -> Result<Self> {
         ensure!(
             objects.len() == weights.len(),
@@ -64,7 +66,7 @@ impl Popularity {
         let bound = |objects: f64| ((objects / total * keys as f64).round() as u64).min(keys);
         let mut before = 0.0;
         let groups = objects.iter().zip(weights).filter(|group| *group.0 > 0.0);
-        Choice::new(groups.map(|(objects, weight)| {
+        WeightedChoice::new(groups.map(|(objects, weight)| {
             let first = bound(before).min(keys - 1);
             before += objects;
             let keys = bound(before).saturating_sub(first).max(1);
@@ -76,15 +78,15 @@ impl Popularity {
     #[inline]
     pub fn sample(&self, rng: &mut SmallRng) -> u64 {
         let group = self.0.pick(rng.next_u64());
-        group.first + below(group.keys, rng.next_u64())
+        group.first + scale_below(group.keys, rng.next_u64())
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::synthetic::seeded_rng;
-    use crate::workload::assert_follows;
+    use crate::stats::assert_follows;
+    use crate::workload::synthetic::seeded_rng;
 
     #[test]
     fn zipf_holds_for_single_keys_and_through_the_tail() {

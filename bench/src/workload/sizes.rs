@@ -4,25 +4,26 @@ use std::ops::Range;
 
 use anyhow::{Result, bail, ensure};
 
-use super::{Choice, below, scramble};
+use super::choice::WeightedChoice;
+use super::hash::{mix_bits, scale_below};
 
 #[derive(Clone, Copy)]
 struct Span {
     least: u32,
-    /// How many sizes it has.
+    /// The number of consecutive sizes in the span.
     width: u32,
 }
 
 #[derive(Clone)]
-pub struct Sizes {
-    spans: Choice<Span>,
+pub struct SizeDistribution {
+    spans: WeightedChoice<Span>,
     /// The middle of each span, and its weight.
     middles: Vec<(f64, f64)>,
 }
 
-impl Sizes {
-    /// With as many `bounds` as `weights`, each is a size. With one more, sizes are uniform from
-    /// each bound to just below the next.
+impl SizeDistribution {
+    /// If there are as many `bounds` as `weights`, each bound is a size. If there is one more, each
+    /// weight applies to the sizes from one bound to just below the next, which are equally likely.
     pub fn new(bounds: &[f64], weights: &[f64], limit: u32) -> Result<Self> {
         let is_discrete = bounds.len() == weights.len();
         let ceiling = f64::from(limit) + if is_discrete { 0.0 } else { 1.0 };
@@ -49,7 +50,7 @@ impl Sizes {
         let spans = || (0..weights.len()).map(span).zip(weights.iter().copied());
         let middle = |span: Span| f64::from(span.least) + f64::from(span.width - 1) / 2.0;
         Ok(Self {
-            spans: Choice::new(spans())?,
+            spans: WeightedChoice::new(spans())?,
             middles: spans()
                 .map(|(span, weight)| (middle(span), weight))
                 .collect(),
@@ -57,9 +58,9 @@ impl Sizes {
     }
 
     #[inline]
-    pub fn of(&self, hash: u64) -> u32 {
+    pub fn draw(&self, hash: u64) -> u32 {
         let span = self.spans.pick(hash);
-        span.least + below(span.width.into(), scramble(hash)) as u32
+        span.least + scale_below(span.width.into(), mix_bits(hash)) as u32
     }
 
     /// The mean of the sizes that are roughly within `range`, if there are any.

@@ -45,7 +45,7 @@ fn every_row_is_measured_on_every_cache_that_has_it() {
             && ["get", "latency", "two", "tail", "tokio", "threads"]
                 .iter()
                 .any(|word| row.contains(word));
-        // foyer has no pools, so what it reads from flash pushes out what the tail rows ask for.
+        // foyer has no pools, so items read from flash evict those that the tail rows ask for.
         let is_pushed_out = row.contains("busy") && result["cache"] == "foyer";
         let least = if is_pushed_out || row == "tokio-evict" {
             0.0

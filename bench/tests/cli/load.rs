@@ -36,7 +36,7 @@ fn every_driver_times_every_call_after_the_warm_up() {
         assert_eq!(number(&report, "requests"), 10_000);
         assert_eq!(report["open_loop"], flags.contains("--rate"));
         assert_eq!(report["messages_only"], flags.contains("--messages-only"));
-        // A client is warm from its first such request on, whichever generator that came from.
+        // A client's warm-up ends at its first measured request, from whichever generator.
         let most = if flags.contains("--generators") {
             10_000
         } else {
