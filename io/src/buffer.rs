@@ -1,4 +1,4 @@
-//! Memory that direct I/O accepts: whole pages, page-aligned, and free to move between threads.
+//! Buffers for direct I/O: whole pages, page-aligned, and safe to send between threads.
 
 use std::fmt;
 use std::ops::{Deref, DerefMut};
@@ -12,7 +12,7 @@ pub const PAGE_BYTES: usize = 4096;
 #[repr(C, align(4096))]
 struct Page([u8; PAGE_BYTES]);
 
-/// An aligned buffer. The default one is empty and owns no memory.
+/// A page-aligned buffer. The default value is empty and owns no memory.
 #[derive(Default)]
 pub struct IoBuf(Box<[Page]>);
 

@@ -1,5 +1,6 @@
-//! Encryption at rest: the trait, the tweak of each sector, and a queue that encrypts what passes.
-//! Nothing reaches the device unless the cipher has returned from it.
+//! Encryption at rest: the [`Cipher`] trait, each sector's tweak, and a device wrapper that
+//! encrypts writes and decrypts reads. A write reaches the device only if the cipher has finished
+//! encrypting it.
 
 use std::collections::VecDeque;
 use std::os::fd::BorrowedFd;
@@ -7,33 +8,35 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::{fmt, io};
 
-use crate::{Completion, Device, Direction, Io};
+use crate::device::{Completion, Device, Direction, Io};
 
-/// The least that any device reads, so that encryption never makes a read longer.
+/// The unit of encryption. No device has smaller sectors, so encryption never makes a read longer.
 const SECTOR_BYTES: usize = 512;
-/// No volume is long enough to have this sector.
+/// The sector number of the key check. No volume is long enough to store data there.
 const KEY_CHECK_SECTOR: u64 = u64::MAX;
 
-/// The start of a sector of zeros, encrypted.
+/// The first bytes of an encrypted sector of zeros. Labels store it so that a wrong key is
+/// detected.
 pub(crate) type KeyCheck = [u8; 32];
 
-/// Encrypts flash, 512 bytes at a time and in place.
+/// A cipher that encrypts the flash tier in place, one 512-byte sector at a time.
 ///
-/// A `tweak` names one place in one cache. A place is written many times under the same tweak, so
-/// use a mode that is made for disks, such as XTS or Adiantum, and never a stream cipher. The same
-/// input must always give the same output: that is how a wrong key is recognised.
+/// A `tweak` identifies one sector of one cache. A sector is rewritten many times under the same
+/// tweak, so use a mode that is made for disks, such as XTS or Adiantum, and never a stream cipher.
+/// The same input must always give the same output, because the cache relies on that to detect a
+/// wrong key.
 ///
-/// The cache's own threads call these methods, which must not block. A panic is caught, and counts
-/// as a failed transfer.
+/// The cache's own threads call these methods, so the methods must not block. A panic is caught,
+/// and counts as a failed read or write.
 pub trait Cipher: Send + Sync + 'static {
-    /// Encrypts `sector` for the place that `tweak` names.
+    /// Encrypts `sector` in place, for the position on flash that `tweak` identifies.
     fn encrypt(&self, tweak: u128, sector: &mut [u8; 512]);
 
-    /// Undoes [`encrypt`](Self::encrypt).
+    /// Decrypts `sector` in place, undoing [`encrypt`](Self::encrypt) with the same `tweak`.
     fn decrypt(&self, tweak: u128, sector: &mut [u8; 512]);
 }
 
-/// Shows nothing of the cipher, so that no log can come to hold a key.
+/// Prints only the word `Cipher`, so that a key cannot end up in a log.
 impl fmt::Debug for dyn Cipher {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Cipher")
@@ -53,10 +56,15 @@ impl Encryption {
         self.apply_from(direction, offset / SECTOR_BYTES as u64, bytes)
     }
 
-    fn apply_from(&self, direction: Direction, first: u64, bytes: &mut [u8]) -> io::Result<()> {
+    fn apply_from(
+        &self,
+        direction: Direction,
+        first_sector: u64,
+        bytes: &mut [u8],
+    ) -> io::Result<()> {
         let (sectors, rest) = bytes.as_chunks_mut::<SECTOR_BYTES>();
         assert!(rest.is_empty(), "transfers are of whole sectors");
-        let first_tweak = u128::from(self.salt) << 64 | u128::from(first);
+        let first_tweak = u128::from(self.salt) << 64 | u128::from(first_sector);
         catch_unwind(AssertUnwindSafe(|| {
             for (nth, sector) in sectors.iter_mut().enumerate() {
                 match direction {
@@ -68,8 +76,8 @@ impl Encryption {
         .map_err(|_| io::Error::other("the cipher panicked"))
     }
 
-    /// What tells this key from others. `None` if the cipher panics, changes nothing, does not
-    /// repeat itself or cannot undo its work.
+    /// Computes the value that distinguishes this key from others. Returns `None` if the cipher
+    /// panics, leaves its input unchanged, is not deterministic or cannot decrypt its own output.
     pub fn key_check(&self) -> Option<KeyCheck> {
         let mut sectors = [[0; SECTOR_BYTES]; 2];
         for sector in &mut sectors {
@@ -77,28 +85,28 @@ impl Encryption {
                 .ok()?;
         }
         let [encrypted, again] = &mut sectors;
-        let repeats = encrypted == again;
+        let is_deterministic = encrypted == again;
         self.apply_from(Direction::Read, KEY_CHECK_SECTOR, again)
             .ok()?;
-        let is_sound = repeats && *again == [0; SECTOR_BYTES] && encrypted != again;
-        encrypted.first_chunk().copied().filter(|_| is_sound)
+        let works = is_deterministic && *again == [0; SECTOR_BYTES] && encrypted != again;
+        encrypted.first_chunk().copied().filter(|_| works)
     }
 }
 
-/// A queue whose device sees only ciphertext. A written buffer comes back encrypted.
-pub(crate) struct Encrypted<D> {
+/// Wraps a device so that it sees only ciphertext. A written buffer is returned still encrypted.
+pub(crate) struct EncryptedDevice<D> {
     device: D,
     encryption: Encryption,
-    /// Writes that the cipher failed. The queue's depth bounds them.
-    unsent: VecDeque<Completion>,
+    /// Writes during which the cipher panicked, waiting for `poll`. The queue's depth bounds them.
+    failed_writes: VecDeque<Completion>,
 }
 
-impl<D> Encrypted<D> {
+impl<D> EncryptedDevice<D> {
     pub fn new(device: D, encryption: Encryption) -> Self {
         Self {
             device,
             encryption,
-            unsent: VecDeque::new(),
+            failed_writes: VecDeque::new(),
         }
     }
 
@@ -108,7 +116,7 @@ impl<D> Encrypted<D> {
     }
 }
 
-impl<D: Device> Device for Encrypted<D> {
+impl<D: Device> Device for EncryptedDevice<D> {
     fn submit(&mut self, mut io: Io) {
         let result = match io.direction {
             Direction::Write => self.apply(&mut io),
@@ -116,7 +124,7 @@ impl<D: Device> Device for Encrypted<D> {
         };
         match result {
             Ok(()) => self.device.submit(io),
-            Err(_) => self.unsent.push_back(Completion { io, result }),
+            Err(_) => self.failed_writes.push_back(Completion { io, result }),
         }
     }
 
@@ -125,7 +133,10 @@ impl<D: Device> Device for Encrypted<D> {
     }
 
     fn poll(&mut self) -> Option<Completion> {
-        let mut done = self.unsent.pop_front().or_else(|| self.device.poll())?;
+        let mut done = self
+            .failed_writes
+            .pop_front()
+            .or_else(|| self.device.poll())?;
         if done.io.direction == Direction::Read && done.result.is_ok() {
             done.result = self.apply(&mut done.io);
         }
@@ -133,6 +144,8 @@ impl<D: Device> Device for Encrypted<D> {
     }
 
     fn ready_fd(&self) -> Option<BorrowedFd<'_>> {
-        self.device.ready_fd().filter(|_| self.unsent.is_empty())
+        self.device
+            .ready_fd()
+            .filter(|_| self.failed_writes.is_empty())
     }
 }

@@ -1,10 +1,10 @@
-//! The one seam between the cache and storage. A device never blocks: it takes a transfer with
-//! its buffer, and hands both back later, in any order.
+//! The [`Device`] trait, which is the only interface between the cache and storage. A device never
+//! blocks: it takes a transfer with its buffer, and returns both later, in any order.
 
 use std::io;
 use std::os::fd::BorrowedFd;
 
-use crate::IoBuf;
+use crate::buffer::IoBuf;
 
 /// Which way the bytes go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,7 +15,7 @@ pub enum Direction {
     Write,
 }
 
-/// One transfer of `buf[..len]`. `offset` and `len` are multiples of the device's sector.
+/// A read or write of `buf[..len]`. `offset` and `len` are multiples of the device's sector size.
 #[derive(Debug)]
 pub struct Io {
     /// Which way the bytes go.
@@ -24,19 +24,20 @@ pub struct Io {
     pub offset: u64,
     /// How many bytes move.
     pub len: usize,
-    /// The memory, which the device owns until the transfer completes. After a write, what it
-    /// holds is unspecified.
+    /// The buffer, which the device owns until the transfer completes. Its contents are unspecified
+    /// after a write.
     pub buf: IoBuf,
-    /// The submitter's name for this transfer.
+    /// A value that the submitter uses to recognise this transfer's completion.
     pub tag: usize,
 }
 
-/// A finished transfer. One that moved fewer bytes than asked has failed.
+/// A finished transfer. A transfer that moved fewer bytes than were asked for counts as failed.
 #[derive(Debug)]
 pub struct Completion {
     /// What was submitted.
     pub io: Io,
-    /// What the device reported. A device can lie, so readers check what they get.
+    /// What the device reported. A device can report success and return bad data, so readers must
+    /// verify their checksums.
     pub result: io::Result<()>,
 }
 
@@ -56,16 +57,18 @@ impl Completion {
 
 /// One thread's queue to a device.
 pub trait Device {
-    /// Queues a transfer. The caller keeps to the depth that the device was made with.
+    /// Queues a transfer. The caller must not have more transfers in flight than the depth that the
+    /// queue was created with.
     fn submit(&mut self, io: Io);
 
-    /// Starts all that is queued. Completions may not show until this is called again.
+    /// Starts all queued transfers. Completions may not reach [`poll`](Self::poll) until this is
+    /// called again.
     fn start(&mut self);
 
     /// Takes one finished transfer, if there is any.
     fn poll(&mut self) -> Option<Completion>;
 
-    /// A descriptor that is readable when [`poll`](Self::poll) has something. Without one, the
-    /// owner must not sleep for long while transfers are in flight.
+    /// A descriptor that becomes readable when [`poll`](Self::poll) has a completion. If this
+    /// returns `None`, the caller must keep polling while transfers are in flight.
     fn ready_fd(&self) -> Option<BorrowedFd<'_>>;
 }

@@ -1,21 +1,22 @@
-//! The first page of every member, as `docs/devices.md` gives it. It says which volume the member
-//! belongs to and where, and is the only page that is never encrypted.
+//! The label in the first page of every member, laid out as in `docs/devices.md`. It records the
+//! member's volume and position, and is the only page that is never encrypted.
 
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
+use crate::buffer::{IoBuf, PAGE_BYTES};
 use crate::cipher::KeyCheck;
-use crate::{IoBuf, PAGE_BYTES, Stripes};
+use crate::stripes::Stripes;
 
 /// The format version that labels carry.
 pub const LABEL_VERSION: u16 = 1;
 
 const MAGIC: [u8; 8] = *b"slabtier";
-const CHECKSUM_AT: usize = PAGE_BYTES - 4;
+const CHECKSUM_OFFSET: usize = PAGE_BYTES - 4;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
-struct Stored {
+struct StoredLabel {
     magic: [u8; 8],
     version: U16,
     reserved: U16,
@@ -31,9 +32,10 @@ struct Stored {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Label {
-    /// Lasts for as long as any member of the volume is used again.
+    /// Identifies the volume. It is kept when the volume is relabelled, as long as any member is
+    /// reused.
     pub volume_id: u64,
-    /// New whenever the labels are, and part of every tweak.
+    /// Changes each time the volume is relabelled, and is part of every encryption tweak.
     pub salt: u64,
     pub position: usize,
     pub stripes: Stripes,
@@ -48,14 +50,15 @@ pub(crate) enum LabelError {
     Damaged,
 }
 
-/// It covers the whole page, since some tools put their signature there and leave the rest.
+/// The checksum covers the whole page, since some tools write their signature into the first page
+/// and leave the rest of it unchanged.
 fn checksum(page: &IoBuf) -> [u8; 4] {
-    crc32c::crc32c(&page[..CHECKSUM_AT]).to_le_bytes()
+    crc32c::crc32c(&page[..CHECKSUM_OFFSET]).to_le_bytes()
 }
 
 impl Label {
     pub fn encode(&self) -> IoBuf {
-        let stored = Stored {
+        let stored = StoredLabel {
             magic: MAGIC,
             version: LABEL_VERSION.into(),
             reserved: U16::ZERO,
@@ -69,22 +72,22 @@ impl Label {
             key_check: self.key_check.unwrap_or_default(),
         };
         let mut page = IoBuf::new(PAGE_BYTES);
-        page[..size_of::<Stored>()].copy_from_slice(stored.as_bytes());
+        page[..size_of::<StoredLabel>()].copy_from_slice(stored.as_bytes());
         let checksum = checksum(&page);
-        page[CHECKSUM_AT..].copy_from_slice(&checksum);
+        page[CHECKSUM_OFFSET..].copy_from_slice(&checksum);
         page
     }
 
     pub fn decode(page: &IoBuf) -> Result<Self, LabelError> {
-        let (stored, _) = Stored::ref_from_prefix(page).map_err(|_| LabelError::Foreign)?;
-        // A text that happens to start with our name has no zeros after it.
+        let (stored, _) = StoredLabel::ref_from_prefix(page).map_err(|_| LabelError::Foreign)?;
+        // The zeros in `reserved` distinguish a label from a text file that starts with "slabtier".
         if stored.magic != MAGIC || stored.reserved != 0 || stored.version == 0 {
             return Err(LabelError::Foreign);
         }
         if stored.version > LABEL_VERSION {
             return Err(LabelError::Newer(stored.version.get()));
         }
-        if page[CHECKSUM_AT..] != checksum(page) {
+        if page[CHECKSUM_OFFSET..] != checksum(page) {
             return Err(LabelError::Damaged);
         }
         Ok(Self {

@@ -10,9 +10,10 @@
 mod buffer;
 pub mod cgroup;
 mod cipher;
+mod claim;
 mod device;
-mod glance;
 mod label;
+mod label_probe;
 mod member;
 #[cfg(feature = "sim")]
 pub mod sim;
@@ -29,12 +30,13 @@ mod xts;
 
 pub use buffer::{IoBuf, PAGE_BYTES};
 pub use cipher::Cipher;
+pub use claim::{Found, Refusal, VolumeSpec};
 pub use device::{Completion, Device, Direction, Io};
-pub use glance::LabelProbe;
 pub use label::LABEL_VERSION;
+pub use label_probe::LabelProbe;
 pub use member::{Member, OpenError};
 pub use stripes::Stripes;
 pub use uring::probe_uring;
-pub use volume::{Found, Refusal, Volume, VolumeSpec};
+pub use volume::Volume;
 #[cfg(feature = "aes")]
 pub use xts::AesXts;

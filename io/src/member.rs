@@ -1,5 +1,6 @@
-//! One file or block device of a volume: opened for direct I/O, and held against other users.
-//! Opening changes nothing in it, and a file made here is removed again unless it is kept.
+//! One file or block device of a volume, opened for direct I/O and locked against other users.
+//! Opening does not change its contents, and a newly created file is removed on drop unless
+//! [`Member::keep`] was called.
 
 use std::fs::{self, File, Metadata, OpenOptions, TryLockError};
 use std::io::{self, Seek, SeekFrom};
@@ -13,14 +14,17 @@ use rustix::fs::{AtFlags, FallocateFlags, OFlags, StatxFlags};
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 
-use crate::{IoBuf, PAGE_BYTES};
+use crate::buffer::{IoBuf, PAGE_BYTES};
 
 const TMPFS_MAGIC: u32 = 0x0102_1994;
-/// File systems, partition tables and volume managers put their signatures this near an end.
+/// File systems, partition tables and volume managers keep their signatures within this many bytes
+/// of the start or the end of a device.
 const SIGNATURE_BYTES: u64 = 1 << 20;
-/// A child between fork and exec shares the claim on a block device, so that it outlasts a close.
+/// A child process shares our descriptors between fork and exec, so a block device can stay busy
+/// for a moment after a cache has closed it.
 const CLAIM_ATTEMPTS: usize = 25;
-const CLAIM_PAUSE: Duration = Duration::from_millis(10);
+const CLAIM_RETRY_DELAY: Duration = Duration::from_millis(10);
+const ZERO_IN_PLACE: FallocateFlags = FallocateFlags::ZERO_RANGE.union(FallocateFlags::KEEP_SIZE);
 
 /// Why a file or a block device cannot be used.
 #[derive(Debug)]
@@ -33,22 +37,22 @@ pub enum OpenError {
     NotABlockDevice,
     /// The device's sectors are larger than a page.
     LargeSectors {
-        /// Their size.
+        /// The size of the device's sectors.
         sector_bytes: usize,
     },
-    /// Another cache has it, or the kernel has the device mounted or claimed.
+    /// Another cache is using it, or the device is mounted or opened exclusively.
     InUse,
-    /// The file system cannot give it more than this many bytes.
+    /// The file system does not have enough space for the file.
     NoSpace {
-        /// The largest size that would do.
+        /// The largest file that would fit.
         available_bytes: u64,
     },
-    /// It would pass the process's limit on file size.
+    /// The file would exceed the process's limit on file size.
     SizeLimit {
         /// The limit.
         limit_bytes: u64,
     },
-    /// Anything else.
+    /// Any other I/O error.
     Io(io::Error),
 }
 
@@ -64,21 +68,26 @@ impl From<Errno> for OpenError {
     }
 }
 
-/// An open file or block device that nobody else can claim.
+/// An open file or block device, locked so that no other cache can use it.
 #[derive(Debug)]
 pub struct Member {
     file: File,
     is_block_device: bool,
-    /// Set if we made the file, which is then removed on drop unless it `is_kept`.
-    created: Option<PathBuf>,
+    /// Set if opening created the file. The file is then removed on drop unless `is_kept` is set.
+    created_path: Option<PathBuf>,
     is_kept: AtomicBool,
     is_direct: bool,
     sector_bytes: usize,
-    keep_lock: AtomicBool,
+    stays_locked: AtomicBool,
 }
 
 impl Member {
-    /// Opens or creates the file at `path` and takes its lock.
+    /// Opens or creates the file at `path` and locks it.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the folder is missing, `path` is not a regular file, or another cache has locked
+    /// it.
     pub fn file(path: &Path) -> Result<Self, OpenError> {
         let existed = match fs::metadata(path) {
             Ok(metadata) if metadata.is_file() => true,
@@ -100,22 +109,27 @@ impl Member {
             TryLockError::WouldBlock => OpenError::InUse,
             TryLockError::Error(error) => error.into(),
         })?;
-        let created = !existed && file.metadata()?.len() == 0;
+        let is_new = !existed && file.metadata()?.len() == 0;
         let flags = rustix::fs::fcntl_getfl(&file)?;
         let is_direct = rustix::fs::fcntl_setfl(&file, flags | OFlags::DIRECT).is_ok()
             && rustix::fs::fstatfs(&file)?.f_type as u32 != TMPFS_MAGIC;
         Ok(Self {
             is_block_device: false,
-            created: created.then(|| fs::canonicalize(path)).transpose()?,
+            created_path: is_new.then(|| fs::canonicalize(path)).transpose()?,
             is_kept: AtomicBool::new(false),
             is_direct,
             sector_bytes: file_sector_bytes(&file),
             file,
-            keep_lock: AtomicBool::new(false),
+            stays_locked: AtomicBool::new(false),
         })
     }
 
-    /// Opens the block device at `path` and claims it.
+    /// Opens the block device at `path` exclusively.
+    ///
+    /// # Errors
+    ///
+    /// Fails if `path` is not a block device, or the device is in use or has sectors larger than a
+    /// page.
     pub fn block_device(path: &Path) -> Result<Self, OpenError> {
         match fs::metadata(path) {
             Ok(metadata) if metadata.file_type().is_block_device() => {}
@@ -130,11 +144,11 @@ impl Member {
         Ok(Self {
             file,
             is_block_device: true,
-            created: None,
+            created_path: None,
             is_kept: AtomicBool::new(false),
             is_direct: true,
             sector_bytes,
-            keep_lock: AtomicBool::new(false),
+            stays_locked: AtomicBool::new(false),
         })
     }
 
@@ -155,7 +169,11 @@ impl Member {
         self.is_direct
     }
 
-    /// Its length now.
+    /// The current length of the file or device.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the kernel refuses to seek in it.
     pub fn bytes(&self) -> io::Result<u64> {
         // A block device's metadata has no length.
         (&self.file).seek(SeekFrom::End(0))
@@ -173,14 +191,14 @@ impl Member {
         &self.file
     }
 
-    /// The first page, with zeros for what a short file lacks.
-    pub(crate) fn read_head(&self) -> io::Result<IoBuf> {
+    /// Reads the first page, padded with zeros if the file is shorter.
+    pub(crate) fn read_first_page(&self) -> io::Result<IoBuf> {
         let mut page = IoBuf::new(PAGE_BYTES);
         self.file.read_at(&mut page, 0)?;
         Ok(page)
     }
 
-    /// Whether nobody has put anything here: a file is empty, a device has zeros at both ends.
+    /// Whether the member looks unused: an empty file, or a device with zeros at both ends.
     pub(crate) fn is_blank(&self) -> io::Result<bool> {
         let bytes = self.bytes()?;
         if !self.is_block_device {
@@ -197,7 +215,7 @@ impl Member {
         Ok(true)
     }
 
-    /// Zeros the ends of a device, or tools would go on finding what it once held.
+    /// Zeros both ends of a block device, so that tools no longer detect its previous contents.
     pub(crate) fn erase_signatures(&self) -> io::Result<()> {
         if self.is_block_device {
             let bytes = self.bytes()?;
@@ -209,8 +227,8 @@ impl Member {
         Ok(())
     }
 
-    /// Drops all but the first page. A file loses its reserved space too.
-    pub(crate) fn erase_behind_head(&self) -> io::Result<()> {
+    /// Erases everything after the first page. A file also loses its reserved space.
+    pub(crate) fn erase_after_label(&self) -> io::Result<()> {
         let (head, bytes) = (PAGE_BYTES as u64, self.bytes()?);
         match self.is_block_device {
             true => rustix::fs::fallocate(&self.file, ZERO_IN_PLACE, head, bytes - head)?,
@@ -224,16 +242,16 @@ impl Member {
         if self.is_block_device {
             return Ok(());
         }
-        // Passing this limit would raise SIGXFSZ, which kills the process.
+        // Exceeding this limit would raise SIGXFSZ, which kills the process.
         if let Some(limit_bytes) = getrlimit(Resource::Fsize).current
             && bytes > limit_bytes
         {
             return Err(OpenError::SizeLimit { limit_bytes });
         }
         let space = rustix::fs::fstatvfs(&self.file)?;
-        let held_bytes = self.file.metadata()?.blocks() * 512;
-        let available_bytes = space.f_bavail * space.f_frsize + held_bytes;
-        // Asked first, because a doomed `fallocate` fills the disk before it fails.
+        let allocated_bytes = self.file.metadata()?.blocks() * 512;
+        let available_bytes = space.f_bavail * space.f_frsize + allocated_bytes;
+        // Checked first, because an `fallocate` that is too large fills the disk before it fails.
         if space.f_blocks > 0 && bytes > available_bytes {
             return Err(OpenError::NoSpace { available_bytes });
         }
@@ -250,7 +268,7 @@ impl Member {
         }
     }
 
-    /// Gives back what was reserved past the end of a file.
+    /// Frees the space that was reserved past the end of a file.
     pub(crate) fn unreserve(&self) {
         let _ = self.bytes().and_then(|bytes| self.resize(bytes));
     }
@@ -268,16 +286,15 @@ impl Member {
         self.is_kept.store(true, Ordering::Relaxed);
     }
 
-    /// Leaves the unlocking to the kernel, which waits for transfers that we gave up on.
+    /// Skips the unlock on drop. The kernel then releases the lock only once the transfers that
+    /// were abandoned in flight have ended.
     pub(crate) fn keep_lock(&self) {
-        self.keep_lock.store(true, Ordering::Relaxed);
+        self.stays_locked.store(true, Ordering::Relaxed);
     }
 }
 
-const ZERO_IN_PLACE: FallocateFlags = FallocateFlags::ZERO_RANGE.union(FallocateFlags::KEEP_SIZE);
-
-/// The kernel grants `O_EXCL` on a block device only if neither it nor a partition of it is
-/// mounted or claimed, and lets nobody mount it meanwhile.
+/// Opens a block device with `O_EXCL`. The kernel grants that only if neither the device nor any of
+/// its partitions is mounted or opened exclusively, and then lets nobody mount it.
 fn claim(path: &Path) -> Result<File, OpenError> {
     let mut options = OpenOptions::new();
     options
@@ -287,7 +304,7 @@ fn claim(path: &Path) -> Result<File, OpenError> {
     for _ in 0..CLAIM_ATTEMPTS {
         match options.open(path) {
             Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
-                std::thread::sleep(CLAIM_PAUSE);
+                std::thread::sleep(CLAIM_RETRY_DELAY);
             }
             opened => return Ok(opened?),
         }
@@ -312,13 +329,13 @@ impl AsFd for Member {
 
 impl Drop for Member {
     fn drop(&mut self) {
-        if let Some(path) = &self.created
+        if let Some(path) = &self.created_path
             && !*self.is_kept.get_mut()
         {
             let _ = fs::remove_file(path);
         }
         // Closing is not enough: a child between fork and exec shares the lock.
-        if !*self.keep_lock.get_mut() {
+        if !*self.stays_locked.get_mut() {
             let _ = self.file.unlock();
         }
     }

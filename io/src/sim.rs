@@ -1,4 +1,4 @@
-//! A disk in memory that misbehaves on purpose, the same way for the same seed.
+//! A simulated disk in memory that injects faults. The same seed always gives the same faults.
 //!
 //! # Fault model
 //!
@@ -17,9 +17,7 @@
 //!   on other pages, often recently written ones, and leave their own as they were.
 //! - **Flipped bits**, in what a write stores or in what a read returns.
 //!
-//! For as long as a test says ([`Condition`]):
-//! - A **full** disk fails writes, a **stalled** one completes nothing, and one that is **gone**
-//!   fails everything.
+//! Until a test sets another [`Condition`]:
 //!
 //! Outside the model: a sector that is half written, a write that lands after its completion,
 //! and damage crafted to keep its checksum.
@@ -31,29 +29,30 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use fastrand::Rng;
 use rustix::io::Errno;
 
-use crate::{Completion, Device, Direction, Io, PAGE_BYTES};
+use crate::buffer::PAGE_BYTES;
+use crate::device::{Completion, Device, Direction, Io};
 
 /// The simulated disk's sector size.
 pub const SECTOR_BYTES: usize = 512;
 
-/// The chance of each fault, from 0 to 1. All but `delay` are drawn once per transfer.
+/// The probability of each fault, from 0 to 1. All but `delay` are drawn once per transfer.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Faults {
-    /// That a poll finds no progress. At zero, transfers finish whole and in order.
+    /// A poll makes no progress. At zero, transfers finish in one step and in order.
     pub delay: f64,
-    /// That a read fails.
+    /// A read fails.
     pub read_error: f64,
-    /// That a write fails.
+    /// A write fails.
     pub write_error: f64,
-    /// That a transfer is short.
+    /// A transfer moves only a prefix, and reports that.
     pub short: f64,
-    /// That a write is torn.
+    /// A write stores only a prefix, and reports success.
     pub torn: f64,
-    /// That a write is lost.
+    /// A write stores nothing, and reports success.
     pub lost: f64,
-    /// That a write lands elsewhere.
+    /// A write lands at another offset.
     pub misdirected: f64,
-    /// That a transfer flips a bit.
+    /// A transfer flips one bit.
     pub flipped: f64,
 }
 
@@ -75,126 +74,130 @@ pub enum Condition {
 pub enum HoldAt {
     /// Before any byte has moved.
     Start,
-    /// After all bytes have moved, before the submitter hears of it.
+    /// After all bytes have moved, but before the completion is reported.
     End,
 }
 
-/// What will become of a transfer, drawn when it is submitted.
-struct Fate {
+/// What a transfer will do and report, decided at random when it is submitted.
+struct Outcome {
     offset: usize,
     bytes: usize,
     flip_bit: Option<usize>,
-    report: Result<usize, Errno>,
+    result: Result<usize, Errno>,
 }
 
-struct Transfer {
+struct SimTransfer {
     queue: usize,
     io: Io,
-    fate: Fate,
+    outcome: Outcome,
     moved_bytes: usize,
     hold: Option<(usize, HoldAt)>,
 }
 
-impl Transfer {
+impl SimTransfer {
     fn is_held(&self) -> bool {
         match self.hold {
             Some((_, HoldAt::Start)) => true,
-            Some((_, HoldAt::End)) => self.moved_bytes == self.fate.bytes,
+            Some((_, HoldAt::End)) => self.moved_bytes == self.outcome.bytes,
             None => false,
         }
     }
 }
 
-struct State {
+struct DiskState {
     bytes: Vec<u8>,
     rng: Rng,
     faults: Faults,
     condition: Condition,
-    transfers: Vec<Transfer>,
+    transfers: Vec<SimTransfer>,
     /// Holds that have not caught a transfer yet.
-    traps: Vec<(usize, Direction, HoldAt)>,
+    pending_holds: Vec<(usize, Direction, HoldAt)>,
     last_write_offset: usize,
     next_id: usize,
 }
 
-impl State {
+impl DiskState {
     fn new_id(&mut self) -> usize {
         self.next_id += 1;
         self.next_id
     }
 
-    fn draw_fate(&mut self, io: &Io) -> Fate {
+    fn draw_outcome(&mut self, io: &Io) -> Outcome {
         let (rng, faults) = (&mut self.rng, self.faults);
-        let write = io.direction == Direction::Write;
+        let is_write = io.direction == Direction::Write;
         let prefix = rng.usize(..io.len / SECTOR_BYTES) * SECTOR_BYTES;
-        let mut fate = Fate {
+        let mut outcome = Outcome {
             offset: io.offset as usize,
             bytes: io.len,
             flip_bit: (rng.f64() < faults.flipped).then(|| rng.usize(..io.len * 8)),
-            report: Ok(io.len),
+            result: Ok(io.len),
         };
         if self.condition == Condition::Gone {
-            (fate.bytes, fate.report) = (0, Err(Errno::NODEV));
-        } else if write && self.condition == Condition::Full {
-            (fate.bytes, fate.report) = (0, Err(Errno::NOSPC));
-        } else if !write && rng.f64() < faults.read_error {
-            (fate.bytes, fate.report) = (0, Err(Errno::IO));
-        } else if write && rng.f64() < faults.write_error {
+            (outcome.bytes, outcome.result) = (0, Err(Errno::NODEV));
+        } else if is_write && self.condition == Condition::Full {
+            (outcome.bytes, outcome.result) = (0, Err(Errno::NOSPC));
+        } else if !is_write && rng.f64() < faults.read_error {
+            (outcome.bytes, outcome.result) = (0, Err(Errno::IO));
+        } else if is_write && rng.f64() < faults.write_error {
             let bytes = if rng.bool() { prefix } else { io.len };
-            (fate.bytes, fate.report) = (bytes, Err(Errno::IO));
+            (outcome.bytes, outcome.result) = (bytes, Err(Errno::IO));
         } else if rng.f64() < faults.short {
-            (fate.bytes, fate.report) = (prefix, Ok(prefix));
-        } else if write && rng.f64() < faults.torn {
-            fate.bytes = prefix;
-        } else if write && rng.f64() < faults.lost {
-            fate.bytes = 0;
-        } else if write && rng.f64() < faults.misdirected {
+            (outcome.bytes, outcome.result) = (prefix, Ok(prefix));
+        } else if is_write && rng.f64() < faults.torn {
+            outcome.bytes = prefix;
+        } else if is_write && rng.f64() < faults.lost {
+            outcome.bytes = 0;
+        } else if is_write && rng.f64() < faults.misdirected {
             let last = self.bytes.len() - io.len;
             let anywhere = rng.usize(..=last / PAGE_BYTES) * PAGE_BYTES;
             let nearby = self.last_write_offset.min(last);
-            fate.offset = if rng.bool() { anywhere } else { nearby };
+            outcome.offset = if rng.bool() { anywhere } else { nearby };
         }
-        if write {
+        if is_write {
             self.last_write_offset = io.offset as usize;
         }
-        fate
+        outcome
     }
 
     /// Moves the next `bytes` of the transfer at `at`.
     fn advance(&mut self, at: usize, bytes: usize) {
-        let Transfer {
+        let SimTransfer {
             io,
-            fate,
+            outcome,
             moved_bytes,
             ..
         } = &mut self.transfers[at];
         let span = *moved_bytes..*moved_bytes + bytes;
-        let disk = &mut self.bytes[fate.offset..][span.clone()];
+        let disk = &mut self.bytes[outcome.offset..][span.clone()];
         let memory = &mut io.buf[span.clone()];
         let (to, from) = match io.direction {
             Direction::Read => (memory, disk),
             Direction::Write => (disk, memory),
         };
         to.copy_from_slice(from);
-        if let Some(bit) = fate.flip_bit.filter(|bit| span.contains(&(bit / 8))) {
+        if let Some(bit) = outcome.flip_bit.filter(|bit| span.contains(&(bit / 8))) {
             to[bit / 8 - span.start] ^= 1 << (bit % 8);
         }
         *moved_bytes = span.end;
     }
 
     fn poll(&mut self, queue: usize) -> Option<Completion> {
-        let orderly = self.faults.delay == 0.0;
+        let is_in_order = self.faults.delay == 0.0;
         while self.condition != Condition::Stalled && self.rng.f64() >= self.faults.delay {
             let mut ready = (0..self.transfers.len())
                 .filter(|&at| self.transfers[at].queue == queue && !self.transfers[at].is_held());
             let count = ready.clone().count().max(1);
-            let at = ready.nth(if orderly { 0 } else { self.rng.usize(..count) })?;
-            let left = self.transfers[at].fate.bytes - self.transfers[at].moved_bytes;
+            let at = ready.nth(if is_in_order {
+                0
+            } else {
+                self.rng.usize(..count)
+            })?;
+            let left = self.transfers[at].outcome.bytes - self.transfers[at].moved_bytes;
             if left == 0 {
-                let Transfer { io, fate, .. } = self.transfers.remove(at);
-                return Some(Completion::new(io, fate.report.map_err(io::Error::from)));
+                let SimTransfer { io, outcome, .. } = self.transfers.remove(at);
+                return Some(Completion::new(io, outcome.result.map_err(io::Error::from)));
             }
-            let burst = if orderly || self.rng.bool() {
+            let burst = if is_in_order || self.rng.bool() {
                 left
             } else {
                 self.rng.usize(1..=left / SECTOR_BYTES) * SECTOR_BYTES
@@ -205,26 +208,26 @@ impl State {
     }
 }
 
-/// The disk. Clones are handles on the same one.
+/// A simulated disk. Clones share the same disk.
 #[derive(Clone)]
-pub struct SimDisk(Arc<Mutex<State>>);
+pub struct SimDisk(Arc<Mutex<DiskState>>);
 
 impl SimDisk {
     /// A healthy disk of `bytes` zeros.
     pub fn new(bytes: usize, seed: u64) -> Self {
-        Self(Arc::new(Mutex::new(State {
+        Self(Arc::new(Mutex::new(DiskState {
             bytes: vec![0; bytes],
             rng: Rng::with_seed(seed),
             faults: Faults::default(),
             condition: Condition::Healthy,
             transfers: Vec::new(),
-            traps: Vec::new(),
+            pending_holds: Vec::new(),
             last_write_offset: 0,
             next_id: 0,
         })))
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, DiskState> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -233,7 +236,7 @@ impl SimDisk {
         SimDevice {
             disk: self.clone(),
             queue: self.state().new_id(),
-            room: depth,
+            free_depth: depth,
         }
     }
 
@@ -251,7 +254,7 @@ impl SimDisk {
     pub fn hold_next(&self, direction: Direction, at: HoldAt) -> Hold {
         let mut state = self.state();
         let id = state.new_id();
-        state.traps.push((id, direction, at));
+        state.pending_holds.push((id, direction, at));
         Hold {
             disk: self.clone(),
             id,
@@ -263,13 +266,13 @@ impl SimDisk {
         self.state().transfers.len()
     }
 
-    /// Reads or changes the stored bytes behind the cache's back.
+    /// Lets `visit` read or change the stored bytes directly, without a transfer.
     pub fn with_bytes<T>(&self, visit: impl FnOnce(&mut [u8]) -> T) -> T {
         visit(&mut self.state().bytes)
     }
 }
 
-/// A held transfer. Dropping this lets it go on.
+/// Keeps one transfer from progressing until this is dropped.
 #[must_use = "dropping a hold releases it"]
 pub struct Hold {
     disk: SimDisk,
@@ -288,7 +291,7 @@ impl Hold {
 impl Drop for Hold {
     fn drop(&mut self) {
         let mut state = self.disk.state();
-        state.traps.retain(|trap| trap.0 != self.id);
+        state.pending_holds.retain(|pending| pending.0 != self.id);
         for transfer in &mut state.transfers {
             transfer.hold.take_if(|(id, _)| *id == self.id);
         }
@@ -299,12 +302,15 @@ impl Drop for Hold {
 pub struct SimDevice {
     disk: SimDisk,
     queue: usize,
-    room: usize,
+    free_depth: usize,
 }
 
 impl Device for SimDevice {
     fn submit(&mut self, io: Io) {
-        self.room = self.room.checked_sub(1).expect("the queue is too deep");
+        self.free_depth = self
+            .free_depth
+            .checked_sub(1)
+            .expect("the queue is too deep");
         let mut state = self.disk.state();
         let alignment = match io.direction {
             Direction::Read => SECTOR_BYTES,
@@ -313,13 +319,16 @@ impl Device for SimDevice {
         assert!((io.offset as usize | io.len).is_multiple_of(alignment));
         assert!(0 < io.len && io.len <= io.buf.len());
         assert!(io.offset as usize + io.len <= state.bytes.len());
-        let trap = state.traps.iter().position(|trap| trap.1 == io.direction);
-        let hold = trap.map(|at| state.traps.remove(at));
-        let fate = state.draw_fate(&io);
-        state.transfers.push(Transfer {
+        let pending = state
+            .pending_holds
+            .iter()
+            .position(|pending| pending.1 == io.direction);
+        let hold = pending.map(|at| state.pending_holds.remove(at));
+        let outcome = state.draw_outcome(&io);
+        state.transfers.push(SimTransfer {
             queue: self.queue,
             io,
-            fate,
+            outcome,
             moved_bytes: 0,
             hold: hold.map(|(id, _, at)| (id, at)),
         });
@@ -329,7 +338,7 @@ impl Device for SimDevice {
 
     fn poll(&mut self) -> Option<Completion> {
         let completion = self.disk.state().poll(self.queue)?;
-        self.room += 1;
+        self.free_depth += 1;
         Some(completion)
     }
 

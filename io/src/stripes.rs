@@ -1,6 +1,6 @@
-//! RAID0: where each byte of a volume lies on its members, behind their labels.
+//! RAID0 striping: maps each offset in a volume to a member and an offset on that member.
 
-use crate::PAGE_BYTES;
+use crate::buffer::PAGE_BYTES;
 
 const LABEL_BYTES: u64 = PAGE_BYTES as u64;
 
@@ -9,47 +9,51 @@ const LABEL_BYTES: u64 = PAGE_BYTES as u64;
 pub struct Stripes {
     /// How many members there are, at least 1.
     pub members: usize,
-    /// The bytes used of each, its label included.
+    /// How many bytes of each member are used, including its label.
     pub member_bytes: u64,
-    /// The bytes that go to one member before the next has its turn: whole pages, at least one.
+    /// How many consecutive bytes of the volume lie on one member: whole pages, at least one.
     pub stripe_bytes: u64,
 }
 
-/// A run of bytes on one member.
+/// A contiguous range of bytes on one member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Extent {
+pub(crate) struct MemberRange {
     pub member: usize,
     pub offset: u64,
     pub len: usize,
 }
 
 impl Stripes {
-    /// What each member adds to the volume.
-    fn share_bytes(&self) -> u64 {
+    /// The whole pages that a member has after its label.
+    fn data_bytes_per_member(&self) -> u64 {
         self.member_bytes.saturating_sub(LABEL_BYTES) / PAGE_BYTES as u64 * PAGE_BYTES as u64
     }
 
     /// The size of the volume.
     pub fn usable_bytes(&self) -> u64 {
-        self.share_bytes().saturating_mul(self.members as u64)
+        self.data_bytes_per_member()
+            .saturating_mul(self.members as u64)
     }
 
-    /// As much of the `len` bytes at `offset` as lies on one member, from their start.
+    /// Locates the `len` bytes at `offset` in the volume. If they cross a stripe boundary, the
+    /// result covers only the part in the first stripe.
     #[inline]
-    pub(crate) fn locate(&self, offset: u64, len: usize) -> Extent {
+    pub(crate) fn locate(&self, offset: u64, len: usize) -> MemberRange {
         if self.members == 1 {
-            return Extent {
+            return MemberRange {
                 member: 0,
                 offset: LABEL_BYTES + offset,
                 len,
             };
         }
-        // A row is one stripe of each member. Those of the last row are as long as what is left.
+        // A row is one stripe from each member. The stripes of the last row may be shorter.
         let row_bytes = self.stripe_bytes * self.members as u64;
         let (row_start, in_row) = (offset / row_bytes * self.stripe_bytes, offset % row_bytes);
-        let stripe_bytes = self.stripe_bytes.min(self.share_bytes() - row_start);
+        let stripe_bytes = self
+            .stripe_bytes
+            .min(self.data_bytes_per_member() - row_start);
         let in_stripe = in_row % stripe_bytes;
-        Extent {
+        MemberRange {
             member: (in_row / stripe_bytes) as usize,
             offset: LABEL_BYTES + row_start + in_stripe,
             len: len.min((stripe_bytes - in_stripe) as usize),

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 use tempfile::TempDir;
 
-use crate::cipher::{Encrypted, Encryption};
+use crate::cipher::{EncryptedDevice, Encryption};
 use crate::label::{Label, LabelError};
 use crate::sim::SimDisk;
 use crate::*;
@@ -52,7 +52,7 @@ fn random_io(direction: Direction, offset: usize, len: usize, rng: &mut Rng) -> 
     }
 }
 
-fn finish(device: &mut dyn Device) -> Completion {
+fn wait_for_completion(device: &mut dyn Device) -> Completion {
     loop {
         device.start();
         match device.poll() {
@@ -63,11 +63,11 @@ fn finish(device: &mut dyn Device) -> Completion {
 }
 
 #[test]
-fn stripes_give_each_page_a_place_of_its_own_behind_the_labels() {
+fn striping_maps_each_page_to_a_distinct_page_after_the_labels() {
     let mut places: Vec<(usize, u64)> = (0..STRIPES.usable_bytes())
         .step_by(PAGE_BYTES)
         .map(|offset| STRIPES.locate(offset, PAGE_BYTES))
-        .map(|extent| (extent.member, extent.offset / PAGE_BYTES as u64))
+        .map(|range| (range.member, range.offset / PAGE_BYTES as u64))
         .collect();
     assert_eq!(
         places[..7],
@@ -79,7 +79,7 @@ fn stripes_give_each_page_a_place_of_its_own_behind_the_labels() {
 }
 
 #[test]
-fn queues_and_blocking_calls_agree_on_transfers_of_more_extents_than_the_ring_has_entries() {
+fn queues_and_blocking_calls_agree_on_transfers_of_more_stripes_than_the_ring_has_entries() {
     for key in [None, Some(1)] {
         let (folder, mut rng) = (TempDir::new().unwrap(), Rng::with_seed(1));
         let volume = open(&folder, &spec(key));
@@ -100,7 +100,7 @@ fn queues_and_blocking_calls_agree_on_transfers_of_more_extents_than_the_ring_ha
                 queue.submit(io);
             }
             for _ in 0..2 {
-                let Completion { io, result } = finish(queue.as_mut());
+                let Completion { io, result } = wait_for_completion(queue.as_mut());
                 result.unwrap();
                 let expected = &model[io.offset as usize..][..io.len];
                 assert!(io.direction == Direction::Write || *io.buf == *expected);
@@ -123,14 +123,14 @@ fn queues_and_blocking_calls_agree_on_transfers_of_more_extents_than_the_ring_ha
 }
 
 #[test]
-fn a_transfer_fails_if_any_of_its_extents_does() {
+fn a_transfer_fails_if_any_of_its_stripes_does() {
     let folder = TempDir::new().unwrap();
     let mut queue = open(&folder, &spec(None)).queue(1).unwrap();
     fs::write(path(&folder, 1), "").unwrap();
     for (pages, is_ok) in [(2, true), (3, false), (6, false)] {
         let len = pages * PAGE_BYTES;
         queue.submit(random_io(Direction::Read, 0, len, &mut Rng::with_seed(1)));
-        assert_eq!(finish(queue.as_mut()).result.is_ok(), is_ok);
+        assert_eq!(wait_for_completion(queue.as_mut()).result.is_ok(), is_ok);
     }
 }
 
@@ -238,10 +238,10 @@ fn a_cipher_that_panics_fails_its_transfer_and_stores_nothing() {
         }
     }
     let (disk, cipher) = (SimDisk::new(PAGE_BYTES, 1), Arc::new(Panics));
-    let mut queue = Encrypted::new(disk.device(1), Encryption { cipher, salt: 0 });
+    let mut queue = EncryptedDevice::new(disk.device(1), Encryption { cipher, salt: 0 });
     for direction in [Direction::Write, Direction::Read] {
         queue.submit(random_io(direction, 0, PAGE_BYTES, &mut Rng::with_seed(1)));
-        assert!(finish(&mut queue).result.is_err());
+        assert!(wait_for_completion(&mut queue).result.is_err());
     }
     assert!(disk.with_bytes(|bytes| bytes.iter().all(|&byte| byte == 0)));
 }

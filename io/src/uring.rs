@@ -1,9 +1,10 @@
-//! Direct I/O on an io_uring that belongs to one thread. Looking for completions is a memory
-//! load, so a shard can do it between batches without entering the kernel or its executor's
-//! reactor, and buffers travel between threads without a copy.
+//! Direct I/O on an io_uring that belongs to one thread. Checking for completions is a memory load,
+//! so a shard can do it between batches without entering the kernel or its executor's reactor.
+//! Buffers move between threads without a copy.
 //!
-//! One ring serves all members. A transfer that crosses stripes becomes one entry for each extent,
-//! all pointing into its one buffer, and completes when the last of them has.
+//! One ring serves all members. A transfer that crosses stripes becomes one ring entry for each
+//! stripe. The entries all point into the transfer's buffer, and the transfer completes with the
+//! last of them.
 
 use std::collections::VecDeque;
 use std::io;
@@ -12,26 +13,32 @@ use std::sync::Arc;
 
 use io_uring::{IoUring, opcode, types};
 
-use crate::{Completion, Device, Direction, Io, Member, Stripes};
+use crate::device::{Completion, Device, Direction, Io};
+use crate::member::Member;
+use crate::stripes::Stripes;
 
-/// Transfers start as soon as this many are queued. In larger batches the device and the thread
-/// take turns at being idle.
+/// Transfers are started as soon as this many are queued. With larger batches, the device idles
+/// while the thread queues, and the thread idles while the device works.
 const START_BATCH: usize = 4;
-/// Entries beyond the depth, for each member after the first, so that one long transfer can keep
-/// them all busy.
+/// Extra ring entries for each member after the first, so that one long transfer can keep all
+/// members busy.
 const ENTRIES_PER_MEMBER: usize = 4;
 
 /// Checks that this process may create an io_uring.
+///
+/// # Errors
+///
+/// Returns the kernel's error if io_uring is missing, blocked or short of locked memory.
 pub fn probe_uring() -> io::Result<()> {
     IoUring::new(1).map(drop)
 }
 
 struct Transfer {
     io: Io,
-    /// The start of the buffer, which is not borrowed again while the kernel has part of it.
-    memory: *mut u8,
-    sent_bytes: usize,
-    entries_out: usize,
+    /// Points into `io.buf`, which must not be borrowed again while the kernel is using part of it.
+    buffer_start: *mut u8,
+    pushed_bytes: usize,
+    entries_in_flight: usize,
     /// The bytes moved so far, or the first error.
     moved: io::Result<usize>,
 }
@@ -43,10 +50,10 @@ pub(crate) struct UringDevice {
     stripes: Stripes,
     /// Transfers whose buffers the kernel may be using, by the `user_data` of their entries.
     slots: Vec<Option<Transfer>>,
-    free: Vec<usize>,
-    /// The slots with extents that the ring had no room for yet, oldest first.
-    unsent: VecDeque<usize>,
-    spare_entries: usize,
+    free_slots: Vec<usize>,
+    /// The slots of transfers that are not yet wholly in the ring, oldest first.
+    waiting_slots: VecDeque<usize>,
+    free_entries: usize,
 }
 
 impl UringDevice {
@@ -57,58 +64,65 @@ impl UringDevice {
         let mut builder = IoUring::builder();
         builder.setup_clamp();
         let plain = builder.clone();
-        // From Linux 5.19, a completion can wait for our next call rather than interrupt us.
+        // From Linux 5.19, the kernel can defer a completion until this thread's next system call
+        // instead of interrupting the thread.
         let cooperative = builder.setup_coop_taskrun().setup_taskrun_flag();
         let ring = cooperative
             .build(entries)
             .or_else(|_| plain.build(entries))?;
         Ok(Self {
-            spare_entries: ring.params().sq_entries() as usize,
+            free_entries: ring.params().sq_entries() as usize,
             ring,
             members,
             stripes,
             slots: (0..depth).map(|_| None).collect(),
-            free: (0..depth).collect(),
-            unsent: VecDeque::new(),
+            free_slots: (0..depth).collect(),
+            waiting_slots: VecDeque::new(),
         })
     }
 
-    /// Puts as many waiting extents in the ring as it has room for.
-    fn send(&mut self) {
-        while let Some(&slot) = self.unsent.front()
-            && self.spare_entries > 0
+    /// Pushes the remaining stripes of waiting transfers into the ring until it is full.
+    fn push_entries(&mut self) {
+        while let Some(&slot) = self.waiting_slots.front()
+            && self.free_entries > 0
         {
             let transfer = self.slots[slot].as_mut().expect("it has not completed");
-            let (io, sent) = (&transfer.io, transfer.sent_bytes);
-            let extent = self.stripes.locate(io.offset + sent as u64, io.len - sent);
-            let fd = types::Fd(self.members[extent.member].as_fd().as_raw_fd());
-            let len = u32::try_from(extent.len).expect("a transfer is under 4 GiB");
-            let (memory, offset) = (transfer.memory.wrapping_add(sent), extent.offset);
+            let (io, pushed) = (&transfer.io, transfer.pushed_bytes);
+            let range = self
+                .stripes
+                .locate(io.offset + pushed as u64, io.len - pushed);
+            let fd = types::Fd(self.members[range.member].as_fd().as_raw_fd());
+            let len = u32::try_from(range.len).expect("a transfer is under 4 GiB");
+            let (buffer_start, offset) = (transfer.buffer_start.wrapping_add(pushed), range.offset);
             let entry = match io.direction {
-                Direction::Read => opcode::Read::new(fd, memory, len).offset(offset).build(),
-                Direction::Write => opcode::Write::new(fd, memory, len).offset(offset).build(),
+                Direction::Read => opcode::Read::new(fd, buffer_start, len)
+                    .offset(offset)
+                    .build(),
+                Direction::Write => opcode::Write::new(fd, buffer_start, len)
+                    .offset(offset)
+                    .build(),
             };
-            // SAFETY: the extent lies within the first `io.len` bytes of the buffer, which `submit`
+            // SAFETY: the range lies within the first `io.len` bytes of the buffer, which `submit`
             // checked that it has. The buffer is on the heap and stays untouched in `slots` until
             // all its entries are reaped, or is leaked by `drop`. `members` keeps `fd` open.
             unsafe { self.ring.submission().push(&entry.user_data(slot as u64)) }
                 .expect("the ring has a spare entry");
-            self.spare_entries -= 1;
-            transfer.entries_out += 1;
-            transfer.sent_bytes += extent.len;
-            if transfer.sent_bytes == io.len {
-                self.unsent.pop_front();
+            self.free_entries -= 1;
+            transfer.entries_in_flight += 1;
+            transfer.pushed_bytes += range.len;
+            if transfer.pushed_bytes == io.len {
+                self.waiting_slots.pop_front();
             }
         }
     }
 
-    /// Books one finished entry, if there is any, and returns the slot of its transfer.
+    /// Records the result of one finished entry, if there is any, and returns its transfer's slot.
     fn reap(&mut self) -> Option<usize> {
         let entry = self.ring.completion().next()?;
         let slot = entry.user_data() as usize;
         let transfer = self.slots[slot].as_mut().expect("the entry is ours");
-        self.spare_entries += 1;
-        transfer.entries_out -= 1;
+        self.free_entries += 1;
+        transfer.entries_in_flight -= 1;
         if let Ok(moved) = transfer.moved {
             transfer.moved = usize::try_from(entry.result())
                 .map(|bytes| moved + bytes)
@@ -120,16 +134,19 @@ impl UringDevice {
 
 impl Device for UringDevice {
     fn submit(&mut self, mut io: Io) {
-        let slot = self.free.pop().expect("more transfers than the depth");
+        let slot = self
+            .free_slots
+            .pop()
+            .expect("more transfers than the depth");
         self.slots[slot] = Some(Transfer {
-            memory: io.buf[..io.len].as_mut_ptr(),
+            buffer_start: io.buf[..io.len].as_mut_ptr(),
             io,
-            sent_bytes: 0,
-            entries_out: 0,
+            pushed_bytes: 0,
+            entries_in_flight: 0,
             moved: Ok(0),
         });
-        self.unsent.push_back(slot);
-        self.send();
+        self.waiting_slots.push_back(slot);
+        self.push_entries();
         if self.ring.submission().len() >= START_BATCH {
             self.start();
         }
@@ -147,13 +164,13 @@ impl Device for UringDevice {
     fn poll(&mut self) -> Option<Completion> {
         loop {
             let slot = self.reap()?;
-            // The entry that came free goes to what waits, which may be the rest of this transfer.
-            self.send();
+            // Reuse the freed entry for a waiting transfer, which may be the rest of this one.
+            self.push_entries();
             let is_done = |transfer: &mut Transfer| {
-                transfer.entries_out == 0 && transfer.sent_bytes == transfer.io.len
+                transfer.entries_in_flight == 0 && transfer.pushed_bytes == transfer.io.len
             };
             if let Some(Transfer { io, moved, .. }) = self.slots[slot].take_if(is_done) {
-                self.free.push(slot);
+                self.free_slots.push(slot);
                 return Some(Completion::new(io, moved));
             }
         }
@@ -170,7 +187,7 @@ impl Drop for UringDevice {
         while self.reap().is_some() {}
         // A stalled device may still write to these buffers, at any time.
         for transfer in self.slots.drain(..).flatten() {
-            if transfer.entries_out > 0 {
+            if transfer.entries_in_flight > 0 {
                 self.members.iter().for_each(Member::keep_lock);
                 std::mem::forget(transfer.io.buf);
             }

@@ -1,6 +1,6 @@
-//! The shipped cipher: XTS (IEEE 1619) over the `aes` crate. A sector is a whole number of blocks,
-//! so the mode is only a mask before and after AES. All blocks go through AES in one call, which
-//! is several times faster than one at a time.
+//! The built-in cipher: XTS (IEEE 1619) on top of the `aes` crate. A sector is a whole number of
+//! blocks, so XTS reduces to applying a mask before and after AES. A sector's blocks go through AES
+//! in one call, which is several times faster than one block at a time.
 
 use std::{array, fmt};
 
@@ -8,21 +8,22 @@ use aes::cipher::{BlockCipherDecrypt, BlockCipherEncrypt, KeyInit};
 use aes::{Aes256, Block};
 use zeroize::Zeroizing;
 
-use crate::Cipher;
+use crate::cipher::Cipher;
 
-/// AES-256 in XTS mode, on the processor's AES instructions where it has them.
+/// A [`Cipher`] that uses AES-256 in XTS mode, with the processor's AES instructions if it has
+/// them.
 ///
-/// It hides what is stored, and does not authenticate it. Its round keys are wiped when it is
-/// dropped, and `Debug` does not show them.
+/// It keeps the stored data confidential, but does not authenticate it. The round keys are wiped on
+/// drop, and `Debug` does not print them.
 pub struct AesXts {
     data: Aes256,
     tweak: Aes256,
 }
 
 impl AesXts {
-    /// The cipher for `key`, which should be random bytes and not a password.
+    /// Creates the cipher for `key`, which should be random bytes and not a password.
     pub fn new(key: &[u8; 32]) -> Self {
-        // XTS needs two keys that differ, and deriving them rules out that they do not.
+        // XTS needs two different keys. Deriving both from one key guarantees that they differ.
         let master = Aes256::new(key.into());
         let derive = |first_counter: u8| {
             let mut key = Zeroizing::new([0; 32]);

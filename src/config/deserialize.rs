@@ -1,5 +1,5 @@
-//! Settings from a file, through serde. Each field is named after the builder's method that it
-//! calls, and a name that none has is an error.
+//! Reads a [`Builder`] or a [`Flash`] from a settings file, through serde. Each field is named
+//! after the builder method that it calls, and an unknown field is an error.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -15,15 +15,15 @@ use crate::{
 
 /// A number of bytes, or a text such as `1.5GiB`.
 #[derive(Clone, Copy)]
-struct Bytes(u64);
+struct ByteSize(u64);
 
-impl<'de> Deserialize<'de> for Bytes {
+impl<'de> Deserialize<'de> for ByteSize {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_any(Self(0))
     }
 }
 
-impl Visitor<'_> for Bytes {
+impl Visitor<'_> for ByteSize {
     type Value = Self;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -48,9 +48,9 @@ impl Visitor<'_> for Bytes {
 /// A text such as `1h 30m`, or `never`.
 #[derive(Deserialize)]
 #[serde(try_from = "String")]
-struct Time(Duration);
+struct DurationText(Duration);
 
-impl TryFrom<String> for Time {
+impl TryFrom<String> for DurationText {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
@@ -75,17 +75,18 @@ impl TryFrom<String> for PolicyName {
     }
 }
 
-/// Declares a table of settings: the fields that its builder starts from, and then those that are
-/// each given to the method of the same name, after a conversion if they have one.
+/// Declares the struct for one table of settings, and its `apply` method. The fields in braces are
+/// handled by the caller, mostly to construct the builder. Each later field is optional, and is
+/// passed to the builder method of the same name, after the conversion that follows `=>`, if any.
 macro_rules! table {
     (
-        $table:ident for $builder:ty { $($first:ident: $first_type:ty,)* }
+        $table:ident for $builder:ty { $($manual:ident: $manual_type:ty,)* }
         $($name:ident: $type:ty $(=> $convert:expr)?,)*
     ) => {
         #[derive(Deserialize)]
         #[serde(deny_unknown_fields)]
         struct $table {
-            $($first: $first_type,)*
+            $($manual: $manual_type,)*
             $($name: Option<$type>,)*
         }
 
@@ -100,36 +101,36 @@ macro_rules! table {
     };
 }
 
-/// The same, with the settings that every pool has.
+/// Like `table!`, but adds the settings that the default pool and named pools have in common.
 macro_rules! table_with_pool {
     ($($rest:tt)+) => {
         table! {
             $($rest)+
             policy: PolicyName => |name| name.0,
             lru_insertion_point: f64,
-            lru_refresh_time: Time => time,
-            default_ttl: Time => time,
-            classes: Vec<Bytes> => |sizes| sizes.into_iter().map(size),
-            bounds: [Bytes; 2] => |[least, most]| least.0..=most.0,
+            lru_refresh_time: DurationText => time,
+            default_ttl: DurationText => time,
+            classes: Vec<ByteSize> => |sizes| sizes.into_iter().map(size),
+            bounds: [ByteSize; 2] => |[min, max]| min.0..=max.0,
         }
     };
 }
 
-fn bytes(bytes: Bytes) -> u64 {
+fn bytes(bytes: ByteSize) -> u64 {
     bytes.0
 }
 
-fn size(bytes: Bytes) -> usize {
+fn size(bytes: ByteSize) -> usize {
     bytes.0 as usize
 }
 
-fn time(time: Time) -> Duration {
+fn time(time: DurationText) -> Duration {
     time.0
 }
 
 table_with_pool! {
     CacheTable for Builder { pools: Option<Vec<PoolTable>>, }
-    dram: Bytes => bytes,
+    dram: ByteSize => bytes,
     flash: Flash,
     state_dir: PathBuf,
     warm_restart: bool,
@@ -137,100 +138,100 @@ table_with_pool! {
     shards: usize,
     max_items: u64,
     rebalance: RebalanceName => |name| name.0,
-    reap_interval: Time => time,
-    memory_monitor: Monitor => |monitor| monitor.0,
+    reap_interval: DurationText => time,
+    memory_monitor: MonitorSetting => |monitor| monitor.0,
     hash_seed: u64,
     versions: bool,
     direct_calls: bool,
     poll_mode: bool,
-    close_deadline: Time => time,
+    close_deadline: DurationText => time,
 }
 
 table_with_pool! {
-    PoolTable for Pool { name: String, bytes: Bytes, }
+    PoolTable for Pool { name: String, bytes: ByteSize, }
 }
 
 table! {
-    MonitorTable for MemoryMonitor { available: Option<[Bytes; 2]>, resident: Option<[Bytes; 2]>, }
+    MonitorTable for MemoryMonitor { available: Option<[ByteSize; 2]>, resident: Option<[ByteSize; 2]>, }
     step_percent: u32,
     max_percent: u32,
-    interval: Time => time,
+    interval: DurationText => time,
 }
 
 table! {
     FlashTable for Flash {
         files: Option<Vec<PathBuf>>,
-        bytes_each: Option<Bytes>,
+        bytes_each: Option<ByteSize>,
         devices: Option<Vec<PathBuf>>,
         engines: Option<EnginesTable>,
         add_engines: Option<Vec<EnginesTable>>,
     }
-    device_bytes: Bytes => bytes,
-    stripe_bytes: Bytes => bytes,
+    device_bytes: ByteSize => bytes,
+    stripe_bytes: ByteSize => bytes,
     wait_when_busy: bool,
     flush_executors: usize,
     overwrite: bool,
-    expected_item_bytes: Bytes => size,
-    admission: Rule => Rule::build,
-    admission_history_bytes: Bytes => bytes,
-    write_budget: Budget => |budget| budget.0,
+    expected_item_bytes: ByteSize => size,
+    admission: AdmissionRule => AdmissionRule::build,
+    admission_history_bytes: ByteSize => bytes,
+    write_budget: BudgetSetting => |budget| budget.0,
 }
 
 table! {
-    BudgetTable for WriteBudget { bytes_per_day: Option<Bytes>, drive_writes_per_day: Option<f64>, }
-    burst_bytes: Bytes => bytes,
+    BudgetTable for WriteBudget { bytes_per_day: Option<ByteSize>, drive_writes_per_day: Option<f64>, }
+    burst_bytes: ByteSize => bytes,
 }
 
 table! {
     EnginesTable for Engines { percent: Option<u32>, pools: Option<Vec<String>>, }
     small_percent: u32,
     log_percent: u32,
-    large_item_bytes: Bytes => size,
-    expected_small_bytes: Bytes => size,
-    expected_large_bytes: Bytes => size,
-    bucket_bytes: Bytes => size,
-    filter_bytes: Bytes => size,
-    region_bytes: Bytes => size,
+    large_item_bytes: ByteSize => size,
+    expected_small_bytes: ByteSize => size,
+    expected_large_bytes: ByteSize => size,
+    bucket_bytes: ByteSize => size,
+    filter_bytes: ByteSize => size,
+    region_bytes: ByteSize => size,
     reclaim: ReclaimName => |name| name.0,
     reinsertion: ReinsertionName => |name| name.0,
     clean_regions: usize,
 }
 
-/// Reads an enum of the API's by its variants' names in snake case.
-macro_rules! named {
-    ($name:ident, $mirror:ident = $path:literal: $type:ident $variants:tt) => {
+/// Declares a wrapper that reads a public enum from its variants' names in snake case.
+macro_rules! enum_by_name {
+    ($name:ident, $remote:ident = $path:literal: $type:ident $variants:tt) => {
         #[derive(Deserialize)]
         #[serde(remote = $path, rename_all = "snake_case")]
-        enum $mirror $variants
+        enum $remote $variants
 
         struct $name($type);
 
         impl<'de> Deserialize<'de> for $name {
             fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                $mirror::deserialize(deserializer).map(Self)
+                $remote::deserialize(deserializer).map(Self)
             }
         }
     };
 }
 
-named!(RebalanceName, Strategies = "Rebalance": Rebalance { Off, TailAge, HitsPerSlab, FreeMemory, MarginalHits });
-named!(ReclaimName, Orders = "Reclaim": Reclaim { Fifo, Lru });
-named!(ReinsertionName, Choices = "Reinsertion": Reinsertion { Off, Hits(u8), Percent(u32) });
+enum_by_name!(RebalanceName, RebalanceDef = "Rebalance": Rebalance { Off, TailAge, HitsPerSlab, FreeMemory, MarginalHits });
+enum_by_name!(ReclaimName, ReclaimDef = "Reclaim": Reclaim { Fifo, Lru });
+enum_by_name!(ReinsertionName, ReinsertionDef = "Reinsertion": Reinsertion { Off, Hits(u8), Percent(u32) });
 
 #[derive(Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Rule {
+enum AdmissionRule {
     All,
     Probability(f64),
-    MinTtl(Time),
-    MaxIdle(Time),
+    MinTtl(DurationText),
+    MaxIdle(DurationText),
     RejectFirst,
     Learned(f64),
     And(Box<[Self; 2]>),
     Or(Box<[Self; 2]>),
 }
 
-impl Rule {
+impl AdmissionRule {
     fn build(self) -> Admission {
         let join = |rules: [Self; 2], join: fn(Admission, Admission) -> Admission| {
             let [first, second] = rules.map(Self::build);
@@ -251,9 +252,9 @@ impl Rule {
 
 #[derive(Deserialize)]
 #[serde(try_from = "MonitorTable")]
-struct Monitor(MemoryMonitor);
+struct MonitorSetting(MemoryMonitor);
 
-impl TryFrom<MonitorTable> for Monitor {
+impl TryFrom<MonitorTable> for MonitorSetting {
     type Error = &'static str;
 
     fn try_from(table: MonitorTable) -> Result<Self, &'static str> {
@@ -268,9 +269,9 @@ impl TryFrom<MonitorTable> for Monitor {
 
 #[derive(Deserialize)]
 #[serde(try_from = "BudgetTable")]
-struct Budget(WriteBudget);
+struct BudgetSetting(WriteBudget);
 
-impl TryFrom<BudgetTable> for Budget {
+impl TryFrom<BudgetTable> for BudgetSetting {
     type Error = &'static str;
 
     fn try_from(table: BudgetTable) -> Result<Self, &'static str> {
@@ -319,8 +320,9 @@ impl FlashTable {
     }
 }
 
-/// With the feature `serde`, from any format that describes itself. What is code, such as a cipher,
-/// is added afterwards.
+/// Reads the flash settings from any self-describing format, such as JSON or TOML, with the `serde`
+/// feature. The fields are named after the methods. Settings that are code, such as a cipher, must
+/// be added to the result afterwards.
 impl<'de> Deserialize<'de> for Flash {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         FlashTable::deserialize(deserializer)?
@@ -329,8 +331,9 @@ impl<'de> Deserialize<'de> for Flash {
     }
 }
 
-/// With the feature `serde`, from any format that describes itself. The fields are named after the
-/// methods. What is code, such as a listener, is added afterwards.
+/// Reads the cache's settings from any self-describing format, such as JSON or TOML, with the
+/// `serde` feature. The fields are named after the methods. Settings that are code, such as a
+/// removal listener, must be added to the result afterwards.
 impl<'de> Deserialize<'de> for Builder {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let mut table = CacheTable::deserialize(deserializer)?;

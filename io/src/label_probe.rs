@@ -1,37 +1,44 @@
-//! Reading the start of a member that may be in use, without a lock and without a key.
+//! Reads the label of a file or block device for inspection. It takes no lock and needs no key, so
+//! it works on a member that a running cache is using.
 
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::Path;
 
+use crate::buffer::{IoBuf, PAGE_BYTES};
 use crate::label::{Label, LabelError};
-use crate::{IoBuf, PAGE_BYTES, Stripes};
+use crate::stripes::Stripes;
 
 /// What a file or a block device holds.
 #[derive(Debug)]
 pub enum LabelProbe {
     /// A member of a volume.
     Member {
-        /// Its place among the members, from 0.
+        /// The member's position in the volume, from 0.
         position: usize,
         /// The volume's shape.
         stripes: Stripes,
-        /// Whether all behind the label is encrypted.
+        /// Whether everything after the label is encrypted.
         is_encrypted: bool,
-        /// The first bytes of the volume, if this member has them all.
+        /// The first `head_bytes` of the volume, if this member holds all of them.
         head: Option<IoBuf>,
     },
-    /// Something else.
+    /// Data that slabtier did not write.
     Foreign,
-    /// A member of this later format version.
+    /// A member with this format version, which is newer than this release can read.
     Newer(u16),
-    /// A label that fails its checksum, or a member that is cut short.
+    /// A member whose label fails its checksum, or that is truncated.
     Damaged,
 }
 
 impl LabelProbe {
-    /// Looks at `path`, and at the first `head_bytes` of its volume, which are whole pages.
+    /// Reads the label at `path` and the first `head_bytes` of its volume, which must be whole
+    /// pages.
+    ///
+    /// # Errors
+    ///
+    /// Fails if `path` cannot be opened or read.
     pub fn at(path: &Path, head_bytes: usize) -> io::Result<Self> {
         let kind = path.metadata()?.file_type();
         // Opening a pipe would block.
