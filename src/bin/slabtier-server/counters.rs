@@ -1,20 +1,20 @@
-//! The counts of commands and connections, under memcached's names. Each shard's connections have a
-//! row to themselves.
+//! Counts commands and connections, under memcached's names for them. Each shard has its own set of
+//! counters, so that cores do not share cache lines.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-macro_rules! counts {
-    ($($count:ident = $name:literal,)+) => {
+macro_rules! counters {
+    ($($counter:ident = $name:literal,)+) => {
         #[derive(Clone, Copy)]
-        pub enum Count {
-            $($count,)+
+        pub enum Counter {
+            $($counter,)+
         }
 
         const NAMES: &[&str] = &[$($name),+];
     };
 }
 
-counts! {
+counters! {
     Connections = "total_connections",
     Rejected = "rejected_connections",
     Gets = "cmd_get",
@@ -42,40 +42,40 @@ counts! {
 
 #[derive(Default)]
 #[repr(align(128))]
-pub struct Row([AtomicU64; NAMES.len()]);
+pub struct ShardCounters([AtomicU64; NAMES.len()]);
 
-impl Row {
+impl ShardCounters {
     #[inline]
-    pub fn add(&self, count: Count, amount: usize) {
-        self.0[count as usize].fetch_add(amount as u64, Relaxed);
+    pub fn add(&self, counter: Counter, amount: usize) {
+        self.0[counter as usize].fetch_add(amount as u64, Relaxed);
     }
 
-    /// Counts one of `hit` or one of `miss`.
-    pub fn either(&self, is_hit: bool, hit: Count, miss: Count) {
+    /// Increments `hit` if `is_hit`, and `miss` otherwise.
+    pub fn record_hit_or_miss(&self, is_hit: bool, hit: Counter, miss: Counter) {
         self.add(if is_hit { hit } else { miss }, 1);
     }
 
     #[inline]
-    pub fn gets(&self, gets: usize, hits: usize) {
-        self.add(Count::Gets, gets);
-        self.add(Count::GetHits, hits);
-        self.add(Count::GetMisses, gets - hits);
+    pub fn record_gets(&self, gets: usize, hits: usize) {
+        self.add(Counter::Gets, gets);
+        self.add(Counter::GetHits, hits);
+        self.add(Counter::GetMisses, gets - hits);
     }
 }
 
-pub struct Counters(Vec<Row>);
+pub struct Counters(Vec<ShardCounters>);
 
 impl Counters {
     pub fn new(shards: usize) -> Self {
-        Self((0..shards).map(|_| Row::default()).collect())
+        Self((0..shards).map(|_| ShardCounters::default()).collect())
     }
 
-    pub fn of_shard(&self, shard: usize) -> &Row {
+    pub fn of_shard(&self, shard: usize) -> &ShardCounters {
         &self.0[shard]
     }
 
     pub fn totals(&self) -> impl Iterator<Item = (&'static str, u64)> {
-        let total = |at: usize| self.0.iter().map(|row| row.0[at].load(Relaxed)).sum();
+        let total = |at: usize| self.0.iter().map(|shard| shard.0[at].load(Relaxed)).sum();
         NAMES
             .iter()
             .enumerate()
@@ -85,7 +85,7 @@ impl Counters {
     pub fn reset(&self) {
         self.0
             .iter()
-            .flat_map(|row| &row.0)
-            .for_each(|count| count.store(0, Relaxed));
+            .flat_map(|shard| &shard.0)
+            .for_each(|counter| counter.store(0, Relaxed));
     }
 }

@@ -1,5 +1,5 @@
-//! What the server stores under a key: a header with all that memcached knows of an item, and then
-//! the client's data. `docs/server.md` gives the bytes.
+//! The value that the server stores under a key: a header with memcached's metadata, followed by
+//! the client's data. `docs/server.md` gives the layout.
 
 use std::cell::Cell;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -16,7 +16,8 @@ const HAS_READ_TIME: u8 = 4;
 const IS_STALE: u8 = 8;
 const IS_CLAIMED: u8 = 16;
 
-/// A CAS value is a time in these steps, above the number of the shard whose client wrote it.
+/// A CAS value is the time of the write in steps of this length, followed by `CAS_SHARD_BITS` bits
+/// for the shard whose connection made the write.
 const CAS_STEP_NANOS: u64 = 256;
 const CAS_SHARD_BITS: u32 = 10;
 
@@ -30,7 +31,7 @@ pub fn now_millis() -> u64 {
     since_epoch().as_millis() as u64
 }
 
-/// A CAS value that no other core and no earlier run has given out, with nothing shared.
+/// Returns a CAS value that no other core and no earlier run has used, without any shared state.
 pub fn new_cas(shard: usize) -> u64 {
     thread_local! {
         static LAST_STEP: Cell<u64> = const { Cell::new(0) };
@@ -42,13 +43,13 @@ pub fn new_cas(shard: usize) -> u64 {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Header {
     pub cas: u64,
-    /// The client's own.
+    /// The opaque flags that the client stored with the item.
     pub flags: u32,
     pub expiry_millis: Option<u64>,
-    /// When a meta get last asked about its use.
+    /// When the item was last read by a meta get with the `h` or `l` flag.
     pub read_millis: Option<u64>,
     pub is_stale: bool,
-    /// A client has been told that it is the one to load the value again.
+    /// A client has been given the win token (`W`), so other clients need not reload the value.
     pub is_claimed: bool,
 }
 
@@ -58,8 +59,10 @@ pub struct Entry<'a> {
     pub data: &'a [u8],
 }
 
-fn take<const N: usize>(bytes: &mut &[u8], is_there: bool) -> Option<Option<[u8; N]>> {
-    if !is_there {
+/// Takes an optional field from the front of `bytes`. The outer `None` means that `bytes` is too
+/// short.
+fn take_field<const N: usize>(bytes: &mut &[u8], is_present: bool) -> Option<Option<[u8; N]>> {
+    if !is_present {
         return Some(None);
     }
     let (field, rest) = bytes.split_first_chunk()?;
@@ -68,7 +71,7 @@ fn take<const N: usize>(bytes: &mut &[u8], is_there: bool) -> Option<Option<[u8;
 }
 
 impl<'a> Entry<'a> {
-    /// `None` for what this release did not write.
+    /// Returns `None` if `value` is not in this release's format.
     #[inline]
     pub fn decode(value: &'a [u8]) -> Option<Self> {
         let (&bits, mut data) = value
@@ -76,10 +79,10 @@ impl<'a> Entry<'a> {
             .filter(|(bits, _)| *bits >> VERSION_SHIFT == FORMAT_VERSION)?;
         let has = |bit: u8| bits & bit != 0;
         let header = Header {
-            cas: u64::from_le_bytes(take(&mut data, true)??),
-            flags: take(&mut data, has(HAS_FLAGS))?.map_or(0, u32::from_le_bytes),
-            expiry_millis: take(&mut data, has(HAS_EXPIRY))?.map(u64::from_le_bytes),
-            read_millis: take(&mut data, has(HAS_READ_TIME))?.map(u64::from_le_bytes),
+            cas: u64::from_le_bytes(take_field(&mut data, true)??),
+            flags: take_field(&mut data, has(HAS_FLAGS))?.map_or(0, u32::from_le_bytes),
+            expiry_millis: take_field(&mut data, has(HAS_EXPIRY))?.map(u64::from_le_bytes),
+            read_millis: take_field(&mut data, has(HAS_READ_TIME))?.map(u64::from_le_bytes),
             is_stale: has(IS_STALE),
             is_claimed: has(IS_CLAIMED),
         };
@@ -88,7 +91,7 @@ impl<'a> Entry<'a> {
 }
 
 impl Header {
-    /// The value with this header and `parts` as its data.
+    /// Encodes this header followed by the concatenation of `parts`.
     pub fn encode(&self, parts: &[&[u8]]) -> Vec<u8> {
         let bits = [
             (HAS_FLAGS, self.flags != 0),
@@ -113,8 +116,9 @@ impl Header {
         value
     }
 
-    /// The change that stores that value, or that removes its key if it has expired already.
-    pub fn put(&self, parts: &[&[u8]]) -> Update {
+    /// The update that stores this header and `parts`, or that removes the key if the header's
+    /// expiry time has already passed.
+    pub fn store_or_remove(&self, parts: &[&[u8]]) -> Update {
         match self.expiry_millis.map(|at| at.saturating_sub(now_millis())) {
             Some(0) => Update::Remove,
             left => Update::SetWithTtl(
@@ -124,13 +128,13 @@ impl Header {
         }
     }
 
-    /// -1 if it never expires.
+    /// The remaining TTL, or -1 if the item never expires.
     pub fn seconds_left(&self) -> i64 {
         let left = |at: u64| at.saturating_sub(now_millis()).div_ceil(1000) as i64;
         self.expiry_millis.map_or(-1, left)
     }
 
-    /// The time since it was last known to be read, or else since it was written.
+    /// The time since the item's last recorded read, or since its write if no read was recorded.
     pub fn idle_seconds(&self) -> u64 {
         let written_millis = (self.cas >> CAS_SHARD_BITS) * CAS_STEP_NANOS / 1_000_000;
         now_millis().saturating_sub(self.read_millis.unwrap_or(written_millis)) / 1000

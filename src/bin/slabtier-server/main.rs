@@ -1,18 +1,20 @@
 //! A cache server that speaks memcached's text protocol. `docs/server.md` is its manual.
 //!
-//! Each connection is a task on one of the cache's cores. This thread starts the rest, and then
-//! waits for a signal or for the time of a delayed `flush_all`.
+//! Each connection is a task on one of the cache's cores. The main thread starts the other threads,
+//! and then waits for a signal or for a delayed `flush_all` to fall due.
 
 #![forbid(unsafe_code)]
 
+mod args;
 mod counters;
 mod entry;
-mod flags;
+mod key_ops;
+mod limits;
 mod metrics;
 mod net;
 mod protocol;
 mod server;
-mod store;
+mod tasks;
 
 use std::error::Error;
 use std::process::ExitCode;
@@ -25,15 +27,15 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use tracing::Level;
 
+use crate::args::Args;
 use crate::entry::now_millis;
-use crate::flags::Flags;
-use crate::server::{Order, Server};
+use crate::server::{ControlMessage, Server};
 
-type Outcome<T> = Result<T, Box<dyn Error>>;
+type AnyResult<T> = Result<T, Box<dyn Error>>;
 
 fn main() -> ExitCode {
-    let flags = Flags::parse();
-    let level = if flags.verbose {
+    let args = Args::parse();
+    let level = if args.verbose {
         Level::DEBUG
     } else {
         Level::INFO
@@ -45,7 +47,7 @@ fn main() -> ExitCode {
         .with_ansi(false)
         .log_internal_errors(false)
         .init();
-    match run(&flags) {
+    match run(&args) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             tracing::error!("{error}");
@@ -54,21 +56,23 @@ fn main() -> ExitCode {
     }
 }
 
-fn run(flags: &Flags) -> Outcome<()> {
-    let (orders, ordered) = mpsc::channel();
-    let (mut signals, stops) = (Signals::new([SIGTERM, SIGINT])?, orders.clone());
+fn run(args: &Args) -> AnyResult<()> {
+    let (control, messages) = mpsc::channel();
+    let (mut signals, on_signal) = (Signals::new([SIGTERM, SIGINT])?, control.clone());
     spawn("signals", move || {
-        signals.forever().for_each(|_| _ = stops.send(Order::Stop))
+        signals
+            .forever()
+            .for_each(|_| _ = on_signal.send(ControlMessage::Shutdown))
     })?;
 
-    // An address that is taken must not cost a restart of the cache.
-    let listeners = net::bind(&flags.addresses())?;
-    let metrics = net::bind(flags.metrics.as_slice())?;
-    net::allow_descriptors(flags.max_connections)?;
-    let cache = flags.builder()?.open()?;
-    let server = Arc::new(Server::new(cache.clone(), flags, orders)?);
+    // Bind before opening the cache, so that an address in use fails without touching saved state.
+    let listeners = net::bind(&args.addresses())?;
+    let metrics = net::bind(args.metrics.as_slice())?;
+    net::raise_descriptor_limit(args.max_connections)?;
+    let cache = args.builder()?.open()?;
+    let server = Arc::new(Server::new(cache.clone(), args, control)?);
 
-    net::start_pollers(&server);
+    tasks::start_pollers(&server);
     for listener in metrics {
         let server = server.clone();
         tracing::info!("metrics on {}", listener.local_addr()?);
@@ -82,9 +86,9 @@ fn run(flags: &Flags) -> Outcome<()> {
             );
         }
         tracing::info!("listening on {address}");
-        spawn("accept", move || net::accept(&listener, &server))?;
+        spawn("accept", move || tasks::accept(&listener, &server))?;
     }
-    follow_orders(&cache.blocking(), &ordered)
+    run_control_loop(&cache.blocking(), &messages)
 }
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
@@ -94,21 +98,24 @@ fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
         .map(drop)
 }
 
-fn follow_orders(cache: &slabtier::Blocking, orders: &mpsc::Receiver<Order>) -> Outcome<()> {
+fn run_control_loop(
+    cache: &slabtier::Blocking,
+    messages: &mpsc::Receiver<ControlMessage>,
+) -> AnyResult<()> {
     let mut flush_at_millis: Option<u64> = None;
     loop {
         let wait_millis = flush_at_millis.map_or(u64::MAX, |at| at.saturating_sub(now_millis()));
-        let order = orders.recv_timeout(Duration::from_millis(wait_millis));
-        if let Ok(Order::FlushAt(at_millis)) = order {
+        let message = messages.recv_timeout(Duration::from_millis(wait_millis));
+        if let Ok(ControlMessage::FlushAt(at_millis)) = message {
             flush_at_millis = at_millis;
             continue;
         }
-        // A warm start would not know of a flush that is still to come, so a stop brings it forward.
+        // A pending flush is not saved across a warm restart, so shutting down runs it early.
         if flush_at_millis.take().is_some() {
             cache.clear()?;
         }
-        match order {
-            Ok(Order::Fail) => {
+        match message {
+            Ok(ControlMessage::CoreFailed) => {
                 cache.close()?;
                 return Err("a core has stopped serving, so the server ends".into());
             }

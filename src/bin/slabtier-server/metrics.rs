@@ -1,4 +1,5 @@
-//! The metrics address: just enough HTTP for Prometheus, on threads that no client of the cache needs.
+//! The metrics endpoint: just enough HTTP for Prometheus. It runs on its own threads, so that a
+//! slow scraper cannot delay the cache's clients.
 
 use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -9,11 +10,11 @@ use std::time::{Duration, Instant};
 use crate::net::incoming;
 use crate::server::Server;
 
-/// Each has a thread, and any more are closed at once.
+/// Each connection gets a thread. Connections beyond this number are closed at once.
 const MAX_CONNECTIONS: usize = 128;
 const MAX_REQUEST_BYTES: usize = 8 << 10;
-/// For the whole request, and for each write of the response.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// The time allowed for reading the whole request, and for each write of the response.
+const TIMEOUT: Duration = Duration::from_secs(2);
 
 pub fn serve(listener: &TcpListener, server: &Server) {
     let open = &AtomicUsize::new(0);
@@ -21,7 +22,7 @@ pub fn serve(listener: &TcpListener, server: &Server) {
         for stream in incoming(listener).filter(|_| open.load(Relaxed) < MAX_CONNECTIONS) {
             open.fetch_add(1, Relaxed);
             let work = move || {
-                let _ = answer(stream, server);
+                let _ = respond(stream, server);
                 open.fetch_sub(1, Relaxed);
             };
             if thread::Builder::new().spawn_scoped(scope, work).is_err() {
@@ -31,17 +32,17 @@ pub fn serve(listener: &TcpListener, server: &Server) {
     });
 }
 
-fn answer(mut stream: TcpStream, server: &Server) -> io::Result<()> {
+fn respond(mut stream: TcpStream, server: &Server) -> io::Result<()> {
     let (mut request, mut len, started) = ([0; MAX_REQUEST_BYTES], 0, Instant::now());
     while !(request[..len].ends_with(b"\r\n\r\n") || request[..len].ends_with(b"\n\n")) {
-        stream.set_read_timeout(Some(PATIENCE.saturating_sub(started.elapsed())))?;
+        stream.set_read_timeout(Some(TIMEOUT.saturating_sub(started.elapsed())))?;
         match stream.read(&mut request[len..])? {
             0 => return Ok(()),
             read => len += read,
         }
     }
-    let mut words = request.split(|byte| b" ?".contains(byte));
-    let (status, body) = match (words.next(), words.next()) {
+    let mut tokens = request.split(|byte| b" ?".contains(byte));
+    let (status, body) = match (tokens.next(), tokens.next()) {
         (Some(b"GET"), Some(b"/metrics" | b"/")) => match page(server) {
             Ok(page) => ("200 OK", page),
             Err(error) => ("503 Service Unavailable", format!("{error}\n")),
@@ -53,7 +54,7 @@ fn answer(mut stream: TcpStream, server: &Server) -> io::Result<()> {
          Content-Length: {}\r\nConnection: close\r\n\r\n",
         body.len()
     );
-    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.set_write_timeout(Some(TIMEOUT))?;
     stream.write_all((head + &body).as_bytes())
 }
 

@@ -6,21 +6,22 @@ use std::time::Instant;
 
 use slabtier::{Cache, MIB};
 
+use crate::args::Args;
 use crate::counters::Counters;
-use crate::flags::Flags;
-use crate::net::Buffers;
-use crate::protocol::{MAX_GET_LINE_BYTES, MAX_KEY_BYTES, MAX_LINE_BYTES};
-use crate::{Outcome, entry};
+use crate::limits::{MAX_GET_LINE_BYTES, MAX_KEY_BYTES, MAX_LINE_BYTES};
+use crate::net::BufferBudget;
+use crate::{AnyResult, entry};
 
 const DEFAULT_MAX_VALUE_BYTES: usize = MIB as usize;
 
-/// What the main thread is told.
-pub enum Order {
-    /// The time of the next `flush_all`, in place of any earlier one.
+/// A message to the main thread.
+pub enum ControlMessage {
+    /// Schedules a `flush_all` for this Unix time in milliseconds, replacing any pending one.
+    /// `None` only cancels the pending one.
     FlushAt(Option<u64>),
-    Stop,
+    Shutdown,
     /// A core no longer serves its connections.
-    Fail,
+    CoreFailed,
 }
 
 pub struct Server {
@@ -30,48 +31,48 @@ pub struct Server {
     pub max_value_bytes: usize,
     pub max_connections: usize,
     pub connections: AtomicUsize,
-    pub buffers: Buffers,
+    pub buffers: BufferBudget,
     pub counters: Counters,
     pub started: Instant,
-    pub orders: Sender<Order>,
+    pub control: Sender<ControlMessage>,
 }
 
 impl Server {
-    pub fn new(cache: Cache, flags: &Flags, orders: Sender<Order>) -> Outcome<Self> {
-        let room_bytes = cache
+    pub fn new(cache: Cache, args: &Args, control: Sender<ControlMessage>) -> AnyResult<Self> {
+        let largest_bytes = cache
             .max_item_bytes()
             .saturating_sub(MAX_KEY_BYTES + entry::MAX_HEADER_BYTES);
-        let max_value_bytes = match flags.max_value.map(|bytes| bytes as usize) {
-            Some(bytes) if bytes > room_bytes => {
+        let max_value_bytes = match args.max_value.map(|bytes| bytes as usize) {
+            Some(bytes) if bytes > largest_bytes => {
                 return Err(format!(
-                    "-I is {bytes} bytes, and this cache takes values of {room_bytes}; lower it, or give each core more memory"
+                    "-I is {bytes} bytes, and this cache takes values of {largest_bytes}; lower it, or give each core more memory"
                 )
                 .into());
             }
             Some(bytes) => bytes,
-            None if room_bytes < DEFAULT_MAX_VALUE_BYTES => {
-                tracing::warn!("with this little memory, a value may have {room_bytes} bytes");
-                room_bytes
+            None if largest_bytes < DEFAULT_MAX_VALUE_BYTES => {
+                tracing::warn!("with this little memory, a value may have {largest_bytes} bytes");
+                largest_bytes
             }
             None => DEFAULT_MAX_VALUE_BYTES,
         };
-        let least_bytes = MAX_GET_LINE_BYTES + MAX_LINE_BYTES + max_value_bytes;
-        if flags.buffers < least_bytes as u64 {
+        let min_bytes = MAX_GET_LINE_BYTES + MAX_LINE_BYTES + max_value_bytes;
+        if args.buffers < min_bytes as u64 {
             return Err(format!(
-                "--buffers must be at least {least_bytes} bytes, for one request and its reply"
+                "--buffers must be at least {min_bytes} bytes, for one request and its reply"
             )
             .into());
         }
         Ok(Self {
-            dram_bytes: flags.dram_bytes(),
+            dram_bytes: args.dram_bytes(),
             has_flash: cache.recovery().flash.is_some(),
             max_value_bytes,
-            max_connections: flags.max_connections,
+            max_connections: args.max_connections,
             connections: AtomicUsize::new(0),
-            buffers: Buffers::new(flags.buffers as usize),
+            buffers: BufferBudget::new(args.buffers as usize),
             counters: Counters::new(cache.shard_count()),
             started: Instant::now(),
-            orders,
+            control,
             cache,
         })
     }

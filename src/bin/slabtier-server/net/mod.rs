@@ -1,11 +1,11 @@
-//! Sockets: listening, waiting on them, and their buffers. Nothing here knows the protocol.
+//! Sockets: listening, polling and buffering. Nothing here knows the protocol.
 
-mod accept;
-mod buffers;
+mod buffer_budget;
+mod connection;
+mod listener;
 mod poller;
-mod wire;
 
-pub use accept::{accept, allow_descriptors, bind, incoming};
-pub use buffers::Buffers;
-pub use poller::{Socket, start_pollers};
-pub use wire::{Input, Output, Wire};
+pub use buffer_budget::BufferBudget;
+pub use connection::{Connection, Input, Output};
+pub use listener::{bind, incoming, raise_descriptor_limit};
+pub use poller::{Socket, run_poller};

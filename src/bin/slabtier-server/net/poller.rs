@@ -1,7 +1,8 @@
-//! One epoll set for each core, and a task that watches it.
+//! Non-blocking sockets, with one epoll set for each core and a task that polls the set.
 //!
-//! glommio's own sockets cost a turn of its reactor, which is several system calls, for each wait.
-//! Here one call serves all of a core's sockets, and glommio is asked to wait only when they are quiet.
+//! Each wait on one of glommio's own sockets costs a turn of its reactor, which is several system
+//! calls. Here one call polls all of a core's sockets, and glommio is asked to wait only when they
+//! are all idle.
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
@@ -9,7 +10,6 @@ use std::io;
 use std::net::{Shutdown, TcpStream};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::rc::Rc;
-use std::sync::mpsc::Sender;
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
@@ -18,21 +18,18 @@ use rustix::buffer::spare_capacity;
 use rustix::event::Timespec;
 use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
 use slab::Slab;
-
 use slabtier::attach::glommio::io::PollableFd;
 
-use crate::server::{Order, Server};
-
 const EVENTS_PER_CALL: usize = 64;
-const SPIN_FOR: Duration = Duration::from_micros(100);
-const ENDS: EventFlags = EventFlags::RDHUP
+const SPIN_TIME: Duration = Duration::from_micros(100);
+const CLOSE_EVENTS: EventFlags = EventFlags::RDHUP
     .union(EventFlags::HUP)
     .union(EventFlags::ERR);
 
 struct Readiness {
-    /// What has been reported, and not found to be over since.
+    /// The events that epoll has reported and that no transfer has used up since.
     events: EventFlags,
-    /// What the task waits for.
+    /// The events that the socket's task is waiting for, and its waker.
     waiter: Option<(EventFlags, Waker)>,
 }
 
@@ -42,25 +39,9 @@ struct Poller {
     is_watched: Cell<bool>,
 }
 
-struct Alarm(Sender<Order>);
-
-impl Drop for Alarm {
-    fn drop(&mut self) {
-        let _ = self.0.send(Order::Fail);
-    }
-}
-
-/// Has each of the cache's cores watch its sockets, and the main thread told if one stops.
-pub fn start_pollers(server: &Server) {
-    for shard in 0..server.cache.shard_count() {
-        let alarm = Alarm(server.orders.clone());
-        server.cache.spawn_on(shard, |_| async {
-            let _alarm = alarm;
-            if let Err(error) = async { Poller::of_this_core()?.watch().await }.await {
-                tracing::error!("a core cannot watch its connections: {error}");
-            }
-        });
-    }
+/// Runs the calling core's poller. Returns only if polling fails.
+pub async fn run_poller() -> io::Result<()> {
+    Poller::of_this_core()?.watch().await
 }
 
 impl Poller {
@@ -81,7 +62,8 @@ impl Poller {
         })
     }
 
-    /// Only waits, if another task does this.
+    /// Polls the set and wakes the sockets' tasks. A core with several shards calls this once for
+    /// each, and all calls but the first just wait for ever.
     async fn watch(&self) -> io::Result<()> {
         if self.is_watched.replace(true) {
             return std::future::pending().await;
@@ -98,8 +80,8 @@ impl Poller {
                 quiet_since = None;
                 events
                     .drain(..)
-                    .for_each(|event| self.report(event.data.u64() as usize, event.flags));
-            } else if quiet_since.get_or_insert_with(Instant::now).elapsed() < SPIN_FOR {
+                    .for_each(|event| self.set_ready(event.data.u64() as usize, event.flags));
+            } else if quiet_since.get_or_insert_with(Instant::now).elapsed() < SPIN_TIME {
                 // A client on this machine may need the processor for its next request.
                 std::thread::yield_now();
             } else {
@@ -111,7 +93,7 @@ impl Poller {
         }
     }
 
-    fn report(&self, id: usize, events: EventFlags) {
+    fn set_ready(&self, id: usize, events: EventFlags) {
         if let Some(socket) = self.sockets.borrow_mut().get_mut(id) {
             socket.events |= events;
             let waiter = socket
@@ -150,37 +132,39 @@ impl Socket {
         Ok(socket)
     }
 
-    /// Zero at the end of the stream.
+    /// Returns the number of bytes read, which is zero at the end of the stream.
     pub async fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
         let len = buffer.len();
-        self.transfer(EventFlags::IN, ENDS, len, |mut stream| {
+        self.transfer(EventFlags::IN, CLOSE_EVENTS, len, |mut stream| {
             io::Read::read(&mut stream, buffer)
         })
         .await
     }
 
     pub async fn write(&self, bytes: &[u8]) -> io::Result<usize> {
-        // A client that has only stopped sending may be slow to read for a long time yet.
-        let ends = ENDS - EventFlags::RDHUP;
-        self.transfer(EventFlags::OUT, ends, bytes.len(), |mut stream| {
+        // A client that has shut down only its sending side may go on reading, however slowly.
+        let close_events = CLOSE_EVENTS - EventFlags::RDHUP;
+        self.transfer(EventFlags::OUT, close_events, bytes.len(), |mut stream| {
             io::Write::write(&mut stream, bytes)
         })
         .await
     }
 
-    /// Makes `call`, which moves up to `len` bytes, when the socket is `ready` or at one of its `ends`.
+    /// Runs `call`, which moves up to `len` bytes, once the socket has the `ready` event or one of
+    /// `close_events`.
     async fn transfer(
         &self,
         ready: EventFlags,
-        ends: EventFlags,
+        close_events: EventFlags,
         len: usize,
         mut call: impl FnMut(&TcpStream) -> io::Result<usize>,
     ) -> io::Result<usize> {
         poll_fn(|cx| {
             let state = &mut self.poller.sockets.borrow_mut()[self.id];
-            if state.events.intersects(ready | ends) {
+            if state.events.intersects(ready | close_events) {
                 let moved = call(&self.stream);
-                // A short transfer says as much as a further call that fails would.
+                // A short transfer shows that the next call would block, which saves making that
+                // call.
                 state
                     .events
                     .set(ready, moved.as_ref().is_ok_and(|&moved| moved == len));
@@ -191,13 +175,13 @@ impl Socket {
                     return Poll::Ready(moved);
                 }
             }
-            state.waiter = Some((ready | ends, cx.waker().clone()));
+            state.waiter = Some((ready | close_events, cx.waker().clone()));
             Poll::Pending
         })
         .await
     }
 
-    pub fn stop_writing(&self) -> io::Result<()> {
+    pub fn shutdown_write(&self) -> io::Result<()> {
         self.stream.shutdown(Shutdown::Write)
     }
 }

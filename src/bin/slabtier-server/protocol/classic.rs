@@ -1,93 +1,110 @@
-//! The classic commands that change one key.
+//! The classic commands that change one key: the storage commands, `incr`, `decr`, `touch` and
+//! `delete`.
 
-use super::words::{self, BAD_EXPIRY, Words};
-use super::{BAD_FORMAT, Done, Request, Session, Stop};
-use crate::store::{Mode, Step, Unmet, Verdict, Write};
+use super::error::{BAD_EXPIRY, BAD_FORMAT, CommandError, CommandResult, NOT_A_NUMBER};
+use super::session::Session;
+use super::tokens::{self, Request, Tokens};
+use crate::key_ops::{Arithmetic, OpResult, Rejection, Write, WriteMode};
 
-pub const NOT_A_NUMBER: Stop = Stop::Client("cannot increment or decrement non-numeric value");
-
-impl Session<'_, '_> {
-    fn conclude(&mut self, request: &Request<'_>, verdict: Verdict<impl AsRef<[u8]>>) -> Done {
-        match verdict {
-            Ok(line) => self.say(request, line),
-            Err(Unmet::NotStored) => self.say(request, "NOT_STORED"),
-            Err(Unmet::Exists) => self.say(request, "EXISTS"),
-            Err(Unmet::NotFound) => self.say(request, "NOT_FOUND"),
-            Err(Unmet::NotANumber) => Err(NOT_A_NUMBER),
-        }
+fn reply_classic(
+    session: &mut Session<'_, '_>,
+    request: &Request<'_>,
+    result: OpResult<impl AsRef<[u8]>>,
+) -> CommandResult {
+    match result {
+        Ok(line) => session.reply(request, line),
+        Err(Rejection::NotStored) => session.reply(request, "NOT_STORED"),
+        Err(Rejection::Exists) => session.reply(request, "EXISTS"),
+        Err(Rejection::NotFound) => session.reply(request, "NOT_FOUND"),
+        Err(Rejection::NotANumber) => Err(NOT_A_NUMBER),
     }
+}
 
-    pub(super) async fn set(
-        &mut self,
-        mode: Mode,
-        has_cas: bool,
-        mut words: Words<'_>,
-        request: &mut Request<'_>,
-    ) -> Done {
-        let [key, flags, expiry, len] = words.expect(1 + usize::from(has_cas), request)?;
-        let cas = has_cas
-            .then(|| words.next().ok_or(Stop::Unknown))
-            .transpose()?;
-        let key = words::key(key)?;
-        let replaces = (mode == Mode::Set && !has_cas).then_some(key);
-        let write = Write {
-            mode,
-            flags: words::number(flags).ok_or(BAD_FORMAT)?,
-            expiry_millis: words::expiry_millis(expiry).ok_or(BAD_FORMAT)?,
-            cas: cas
-                .map(|cas| words::number(cas).ok_or(BAD_FORMAT))
-                .transpose()?,
-            accepts_older: false,
-            data: self.data(request, words::length(len)?, replaces).await?,
-        };
-        let verdict = self.store.write(key, write).await?;
-        self.conclude(request, verdict.map(|_| "STORED"))
-    }
+pub async fn set(
+    session: &mut Session<'_, '_>,
+    mode: WriteMode,
+    has_cas: bool,
+    mut tokens: Tokens<'_>,
+    request: &mut Request<'_>,
+) -> CommandResult {
+    let [key, flags, expiry, len] = tokens.expect(1 + usize::from(has_cas), request)?;
+    let cas = has_cas
+        .then(|| tokens.next().ok_or(CommandError::UnknownCommand))
+        .transpose()?;
+    let key = tokens::key(key)?;
+    let replaces = (mode == WriteMode::Set && !has_cas).then_some(key);
+    let write = Write {
+        mode,
+        flags: tokens::number(flags).ok_or(BAD_FORMAT)?,
+        expiry_millis: tokens::expiry_millis(expiry).ok_or(BAD_FORMAT)?,
+        cas: cas
+            .map(|cas| tokens::number(cas).ok_or(BAD_FORMAT))
+            .transpose()?,
+        accepts_older_cas: false,
+        data: session
+            .data_block(request, tokens::length(len)?, replaces)
+            .await?,
+    };
+    let result = session.ops.write(key, write).await?;
+    reply_classic(session, request, result.map(|_| "STORED"))
+}
 
-    pub(super) async fn count(
-        &mut self,
-        is_increment: bool,
-        mut words: Words<'_>,
-        request: &mut Request<'_>,
-    ) -> Done {
-        let [key, delta] = words.expect(1, request)?;
-        let key = words::key(key)?;
-        let step = Step {
-            is_increment,
-            delta: words::number(delta).ok_or(Stop::Client("invalid numeric delta argument"))?,
-            cas: None,
-            expiry_millis: None,
-            initial: None,
-        };
-        let verdict = self.store.count(key, step).await?;
-        self.conclude(request, verdict.map(|(number, _)| number.to_string()))
-    }
+pub async fn arithmetic(
+    session: &mut Session<'_, '_>,
+    is_increment: bool,
+    mut tokens: Tokens<'_>,
+    request: &mut Request<'_>,
+) -> CommandResult {
+    let [key, delta] = tokens.expect(1, request)?;
+    let key = tokens::key(key)?;
+    let arithmetic = Arithmetic {
+        is_increment,
+        delta: tokens::number(delta)
+            .ok_or(CommandError::Client("invalid numeric delta argument"))?,
+        cas: None,
+        expiry_millis: None,
+        initial: None,
+    };
+    let result = session.ops.arithmetic(key, arithmetic).await?;
+    reply_classic(
+        session,
+        request,
+        result.map(|(number, _)| number.to_string()),
+    )
+}
 
-    pub(super) async fn touch(&mut self, mut words: Words<'_>, request: &mut Request<'_>) -> Done {
-        let [key, expiry] = words.expect(1, request)?;
-        let (key, expiry_millis) = (
-            words::key(key)?,
-            words::expiry_millis(expiry).ok_or(BAD_EXPIRY)?,
-        );
-        let found = self
-            .store
-            .touch(key, expiry_millis, |_| Ok("TOUCHED"))
-            .await?;
-        self.conclude(request, found.unwrap_or(Err(Unmet::NotFound)))
-    }
+pub async fn touch(
+    session: &mut Session<'_, '_>,
+    mut tokens: Tokens<'_>,
+    request: &mut Request<'_>,
+) -> CommandResult {
+    let [key, expiry] = tokens.expect(1, request)?;
+    let (key, expiry_millis) = (
+        tokens::key(key)?,
+        tokens::expiry_millis(expiry).ok_or(BAD_EXPIRY)?,
+    );
+    let found = session
+        .ops
+        .touch(key, expiry_millis, |_| Ok("TOUCHED"))
+        .await?;
+    reply_classic(session, request, found.unwrap_or(Err(Rejection::NotFound)))
+}
 
-    pub(super) async fn delete(&mut self, mut words: Words<'_>, request: &mut Request<'_>) -> Done {
-        let [key] = words.expect(2, request)?;
-        // Old clients send a delay, which must be zero.
-        if !matches!(
-            (words.next(), words.next()),
-            (None | Some(b"0" | b"noreply"), None) | (Some(b"0"), Some(b"noreply"))
-        ) {
-            return Err(Stop::Client(
-                "bad command line format.  Usage: delete <key> [noreply]",
-            ));
-        }
-        let verdict = self.store.delete(words::key(key)?, None, None).await?;
-        self.conclude(request, verdict.map(|()| "DELETED"))
+pub async fn delete(
+    session: &mut Session<'_, '_>,
+    mut tokens: Tokens<'_>,
+    request: &mut Request<'_>,
+) -> CommandResult {
+    let [key] = tokens.expect(2, request)?;
+    // Old clients send a delay, which must be zero.
+    if !matches!(
+        (tokens.next(), tokens.next()),
+        (None | Some(b"0" | b"noreply"), None) | (Some(b"0"), Some(b"noreply"))
+    ) {
+        return Err(CommandError::Client(
+            "bad command line format.  Usage: delete <key> [noreply]",
+        ));
     }
+    let result = session.ops.delete(tokens::key(key)?, None, None).await?;
+    reply_classic(session, request, result.map(|()| "DELETED"))
 }

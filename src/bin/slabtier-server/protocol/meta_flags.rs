@@ -5,45 +5,45 @@ use std::borrow::Cow;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
-use super::words::{self, Words};
-use super::{BAD_FORMAT, Stop};
+use super::error::{BAD_FORMAT, CommandError};
+use super::tokens::{self, Tokens};
 use crate::entry::Header;
 use crate::net::Output;
 
-const KNOWN: &[u8] = b"bcfhklqstuvCDFIJLMNOPRT";
+const KNOWN_LETTERS: &[u8] = b"bcfhklqstuvCDFIJLMNOPRT";
 const MAX_OPAQUE_BYTES: usize = 32;
-const BAD_TOKEN: Stop = Stop::Client("bad token in command line format");
+const BAD_TOKEN: CommandError = CommandError::Client("bad token in command line format");
 
-pub struct Flags<'a> {
+pub struct MetaFlags<'a> {
     pub key: Cow<'a, [u8]>,
     given_key: &'a [u8],
-    words: Words<'a>,
-    /// A bit for each letter that is there.
+    tokens: Tokens<'a>,
+    /// A bit for each flag that was given, indexed by its ASCII code.
     letters: u128,
-    /// `T`
+    /// `T`: the item's new expiry time.
     pub expiry_millis: Option<Option<u64>>,
-    /// `N`: the expiry of an item that is made on a miss.
+    /// `N`: the expiry time of the item to create on a miss.
     pub new_expiry_millis: Option<Option<u64>>,
-    /// `R`: an item that expires before this is to be loaded again.
+    /// `R`: the client is told to reload an item that expires before this time.
     pub reload_before_millis: Option<u64>,
-    /// `C`
+    /// `C`: the CAS value that the item must have.
     pub cas: Option<u64>,
-    /// `F`
+    /// `F`: the opaque flags to store with the item.
     pub client_flags: u32,
-    /// `M`
+    /// `M`: the mode of `ms` or `ma`.
     pub mode: Option<u8>,
-    /// `D`
+    /// `D`: the amount by which `ma` changes the number.
     pub delta: u64,
-    /// `J`
+    /// `J`: the value of the item that `ma` creates on a miss.
     pub initial: u64,
 }
 
-impl<'a> Flags<'a> {
-    pub(super) fn parse(key: &'a [u8], words: Words<'a>) -> Result<Self, Stop> {
+impl<'a> MetaFlags<'a> {
+    pub fn parse(key: &'a [u8], tokens: Tokens<'a>) -> Result<Self, CommandError> {
         let mut flags = Self {
             key: key.into(),
             given_key: key,
-            words: words.clone(),
+            tokens: tokens.clone(),
             letters: 0,
             expiry_millis: None,
             new_expiry_millis: None,
@@ -54,38 +54,42 @@ impl<'a> Flags<'a> {
             delta: 1,
             initial: 0,
         };
-        for (&letter, token) in words.filter_map(<[u8]>::split_first) {
-            if !KNOWN.contains(&letter) {
-                return Err(Stop::Client("invalid flag"));
+        for (&letter, token) in tokens.filter_map(<[u8]>::split_first) {
+            if !KNOWN_LETTERS.contains(&letter) {
+                return Err(CommandError::Client("invalid flag"));
             }
             if flags.has(letter) {
-                return Err(Stop::Client("duplicate flag"));
+                return Err(CommandError::Client("duplicate flag"));
             }
             flags.letters |= 1 << letter;
-            flags.take(letter, token)?;
+            flags.parse_flag(letter, token)?;
         }
         Ok(flags)
     }
 
-    fn take(&mut self, letter: u8, token: &[u8]) -> Result<(), Stop> {
-        let expiry = || words::expiry_millis(token).ok_or(BAD_TOKEN);
-        let number = |problem: Stop| words::number::<u64>(token).ok_or(problem);
+    fn parse_flag(&mut self, letter: u8, token: &[u8]) -> Result<(), CommandError> {
+        let expiry = || tokens::expiry_millis(token).ok_or(BAD_TOKEN);
+        let number = |problem: CommandError| tokens::number::<u64>(token).ok_or(problem);
         match (letter, token) {
             (b'b', _) => {
                 let key = STANDARD.decode(self.given_key);
-                self.key = key.map_err(|_| Stop::Client("error decoding key"))?.into();
+                self.key = key
+                    .map_err(|_| CommandError::Client("error decoding key"))?
+                    .into();
             }
             (b'T', _) => self.expiry_millis = Some(expiry()?),
             (b'N', _) => self.new_expiry_millis = Some(expiry()?),
             (b'R', _) => self.reload_before_millis = expiry()?,
             (b'C', _) => self.cas = Some(number(BAD_TOKEN)?),
-            (b'F', _) => self.client_flags = words::number(token).ok_or(BAD_FORMAT)?,
-            (b'D', _) => self.delta = number(Stop::Client("invalid numeric delta value"))?,
-            (b'J', _) => self.initial = number(Stop::Client("invalid numeric initial value"))?,
+            (b'F', _) => self.client_flags = tokens::number(token).ok_or(BAD_FORMAT)?,
+            (b'D', _) => self.delta = number(CommandError::Client("invalid numeric delta value"))?,
+            (b'J', _) => {
+                self.initial = number(CommandError::Client("invalid numeric initial value"))?
+            }
             (b'M', &[mode]) => self.mode = Some(mode),
-            (b'M', _) => return Err(Stop::Client("incorrect length for M token")),
+            (b'M', _) => return Err(CommandError::Client("incorrect length for M token")),
             (b'O', _) if token.len() > MAX_OPAQUE_BYTES => {
-                return Err(Stop::Client("opaque token too long"));
+                return Err(CommandError::Client("opaque token too long"));
             }
             _ => {}
         }
@@ -96,12 +100,13 @@ impl<'a> Flags<'a> {
         self.letters & 1 << letter != 0
     }
 
-    /// Adds what was asked for, in that order: the key, the opaque token, and those of `letters` that
-    /// describe an item with `header` and `len` bytes.
+    /// Writes the reply's flags in the order in which they were asked for. These are the key, the
+    /// opaque token, and those of `letters` that describe the item, which has `header` and `len`
+    /// bytes of data.
     pub fn reply(&self, output: &mut Output<'_, '_>, letters: &[u8], header: &Header, len: usize) {
-        for word in self.words.clone() {
-            match word[0] {
-                b'O' => output.bytes(" ").bytes(word),
+        for token in self.tokens.clone() {
+            match token[0] {
+                b'O' => output.bytes(" ").bytes(token),
                 b'k' if self.has(b'b') => output.bytes(" k").bytes(self.given_key).bytes(" b"),
                 b'k' => output.bytes(" k").bytes(self.given_key),
                 letter if !letters.contains(&letter) => continue,

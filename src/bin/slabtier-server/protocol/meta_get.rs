@@ -1,25 +1,27 @@
-//! mg. Those that a client has sent together, and that only read, are looked up together.
+//! The `mg` command. Pipelined meta gets that only read are looked up in one batch.
 
 use slabtier::Update;
 
-use super::meta_flags::Flags;
-
-use super::words::{self, Words, first_line};
-use super::{Done, MAX_LINE_BYTES, Request, Session, Stop};
-use crate::counters::Count;
+use super::error::{CommandError, CommandResult};
+use super::meta;
+use super::meta_flags::MetaFlags;
+use super::session::Session;
+use super::tokens::{self, Request, Tokens, first_line};
+use crate::counters::Counter;
 use crate::entry::{Entry, Header, now_millis};
-use crate::store::{Unmet, Verdict};
+use crate::key_ops::{OpResult, Rejection};
+use crate::limits::MAX_LINE_BYTES;
 
-/// What a meta get says of an item.
-struct Seen {
+/// What a meta get reports about an item.
+struct ItemInfo {
     header: Header,
     len: usize,
-    /// This client is the one to load the value again.
+    /// This client gets the win token (`W`), and should reload the value.
     has_won: bool,
 }
 
-/// What a meta get makes of `old`: the header to store, and what to say.
-fn look_at(old: &Entry<'_>, flags: &Flags<'_>) -> (Header, Seen) {
+/// Returns the header that the item should have after this meta get, and what to report.
+fn apply_get_flags(old: &Entry<'_>, flags: &MetaFlags<'_>) -> (Header, ItemInfo) {
     let is_due = old
         .header
         .expiry_millis
@@ -31,15 +33,15 @@ fn look_at(old: &Entry<'_>, flags: &Flags<'_>) -> (Header, Seen) {
         expiry_millis,
         ..old.header
     };
-    let notes_use = (flags.has(b'h') || flags.has(b'l')) && !flags.has(b'u');
+    let records_read = (flags.has(b'h') || flags.has(b'l')) && !flags.has(b'u');
     let stored = Header {
         is_claimed: header.is_claimed || has_won,
-        read_millis: notes_use.then(now_millis).or(header.read_millis),
+        read_millis: records_read.then(now_millis).or(header.read_millis),
         ..header
     };
     (
         stored,
-        Seen {
+        ItemInfo {
             header,
             len: old.data.len(),
             has_won,
@@ -47,167 +49,185 @@ fn look_at(old: &Entry<'_>, flags: &Flags<'_>) -> (Header, Seen) {
     )
 }
 
-/// That with the data, or the size of data that there is no room for yet.
-type Copied = Result<(Seen, Vec<u8>), usize>;
+/// An item's details with a copy of its data, or the data's size if the output has no room for it.
+type CopiedItem = Result<(ItemInfo, Vec<u8>), usize>;
 
-/// What a meta get needs that a look at its key cannot give.
-enum Need {
-    Change,
-    Room(usize),
+/// Why a plain lookup could not answer a meta get.
+enum Retry {
+    /// The get must change or create the item.
+    WithUpdate,
+    /// The output must first make room for this many bytes.
+    WithRoom(usize),
 }
 
-/// The mg at the start of `bytes` and its length, if it is whole, sound, and asks for a plain read.
-fn plain_get(bytes: &[u8]) -> Option<(Flags<'_>, usize)> {
+/// Parses the `mg` at the start of `bytes`, and returns its flags and length. Returns `None` unless
+/// the command is complete, valid and a plain read.
+fn parse_read_only_get(bytes: &[u8]) -> Option<(MetaFlags<'_>, usize)> {
     let (line, len) = first_line(&bytes[..bytes.len().min(MAX_LINE_BYTES)])?;
-    let mut words = Words::of(line.strip_prefix(b"mg ")?);
-    let flags = Flags::parse(words::key(words.next()?).ok()?, words).ok()?;
+    let mut tokens = Tokens::of(line.strip_prefix(b"mg ")?);
+    let flags = MetaFlags::parse(tokens::key(tokens.next()?).ok()?, tokens).ok()?;
     (!b"hluNT".iter().any(|&letter| flags.has(letter))).then_some((flags, len))
 }
 
-impl Session<'_, '_> {
-    /// Serves `request`, and may take into it some of the meta gets that follow it.
-    pub(super) async fn meta_get(
-        &mut self,
-        mut words: Words<'_>,
-        request: &mut Request<'_>,
-    ) -> Done {
-        if request.bytes[request.len..].starts_with(b"mg ")
-            && Box::pin(self.get_together(request)).await?
-        {
-            return Ok(());
-        }
-        let flags = Flags::parse(self.key_of(&mut words)?, words)?;
-        loop {
-            let item = match flags.has(b'u') {
-                true => Box::pin(self.store.cache.peek(&flags.key)).await?,
-                false => self.store.cache.get(&flags.key).await?,
-            };
-            let answered = self.answer(&flags, item.as_deref());
-            drop(item);
-            match answered {
-                Ok(()) => return Ok(()),
-                Err(Need::Room(bytes)) => self.make_room(bytes).await?,
-                Err(Need::Change) => return Box::pin(self.get_and_change(&flags)).await,
-            }
-        }
+/// Serves `request`, and may extend it over meta gets that are pipelined after it.
+pub async fn meta_get(
+    session: &mut Session<'_, '_>,
+    mut tokens: Tokens<'_>,
+    request: &mut Request<'_>,
+) -> CommandResult {
+    if request.bytes[request.len..].starts_with(b"mg ")
+        && Box::pin(meta_get_batch(session, request)).await?
+    {
+        return Ok(());
     }
-
-    /// Answers plain gets from the start of `request`, up to one that needs more. False if it has
-    /// answered none.
-    async fn get_together(&mut self, request: &mut Request<'_>) -> Result<bool, Stop> {
-        let (mut gets, mut end, turn) = (Vec::new(), 0, self.take_turn(usize::MAX));
-        while gets.len() < turn.keys
-            && let Some((flags, len)) = plain_get(&request.bytes[end..])
-        {
-            end += len;
-            gets.push((flags, end));
-        }
-        let items = self
-            .store
-            .cache
-            .get_many(gets.iter().map(|(flags, _)| &flags.key))
-            .await?;
-        let mut answered = 0;
-        for ((flags, end), item) in gets.iter().zip(&items) {
-            if self.answer(flags, item.as_deref()).is_err() {
-                break;
-            }
-            (answered, request.len) = (answered + 1, *end);
-        }
-        self.store.counters.add(Count::Metas, answered);
-        self.note_answered(answered, gets.len());
-        Ok(answered > 0)
-    }
-
-    /// Replies, given the key's `value`.
-    fn answer(&mut self, flags: &Flags<'_>, value: Option<&[u8]>) -> Result<(), Need> {
-        match value
-            .and_then(Entry::decode)
-            .map(|entry| (entry, look_at(&entry, flags)))
-        {
-            None if flags.new_expiry_millis.is_some() => return Err(Need::Change),
-            None => self.miss(flags),
-            Some((entry, (stored, _))) if stored != entry.header => return Err(Need::Change),
-            Some((_, (_, seen))) if flags.has(b'v') && !self.output.has_room(seen.len) => {
-                return Err(Need::Room(seen.len));
-            }
-            Some((entry, (_, seen))) => self.describe(flags, &seen, entry.data),
-        }
-        Ok(())
-    }
-
-    fn miss(&mut self, flags: &Flags<'_>) {
-        self.store.counters.gets(1, 0);
-        if !flags.has(b'q') {
-            flags.reply(self.output.bytes("EN"), b"", &Header::default(), 0);
-            self.output.line("");
-        }
-    }
-
-    async fn get_and_change(&mut self, flags: &Flags<'_>) -> Done {
-        loop {
-            match self
-                .store
-                .change(&flags.key, |old| self.decide(flags, old))
-                .await?
-            {
-                Ok(Ok((seen, data))) => self.describe(flags, &seen, &data),
-                Ok(Err(needed_bytes)) => {
-                    self.make_room(needed_bytes).await?;
-                    continue;
-                }
-                Err(_) => self.miss(flags),
-            }
-            return Ok(());
-        }
-    }
-
-    fn decide(&self, flags: &Flags<'_>, old: Option<Entry<'_>>) -> Verdict<(Update, Copied)> {
-        let Some(old) = old else {
-            let expiry_millis = flags.new_expiry_millis.ok_or(Unmet::NotFound)?;
-            let header = self.store.new_header(0, expiry_millis);
-            let (stored, seen) = look_at(&Entry { header, data: b"" }, flags);
-            let stored = Header {
-                is_claimed: true,
-                ..stored
-            };
-            return Ok((
-                stored.put(&[]),
-                Ok((
-                    Seen {
-                        has_won: true,
-                        ..seen
-                    },
-                    Vec::new(),
-                )),
-            ));
+    let flags = MetaFlags::parse(meta::meta_key(session, &mut tokens)?, tokens)?;
+    loop {
+        let item = match flags.has(b'u') {
+            true => Box::pin(session.ops.cache.peek(&flags.key)).await?,
+            false => session.ops.cache.get(&flags.key).await?,
         };
-        let (stored, seen) = look_at(&old, flags);
-        Ok(
-            match self.copy_if_room(if flags.has(b'v') { old.data } else { b"" }) {
-                Ok(data) => (stored.put(&[old.data]), Ok((seen, data))),
-                Err(needed_bytes) => (Update::Keep, Err(needed_bytes)),
-            },
-        )
+        let answered = try_reply(session, &flags, item.as_deref());
+        drop(item);
+        match answered {
+            Ok(()) => return Ok(()),
+            Err(Retry::WithRoom(bytes)) => session.make_room(bytes).await?,
+            Err(Retry::WithUpdate) => return Box::pin(get_and_update(session, &flags)).await,
+        }
     }
+}
 
-    fn describe(&mut self, flags: &Flags<'_>, seen: &Seen, data: &[u8]) {
-        self.store.counters.gets(1, 1);
-        let output = match flags.has(b'v') {
-            true => self.output.bytes("VA ").number(seen.len),
-            false => self.output.bytes("HD"),
+/// Answers the run of read-only meta gets at the start of `request`, stopping at the first that
+/// needs a retry. Returns false if it answered none.
+async fn meta_get_batch(
+    session: &mut Session<'_, '_>,
+    request: &mut Request<'_>,
+) -> Result<bool, CommandError> {
+    let (mut gets, mut end, permit) = (
+        Vec::new(),
+        0,
+        session
+            .batch_limit
+            .permit(usize::MAX, session.server.has_flash),
+    );
+    while gets.len() < permit.keys
+        && let Some((flags, len)) = parse_read_only_get(&request.bytes[end..])
+    {
+        end += len;
+        gets.push((flags, end));
+    }
+    let items = session
+        .ops
+        .cache
+        .get_many(gets.iter().map(|(flags, _)| &flags.key))
+        .await?;
+    let mut answered = 0;
+    for ((flags, end), item) in gets.iter().zip(&items) {
+        if try_reply(session, flags, item.as_deref()).is_err() {
+            break;
+        }
+        (answered, request.len) = (answered + 1, *end);
+    }
+    session.ops.counters.add(Counter::Metas, answered);
+    session.batch_limit.adapt(answered, gets.len());
+    Ok(answered > 0)
+}
+
+/// Writes the reply for the key's stored `value`, unless the get needs a retry.
+fn try_reply(
+    session: &mut Session<'_, '_>,
+    flags: &MetaFlags<'_>,
+    value: Option<&[u8]>,
+) -> Result<(), Retry> {
+    match value
+        .and_then(Entry::decode)
+        .map(|entry| (entry, apply_get_flags(&entry, flags)))
+    {
+        None if flags.new_expiry_millis.is_some() => return Err(Retry::WithUpdate),
+        None => reply_miss(session, flags),
+        Some((entry, (stored, _))) if stored != entry.header => return Err(Retry::WithUpdate),
+        Some((_, (_, info))) if flags.has(b'v') && !session.output.has_room(info.len) => {
+            return Err(Retry::WithRoom(info.len));
+        }
+        Some((entry, (_, info))) => reply_hit(session, flags, &info, entry.data),
+    }
+    Ok(())
+}
+
+fn reply_miss(session: &mut Session<'_, '_>, flags: &MetaFlags<'_>) {
+    session.ops.counters.record_gets(1, 0);
+    if !flags.has(b'q') {
+        flags.reply(session.output.bytes("EN"), b"", &Header::default(), 0);
+        session.output.line("");
+    }
+}
+
+async fn get_and_update(session: &mut Session<'_, '_>, flags: &MetaFlags<'_>) -> CommandResult {
+    loop {
+        match session
+            .ops
+            .update(&flags.key, |old| decide_get(session, flags, old))
+            .await?
+        {
+            Ok(Ok((info, data))) => reply_hit(session, flags, &info, &data),
+            Ok(Err(needed_bytes)) => {
+                session.make_room(needed_bytes).await?;
+                continue;
+            }
+            Err(_) => reply_miss(session, flags),
+        }
+        return Ok(());
+    }
+}
+
+fn decide_get(
+    session: &Session<'_, '_>,
+    flags: &MetaFlags<'_>,
+    old: Option<Entry<'_>>,
+) -> OpResult<(Update, CopiedItem)> {
+    let Some(old) = old else {
+        let expiry_millis = flags.new_expiry_millis.ok_or(Rejection::NotFound)?;
+        let header = session.ops.new_header(0, expiry_millis);
+        let (stored, info) = apply_get_flags(&Entry { header, data: b"" }, flags);
+        let stored = Header {
+            is_claimed: true,
+            ..stored
         };
-        flags.reply(output, b"cfhlst", &seen.header, seen.len);
-        for (mark, is_so) in [
-            (" Z", seen.header.is_claimed),
-            (" X", seen.header.is_stale),
-            (" W", seen.has_won),
-        ] {
-            output.bytes(if is_so { mark } else { "" });
-        }
-        output.line("");
-        if flags.has(b'v') {
-            output.line(data);
-        }
+        return Ok((
+            stored.store_or_remove(&[]),
+            Ok((
+                ItemInfo {
+                    has_won: true,
+                    ..info
+                },
+                Vec::new(),
+            )),
+        ));
+    };
+    let (stored, info) = apply_get_flags(&old, flags);
+    Ok(
+        match session.copy_if_room(if flags.has(b'v') { old.data } else { b"" }) {
+            Ok(data) => (stored.store_or_remove(&[old.data]), Ok((info, data))),
+            Err(needed_bytes) => (Update::Keep, Err(needed_bytes)),
+        },
+    )
+}
+
+fn reply_hit(session: &mut Session<'_, '_>, flags: &MetaFlags<'_>, info: &ItemInfo, data: &[u8]) {
+    session.ops.counters.record_gets(1, 1);
+    let output = match flags.has(b'v') {
+        true => session.output.bytes("VA ").number(info.len),
+        false => session.output.bytes("HD"),
+    };
+    flags.reply(output, b"cfhlst", &info.header, info.len);
+    for (mark, is_set) in [
+        (" Z", info.header.is_claimed),
+        (" X", info.header.is_stale),
+        (" W", info.has_won),
+    ] {
+        output.bytes(if is_set { mark } else { "" });
+    }
+    output.line("");
+    if flags.has(b'v') {
+        output.line(data);
     }
 }

@@ -1,4 +1,4 @@
-//! The command line, with memcached's short flags beside ours.
+//! The command line, which has memcached's short flags as well as slabtier's long ones.
 
 use std::net::Ipv6Addr;
 use std::path::PathBuf;
@@ -9,12 +9,12 @@ use rustix::thread::{CpuSet, sched_getaffinity};
 use slabtier::{Builder, Cache, Flash, MIB};
 use slabtier_io::size;
 
-use crate::Outcome;
+use crate::AnyResult;
 
 /// A DRAM + SSD cache that speaks memcached's text protocol, which has no authentication
 #[derive(Parser)]
 #[command(name = "slabtier-server", version)]
-pub struct Flags {
+pub struct Args {
     /// Addresses to listen on, each with a port or without
     #[arg(
         short,
@@ -82,13 +82,13 @@ fn at_least_one() -> RangedU64ValueParser<usize> {
     RangedU64ValueParser::new().range(1..1 << 24)
 }
 
-impl Flags {
+impl Args {
     pub fn dram_bytes(&self) -> u64 {
         self.megabytes
             .map_or(self.dram, |count| u64::from(count) * MIB)
     }
 
-    /// Each with a port.
+    /// The addresses to listen on, with `--port` added to those that have no port.
     pub fn addresses(&self) -> Vec<String> {
         let with_port = |address: &String| {
             let bare = address.trim_start_matches('[').trim_end_matches(']');
@@ -101,14 +101,14 @@ impl Flags {
         self.listen.iter().map(with_port).collect()
     }
 
-    pub fn builder(&self) -> Outcome<Builder> {
+    pub fn builder(&self) -> AnyResult<Builder> {
         let builder = Cache::builder().dram(self.dram_bytes());
         let builder = self.flash()?.into_iter().fold(builder, Builder::flash);
         let builder = self.cores()?.into_iter().fold(builder, Builder::cores);
         Ok(self.state_dir.iter().fold(builder, Builder::state_dir))
     }
 
-    fn flash(&self) -> Outcome<Option<Flash>> {
+    fn flash(&self) -> AnyResult<Option<Flash>> {
         use std::os::unix::fs::FileTypeExt;
         let Some(path) = &self.flash_path else {
             return Ok(None);
@@ -129,7 +129,7 @@ impl Flags {
         }))
     }
 
-    fn cores(&self) -> Outcome<Option<Vec<usize>>> {
+    fn cores(&self) -> AnyResult<Option<Vec<usize>>> {
         let Some(threads) = self.threads else {
             return Ok(self.cores.clone());
         };
