@@ -8,7 +8,7 @@ API := .ci/api "$${CARGO_TARGET_DIR:-target}/doc/slabtier"
 
 .PHONY: run server cluster test check api simulate soak bench ir
 
-# The built-in workload, or with TRACE=file a replay. FORMAT names its format, and ARGS adds flags.
+# Runs the built-in workload, or replays TRACE=file. FORMAT names the trace's format, and ARGS adds flags.
 run:
 ifdef TRACE
 	$(BENCH) --no-default-features -- replay "$(TRACE)" $(if $(FORMAT),--format "$(FORMAT)") $(ARGS)
@@ -39,7 +39,8 @@ api:
 	$(DOC)
 	$(API) > api.txt
 
-# New seeds for DURATION seconds (60), or SEEDS of them from FIRST. SEED=n replays one.
+# Runs the simulator on new seeds for DURATION seconds (60), or on SEEDS seeds starting at FIRST.
+# SEED=n replays one seed.
 simulate:
 	$(SIMULATOR) $(if $(SEED),replay,soak) --exact --ignored --nocapture
 

@@ -17,7 +17,7 @@ use rustix::event::Timespec;
 use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
-type Outcome<T> = Result<T, Box<dyn Error + Send + Sync>>;
+type AnyResult<T> = Result<T, Box<dyn Error + Send + Sync>>;
 
 const ITEMS: usize = 1_000_000;
 const VALUE_BYTES: usize = 100;
@@ -25,17 +25,17 @@ const MEMORY_MIB: &str = "512";
 const ROUNDS: usize = 7;
 const ROUND: Duration = Duration::from_millis(700);
 const LOADS: [Load; 5] = [
-    Load::new(1, 1, Form::Gets),
-    Load::new(32, 1, Form::Gets),
-    Load::new(8, 32, Form::Gets),
-    Load::new(8, 32, Form::MetaGets),
-    Load::new(8, 32, Form::OneGet),
+    Load::new(1, 1, GetStyle::Gets),
+    Load::new(32, 1, GetStyle::Gets),
+    Load::new(8, 32, GetStyle::Gets),
+    Load::new(8, 32, GetStyle::MetaGets),
+    Load::new(8, 32, GetStyle::OneGet),
 ];
 
-/// How several keys are asked for. memcached sends the reply to each `get` by itself, so the other
-/// two are its best cases.
+/// How a client asks for several keys. memcached sends the reply to each `get` separately, so
+/// `MetaGets` and `OneGet` are its best cases.
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Form {
+enum GetStyle {
     Gets,
     MetaGets,
     OneGet,
@@ -44,17 +44,17 @@ enum Form {
 #[derive(Clone, Copy)]
 struct Load {
     connections: usize,
-    /// The keys that each asks for at once.
+    /// How many keys each connection asks for at once.
     depth: usize,
-    form: Form,
+    style: GetStyle,
 }
 
 impl Load {
-    const fn new(connections: usize, depth: usize, form: Form) -> Self {
+    const fn new(connections: usize, depth: usize, style: GetStyle) -> Self {
         Self {
             connections,
             depth,
-            form,
+            style,
         }
     }
 }
@@ -68,7 +68,7 @@ impl Drop for Server {
     }
 }
 
-fn pin(cores: &[usize]) -> Outcome<()> {
+fn pin(cores: &[usize]) -> AnyResult<()> {
     let mut set = CpuSet::new();
     cores.iter().for_each(|&core| set.set(core));
     Ok(sched_setaffinity(None, &set)?)
@@ -85,7 +85,7 @@ fn add_value(bytes: &mut Vec<u8>, id: usize) {
     bytes.extend(b"\r\n");
 }
 
-fn start(command: &mut Command, cores: &[usize]) -> Outcome<Server> {
+fn start(command: &mut Command, cores: &[usize]) -> AnyResult<Server> {
     let port = TcpListener::bind("127.0.0.1:0")?.local_addr()?.port();
     command.args([
         "-l",
@@ -123,33 +123,38 @@ fn start(command: &mut Command, cores: &[usize]) -> Outcome<Server> {
 
 struct Connection {
     stream: TcpStream,
-    /// The replies, and how much of them has come.
+    /// The expected replies, of which the first `received` bytes have arrived.
     expected: Vec<u8>,
     received: usize,
     sent_at: Instant,
 }
 
 impl Connection {
-    fn ask(&mut self, load: Load, rng: &mut fastrand::Rng, gets: &mut Vec<u8>) -> Outcome<()> {
+    fn send_gets(
+        &mut self,
+        load: Load,
+        rng: &mut fastrand::Rng,
+        gets: &mut Vec<u8>,
+    ) -> AnyResult<()> {
         let replies = &mut self.expected;
         gets.clear();
         replies.clear();
         for nth in 0..load.depth {
             // Zipf with an exponent of 1, scattered over the items.
             let id = (ITEMS as f64).powf(rng.f64()) as usize * 7919 % ITEMS;
-            let (before, after, end) = match load.form {
-                Form::MetaGets => ("mg ", " v\r\n", ""),
-                Form::OneGet if nth + 1 < load.depth => (" ", "", ""),
-                Form::OneGet => (" ", "\r\n", "END\r\n"),
-                Form::Gets => ("get ", "\r\n", "END\r\n"),
+            let (before, after, end) = match load.style {
+                GetStyle::MetaGets => ("mg ", " v\r\n", ""),
+                GetStyle::OneGet if nth + 1 < load.depth => (" ", "", ""),
+                GetStyle::OneGet => (" ", "\r\n", "END\r\n"),
+                GetStyle::Gets => ("get ", "\r\n", "END\r\n"),
             };
-            if nth == 0 && load.form == Form::OneGet {
+            if nth == 0 && load.style == GetStyle::OneGet {
                 gets.extend(b"get");
             }
             gets.extend(before.as_bytes());
             add_key(gets, id);
             gets.extend(after.as_bytes());
-            if load.form == Form::MetaGets {
+            if load.style == GetStyle::MetaGets {
                 replies.extend(b"VA 100\r\n");
             } else {
                 replies.extend(b"VALUE ");
@@ -164,9 +169,9 @@ impl Connection {
     }
 }
 
-/// The time that each exchange took. A client with a processor to itself spins, so that its own
-/// waking is no part of that.
-fn client(port: u16, load: Load, spins: bool, seed: u64) -> Outcome<Vec<Duration>> {
+/// Runs one round and returns the duration of each exchange. A client with its own processor spins,
+/// so that the time to wake it is not measured.
+fn client(port: u16, load: Load, spins: bool, seed: u64) -> AnyResult<Vec<Duration>> {
     let (set, mut rng) = (
         epoll::create(CreateFlags::CLOEXEC)?,
         fastrand::Rng::with_seed(seed),
@@ -185,7 +190,7 @@ fn client(port: u16, load: Load, spins: bool, seed: u64) -> Outcome<Vec<Duration
     }
     connections
         .iter_mut()
-        .try_for_each(|connection| connection.ask(load, &mut rng, &mut gets))?;
+        .try_for_each(|connection| connection.send_gets(load, &mut rng, &mut gets))?;
     let (mut events, mut buffer, started) = (
         Vec::with_capacity(load.connections),
         [0; 16 << 10],
@@ -206,7 +211,7 @@ fn client(port: u16, load: Load, spins: bool, seed: u64) -> Outcome<Vec<Duration
             connection.received += len;
             if connection.received == connection.expected.len() {
                 times.push(connection.sent_at.elapsed());
-                connection.ask(load, &mut rng, &mut gets)?;
+                connection.send_gets(load, &mut rng, &mut gets)?;
             }
         }
     }
@@ -220,7 +225,7 @@ fn measure(
     cores: &[usize],
     spins: bool,
     seed: usize,
-) -> Outcome<[f64; 3]> {
+) -> AnyResult<[f64; 3]> {
     let (port, cores) = (server.1, &cores[..cores.len().min(load.connections)]);
     let start = |&core: &usize| {
         let (connections, seed) = (load.connections / cores.len(), (seed * 1024 + core) as u64);
@@ -243,7 +248,7 @@ fn measure(
     ])
 }
 
-fn main() -> Outcome<()> {
+fn main() -> AnyResult<()> {
     let parse = |list: String| list.split(',').map(str::parse).collect();
     let lists = std::env::args()
         .skip(1)
@@ -263,7 +268,7 @@ fn main() -> Outcome<()> {
             &mut Command::new(env!("CARGO_BIN_EXE_slabtier-server")),
             server_cores,
         )?,
-        // Its default of 20 requests for each turn would cut a pipeline short.
+        // memcached's default of 20 requests per event would split a pipeline.
         start(
             Command::new("memcached").args(["-u", "nobody", "-U", "0", "-R", "200"]),
             server_cores,
@@ -283,10 +288,10 @@ fn main() -> Outcome<()> {
                 rounds.sort_by(|a, b| a[figure].total_cmp(&b[figure]));
                 rounds[ROUNDS / 2][figure]
             });
-            let (connections, depth, form) =
-                (load.connections, load.depth, format!("{:?}", load.form));
+            let (connections, depth, style) =
+                (load.connections, load.depth, format!("{:?}", load.style));
             println!(
-                "{connections:>11}{depth:>7}  {form:<10}{name:<10}{rate:>16.1}{p50:>8.0}{p99:>8.0}"
+                "{connections:>11}{depth:>7}  {style:<10}{name:<10}{rate:>16.1}{p50:>8.0}{p99:>8.0}"
             );
         }
     }

@@ -6,7 +6,7 @@ use serde_json::{from_value, json};
 use slabtier::*;
 
 #[test]
-fn a_file_gives_what_the_methods_of_the_same_names_give() {
+fn each_field_has_the_effect_of_the_method_of_the_same_name() {
     let read: Builder = from_value(json!({
         "dram": "1.5GiB", "cores": [0, 1], "shards": 4, "state_dir": "state", "policy": "LRU",
         "default_ttl": "1h 30m", "reap_interval": "never", "rebalance": "marginal_hits", "versions": true,
@@ -55,7 +55,7 @@ fn a_file_gives_what_the_methods_of_the_same_names_give() {
 }
 
 #[test]
-fn a_mistake_is_named() {
+fn an_error_names_the_mistake() {
     for (settings, words) in [
         (json!({"drum": 1}), "unknown field `drum`"),
         (json!({"dram": "lots"}), "1.5GiB"),

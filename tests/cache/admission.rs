@@ -2,9 +2,8 @@
 
 use std::collections::HashSet;
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use slabtier::{
     Admission, AdmissionPolicy, Builder, Cache, Candidate, Cause, ErrorKind, Flash, GIB, KIB, MIB,
@@ -14,7 +13,6 @@ use slabtier::{
 use crate::support::*;
 
 const DRAM_ITEMS: usize = 10;
-const HOUR: Duration = Duration::from_secs(3600);
 
 /// One shard that evicts in a known order.
 fn builder(flash: Flash) -> Builder {
@@ -30,24 +28,16 @@ fn open(scratch: &Scratch, policy: Admission) -> Cache {
     builder(scratch.flash().admission(policy)).open().unwrap()
 }
 
-/// A cache whose time stands still, and a way to let milliseconds pass.
-fn open_with_clock(builder: Builder) -> (Cache, impl Fn(u64)) {
-    let millis = Arc::new(AtomicU64::new(1000));
-    let shown = millis.clone();
-    let clock = move || UNIX_EPOCH + Duration::from_millis(shown.load(Relaxed));
-    let pass = move |passed: u64| _ = millis.fetch_add(passed, Relaxed);
-    (builder.clock(clock).open().unwrap(), pass)
-}
-
-fn item(id: usize) -> Vec<u8> {
-    value(id, SIZES[id % 2])
+fn open_with_clock(builder: Builder) -> (Cache, TestClock) {
+    let (builder, clock) = TestClock::install(builder, Duration::from_secs(1));
+    (builder.open().unwrap(), clock)
 }
 
 fn store(cache: &Cache, ids: Range<usize>) {
-    ids.for_each(|id| cache.blocking().insert(key(id), item(id)).unwrap());
+    ids.for_each(|id| cache.blocking().insert(key(id), mixed_value(id)).unwrap());
 }
 
-/// Evicts all that DRAM holds, with items that have expired and so are no candidates themselves.
+/// Evicts everything in DRAM by inserting expired items, which are never offered to flash.
 fn evict(cache: &Cache) {
     let expired = cache.blocking().with_ttl(Duration::ZERO);
     (0..DRAM_ITEMS).for_each(|id| expired.insert(format!("evictor:{id}"), "").unwrap());
@@ -59,26 +49,26 @@ fn admitted(cache: &Cache, ids: Range<usize>) -> Vec<usize> {
     let is_found = |&id: &usize| {
         let found = cache.blocking().peek(key(id)).unwrap();
         found
-            .inspect(|found| assert_eq!(**found, item(id)))
+            .inspect(|found| assert_eq!(**found, mixed_value(id)))
             .is_some()
     };
     ids.filter(is_found).collect()
 }
 
 #[test]
-fn a_probability_admits_its_share_and_the_rest_is_counted_and_told() {
+fn a_probability_admits_its_share_and_rejections_are_counted_and_notified() {
     // The middle range allows for seven standard deviations.
     for (probability, expected) in [(0.0, 0..1), (0.25, 365..635), (1.0, 2000..2001)] {
-        let [admitted, rejected, told] = admitted_rejected_and_told(probability);
+        let [admitted, rejected, notified] = admitted_rejected_and_notified(probability);
         assert_eq!(admitted + rejected, 2000);
         assert!(expected.contains(&admitted), "{admitted}");
-        assert_eq!(told, rejected);
+        assert_eq!(notified, rejected);
     }
 }
 
-fn admitted_rejected_and_told(probability: f64) -> [usize; 3] {
-    let (scratch, told) = (Scratch::new(), Arc::new(Mutex::new(0)));
-    let count = told.clone();
+fn admitted_rejected_and_notified(probability: f64) -> [usize; 3] {
+    let (scratch, notified) = (Scratch::new(), Arc::new(Mutex::new(0)));
+    let count = notified.clone();
     let cache = builder(
         scratch
             .flash()
@@ -91,12 +81,12 @@ fn admitted_rejected_and_told(probability: f64) -> [usize; 3] {
     .unwrap();
     store(&cache, 0..2000);
     let admitted = admitted(&cache, 0..2000).len();
-    let told = *told.lock().unwrap();
-    [admitted, cache.stats().lost_rejected as usize, told]
+    let notified = *notified.lock().unwrap();
+    [admitted, cache.stats().lost_rejected as usize, notified]
 }
 
 #[test]
-fn reject_first_admits_on_second_sight_unless_that_is_long_after() {
+fn reject_first_admits_a_key_only_if_it_was_rejected_recently() {
     let scratch = Scratch::new();
     let cache = open(&scratch, Admission::reject_first());
     store(&cache, 0..20);
@@ -118,7 +108,7 @@ fn min_ttl_rejects_what_expires_soon() {
         cache
             .blocking()
             .with_ttl(ttl)
-            .insert(key(id), item(id))
+            .insert(key(id), mixed_value(id))
             .unwrap();
     }
     store(&cache, 2..3);
@@ -126,16 +116,16 @@ fn min_ttl_rejects_what_expires_soon() {
 }
 
 #[test]
-fn max_idle_rejects_what_has_lain_unused() {
+fn max_idle_rejects_items_that_were_idle_for_too_long() {
     let scratch = Scratch::new();
     let flash = scratch.flash().admission(Admission::max_idle(HOUR));
-    let (cache, pass) = open_with_clock(builder(flash));
-    // A shard looks at the clock between rounds of calls.
-    let let_it_look = || (0..3).for_each(|_| block_on(cache.spawn_on(0, |_| async {})).unwrap());
+    let (cache, clock) = open_with_clock(builder(flash));
+    // A shard reads the clock only between rounds of calls.
+    let run_rounds = || (0..3).for_each(|_| block_on(cache.spawn_on(0, |_| async {})).unwrap());
     store(&cache, 0..4);
-    let_it_look();
-    pass(2 * HOUR.as_millis() as u64);
-    let_it_look();
+    run_rounds();
+    clock.advance(2 * HOUR);
+    run_rounds();
     cache.blocking().get(key(1)).unwrap();
     store(&cache, 4..5);
     assert_eq!(admitted(&cache, 0..5), [1, 4]);
@@ -163,7 +153,7 @@ fn policies_compose_and_a_panic_rejects() {
 }
 
 #[test]
-fn a_users_policy_sees_the_item_and_hears_of_reads() {
+fn a_custom_policy_sees_the_candidate_and_is_notified_of_reads() {
     #[derive(Clone, Default)]
     struct OnlyWhatWasAskedFor(HashSet<u64>);
 
@@ -183,14 +173,14 @@ fn a_users_policy_sees_the_item_and_hears_of_reads() {
 
     let scratch = Scratch::new();
     let cache = open(&scratch, Admission::custom(OnlyWhatWasAskedFor::default()));
-    let plain = cache.blocking().with_ttl(HOUR);
-    let store = || [0, 2, 4].map(|id| plain.insert(key(id), item(id)).unwrap());
-    assert!(plain.get(key(0)).unwrap().is_none() && plain.get(key(2)).unwrap().is_none());
+    let blocking = cache.blocking().with_ttl(HOUR);
+    let store = || [0, 2, 4].map(|id| blocking.insert(key(id), mixed_value(id)).unwrap());
+    assert!(blocking.get(key(0)).unwrap().is_none() && blocking.get(key(2)).unwrap().is_none());
     store();
-    plain.get(key(2)).unwrap();
+    blocking.get(key(2)).unwrap();
     assert_eq!(admitted(&cache, 0..5), [0, 2]);
     // A hit on flash is a read too, and a peek is not.
-    plain.get(key(0)).unwrap().unwrap();
+    blocking.get(key(0)).unwrap().unwrap();
     store();
     assert_eq!(admitted(&cache, 0..5), [0]);
 }
@@ -200,12 +190,12 @@ fn a_value_in_pieces_is_admitted_whole_or_not_at_all() {
     let scratch = Scratch::new();
     let flash = Flash::file(scratch.file(), 256 * MIB).admission(Admission::probability(0.5));
     let cache = builder(flash).dram(8 * MIB).max_items(1000).open().unwrap();
-    let (plain, len) = (cache.blocking(), 400_000);
-    (0..120).for_each(|id| plain.insert(key(id), value(id, len)).unwrap());
-    plain.flush().unwrap();
+    let (blocking, len) = (cache.blocking(), 400_000);
+    (0..120).for_each(|id| blocking.insert(key(id), value(id, len)).unwrap());
+    blocking.flush().unwrap();
     let written = cache.stats().flash_bytes_written as usize / len;
     let is_found = |&id: &usize| {
-        plain
+        blocking
             .peek(key(id))
             .unwrap()
             .is_some_and(|item| *item == value(id, len))
@@ -218,7 +208,7 @@ fn a_value_in_pieces_is_admitted_whole_or_not_at_all() {
 }
 
 #[test]
-fn the_learned_policy_comes_to_write_only_what_is_read_again() {
+fn the_learned_policy_learns_to_admit_only_what_is_read_again() {
     let scratch = Scratch::new();
     let flash = Flash::file(scratch.file(), 4 * MIB).admission(Admission::learned(0.35));
     let cache = builder(flash).open().unwrap();
@@ -265,11 +255,11 @@ fn a_write_budget_is_held_within_five_percent_and_saves_up_only_its_burst() {
         let flash = scratch
             .flash()
             .write_budget(budget.burst_bytes(BURST_BYTES));
-        let (cache, pass) = open_with_clock(builder(flash).shards(2));
+        let (cache, clock) = open_with_clock(builder(flash).shards(2));
         let assert_writes = |ids: Range<usize>, millis_each: u64, expected_bytes: u64| {
             let before = cache.stats().flash_bytes_written;
             for id in ids {
-                pass(millis_each);
+                clock.advance(Duration::from_millis(millis_each));
                 cache.blocking().insert(key(id), [0; 3000]).unwrap();
             }
             cache.blocking().flush().unwrap();
@@ -280,7 +270,7 @@ fn a_write_budget_is_held_within_five_percent_and_saves_up_only_its_burst() {
             );
         };
         assert_writes(0..3000, 10, 30_000 * BYTES_PER_MILLI);
-        pass(HOUR.as_millis() as u64);
+        clock.advance(HOUR);
         assert_writes(3000..5000, 0, BURST_BYTES);
         assert!(cache.stats().lost_over_budget > 2500);
     }

@@ -1,4 +1,4 @@
-//! Each call on each handle, and DRAM's limits.
+//! The basic calls on each kind of handle, and the limits of the DRAM tier.
 
 use std::time::Duration;
 
@@ -7,7 +7,7 @@ use slabtier::{Blocking, Cache, Error, ErrorKind, GIB, Item, MAX_KEY_BYTES, MIB,
 use crate::support::*;
 
 /// The same checks for every handle. `$wait` is `.await` or nothing.
-macro_rules! exercise {
+macro_rules! check_every_call {
     ($handle:ident $(, $wait:tt)?) => {{
         for (id, len) in [0, 1, 120, 121, 5000].into_iter().cycle().take(40).enumerate() {
             assert!($handle.get(key(id))$(.$wait)?.unwrap().is_none());
@@ -54,15 +54,15 @@ macro_rules! exercise {
 
 #[test]
 fn every_call_works_from_a_plain_thread() {
-    let plain = dram_only().open().unwrap().blocking();
-    exercise!(plain);
+    let blocking = dram_only().open().unwrap().blocking();
+    check_every_call!(blocking);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_call_works_from_tokio() {
     let cache = dram_only().open().unwrap();
     tokio::spawn(async move {
-        exercise!(cache, await);
+        check_every_call!(cache, await);
         cache.close().await.unwrap();
     })
     .await
@@ -73,7 +73,7 @@ async fn every_call_works_from_tokio() {
 fn every_call_works_on_a_shards_core() {
     let cache = dram_only().open().unwrap();
     let task = cache.spawn_on(1, |local| async move {
-        exercise!(local, await);
+        check_every_call!(local, await);
         local.own_shards()
     });
     assert!(block_on(task).unwrap().contains(&1));
@@ -84,7 +84,7 @@ fn handles_items_and_errors_cross_threads() {
     fn is_shareable<T: Send + Sync + 'static>() {}
     fn is_send(_: impl Send) {}
     is_shareable::<(Cache, Blocking, Item, Error, Task<u8>)>();
-    // Whether a future can be sent shows in no signature.
+    // No signature says that these futures are `Send`, so it is checked here.
     let cache = dram_only().open().unwrap();
     is_send((
         cache.get("k"),
@@ -122,38 +122,42 @@ fn handles_items_and_errors_cross_threads() {
 #[test]
 fn items_expire_by_their_own_ttl_or_the_default() {
     let brief = Duration::from_millis(30);
-    let plain = dram_only().default_ttl(brief).open().unwrap().blocking();
-    plain.insert("default", "v").unwrap();
-    plain.insert_with_ttl("zero", "v", Duration::ZERO).unwrap();
-    plain
+    let blocking = dram_only().default_ttl(brief).open().unwrap().blocking();
+    blocking.insert("default", "v").unwrap();
+    blocking
+        .insert_with_ttl("zero", "v", Duration::ZERO)
+        .unwrap();
+    blocking
         .insert_with_ttl("long", "v", Duration::from_secs(3600))
         .unwrap();
-    plain
+    blocking
         .insert_with_ttl("very long", "v", Duration::from_secs(u64::MAX))
         .unwrap();
-    plain.insert_with_ttl("never", "v", Duration::MAX).unwrap();
-    assert!(plain.get("zero").unwrap().is_none());
+    blocking
+        .insert_with_ttl("never", "v", Duration::MAX)
+        .unwrap();
+    assert!(blocking.get("zero").unwrap().is_none());
     std::thread::sleep(brief);
-    let found = plain
+    let found = blocking
         .get_many(["default", "long", "very long", "never"])
         .unwrap();
     assert_eq!(
         found.iter().map(Option::is_some).collect::<Vec<_>>(),
         [false, true, true, true]
     );
-    assert_eq!(plain.stats().lost_expired, 2);
+    assert_eq!(blocking.stats().lost_expired, 2);
 }
 
 #[test]
 fn stats_count_each_call_on_its_shard() {
     let cache = dram_only().open().unwrap();
-    let plain = cache.blocking();
+    let blocking = cache.blocking();
     let keys: Vec<String> = keys_on(&cache, 1).take(3).collect();
-    plain.insert(&keys[0], "12345").unwrap();
-    plain.insert(&keys[1], "12345").unwrap();
-    plain.remove(&keys[1]).unwrap();
-    plain.get_many(&keys).unwrap();
-    plain.close().unwrap();
+    blocking.insert(&keys[0], "12345").unwrap();
+    blocking.insert(&keys[1], "12345").unwrap();
+    blocking.remove(&keys[1]).unwrap();
+    blocking.get_many(&keys).unwrap();
+    blocking.close().unwrap();
 
     let (stats, shards) = (cache.stats(), cache.shard_stats());
     assert_eq!(
@@ -172,73 +176,74 @@ fn stats_count_each_call_on_its_shard() {
 #[test]
 fn lru_with_max_items_is_exact_across_sizes() {
     let builder = Cache::builder().dram(64 * MIB).shards(1).max_items(50);
-    let plain = builder.policy(Policy::Lru).open().unwrap().blocking();
+    let blocking = builder.policy(Policy::Lru).open().unwrap().blocking();
     let (mut rng, mut model) = (fastrand::Rng::with_seed(1), Vec::new());
     for _ in 0..5000 {
         let id = rng.usize(..120);
         let place = model.iter().position(|&other| other == id);
-        assert_eq!(plain.get(key(id)).unwrap().is_some(), place.is_some());
+        assert_eq!(blocking.get(key(id)).unwrap().is_some(), place.is_some());
         if place.is_none() {
-            plain.insert(key(id), value(id, id * 9)).unwrap();
+            blocking.insert(key(id), value(id, id * 9)).unwrap();
         }
         model.retain(|&other| other != id);
         model.insert(0, id);
         model.truncate(50);
     }
-    assert_eq!(plain.stats().dram_items, 50);
+    assert_eq!(blocking.stats().dram_items, 50);
 }
 
 #[test]
 fn the_default_policy_keeps_used_items_through_a_scan() {
-    let plain = dram_only().max_items(1000).open().unwrap().blocking();
+    let blocking = dram_only().max_items(1000).open().unwrap().blocking();
     let hot: Vec<String> = (0..200).map(key).collect();
-    hot.iter().for_each(|key| plain.insert(key, "v").unwrap());
-    plain.get_many(&hot).unwrap();
-    (200..10_000).for_each(|id| plain.insert(key(id), "v").unwrap());
-    assert!(plain.get_many(&hot).unwrap().iter().all(Option::is_some));
+    hot.iter()
+        .for_each(|key| blocking.insert(key, "v").unwrap());
+    blocking.get_many(&hot).unwrap();
+    (200..10_000).for_each(|id| blocking.insert(key(id), "v").unwrap());
+    assert!(blocking.get_many(&hot).unwrap().iter().all(Option::is_some));
 }
 
 #[test]
 fn the_smallest_cache_takes_every_size_when_full_of_another() {
-    let plain = Cache::builder().dram(MIB).open().unwrap().blocking();
-    (0..30_000).for_each(|id| plain.insert(key(id), "").unwrap());
-    assert!(plain.stats().lost_evicted > 0 && plain.stats().dram_items > 10_000);
+    let blocking = Cache::builder().dram(MIB).open().unwrap().blocking();
+    (0..30_000).for_each(|id| blocking.insert(key(id), "").unwrap());
+    assert!(blocking.stats().lost_evicted > 0 && blocking.stats().dram_items > 10_000);
     for len in (0..16_000).step_by(37).chain((0..16_000).step_by(41).rev()) {
-        plain.insert(key(len), value(len, len)).unwrap();
-        assert_eq!(*plain.get(key(len)).unwrap().unwrap(), value(len, len));
+        blocking.insert(key(len), value(len, len)).unwrap();
+        assert_eq!(*blocking.get(key(len)).unwrap().unwrap(), value(len, len));
     }
 }
 
 #[test]
 fn a_cache_of_hundreds_of_gib_opens_and_serves() {
-    let plain = Cache::builder()
+    let blocking = Cache::builder()
         .dram(400 * GIB)
         .shards(2)
         .open()
         .unwrap()
         .blocking();
     for len in [0, 100, 3_000_000] {
-        plain.insert(key(len), value(len, len)).unwrap();
-        assert_eq!(*plain.get(key(len)).unwrap().unwrap(), value(len, len));
+        blocking.insert(key(len), value(len, len)).unwrap();
+        assert_eq!(*blocking.get(key(len)).unwrap().unwrap(), value(len, len));
     }
 }
 
 #[test]
 fn an_item_stays_whole_through_replacement_eviction_and_close() {
     let cache = Cache::builder().dram(MIB).open().unwrap();
-    let plain = cache.blocking();
-    plain.insert("k", value(1, 1000)).unwrap();
-    let item = plain.get("k").unwrap().unwrap();
+    let blocking = cache.blocking();
+    blocking.insert("k", value(1, 1000)).unwrap();
+    let item = blocking.get("k").unwrap().unwrap();
     let from_core = cache.spawn_on(0, |local| async move {
         local.get("k").await.unwrap().map(Item::from)
     });
     let from_core = block_on(from_core).unwrap().unwrap();
     assert_eq!(item.as_ptr(), from_core.as_ptr(), "neither is a copy");
 
-    plain.insert("k", value(2, 1000)).unwrap();
-    (0..5000).for_each(|id| plain.insert(key(id), value(id, 1000)).unwrap());
-    plain.close().unwrap();
-    drop((cache, plain));
+    blocking.insert("k", value(2, 1000)).unwrap();
+    (0..5000).for_each(|id| blocking.insert(key(id), value(id, 1000)).unwrap());
+    blocking.close().unwrap();
+    drop((cache, blocking));
     let clone = item.clone();
     std::thread::spawn(move || drop(item)).join().unwrap();
     assert_eq!(
@@ -249,23 +254,27 @@ fn an_item_stays_whole_through_replacement_eviction_and_close() {
 
 #[test]
 fn with_every_chunk_pinned_inserts_fail_and_work_again_after_release() {
-    let plain = Cache::builder().dram(MIB).open().unwrap().blocking();
+    let blocking = Cache::builder().dram(MIB).open().unwrap().blocking();
     let mut held = Vec::new();
     let error = loop {
-        match plain.insert(key(held.len()), value(held.len(), 1000)) {
-            Ok(()) => held.push(plain.get(key(held.len())).unwrap().unwrap()),
+        match blocking.insert(key(held.len()), value(held.len(), 1000)) {
+            Ok(()) => held.push(blocking.get(key(held.len())).unwrap().unwrap()),
             error => break error,
         }
     };
     assert_fails(error, ErrorKind::Pinned, &["pinned", "drop"]);
     assert_eq!(
-        plain.stats().dram_items,
+        blocking.stats().dram_items,
         held.len() as u64,
         "nothing was evicted in vain"
     );
     for len in [10, 1000, 9000] {
-        assert_fails(plain.insert(key(0), value(0, len)), ErrorKind::Pinned, &[]);
-        assert!(plain.get(key(0)).unwrap().is_none());
+        assert_fails(
+            blocking.insert(key(0), value(0, len)),
+            ErrorKind::Pinned,
+            &[],
+        );
+        assert!(blocking.get(key(0)).unwrap().is_none());
     }
     assert!(
         held.iter()
@@ -276,17 +285,17 @@ fn with_every_chunk_pinned_inserts_fail_and_work_again_after_release() {
     // The thread that drops them makes no further call.
     std::thread::spawn(move || drop(held)).join().unwrap();
     for len in [10, 1000, 9000] {
-        plain.insert(key(0), value(0, len)).unwrap();
-        assert_eq!(*plain.get(key(0)).unwrap().unwrap(), value(0, len));
+        blocking.insert(key(0), value(0, len)).unwrap();
+        assert_eq!(*blocking.get(key(0)).unwrap().unwrap(), value(0, len));
     }
 }
 
 #[test]
 fn one_item_can_have_more_handles_than_its_pin_count_holds() {
-    let plain = dram_only().open().unwrap().blocking();
-    plain.insert("k", value(1, 200)).unwrap();
-    let items = plain.get_many(std::iter::repeat_n("k", 70_000)).unwrap();
-    plain.insert("k", value(2, 200)).unwrap();
+    let blocking = dram_only().open().unwrap().blocking();
+    blocking.insert("k", value(1, 200)).unwrap();
+    let items = blocking.get_many(std::iter::repeat_n("k", 70_000)).unwrap();
+    blocking.insert("k", value(2, 200)).unwrap();
     let expected = value(1, 200);
     assert!(
         items

@@ -14,8 +14,9 @@ thread_local! {
     static CLOCK_READS: Cell<usize> = const { Cell::new(0) };
 }
 
-/// Whoever has a shard reads the clock, so this shows whether a thread has had one.
-fn open_watched(builder: Builder) -> Cache {
+/// A thread that runs a shard's code reads the cache's clock, so counting the reads on each thread
+/// shows whether that thread borrowed a shard.
+fn open_counting_clock_reads(builder: Builder) -> Cache {
     let clock = || {
         CLOCK_READS.set(CLOCK_READS.get() + 1);
         SystemTime::now()
@@ -29,7 +30,7 @@ fn borrows(call: impl FnOnce()) -> bool {
     CLOCK_READS.get() > before
 }
 
-/// Each is given a key that is absent.
+/// Each call must be given a key that is absent.
 const KINDS_OF_CALL: [fn(&Blocking, &str); 8] = [
     |cache, key| assert!(cache.get(key).unwrap().is_none()),
     |cache, key| cache.remove(key).unwrap(),
@@ -41,12 +42,12 @@ const KINDS_OF_CALL: [fn(&Blocking, &str); 8] = [
     |cache, key| drop(cache.get_or_load(key, || Ok::<_, String>("v")).unwrap()),
 ];
 
-/// Whether a run of each kind of call is made wholly on this thread. A core may be awake at any one
-/// moment, so it is given many chances.
+/// Checks that ten calls in a row of each kind run on this thread. A call cannot borrow while the
+/// core happens to be awake, so the check is retried.
 fn assert_every_kind_borrows(cache: &Cache) {
-    let (plain, mut ids) = (cache.blocking(), 0..);
+    let (blocking, mut ids) = (cache.blocking(), 0..);
     for call in KINDS_OF_CALL {
-        eventually(|| (ids.by_ref().take(10)).all(|id| borrows(|| call(&plain, &key(id)))));
+        eventually(|| (ids.by_ref().take(10)).all(|id| borrows(|| call(&blocking, &key(id)))));
     }
 }
 
@@ -54,8 +55,10 @@ fn assert_every_kind_borrows(cache: &Cache) {
 fn writes_and_misses_run_on_the_callers_thread() {
     let scratch = Scratch::new();
     let builder = dram_only().dram(64 * MIB).flash(scratch.flash());
-    assert_every_kind_borrows(&open_watched(builder.clone().warm_restart(false)));
-    assert_every_kind_borrows(&open_watched(
+    assert_every_kind_borrows(&open_counting_clock_reads(
+        builder.clone().warm_restart(false),
+    ));
+    assert_every_kind_borrows(&open_counting_clock_reads(
         builder.warm_restart(false).cores([cpus()[0]]),
     ));
 }
@@ -63,12 +66,12 @@ fn writes_and_misses_run_on_the_callers_thread() {
 #[test]
 fn a_core_whose_tasks_are_asleep_lends_its_shards_and_gets_them_back() {
     let scratch = Scratch::new();
-    let cache = open_watched(dram_only().shards(1).flash(scratch.flash()));
+    let cache = open_counting_clock_reads(dram_only().shards(1).flash(scratch.flash()));
     let (wake, woken) = tokio::sync::oneshot::channel::<()>();
     let task = cache.spawn_on(0, |local| async move {
         local.insert("the task's", "v").await.unwrap();
         woken.await.unwrap();
-        // glommio ends this sleep, without the core's loop.
+        // glommio's timer wakes the task here, without going through the core's loop.
         slabtier::attach::glommio::timer::sleep(Duration::from_millis(5)).await;
         local.get("the caller's").await.unwrap().is_some()
     });
@@ -80,7 +83,7 @@ fn a_core_whose_tasks_are_asleep_lends_its_shards_and_gets_them_back() {
 
 #[test]
 fn a_shard_stays_on_its_thread_while_a_task_holds_one_of_its_items() {
-    let cache = open_watched(dram_only().shards(1));
+    let cache = open_counting_clock_reads(dram_only().shards(1));
     let ((release, released), (hold, held)) = (
         tokio::sync::oneshot::channel::<()>(),
         std::sync::mpsc::channel(),
@@ -92,21 +95,21 @@ fn a_shard_stays_on_its_thread_while_a_task_holds_one_of_its_items() {
         released.await.unwrap();
     });
     held.recv().unwrap();
-    let plain = cache.blocking();
+    let blocking = cache.blocking();
     for id in 0..CALLS {
         std::thread::sleep(Duration::from_micros(100));
-        assert!(!borrows(|| plain.insert(key(id), "v").unwrap()));
+        assert!(!borrows(|| blocking.insert(key(id), "v").unwrap()));
     }
     release.send(()).unwrap();
     block_on(task).unwrap();
-    eventually(|| borrows(|| plain.insert("k", "v").unwrap()));
+    eventually(|| borrows(|| blocking.insert("k", "v").unwrap()));
 }
 
 #[test]
 fn nothing_is_borrowed_with_direct_calls_off_or_in_poll_mode() {
     for builder in [dram_only().direct_calls(false), dram_only().poll_mode(true)] {
-        let plain = open_watched(builder).blocking();
-        assert!(!(0..CALLS).any(|id| borrows(|| plain.insert(key(id), "v").unwrap())));
+        let blocking = open_counting_clock_reads(builder).blocking();
+        assert!(!(0..CALLS).any(|id| borrows(|| blocking.insert(key(id), "v").unwrap())));
     }
 }
 
@@ -114,13 +117,13 @@ fn nothing_is_borrowed_with_direct_calls_off_or_in_poll_mode() {
 fn listeners_and_custom_admission_run_on_the_shards_thread() {
     let (scratch, names) = (Scratch::new(), Arc::new(Mutex::new(Vec::new())));
     let theirs = names.clone();
-    let note = move || {
+    let record_thread = move || {
         let name = std::thread::current().name().unwrap().to_owned();
         theirs.lock().unwrap().push(name);
     };
-    let listen = note.clone();
+    let listen = record_thread.clone();
     let admit = move |_: &Candidate<'_>| {
-        note();
+        record_thread();
         true
     };
     let flash = scratch
@@ -131,10 +134,10 @@ fn listeners_and_custom_admission_run_on_the_shards_thread() {
         builder.clone().on_removal(move |_| listen()),
         builder.flash(flash),
     ] {
-        let plain = builder.open().unwrap().blocking();
+        let blocking = builder.open().unwrap().blocking();
         for id in 0..CALLS {
-            plain.insert(key(id), "v").unwrap();
-            assert!((0..200).all(|_| plain.get(key(id)).unwrap().is_some()));
+            blocking.insert(key(id), "v").unwrap();
+            assert!((0..200).all(|_| blocking.get(key(id)).unwrap().is_some()));
         }
         let names = std::mem::take(&mut *names.lock().unwrap());
         assert!(names.len() >= CALLS - 10);
@@ -143,41 +146,41 @@ fn listeners_and_custom_admission_run_on_the_shards_thread() {
 }
 
 #[test]
-fn what_a_borrower_leaves_is_done_without_another_call() {
+fn work_left_by_a_borrower_is_finished_without_another_call() {
     let scratch = Scratch::new();
     let builder = dram_only()
         .max_items(10)
         .reap_interval(Duration::from_millis(1));
     let cache = builder.flash(scratch.flash()).open().unwrap();
-    let plain = cache.blocking();
+    let blocking = cache.blocking();
     // Expired items are reaped.
     for _ in 0..5 {
         let brief = Duration::from_millis(20);
-        plain.insert_with_ttl("brief", "v", brief).unwrap();
+        blocking.insert_with_ttl("brief", "v", brief).unwrap();
         eventually(|| cache.stats().dram_items == 0);
     }
-    // Evicted ones are written.
-    (0..1000).for_each(|id| plain.insert(key(id), value(id, 5000)).unwrap());
+    // Evicted items are written to flash.
+    (0..1000).for_each(|id| blocking.insert(key(id), value(id, 5000)).unwrap());
     eventually(|| cache.stats().flash_bytes_written > 0);
 }
 
 #[test]
 fn a_clock_that_calls_the_cache_gets_an_error_and_no_deadlock() {
-    without_hanging(|| {
+    with_timeout(|| {
         let (handle, errors) = (
             Arc::new(Mutex::new(None::<Blocking>)),
             Arc::new(OnceLock::new()),
         );
         let (their_handle, their_errors) = (handle.clone(), errors.clone());
         let clock = move || {
-            if let Some(plain) = their_handle.lock().unwrap().clone() {
-                let _ = their_errors.set(plain.insert("k", "v"));
+            if let Some(blocking) = their_handle.lock().unwrap().clone() {
+                let _ = their_errors.set(blocking.insert("k", "v"));
             }
             SystemTime::now()
         };
-        let plain = dram_only().clock(clock).open().unwrap().blocking();
-        *handle.lock().unwrap() = Some(plain.clone());
-        (0..CALLS).for_each(|id| plain.insert(key(id), "v").unwrap());
+        let blocking = dram_only().clock(clock).open().unwrap().blocking();
+        *handle.lock().unwrap() = Some(blocking.clone());
+        (0..CALLS).for_each(|id| blocking.insert(key(id), "v").unwrap());
         handle.lock().unwrap().take();
         assert_fails(errors.get().unwrap().clone(), ErrorKind::WouldDeadlock, &[]);
     });

@@ -1,76 +1,14 @@
-//! Block devices and stripes. Each device is a loop device over a scratch file, and where this
-//! process may not make one, the test says so and is skipped.
+//! Flash on block devices, and flash that is striped over several files or devices.
 
-use std::fs::{self, File};
-use std::io::Write;
-use std::os::unix::fs::FileExt;
+use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use slabtier::{Cache, ErrorKind, Flash, GIB, KIB, MIB, Result};
 
+use crate::loop_device::LoopDevice;
 use crate::support::*;
 
 const MEMBER_BYTES: u64 = 24 * MIB;
-
-/// What `command` prints. If it fails, the test is said to be skipped.
-fn run_or_skip(command: &mut Command) -> Option<String> {
-    let problem = match command.output() {
-        Ok(output) if output.status.success() => return String::from_utf8(output.stdout).ok(),
-        Ok(output) => String::from_utf8_lossy(&output.stderr).into_owned(),
-        Err(error) => error.to_string(),
-    };
-    // Written directly, since the harness hides what a test that passes has printed.
-    let _ = writeln!(
-        std::io::stderr(),
-        "skipped, since {command:?} failed: {problem}"
-    );
-    None
-}
-
-pub struct LoopDevice {
-    pub path: PathBuf,
-    /// Keeps the device from being taken away until it is dropped, however the process ends.
-    _holder: File,
-    _scratch: Scratch,
-}
-
-impl LoopDevice {
-    pub fn new(bytes: u64, sector_bytes: usize) -> Option<Self> {
-        let scratch = Scratch::new();
-        File::create(scratch.file())
-            .unwrap()
-            .set_len(bytes)
-            .unwrap();
-        let options = [
-            "--find",
-            "--show",
-            "--sector-size",
-            &sector_bytes.to_string(),
-        ];
-        let path = run_or_skip(Command::new("losetup").args(options).arg(scratch.file()))?;
-        let path = PathBuf::from(path.trim());
-        let holder = File::open(&path).unwrap();
-        // A device that is open is detached when it is last closed.
-        run_or_skip(Command::new("losetup").arg("--detach").arg(&path))?;
-        Some(Self {
-            path,
-            _holder: holder,
-            _scratch: scratch,
-        })
-    }
-
-    fn write(&self, bytes: &[u8], offset: u64) {
-        let device = File::options().write(true).open(&self.path).unwrap();
-        device.write_all_at(bytes, offset).unwrap();
-        device.sync_all().unwrap();
-    }
-
-    /// What it holds, read past the page cache that direct writes do not go through.
-    pub fn contents(&self) -> Vec<u8> {
-        fs::read(self._scratch.file()).unwrap()
-    }
-}
 
 pub fn open(flash: Flash) -> Result<Cache> {
     dram_only()
@@ -80,21 +18,20 @@ pub fn open(flash: Flash) -> Result<Cache> {
 }
 
 /// Sends items of both engines to flash, and checks that all come back from the device.
-pub fn assert_stores(cache: &Cache) {
-    let plain = cache.blocking();
-    let item = |id: usize| value(id, SIZES[id % 2]);
-    plain
-        .insert_many((0..1200).map(|id| (key(id), item(id))))
+pub fn assert_flash_round_trips(cache: &Cache) {
+    let blocking = cache.blocking();
+    blocking
+        .insert_many((0..1200).map(|id| (key(id), mixed_value(id))))
         .unwrap();
     push_to_flash(cache);
-    for (id, found) in plain
+    for (id, found) in blocking
         .get_many((0..1200).map(key))
         .unwrap()
         .into_iter()
         .enumerate()
     {
         assert!(
-            found.as_deref() == Some(&item(id)),
+            found.as_deref() == Some(&mixed_value(id)),
             "key {id}: {:?}",
             cache.stats()
         );
@@ -129,7 +66,7 @@ fn a_block_device_serves_with_either_sector_size_and_reopens() {
         for is_warm in [false, true] {
             let cache = open(Flash::device(&device.path)).unwrap();
             assert_eq!(cache.blocking().get(key(1)).unwrap().is_some(), is_warm);
-            assert_stores(&cache);
+            assert_flash_round_trips(&cache);
         }
     }
 }
@@ -146,7 +83,7 @@ fn only_device_bytes_of_a_block_device_are_used() {
         &["has 96 MiB", "lower"],
     );
     assert_fails(open(flash(MIB)), ErrorKind::Config, &["give it at least"]);
-    assert_stores(&open(flash(2 * MEMBER_BYTES)).unwrap());
+    assert_flash_round_trips(&open(flash(2 * MEMBER_BYTES)).unwrap());
     assert_eq!(
         written_pages(&device.contents()[2 * MEMBER_BYTES as usize..]),
         0
@@ -185,7 +122,7 @@ fn a_block_device_in_use_is_refused_until_it_is_closed() {
     let flash = Flash::device(&device.path).overwrite(true);
     let first = open(flash.clone()).unwrap();
     assert_fails(open(flash.clone()), ErrorKind::InUse, &["in use"]);
-    assert_stores(&first);
+    assert_flash_round_trips(&first);
     block_on(first.close()).unwrap();
     open(flash).unwrap();
 }
@@ -195,17 +132,17 @@ fn a_mounted_block_device_is_refused_whatever_is_asked_for() {
     struct Mounted<'a>(&'a Path);
     impl Drop for Mounted<'_> {
         fn drop(&mut self) {
-            run_or_skip(Command::new("umount").arg("--lazy").arg(self.0));
+            run_or_skip(tool("umount").arg("--lazy").arg(self.0));
         }
     }
     let (scratch, Some(device)) = (Scratch::new(), LoopDevice::new(MEMBER_BYTES, 512)) else {
         return;
     };
-    let mut mount = Command::new("mount");
+    let mut mount = tool("mount");
     mount
         .args(["-o", "ro"])
         .args([&device.path, scratch.folder()]);
-    let Some(_mounted) = run_or_skip(Command::new("mkfs.ext4").arg(&device.path))
+    let Some(_mounted) = run_or_skip(tool("mkfs.ext4").arg(&device.path))
         .and_then(|_| run_or_skip(&mut mount))
         .map(|_| Mounted(scratch.folder()))
     else {
@@ -235,7 +172,9 @@ fn files_and_block_devices_are_not_taken_for_each_other() {
 fn striped_files_share_the_writes() {
     for stripe_bytes in [4 * KIB, 100 * KIB] {
         let scratch = Scratch::new();
-        assert_stores(&open(striped(&scratch, "abc").stripe_bytes(stripe_bytes)).unwrap());
+        assert_flash_round_trips(
+            &open(striped(&scratch, "abc").stripe_bytes(stripe_bytes)).unwrap(),
+        );
         let contents = files(&scratch, "abc")
             .into_iter()
             .map(|path| fs::read(path).unwrap());
@@ -254,7 +193,7 @@ fn striped_devices_may_differ_in_size_and_sector_and_keep_their_order() {
     let flash = |first: &LoopDevice, second: &LoopDevice| {
         Flash::striped_devices([&first.path, &second.path])
     };
-    assert_stores(&open(flash(&small, &large)).unwrap());
+    assert_flash_round_trips(&open(flash(&small, &large)).unwrap());
     let contents = large.contents();
     let (used, spare) = contents.split_at(MEMBER_BYTES as usize);
     assert!(written_pages(used) > 100 && written_pages(spare) == 0);
@@ -299,14 +238,14 @@ fn members_out_of_order_missing_or_of_another_cache_are_refused_and_left_untouch
     assert!(read_all().eq(before) && !files(&scratch, "n")[0].exists());
 
     open(striped(&scratch, "cya").overwrite(true)).unwrap();
-    assert_stores(&open(striped(&scratch, "cya")).unwrap());
+    assert_flash_round_trips(&open(striped(&scratch, "cya")).unwrap());
 }
 
 #[test]
 fn a_stripe_can_grow_and_have_a_member_replaced() {
     let scratch = Scratch::new();
     for names in ["ab", "abc", "anc"] {
-        assert_stores(&open(striped(&scratch, names)).unwrap());
+        assert_flash_round_trips(&open(striped(&scratch, names)).unwrap());
     }
 }
 
@@ -350,7 +289,7 @@ fn descriptors_grow_by_one_for_each_member_and_not_with_capacity() {
                 .open()
                 .unwrap();
             push_to_flash(&cache);
-            fs::read_dir("/proc/self/fd").unwrap().count()
+            open_descriptors()
         };
         let least = descriptors("a", 16 * MIB);
         assert_eq!(descriptors("a", GIB), least);

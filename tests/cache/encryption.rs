@@ -9,13 +9,14 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use slabtier::{AesXts, Cache, Cipher, ErrorKind, Flash, MIB};
 
-use crate::devices::{LoopDevice, assert_stores, open};
+use crate::devices::{assert_flash_round_trips, open};
+use crate::loop_device::LoopDevice;
 use crate::support::*;
 
 const FLASH_BYTES: u64 = 32 * MIB;
 const SECRET: &str = "top secret";
 
-fn plain(scratch: &Scratch) -> Flash {
+fn unencrypted(scratch: &Scratch) -> Flash {
     Flash::file(scratch.file(), FLASH_BYTES)
 }
 
@@ -34,7 +35,7 @@ fn store_secrets(cache: &Cache) {
     push_to_flash(cache);
 }
 
-/// The blocks of the pages that were ever written.
+/// The 16-byte cipher blocks of every page that has been written, apart from the label.
 fn blocks(contents: &[u8]) -> impl Iterator<Item = &[u8]> {
     let pages = contents[4096..].chunks(4096);
     pages
@@ -57,11 +58,11 @@ fn encrypted_flash_serves_and_shows_no_key_value_or_pattern() {
     let flash = Flash::striped_files(&paths, FLASH_BYTES).encryption(cipher(1));
     let cache = open(flash).unwrap();
     store_secrets(&cache);
-    assert_stores(&cache);
+    assert_flash_round_trips(&cache);
 
     let contents = paths.map(|path| fs::read(path).unwrap());
     assert!(!contents.iter().any(|contents| shows_secret(contents)));
-    // Values repeat themselves, and padding is zeros, as is most of the superblock.
+    // The plaintext is full of repeats: the values, the padding and most of the superblock.
     let all: Vec<&[u8]> = contents
         .iter()
         .flat_map(|contents| blocks(contents))
@@ -77,10 +78,10 @@ fn turning_encryption_on_erases_what_was_stored_without_it() {
         assert!(shows_secret(&contents()));
         let cache = open(flash.encryption(cipher(1))).unwrap();
         assert!(!shows_secret(&contents()));
-        assert_stores(&cache);
+        assert_flash_round_trips(&cache);
     };
     let scratch = Scratch::new();
-    check(plain(&scratch), &|| fs::read(scratch.file()).unwrap());
+    check(unencrypted(&scratch), &|| fs::read(scratch.file()).unwrap());
     if let Some(device) = LoopDevice::new(FLASH_BYTES, 512) {
         check(Flash::device(&device.path), &|| device.contents());
     }
@@ -89,7 +90,7 @@ fn turning_encryption_on_erases_what_was_stored_without_it() {
 #[test]
 fn a_wrong_or_missing_key_is_refused_and_leaves_flash_untouched_unless_overwrite_is_asked_for() {
     let scratch = Scratch::new();
-    let with_key = |key: usize| plain(&scratch).encryption(cipher(key));
+    let with_key = |key: usize| unencrypted(&scratch).encryption(cipher(key));
     store_secrets(&open(with_key(1)).unwrap());
     let before = fs::read(scratch.file()).unwrap();
     assert_fails(
@@ -98,7 +99,7 @@ fn a_wrong_or_missing_key_is_refused_and_leaves_flash_untouched_unless_overwrite
         &["cache.bin", "another key", "overwrite"],
     );
     assert_fails(
-        open(plain(&scratch)),
+        open(unencrypted(&scratch)),
         ErrorKind::WrongKey,
         &["`Flash::encryption`"],
     );
@@ -107,13 +108,13 @@ fn a_wrong_or_missing_key_is_refused_and_leaves_flash_untouched_unless_overwrite
     open(with_key(1)).unwrap();
     open(with_key(2).overwrite(true)).unwrap();
     assert_fails(open(with_key(1)), ErrorKind::WrongKey, &["another key"]);
-    assert_stores(&open(with_key(2)).unwrap());
+    assert_flash_round_trips(&open(with_key(2)).unwrap());
 }
 
 #[test]
 fn two_caches_with_one_key_share_no_ciphertext() {
     let contents = [Scratch::new(), Scratch::new()].map(|scratch| {
-        open(plain(&scratch).encryption(cipher(1))).unwrap();
+        open(unencrypted(&scratch).encryption(cipher(1))).unwrap();
         fs::read(scratch.file()).unwrap()
     });
     let [first, second] = contents
@@ -125,9 +126,9 @@ fn two_caches_with_one_key_share_no_ciphertext() {
 #[test]
 fn nothing_that_can_be_logged_depends_on_the_key() {
     let scratch = Scratch::new();
-    open(plain(&scratch).encryption(cipher(0))).unwrap();
+    open(unencrypted(&scratch).encryption(cipher(0))).unwrap();
     let [first, second] = [1, 2].map(|key| {
-        let builder = dram_only().flash(plain(&scratch).encryption(cipher(key)));
+        let builder = dram_only().flash(unencrypted(&scratch).encryption(cipher(key)));
         let error = builder.clone().open().unwrap_err();
         format!("{:#?} {builder:#?} {error:?}", cipher(key))
     });
@@ -152,7 +153,7 @@ fn a_cipher_that_does_not_work_is_refused() {
     let scratch = Scratch::new();
     let faults: [fn(&mut u8); 3] = [|_| (), |byte| *byte += 1, |_| panic!("a bug in a cipher")];
     for fault in faults {
-        let flash = plain(&scratch).encryption(Symmetric(fault));
+        let flash = unencrypted(&scratch).encryption(Symmetric(fault));
         assert_fails(open(flash), ErrorKind::Config, &["`decrypt` must undo"]);
         assert!(!scratch.file().exists());
     }
@@ -166,19 +167,19 @@ fn a_cipher_that_starts_to_panic_costs_hits_and_leaks_nothing() {
         true => std::panic::resume_unwind(Box::new("a bug in a cipher")),
         false => *byte = !*byte,
     };
-    let cache = open(plain(&scratch).encryption(Symmetric(invert))).unwrap();
-    assert_stores(&cache);
+    let cache = open(unencrypted(&scratch).encryption(Symmetric(invert))).unwrap();
+    assert_flash_round_trips(&cache);
     has_bug.store(true, Relaxed);
     store_secrets(&cache);
-    let plain = cache.blocking();
+    let blocking = cache.blocking();
     assert!((0..1000).all(|id| {
-        plain
+        blocking
             .get(key(id))
             .unwrap()
-            .is_none_or(|item| *item == value(id, SIZES[id % 2]))
+            .is_none_or(|item| *item == mixed_value(id))
     }));
     assert!(cache.stats().lost_flash_error > 0);
-    plain.insert("k", "v").unwrap();
-    assert_eq!(*plain.get("k").unwrap().unwrap(), *b"v");
+    blocking.insert("k", "v").unwrap();
+    assert_eq!(*blocking.get("k").unwrap().unwrap(), *b"v");
     assert!(!shows_secret(&fs::read(scratch.file()).unwrap()));
 }

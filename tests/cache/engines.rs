@@ -96,8 +96,8 @@ fn a_walk_lists_each_item_once_and_reads_little_more_than_the_items() {
     let scratch = Scratch::new();
     let cache = open(&scratch, 16 * MIB, |flash| flash);
     fill(&cache, 0..20_000, 100);
-    let (before, plain) = (cache.stats(), cache.blocking());
-    let mut keys: Vec<Vec<u8>> = plain.iter().map(|entry| entry.unwrap().0).collect();
+    let (before, blocking) = (cache.stats(), cache.blocking());
+    let mut keys: Vec<Vec<u8>> = blocking.iter().map(|entry| entry.unwrap().0).collect();
     keys.sort();
     assert!(
         keys.into_iter()
@@ -137,7 +137,7 @@ fn large_items_cost_their_own_size_and_little_dram() {
 }
 
 #[test]
-fn every_layout_gives_back_what_fits() {
+fn every_engine_layout_returns_all_items_that_fit() {
     let layouts = [
         Engines::new().log_percent(0),
         Engines::new().log_percent(50).filter_bytes(1),
@@ -176,12 +176,12 @@ fn every_layout_gives_back_what_fits() {
 
 #[test]
 fn a_flood_of_one_pair_leaves_the_items_of_another() {
-    static STRANGE_KEYS: AtomicUsize = AtomicUsize::new(0);
+    static UNEXPECTED_KEYS: AtomicUsize = AtomicUsize::new(0);
     let scratch = Scratch::new();
     let cache = open(&scratch, 16 * MIB, |flash| {
         let select = |pool: &str, key: &[u8]| {
             let id: Option<usize> = String::from_utf8_lossy(key).parse().ok();
-            STRANGE_KEYS.fetch_add(id.is_none().into(), Relaxed);
+            UNEXPECTED_KEYS.fetch_add(id.is_none().into(), Relaxed);
             (pool == "default" && id? >= 1000).then_some(0)
         };
         flash
@@ -199,7 +199,7 @@ fn a_flood_of_one_pair_leaves_the_items_of_another() {
     let lost = |pair: &PairStats| [pair.small.lost_reclaimed > 0, pair.large.lost_reclaimed > 0];
     let lost: Vec<[bool; 2]> = cache.stats().flash_pairs.iter().map(lost).collect();
     assert_eq!(lost, [[true, true], [false, false]]);
-    assert_eq!(STRANGE_KEYS.load(Relaxed), 0, "the selector saw a piece");
+    assert_eq!(UNEXPECTED_KEYS.load(Relaxed), 0, "the selector saw a piece");
 }
 
 #[test]
@@ -222,7 +222,7 @@ fn a_selector_that_changes_its_mind_or_panics_brings_no_old_value_back() {
 }
 
 #[test]
-fn the_stats_say_what_to_set_and_nothing_once_it_is_set() {
+fn advice_names_better_settings_and_is_empty_once_they_are_applied() {
     let advice = |engines: Engines, count: usize, len: usize| {
         let scratch = Scratch::new();
         let cache = open(&scratch, 8 * MIB, |flash| flash.engines(engines));
@@ -316,8 +316,9 @@ fn impossible_layouts_are_refused_with_the_cure() {
     assert!(!scratch.file().exists());
 }
 
-/// Each row of the table in the docs is a cache that is refused for its index with a little DRAM,
-/// and gets as far as its file with what the row says.
+/// Checks each cell of the sizing table in the docs. With too little DRAM, `open` must report the
+/// cell's index size. With the cell's budget, it must pass the size checks and fail only on the
+/// missing file.
 #[test]
 fn the_sizing_table_is_what_open_asks_for() {
     let scratch = Scratch::new();

@@ -9,10 +9,8 @@ use slabtier::{Cache, Cursor, ErrorKind, MIB, Update};
 
 use crate::support::*;
 
-const HOUR: Duration = Duration::from_secs(3600);
-
 /// The same checks for every handle. `$wait` is `await` or nothing.
-macro_rules! exercise {
+macro_rules! check_every_call {
     ($handle:ident $(, $wait:tt)?) => {{
         assert!($handle.insert_if_absent("k", "1")$(.$wait)?.unwrap());
         assert!($handle.replace("k", "2")$(.$wait)?.unwrap());
@@ -64,13 +62,15 @@ async fn every_item_call_works_on_every_handle() {
         .compact::<u32, u8>("pairs", MIB)
         .open()
         .unwrap();
-    let plain = cache.blocking();
-    std::thread::spawn(move || exercise!(plain)).join().unwrap();
+    let blocking = cache.blocking();
+    std::thread::spawn(move || check_every_call!(blocking))
+        .join()
+        .unwrap();
     cache
-        .spawn_on(0, |local| async move { exercise!(local, await) })
+        .spawn_on(0, |local| async move { check_every_call!(local, await) })
         .await
         .unwrap();
-    tokio::spawn(async move { exercise!(cache, await) })
+    tokio::spawn(async move { check_every_call!(cache, await) })
         .await
         .unwrap();
 }
@@ -80,47 +80,53 @@ fn conditions_see_the_item_in_either_tier() {
     in_both_tiers(
         |builder| builder.versions(true),
         |cache, demote| {
-            let plain = cache.blocking();
+            let blocking = cache.blocking();
             for len in SIZES {
-                plain.remove("k").unwrap();
-                assert!(!plain.replace("k", "v").unwrap() && !plain.append("k", "v").unwrap());
-                assert!(plain.insert_if_absent("k", value(1, len)).unwrap());
-                let (_, first) = plain.get_with_version("k").unwrap().unwrap();
+                blocking.remove("k").unwrap();
+                assert!(
+                    !blocking.replace("k", "v").unwrap() && !blocking.append("k", "v").unwrap()
+                );
+                assert!(blocking.insert_if_absent("k", value(1, len)).unwrap());
+                let (_, first) = blocking.get_with_version("k").unwrap().unwrap();
                 demote();
-                assert!(!plain.insert_if_absent("k", "v").unwrap());
-                assert_eq!(plain.get_with_version("k").unwrap().unwrap().1, first);
-                demote();
-                assert!(plain.compare_and_swap("k", first, value(2, len)).unwrap());
-                demote();
-                assert!(!plain.compare_and_swap("k", first, "v").unwrap());
-                assert!(plain.replace("k", value(1, len)).unwrap());
+                assert!(!blocking.insert_if_absent("k", "v").unwrap());
+                assert_eq!(blocking.get_with_version("k").unwrap().unwrap().1, first);
                 demote();
                 assert!(
-                    !plain.compare_and_swap("k", first, "v").unwrap(),
+                    blocking
+                        .compare_and_swap("k", first, value(2, len))
+                        .unwrap()
+                );
+                demote();
+                assert!(!blocking.compare_and_swap("k", first, "v").unwrap());
+                assert!(blocking.replace("k", value(1, len)).unwrap());
+                demote();
+                assert!(
+                    !blocking.compare_and_swap("k", first, "v").unwrap(),
                     "the same bytes have a new version"
                 );
-                assert!(plain.write_at("k", len - 1, "xy").unwrap());
+                assert!(blocking.write_at("k", len - 1, "xy").unwrap());
                 demote();
                 assert_eq!(
-                    *plain.get("k").unwrap().unwrap(),
+                    *blocking.get("k").unwrap().unwrap(),
                     [&value(1, len)[..len - 1], b"xy"].concat()
                 );
                 assert_fails(
-                    plain.write_at("k", len + 2, "z"),
+                    blocking.write_at("k", len + 2, "z"),
                     ErrorKind::InvalidInput,
                     &["past the end"],
                 );
                 demote();
-                plain
+                blocking
                     .update("k", |old| old.map_or(Update::Keep, |_| Update::Remove))
                     .unwrap();
-                assert!(plain.get("k").unwrap().is_none());
+                assert!(blocking.get("k").unwrap().is_none());
             }
         },
     );
-    let plain = dram_only().open().unwrap().blocking();
+    let blocking = dram_only().open().unwrap().blocking();
     assert_fails(
-        plain.get_with_version("k"),
+        blocking.get_with_version("k"),
         ErrorKind::Config,
         &["versions(true)"],
     );
@@ -131,24 +137,27 @@ fn a_ttl_can_be_read_and_changed_in_either_tier_and_survives_edits() {
     in_both_tiers(
         |builder| builder,
         |cache, demote| {
-            let plain = cache.blocking();
+            let blocking = cache.blocking();
             assert_eq!(
-                (plain.ttl("k").unwrap(), plain.set_ttl("k", HOUR).unwrap()),
+                (
+                    blocking.ttl("k").unwrap(),
+                    blocking.set_ttl("k", HOUR).unwrap()
+                ),
                 (None, false)
             );
-            plain.insert("k", "v").unwrap();
+            blocking.insert("k", "v").unwrap();
             for ttl in [Duration::MAX, HOUR, Duration::MAX, 2 * HOUR] {
                 demote();
-                assert!(plain.set_ttl("k", ttl).unwrap() && plain.append("k", "v").unwrap());
-                plain.update("k", |_| Update::Set(b"v".into())).unwrap();
+                assert!(blocking.set_ttl("k", ttl).unwrap() && blocking.append("k", "v").unwrap());
+                blocking.update("k", |_| Update::Set(b"v".into())).unwrap();
                 demote();
-                assert!((ttl - HOUR / 2..=ttl).contains(&plain.ttl("k").unwrap().unwrap()));
+                assert!((ttl - HOUR / 2..=ttl).contains(&blocking.ttl("k").unwrap().unwrap()));
             }
-            assert!(plain.set_ttl("k", Duration::ZERO).unwrap());
+            assert!(blocking.set_ttl("k", Duration::ZERO).unwrap());
             demote();
-            assert!(plain.get("k").unwrap().is_none());
-            assert!(plain.with_ttl(HOUR).insert_if_absent("k", "v").unwrap());
-            assert!(plain.ttl("k").unwrap() <= Some(HOUR));
+            assert!(blocking.get("k").unwrap().is_none());
+            assert!(blocking.with_ttl(HOUR).insert_if_absent("k", "v").unwrap());
+            assert!(blocking.ttl("k").unwrap() <= Some(HOUR));
         },
     );
 }
@@ -157,19 +166,19 @@ fn a_ttl_can_be_read_and_changed_in_either_tier_and_survives_edits() {
 fn peek_promotes_nothing_and_could_exist_reads_nothing() {
     let scratch = Scratch::new();
     let cache = scratch.hybrid().open().unwrap();
-    let plain = cache.blocking();
-    plain.insert("k", value(1, 5000)).unwrap();
+    let blocking = cache.blocking();
+    blocking.insert("k", value(1, 5000)).unwrap();
     push_to_flash(&cache);
     let before = cache.stats();
-    assert!(plain.could_exist("k").unwrap());
+    assert!(blocking.could_exist("k").unwrap());
     assert!(
         (0..100)
-            .filter(|&id| plain.could_exist(key(id)).unwrap())
+            .filter(|&id| blocking.could_exist(key(id)).unwrap())
             .count()
             < 10
     );
     assert_eq!(cache.stats(), before);
-    (0..3).for_each(|_| assert_eq!(*plain.peek("k").unwrap().unwrap(), value(1, 5000)));
+    (0..3).for_each(|_| assert_eq!(*blocking.peek("k").unwrap().unwrap(), value(1, 5000)));
     assert_eq!(
         (cache.stats().flash_reads, cache.stats().gets),
         (before.flash_reads + 3, before.gets)
@@ -178,13 +187,15 @@ fn peek_promotes_nothing_and_could_exist_reads_nothing() {
 
 #[test]
 fn a_change_never_shows_in_an_item_that_is_held() {
-    let plain = dram_only().open().unwrap().blocking();
+    let blocking = dram_only().open().unwrap().blocking();
     for len in [500, 300_000] {
-        plain.insert("k", vec![1; len]).unwrap();
-        let held = plain.get("k").unwrap().unwrap();
-        assert!(plain.write_at("k", 400, [2; 50]).unwrap() && plain.append("k", [3]).unwrap());
+        blocking.insert("k", vec![1; len]).unwrap();
+        let held = blocking.get("k").unwrap().unwrap();
+        assert!(
+            blocking.write_at("k", 400, [2; 50]).unwrap() && blocking.append("k", [3]).unwrap()
+        );
         assert_eq!(*held, vec![1; len]);
-        let now = plain.get("k").unwrap().unwrap();
+        let now = blocking.get("k").unwrap().unwrap();
         assert_eq!(
             (now.len(), now[399], now[400], now[len]),
             (len + 1, 1, 2, 3)
@@ -194,12 +205,12 @@ fn a_change_never_shows_in_an_item_that_is_held() {
 
 #[test]
 fn a_draft_is_zeroed_invisible_until_published_and_freed_if_dropped() {
-    let plain = Cache::builder().dram(MIB).open().unwrap().blocking();
-    plain.insert("k", "old").unwrap();
+    let blocking = Cache::builder().dram(MIB).open().unwrap().blocking();
+    blocking.insert("k", "old").unwrap();
     for len in [0, 9000, 100_000] {
         // Far more than the cache holds.
         for _ in 0..200 {
-            let mut draft = plain.allocate("k", len).unwrap();
+            let mut draft = blocking.allocate("k", len).unwrap();
             assert!(
                 draft
                     .pieces_mut()
@@ -207,16 +218,16 @@ fn a_draft_is_zeroed_invisible_until_published_and_freed_if_dropped() {
                     .all(|byte| std::mem::replace(byte, 7) == 0)
             );
         }
-        assert_eq!(&*plain.get("k").unwrap().unwrap(), b"old");
+        assert_eq!(&*blocking.get("k").unwrap().unwrap(), b"old");
 
-        let mut draft = plain.with_ttl(HOUR).allocate("k", len).unwrap();
+        let mut draft = blocking.with_ttl(HOUR).allocate("k", len).unwrap();
         let address = draft.pieces_mut().next().unwrap().as_ptr();
         let draft = std::thread::spawn(move || {
             draft.copy_from_slice(&value(1, len));
             draft
         });
-        plain.publish(draft.join().unwrap()).unwrap();
-        let item = plain.get("k").unwrap().unwrap();
+        blocking.publish(draft.join().unwrap()).unwrap();
+        let item = blocking.get("k").unwrap().unwrap();
         assert!(
             *item == value(1, len)
                 && item
@@ -224,16 +235,16 @@ fn a_draft_is_zeroed_invisible_until_published_and_freed_if_dropped() {
                     .next()
                     .is_none_or(|first| first.as_ptr() == address)
         );
-        assert!(plain.ttl("k").unwrap() <= Some(HOUR));
-        plain.insert("k", "old").unwrap();
+        assert!(blocking.ttl("k").unwrap() <= Some(HOUR));
+        blocking.insert("k", "old").unwrap();
     }
     let other = dram_only().open().unwrap().blocking();
     assert_fails(
-        other.publish(plain.allocate("k", 1).unwrap()),
+        other.publish(blocking.allocate("k", 1).unwrap()),
         ErrorKind::InvalidInput,
         &["another cache"],
     );
-    assert_fails(plain.allocate("k", usize::MAX), ErrorKind::TooLarge, &[]);
+    assert_fails(blocking.allocate("k", usize::MAX), ErrorKind::TooLarge, &[]);
 }
 
 #[test]
@@ -244,11 +255,11 @@ fn typed_values_are_aligned_and_a_wrong_size_is_an_error() {
     in_both_tiers(
         |builder| builder,
         |cache, demote| {
-            let plain = cache.blocking();
+            let blocking = cache.blocking();
             for key in ["k", "ke", "key", "a longer key"] {
-                plain.insert_typed(key, &Wide([7; 24])).unwrap();
+                blocking.insert_typed(key, &Wide([7; 24])).unwrap();
                 demote();
-                let item = plain.get(key).unwrap().unwrap();
+                let item = blocking.get(key).unwrap().unwrap();
                 let (wide, words) = (
                     item.typed::<Wide>().unwrap(),
                     item.typed::<[u64; 24]>().unwrap(),
@@ -264,52 +275,55 @@ fn typed_values_are_aligned_and_a_wrong_size_is_an_error() {
 
 #[test]
 fn a_batch_keeps_its_order_and_goes_on_past_a_failure() {
-    let plain = dram_only().open().unwrap().blocking();
-    plain.insert(key(7), "old").unwrap();
+    let blocking = dram_only().open().unwrap().blocking();
+    blocking.insert(key(7), "old").unwrap();
     let len_of = |nth: usize| match nth {
-        507 => plain.max_item_bytes(),
+        507 => blocking.max_item_bytes(),
         _ if nth % 100 == 3 => 100_000,
         _ => nth,
     };
     let items = (0..1000).map(|nth| (key(nth % 500), value(nth, len_of(nth))));
-    assert_fails(plain.insert_many(items), ErrorKind::TooLarge, &[]);
+    assert_fails(blocking.insert_many(items), ErrorKind::TooLarge, &[]);
     for id in 0..500 {
         let expected = (id != 7).then(|| value(500 + id, len_of(500 + id)));
-        assert_eq!(plain.get(key(id)).unwrap().as_deref(), expected.as_deref());
+        assert_eq!(
+            blocking.get(key(id)).unwrap().as_deref(),
+            expected.as_deref()
+        );
     }
     assert_fails(
-        plain.remove_many((0..500).map(key).chain([String::new()])),
+        blocking.remove_many((0..500).map(key).chain([String::new()])),
         ErrorKind::InvalidInput,
         &[],
     );
-    assert_eq!(plain.stats().dram_items, 0);
+    assert_eq!(blocking.stats().dram_items, 0);
 }
 
 #[test]
-fn clear_empties_both_tiers_and_the_cache_serves_on() {
+fn clear_empties_both_tiers_and_the_cache_keeps_serving() {
     let scratch = Scratch::new();
     let cache = scratch.hybrid().open().unwrap();
-    let plain = cache.blocking();
+    let blocking = cache.blocking();
     for round in 0..10 {
-        plain
+        blocking
             .insert_many((0..600).map(|id| (key(id), value(round, SIZES[id % 2]))))
             .unwrap();
         assert!(
-            plain
+            blocking
                 .get_many((0..600).map(key))
                 .unwrap()
                 .iter()
                 .all(Option::is_some)
         );
-        plain.clear().unwrap();
+        blocking.clear().unwrap();
         assert!(
-            plain
+            blocking
                 .get_many((0..600).map(key))
                 .unwrap()
                 .iter()
                 .all(Option::is_none)
         );
-        plain.flush().unwrap();
+        blocking.flush().unwrap();
         assert_eq!(
             (cache.stats().dram_items, cache.stats().flash_items),
             (0, 0)
@@ -320,7 +334,7 @@ fn clear_empties_both_tiers_and_the_cache_serves_on() {
 #[test]
 fn a_walk_finds_each_item_once_while_items_move_between_tiers() {
     let scratch = Scratch::new();
-    let plain = scratch.hybrid().open().unwrap().blocking();
+    let blocking = scratch.hybrid().open().unwrap().blocking();
     let len_of = |id: usize| {
         if id.is_multiple_of(200) {
             200_000
@@ -328,10 +342,10 @@ fn a_walk_finds_each_item_once_while_items_move_between_tiers() {
             SIZES[id % 2]
         }
     };
-    plain
+    blocking
         .insert_many((0..1500).map(|id| (key(id), value(id, len_of(id)))))
         .unwrap();
-    plain.remove_many((1000..1500).map(key)).unwrap();
+    blocking.remove_many((1000..1500).map(key)).unwrap();
     let (is_done, mut seen) = (AtomicBool::new(false), BTreeMap::new());
     std::thread::scope(|scope| {
         scope.spawn(|| {
@@ -341,10 +355,10 @@ fn a_walk_finds_each_item_once_while_items_move_between_tiers() {
                 .take_while(|_| !is_done.load(Relaxed))
                 .take(20_000)
             {
-                plain.get(key(id)).unwrap().unwrap();
+                blocking.get(key(id)).unwrap().unwrap();
             }
         });
-        for entry in plain.iter() {
+        for entry in blocking.iter() {
             let (key, item) = entry.unwrap();
             *seen.entry((key, item.to_vec())).or_insert(0) += 1;
         }
@@ -356,9 +370,9 @@ fn a_walk_finds_each_item_once_while_items_move_between_tiers() {
             .collect()
     );
 
-    let mut walk = plain.iter();
+    let mut walk = blocking.iter();
     walk.next().unwrap().unwrap();
-    plain.remove_many((0..1000).map(key)).unwrap();
+    blocking.remove_many((0..1000).map(key)).unwrap();
     assert!(walk.next().is_none(), "it gave a removed item");
 }
 
@@ -397,36 +411,36 @@ fn a_pending_get_can_be_tested_awaited_blocked_on_sent_or_given_a_callback() {
 }
 
 #[test]
-fn a_compact_cache_holds_its_bytes_worth_of_items_from_the_same_budget() {
+fn a_compact_cache_fills_its_size_and_counts_toward_the_dram_budget() {
     let builder = dram_only()
         .compact::<u64, u64>("pairs", 64 << 10)
         .compact::<u32, ()>("absent", 4096);
-    let plain = builder.clone().open().unwrap().blocking();
+    let blocking = builder.clone().open().unwrap().blocking();
     let (pairs, absent) = (
-        plain.compact("pairs").unwrap(),
-        plain.compact::<u32, ()>("absent").unwrap(),
+        blocking.compact("pairs").unwrap(),
+        blocking.compact::<u32, ()>("absent").unwrap(),
     );
-    (0..20_000u64).for_each(|key| plain.compact_insert(&pairs, &key, &!key).unwrap());
+    (0..20_000u64).for_each(|key| blocking.compact_insert(&pairs, &key, &!key).unwrap());
     let held = (1..20_000)
-        .filter(|key| plain.compact_get(&pairs, key).unwrap() == Some(!key))
+        .filter(|key| blocking.compact_get(&pairs, key).unwrap() == Some(!key))
         .count();
     assert!((4080..=4096).contains(&held), "{held}");
 
-    plain.compact_insert(&absent, &5, &()).unwrap();
+    blocking.compact_insert(&absent, &5, &()).unwrap();
     assert_eq!(
-        [5, 6].map(|key| plain.compact_get(&absent, &key).unwrap()),
+        [5, 6].map(|key| blocking.compact_get(&absent, &key).unwrap()),
         [Some(()), None]
     );
-    plain.compact_remove(&absent, &5).unwrap();
-    assert_eq!(plain.compact_get(&absent, &5).unwrap(), None);
+    blocking.compact_remove(&absent, &5).unwrap();
+    assert_eq!(blocking.compact_get(&absent, &5).unwrap(), None);
 
     assert_fails(
-        plain.compact::<u64, u8>("pairs"),
+        blocking.compact::<u64, u8>("pairs"),
         ErrorKind::WrongType,
         &["values of 8"],
     );
     assert_fails(
-        plain.compact::<u64, u64>("other"),
+        blocking.compact::<u64, u64>("other"),
         ErrorKind::InvalidInput,
         &["other"],
     );
@@ -437,7 +451,7 @@ fn a_compact_cache_holds_its_bytes_worth_of_items_from_the_same_budget() {
         &["another cache"],
     );
     let with = |bytes: u64| dram_only().compact::<u64, u64>("c", bytes).open();
-    assert!(with(8 * MIB).unwrap().max_item_bytes() < plain.max_item_bytes() * 2 / 3);
+    assert!(with(8 * MIB).unwrap().max_item_bytes() < blocking.max_item_bytes() * 2 / 3);
     assert_fails(with(16 * MIB), ErrorKind::Config, &["paid from"]);
     assert_fails(with(1), ErrorKind::Config, &["at least"]);
     assert_fails(

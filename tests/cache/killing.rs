@@ -1,8 +1,8 @@
 //! A child process is killed at random moments, and each reopened cache is checked against the
-//! writes that had returned. `KILLS=1000` makes a long run, and each count has seeds of its own.
+//! writes that had returned. `KILLS=1000` makes a long run. The seeds depend on that count.
 //!
-//! The child's writes follow from a seed, and it notes in a file how many have returned, so the
-//! parent can work out what every key must hold.
+//! The child's writes are generated from a seed, and it records in a file how many have returned.
+//! The parent can therefore work out what every key must hold.
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
@@ -17,7 +17,7 @@ use crate::support::*;
 
 const CHILD: &str = "SLABTIER_TEST_CHILD";
 const KEYS: usize = 30_000;
-/// A child that is not killed by then closes, so that some kills come while it does.
+/// After this many writes the child closes its cache, so that some kills land during a close.
 const WRITES: u64 = 6000;
 const CHAIN_BYTES: usize = 100_000;
 
@@ -69,7 +69,8 @@ fn pools(cache: &Local) -> [Local; 2] {
     [cache.clone(), cache.pool("odd").unwrap()]
 }
 
-/// Runs `work` beside the shards, so that the process spends its time in them, and then closes.
+/// Opens the cache, runs `work` on its core and closes it. Running there means that most kills land
+/// in the shards' code.
 fn run<T: Send + 'static>(
     builder: Builder,
     work: impl AsyncFnOnce(Local) -> T + Send + 'static,
@@ -91,7 +92,7 @@ async fn perform(pools: &[Local; 2], (id, write): (usize, Write)) {
     }
 }
 
-/// Notes how many writes have returned, and how many items DRAM has.
+/// Performs the writes. After each, records how many have returned and how many items DRAM holds.
 async fn run_child(cache: Local, progress: File, seed: u64, has_flash: bool) {
     let pools = pools(&cache);
     for (returned, (id, write)) in (1..=WRITES).zip(writes(seed)) {
@@ -119,9 +120,9 @@ fn apply(held: &mut Option<(usize, usize)>, write: Write) {
     };
 }
 
-/// Checks every key, given the write that may have been under way, and notes what has gone. Returns
-/// how many items there should have been, and how many there were.
-async fn check(cache: &Local, model: &mut Model, (unsure, write): (usize, Write)) -> [usize; 2] {
+/// Checks every key against `model`, allowing for the write that may have been in flight, and
+/// removes lost items from `model`. Returns how many items were expected and how many were found.
+async fn check(cache: &Local, model: &mut Model, (in_flight, write): (usize, Write)) -> [usize; 2] {
     let (pools, mut counts) = (pools(cache), [0; 2]);
     for (nth, pool) in pools.iter().enumerate() {
         let ids: Vec<usize> = (nth..KEYS).step_by(2).collect();
@@ -135,7 +136,7 @@ async fn check(cache: &Local, model: &mut Model, (unsure, write): (usize, Write)
                 };
                 counts[0] += usize::from(model[id].is_some());
                 counts[1] += usize::from(found.is_some());
-                if id == unsure && !is_right(model[id]) {
+                if id == in_flight && !is_right(model[id]) {
                     apply(&mut model[id], write);
                 }
                 model[id].take_if(|_| found.is_none());
@@ -146,7 +147,7 @@ async fn check(cache: &Local, model: &mut Model, (unsure, write): (usize, Write)
     counts
 }
 
-/// Returns the least share of its items that a cache came back with.
+/// Returns the smallest share of its items that the cache recovered after any kill.
 fn kill_and_check(has_flash: bool, kills: u64) -> f64 {
     if let Ok(task) = std::env::var(CHILD) {
         let (seed, folder) = task.split_once(' ').unwrap();
@@ -164,9 +165,9 @@ fn kill_and_check(has_flash: bool, kills: u64) -> f64 {
     let memory = tempfile::tempdir_in("/dev/shm").unwrap();
     std::os::unix::fs::symlink(memory.path(), scratch.folder().join("memory")).unwrap();
     let (progress, mut model) = (memory.path().join("progress"), vec![None; KEYS]);
-    let noted = || u64::from_le_bytes(fs::read(&progress).unwrap().try_into().unwrap());
-    let returned = || noted() % (1 << 32);
-    let (mut least_share, mut moments) = (1.0f64, [0; 3]);
+    let read_progress = || u64::from_le_bytes(fs::read(&progress).unwrap().try_into().unwrap());
+    let returned = || read_progress() % (1 << 32);
+    let (mut min_share, mut kills_by_phase) = (1.0f64, [0; 3]);
     // Full tiers from the start, so that kills meet eviction, merges and reclaim.
     model = run(builder(scratch.folder(), has_flash), async move |cache| {
         for (id, write) in writes(u64::MAX)
@@ -206,12 +207,12 @@ fn kill_and_check(has_flash: bool, kills: u64) -> f64 {
         );
 
         let (mut writes, count) = (writes(seed), returned());
-        moments[usize::from(count > 0) + usize::from(count == WRITES)] += 1;
+        kills_by_phase[usize::from(count > 0) + usize::from(count == WRITES)] += 1;
         writes
             .by_ref()
             .take(count as usize)
             .for_each(|(id, write)| apply(&mut model[id], write));
-        let unsure = writes.next().unwrap();
+        let in_flight = writes.next().unwrap();
         let (expected, found);
         (model, [expected, found]) =
             run(builder(scratch.folder(), has_flash), async move |cache| {
@@ -224,20 +225,20 @@ fn kill_and_check(has_flash: bool, kills: u64) -> f64 {
                     None,
                     "kill {seed}"
                 );
-                let counts = check(&cache, &mut model, unsure).await;
+                let counts = check(&cache, &mut model, in_flight).await;
                 (model, counts)
             });
         // The model knows nothing of evictions. Without flash, the child's own count says what it had.
-        let cached = match noted() >> 32 {
+        let cached = match read_progress() >> 32 {
             0 => expected,
             items => items as usize,
         };
-        least_share = least_share.min(found as f64 / cached as f64);
+        min_share = min_share.min(found as f64 / cached as f64);
     }
     println!(
-        "kills before, among and after the writes: {moments:?}; least share found: {least_share:.3}"
+        "kills before, among and after the writes: {kills_by_phase:?}; least share found: {min_share:.3}"
     );
-    least_share
+    min_share
 }
 
 fn kills(default: u64) -> u64 {
@@ -245,12 +246,12 @@ fn kills(default: u64) -> u64 {
 }
 
 #[test]
-fn both_tiers_come_back_current_after_each_kill() {
-    // What the child evicted for good in the meantime counts against this share too.
+fn both_tiers_recover_current_values_after_each_kill() {
+    // Items that the child evicted from both tiers before the kill also count as not recovered.
     assert!(kill_and_check(true, kills(20)) >= 0.95);
 }
 
 #[test]
-fn dram_alone_comes_back_current_after_each_kill() {
+fn dram_alone_recovers_current_values_after_each_kill() {
     assert!(kill_and_check(false, kills(10)) >= 0.95);
 }

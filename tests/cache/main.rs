@@ -1,33 +1,38 @@
-//! The cache as its users see it: the public API, real threads and real files.
+//! The cache as its users see it: the public API, real threads and real files. A test that needs
+//! loop devices, two processors or NUMA is skipped with a message where the host lacks them, unless
+//! `SLABTIER_REQUIRE_TOOLS` is set.
 
 mod admission;
-mod allocating;
-mod attaching;
+mod allocations;
+mod attach;
 mod basics;
 mod borrowing;
-mod damage;
+mod cancellation;
+#[path = "../common/mod.rs"]
+mod common;
 mod devices;
-mod direct;
-mod dropping;
+mod direct_read_races;
+mod direct_reads;
 mod encryption;
 mod engines;
-mod history;
+mod flash_damage;
+mod formats;
+mod get_or_load;
 mod items;
 mod killing;
-mod large;
-mod listening;
-mod loading;
+mod large_values;
+mod linearizability;
+mod loop_device;
 mod memory;
-mod mismatch;
+mod observability;
 mod opening;
-mod operating;
 mod pools;
 mod process;
-mod racing;
-mod recorded;
+mod removal_listener;
 mod restart;
 mod runtime;
 mod soak;
+mod state_mismatch;
 mod stress;
 mod structured;
 mod support;

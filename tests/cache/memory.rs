@@ -1,15 +1,15 @@
-//! DRAM that manages itself: the rebalancer, the reaper, resizing and the memory monitor.
+//! DRAM maintenance: the rebalancer, the reaper, resizing and the memory monitor.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
-use slabtier::{Blocking, Builder, Cache, Cause, ErrorKind, Local, MIB, MemoryMonitor, Result};
+use slabtier::{Blocking, Cache, Cause, ErrorKind, Local, MIB, MemoryMonitor, Result};
 
 use crate::support::*;
 
 fn resident_bytes() -> u64 {
-    status_bytes("RssAnon:")
+    proc_status_bytes("RssAnon:")
 }
 
 fn fill(cache: &Blocking, mibs: usize) {
@@ -18,19 +18,12 @@ fn fill(cache: &Blocking, mibs: usize) {
         .unwrap();
 }
 
-/// Gives `builder` a clock that stands at the returned number of seconds.
-fn with_clock(builder: Builder) -> (Builder, Arc<AtomicU64>) {
-    let seconds = Arc::new(AtomicU64::new(0));
-    let theirs = seconds.clone();
-    let now = move || UNIX_EPOCH + Duration::from_secs(theirs.load(Relaxed));
-    (builder.clock(now), seconds)
-}
-
-/// The hit ratio in the last of `fulls` cache-fulls of inserts of `bytes`, with skewed keys.
-async fn hit_ratio(local: &Local, bytes: usize, fulls: usize) -> Result<f64> {
+/// Runs skewed requests for values of `bytes` until the cache's contents have been replaced
+/// `turnovers` times. Returns the hit ratio during the last turnover.
+async fn hit_ratio(local: &Local, bytes: usize, turnovers: usize) -> Result<f64> {
     let (mut rng, value) = (fastrand::Rng::with_seed(1), vec![0; bytes]);
     let (items, mut ratio) = (8 * MIB as usize / (bytes + 40), 0.0);
-    for _ in 0..fulls {
+    for _ in 0..turnovers {
         let (mut requests, mut misses) = (0, 0);
         while misses < items {
             let key = [bytes, (rng.f64().powi(3) * 4.0 * items as f64) as usize];
@@ -46,13 +39,13 @@ async fn hit_ratio(local: &Local, bytes: usize, fulls: usize) -> Result<f64> {
 }
 
 #[test]
-fn a_full_cache_follows_its_values_to_another_size_and_back() {
+fn the_hit_ratio_recovers_after_the_value_size_changes() {
     let ratios = |phases: &'static [(usize, usize)]| -> Vec<f64> {
         let cache = Cache::builder().dram(8 * MIB).open().unwrap();
         let run = cache.spawn_on(0, move |local| async move {
             let mut ratios = Vec::new();
-            for &(bytes, fulls) in phases {
-                ratios.push(hit_ratio(&local, bytes, fulls).await.unwrap());
+            for &(bytes, turnovers) in phases {
+                ratios.push(hit_ratio(&local, bytes, turnovers).await.unwrap());
             }
             ratios
         });
@@ -68,7 +61,7 @@ fn a_full_cache_follows_its_values_to_another_size_and_back() {
 
 #[test]
 fn a_million_expired_items_are_freed_with_no_reads() {
-    let (builder, seconds) = with_clock(dram_only().dram(128 * MIB));
+    let (builder, clock) = TestClock::install(dram_only().dram(128 * MIB), Duration::ZERO);
     let cache = builder.open().unwrap().blocking();
     cache.insert("lasting", "").unwrap();
     let expiring = cache.with_ttl(Duration::from_secs(60));
@@ -76,7 +69,7 @@ fn a_million_expired_items_are_freed_with_no_reads() {
         .insert_many((0..1_000_000u32).map(|id| (id.to_le_bytes(), "")))
         .unwrap();
     assert_eq!(cache.stats().dram_items, 1_000_001);
-    seconds.store(60, Relaxed);
+    clock.set(Duration::from_secs(60));
     eventually(|| cache.stats().dram_items == 1);
     let stats = cache.stats();
     assert_eq!(
@@ -86,7 +79,7 @@ fn a_million_expired_items_are_freed_with_no_reads() {
 }
 
 #[test]
-fn an_idle_cache_wakes_to_reap_a_chain_and_tells_the_listener() {
+fn an_idle_cache_wakes_to_reap_a_chain_and_notifies_the_listener() {
     let expired = Arc::new(AtomicU64::new(0));
     let count = expired.clone();
     let builder = dram_only().on_removal(move |removal| {
@@ -101,13 +94,16 @@ fn an_idle_cache_wakes_to_reap_a_chain_and_tells_the_listener() {
 
 #[test]
 fn ttls_follow_the_users_clock_which_never_goes_back() {
-    let (builder, seconds) = with_clock(dram_only().shards(1).reap_interval(Duration::MAX));
+    let (builder, clock) = TestClock::install(
+        dram_only().shards(1).reap_interval(Duration::MAX),
+        Duration::ZERO,
+    );
     let cache = builder.open().unwrap().blocking();
     cache
         .insert_with_ttl("k", "v", Duration::from_secs(60))
         .unwrap();
     for (now, left) in [(10, Some(50)), (5, Some(50)), (59, Some(1)), (60, None)] {
-        seconds.store(now, Relaxed);
+        clock.set(Duration::from_secs(now));
         assert_eq!(cache.ttl("k").unwrap(), left.map(Duration::from_secs));
     }
 }
@@ -137,7 +133,7 @@ fn resizing_returns_pages_to_the_kernel_and_takes_them_back() {
 }
 
 #[test]
-fn what_shrinking_evicts_goes_to_flash() {
+fn items_evicted_by_shrinking_go_to_flash() {
     let scratch = Scratch::new();
     let cache = dram_only()
         .flash(scratch.flash().wait_when_busy(true))
@@ -158,7 +154,7 @@ fn what_shrinking_evicts_goes_to_flash() {
 #[test]
 fn under_pressure_the_monitor_gives_memory_up_and_afterwards_takes_it_back() {
     in_own_process(|| {
-        let before = status_bytes("VmRSS:");
+        let before = proc_status_bytes("VmRSS:");
         let monitor = MemoryMonitor::resident(before + 140 * MIB..=before + 160 * MIB)
             .step_percent(5)
             .max_percent(50)
@@ -194,7 +190,7 @@ fn the_monitor_reads_what_this_host_has_available() {
         .unwrap()
         .blocking();
     eventually(|| cache.pool_stats().unwrap().dram_limit_bytes < 12 * MIB);
-    // Closing does not wait for the next look.
+    // Closing does not wait for the monitor's next interval.
     open(never_enough.clone().interval(Duration::MAX))
         .unwrap()
         .blocking()
@@ -229,7 +225,7 @@ fn the_largest_item_fits_after_a_shrink_and_with_given_classes() {
 
 #[test]
 fn many_chains_that_expire_together_are_freed_whole() {
-    let (builder, seconds) = with_clock(dram_only().dram(96 * MIB).shards(1));
+    let (builder, clock) = TestClock::install(dram_only().dram(96 * MIB).shards(1), Duration::ZERO);
     let cache = builder
         .open()
         .unwrap()
@@ -238,6 +234,6 @@ fn many_chains_that_expire_together_are_freed_whole() {
     for id in 0..400 {
         cache.array_extend(key(id), &[0u8; 70_000]).unwrap();
     }
-    seconds.store(1, Relaxed);
+    clock.set(Duration::from_secs(1));
     eventually(|| cache.stats().dram_item_bytes == 0);
 }

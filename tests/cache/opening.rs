@@ -1,4 +1,4 @@
-//! What `open` refuses, and that it then leaves things as they were.
+//! The settings and files that `open` refuses. A refusal leaves the files as they were.
 
 use std::fs;
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -8,7 +8,7 @@ use slabtier::{Cache, ErrorKind, Flash, GIB, KIB, MIB};
 use crate::support::*;
 
 #[test]
-fn several_flush_executors_share_the_shards_and_none_is_refused() {
+fn several_flush_executors_serve_all_shards_and_zero_is_refused() {
     let scratch = Scratch::new();
     let with = |count: usize| {
         dram_only()

@@ -23,7 +23,8 @@ fn with_flash(scratch: &Scratch) -> Builder {
     pools.into_iter().fold(scratch.hybrid(), Builder::pool)
 }
 
-/// Pushes all that `pool` holds in DRAM onto the device, with items that never go there.
+/// Evicts everything that `pool` holds in DRAM to flash, using expired fillers that are never
+/// written there.
 fn evict_all(pool: &Blocking) {
     for bytes in SIZES {
         let expired = pool.with_ttl(Duration::ZERO);
@@ -34,7 +35,7 @@ fn evict_all(pool: &Blocking) {
 }
 
 #[test]
-fn one_key_is_another_item_in_each_pool_through_every_kind_of_call() {
+fn every_kind_of_call_keeps_the_same_key_separate_in_each_pool() {
     let cache = dram_only().pool(Pool::new("a", 4 * MIB)).open().unwrap();
     let (default, a) = (cache.blocking(), cache.blocking().pool("a").unwrap());
     assert_eq!(a.pool_names(), [Pool::DEFAULT_NAME, "a"]);
@@ -204,13 +205,13 @@ fn pools_are_added_resized_and_removed_while_others_serve() {
 }
 
 #[test]
-fn a_pool_with_a_removed_ones_name_has_none_of_its_items() {
+fn a_pool_that_reuses_a_removed_pools_name_starts_empty() {
     let scratch = Scratch::new();
     let cache = with_flash(&scratch).open().unwrap().blocking();
     for _ in 0..3 {
         let a = cache.pool("a").unwrap();
         assert!((0..100).all(|id| a.get(key(id)).unwrap().is_none()) && keys_of(&a).is_empty());
-        (0..50).for_each(|id| a.insert(key(id), value(id, SIZES[id % 2])).unwrap());
+        (0..50).for_each(|id| a.insert(key(id), mixed_value(id)).unwrap());
         evict_all(&a);
         (50..100).for_each(|id| a.insert(key(id), "in DRAM").unwrap());
         cache.remove_pool("a").unwrap();
@@ -220,7 +221,7 @@ fn a_pool_with_a_removed_ones_name_has_none_of_its_items() {
 }
 
 #[test]
-fn a_change_whose_future_is_dropped_is_carried_through() {
+fn add_pool_completes_even_if_its_future_is_dropped() {
     let cache = dram_only().open().unwrap();
     cache
         .blocking()
@@ -237,9 +238,9 @@ fn a_change_whose_future_is_dropped_is_carried_through() {
 }
 
 #[test]
-fn the_listener_is_told_the_pool_and_of_a_removed_pools_items() {
-    let told = Arc::new(Mutex::new(Vec::new()));
-    let log = told.clone();
+fn removals_name_their_pool_and_include_a_removed_pools_items() {
+    let removals = Arc::new(Mutex::new(Vec::new()));
+    let log = removals.clone();
     let cache = dram_only()
         .pool(Pool::new("a", 2 * MIB))
         .on_removal(move |removal| {
@@ -256,7 +257,7 @@ fn the_listener_is_told_the_pool_and_of_a_removed_pools_items() {
         ("default".into(), Cause::Replaced),
         ("a".into(), Cause::Removed),
     ];
-    assert_eq!(*told.lock().unwrap(), expected);
+    assert_eq!(*removals.lock().unwrap(), expected);
 }
 
 #[test]

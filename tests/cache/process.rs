@@ -1,5 +1,5 @@
-//! What the cache takes from its process and gives back, and what it does on a host that
-//! withholds something. Each test has a process to itself.
+//! The cache's use of memory, threads and descriptors, and its errors on a host that limits them.
+//! Each test runs in its own process.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -8,10 +8,6 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use slabtier::{Cache, ErrorKind, Flash, GIB, KIB, MIB};
 
 use crate::support::*;
-
-fn open_files() -> usize {
-    fs::read_dir("/proc/self/fd").unwrap().count()
-}
 
 fn threads() -> usize {
     fs::read_dir("/proc/self/task").unwrap().count()
@@ -26,19 +22,19 @@ fn limit(resource: Resource, current: u64) {
 fn close_and_drop_leave_nothing_running_open_or_mapped() {
     in_own_process(|| {
         let scratch = Scratch::new();
-        let before = (open_files(), threads());
+        let before = (open_descriptors(), threads());
         for round in 0..12 {
             let cache = scratch.hybrid().dram(100 * GIB).open().unwrap();
-            let plain = cache.blocking();
-            (0..500).for_each(|id| plain.insert(key(id), value(id, SIZES[id % 2])).unwrap());
+            let blocking = cache.blocking();
+            (0..500).for_each(|id| blocking.insert(key(id), mixed_value(id)).unwrap());
             cache.spawn_on(0, |_| std::future::pending::<()>());
             match round % 3 {
-                0 => plain.close().unwrap(),
+                0 => blocking.close().unwrap(),
                 1 => block_on(cache.close()).unwrap(),
-                _ => drop((cache, plain)),
+                _ => drop((cache, blocking)),
             }
-            assert_eq!(open_files(), before.0);
-            assert!(status_bytes("VmSize:") < 20 * GIB);
+            assert_eq!(open_descriptors(), before.0);
+            assert!(proc_status_bytes("VmSize:") < 20 * GIB);
             // The kernel lists a thread for a moment after it has been joined.
             eventually(|| threads() == before.1);
         }
@@ -49,7 +45,7 @@ fn close_and_drop_leave_nothing_running_open_or_mapped() {
 fn an_open_that_fails_at_any_step_leaves_nothing_behind() {
     in_own_process(|| {
         let scratch = Scratch::new();
-        let before = (open_files(), threads());
+        let before = (open_descriptors(), threads());
         // One more descriptor each time takes `open` one step further.
         for spare in 0.. {
             limit(Resource::Nofile, before.0 as u64 + spare);
@@ -60,7 +56,7 @@ fn an_open_that_fails_at_any_step_leaves_nothing_behind() {
                 break;
             }
             assert!(!scratch.file().exists());
-            eventually(|| (open_files(), threads()) == before);
+            eventually(|| (open_descriptors(), threads()) == before);
         }
     });
 }
@@ -121,18 +117,18 @@ fn blocked_io_uring_is_refused_with_the_cure() {
 #[test]
 fn threads_come_and_go_by_the_thousand_without_leaking() {
     in_own_process(|| {
-        let plain = dram_only().max_items(100).open().unwrap().blocking();
+        let blocking = dram_only().max_items(100).open().unwrap().blocking();
         let visit = |count: usize| {
             for id in 0..count {
-                let plain = plain.clone();
+                let blocking = blocking.clone();
                 let calls = move || {
-                    plain
+                    blocking
                         .insert(key(id), "v")
-                        .and(plain.get_many((0..40).map(key)))
+                        .and(blocking.get_many((0..40).map(key)))
                 };
                 std::thread::spawn(calls).join().unwrap().unwrap();
             }
-            (status_bytes("VmRSS:"), open_files())
+            (proc_status_bytes("VmRSS:"), open_descriptors())
         };
         let (before, after) = (visit(500), visit(5000));
         assert!(
@@ -149,7 +145,7 @@ fn resident_memory_keeps_to_the_budget_as_sizes_shift() {
         let scratch = Scratch::new();
         // The first cache brings the code into memory.
         push_to_flash(&scratch.hybrid().open().unwrap());
-        let before = status_bytes("VmRSS:");
+        let before = proc_status_bytes("VmRSS:");
         let builder = Cache::builder().dram(BUDGET).shards(1);
         let cache = builder
             .flash(Flash::file(scratch.file(), GIB))
@@ -173,7 +169,7 @@ fn resident_memory_keeps_to_the_budget_as_sizes_shift() {
             }
         });
         block_on(load).unwrap();
-        let grown = status_bytes("VmHWM:") - before;
+        let grown = proc_status_bytes("VmHWM:") - before;
         assert!(
             BUDGET * 3 / 4 < grown && grown <= BUDGET,
             "{grown} bytes of {BUDGET}"

@@ -1,4 +1,4 @@
-//! Starting warm after a close, and starting cold, with the reason, when that would not be safe.
+//! A cache starts warm after a close. Where that would be unsafe, it starts cold and reports why.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -29,7 +29,7 @@ pub fn write_round(builder: Builder, round: usize) {
     cache.close().unwrap();
 }
 
-/// How many keys hit. Each that does must have its item of `round`.
+/// Counts the hits, and checks that each has its value of `round`.
 pub fn hits(cache: &Blocking, round: usize) -> usize {
     let found = cache.get_many((0..ITEMS).map(key)).unwrap();
     let found = (0..).zip(found).filter_map(|(id, got)| Some((id, got?)));
@@ -38,7 +38,7 @@ pub fn hits(cache: &Blocking, round: usize) -> usize {
         .count()
 }
 
-pub fn reasons(cache: &Blocking) -> (Option<ColdReason>, Option<ColdReason>) {
+pub fn cold_reasons(cache: &Blocking) -> (Option<ColdReason>, Option<ColdReason>) {
     let recovery = cache.recovery();
     (
         recovery.dram.cold,
@@ -66,7 +66,7 @@ fn closing_or_dropping_leaves_every_item_on_flash_and_opening_reads_none() {
         let scratch = Scratch::new();
         let cache = open(scratch.hybrid());
         assert_eq!(
-            reasons(&cache),
+            cold_reasons(&cache),
             (Some(ColdReason::NotKept), Some(ColdReason::New))
         );
         for round in 0..2 {
@@ -77,7 +77,7 @@ fn closing_or_dropping_leaves_every_item_on_flash_and_opening_reads_none() {
         drop(cache);
 
         let cache = open(scratch.hybrid());
-        assert_eq!(reasons(&cache), (Some(ColdReason::NotKept), None));
+        assert_eq!(cold_reasons(&cache), (Some(ColdReason::NotKept), None));
         assert!(
             cache.recovery().flash.unwrap().items >= ITEMS as u64 && cache.stats().flash_reads == 0
         );
@@ -108,7 +108,7 @@ fn when_flash_is_smaller_than_dram_closing_keeps_the_hottest() {
 }
 
 #[test]
-fn closing_tells_the_listener_nothing_and_passes_over_admission() {
+fn closing_does_not_notify_the_listener_and_bypasses_admission() {
     let scratch = Scratch::new();
     let flash = || {
         scratch
@@ -167,7 +167,7 @@ fn a_state_directory_keeps_every_kind_of_item_in_both_tiers() {
         let cache = open(builder());
         let recovery = cache.recovery();
         assert_eq!(
-            (reasons(&cache), recovery.was_killed),
+            (cold_reasons(&cache), recovery.was_killed),
             ((None, None), false)
         );
         assert_eq!(
@@ -222,7 +222,8 @@ fn each_policy_evicts_after_a_restart_as_it_would_have_without_one() {
                 .collect::<Vec<_>>()
         };
         let (with, without) = (survivors(true), survivors(false));
-        // A ghost that errs, which depends on the random seed, changes one eviction.
+        // A false positive among the ghosts, which depends on the random seed, changes one
+        // eviction.
         let differences = with.iter().filter(|id| !without.contains(id)).count();
         let allowed = if matches!(policy, Policy::Lru | Policy::Sieve) {
             0
@@ -278,7 +279,7 @@ fn an_item_that_outlives_close_keeps_its_bytes_and_the_directory() {
 }
 
 #[test]
-fn other_cores_keep_the_cache_warm_and_another_number_of_shards_does_not() {
+fn a_restart_is_warm_on_other_cores_and_cold_with_another_shard_count() {
     let scratch = Scratch::new();
     let builder = || {
         Cache::builder()
@@ -289,13 +290,13 @@ fn other_cores_keep_the_cache_warm_and_another_number_of_shards_does_not() {
             .state_dir(scratch.state())
     };
     write_round(builder().shards(3), 0);
-    for cpu in cpus().into_iter().take(2) {
+    for cpu in up_to_two_cpus() {
         let cache = open(builder().cores([cpu]));
         assert_eq!((cache.shard_count(), hits(&cache, 0)), (3, ITEMS));
     }
     let cache = open(builder().shards(1));
     assert_eq!(
-        (reasons(&cache), hits(&cache, 0)),
+        (cold_reasons(&cache), hits(&cache, 0)),
         ((Some(ColdReason::Changed), Some(ColdReason::Changed)), 0)
     );
     assert_eq!(
@@ -320,7 +321,7 @@ fn a_changed_size_or_layout_keeps_what_it_can() {
         write_round(builder(), 0);
         let cache = open(change(builder(), &scratch));
         let kept = cache.recovery().dram.items as usize;
-        (reasons(&cache), kept, hits(&cache, 0))
+        (cold_reasons(&cache), kept, hits(&cache, 0))
     };
     let other_dram = after(&|builder, _| {
         builder
@@ -348,7 +349,7 @@ fn a_changed_size_or_layout_keeps_what_it_can() {
 }
 
 #[test]
-fn what_is_dropped_leaves_no_space_taken() {
+fn pools_left_out_of_a_restart_free_their_space_in_the_state_directory() {
     let scratch = Scratch::new();
     let builder = || dram_only().dram(30 * MIB).state_dir(scratch.state());
     let cache = open(
@@ -413,17 +414,17 @@ fn a_program_that_adds_its_pool_at_each_start_finds_its_items() {
 }
 
 #[test]
-fn with_warm_restarts_off_nothing_is_taken_or_left() {
+fn with_warm_restarts_off_nothing_is_recovered_or_saved() {
     let scratch = Scratch::new();
     write_round(scratch.hybrid(), 0);
     let cache = open(scratch.hybrid().warm_restart(false));
     assert_eq!(
-        (reasons(&cache).1, hits(&cache, 0)),
+        (cold_reasons(&cache).1, hits(&cache, 0)),
         (Some(ColdReason::NotKept), 0)
     );
     drop(cache);
     assert_eq!(
-        reasons(&open(scratch.hybrid())).1,
+        cold_reasons(&open(scratch.hybrid())).1,
         Some(ColdReason::NotClosed)
     );
     let both = dram_only().warm_restart(false).state_dir(scratch.state());
@@ -435,7 +436,7 @@ fn with_warm_restarts_off_nothing_is_taken_or_left() {
 }
 
 #[test]
-fn the_state_is_for_its_owner_only() {
+fn only_the_owner_can_access_the_state_directory() {
     let scratch = Scratch::new();
     fs::create_dir(scratch.state()).unwrap();
     fs::set_permissions(scratch.state(), fs::Permissions::from_mode(0o777)).unwrap();

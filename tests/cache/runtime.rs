@@ -1,4 +1,4 @@
-//! Threads, lanes and tasks: who makes progress, and who is told when something stops.
+//! Threads, lanes and tasks: every caller makes progress, and gets an error when something stops.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Barrier, mpsc};
@@ -33,14 +33,45 @@ fn each_shard_runs_pinned_to_its_core() {
 #[test]
 fn a_blocking_call_on_a_shards_thread_is_an_error() {
     let cache = dram_only().open().unwrap();
-    let plain = cache.blocking();
+    let blocking = cache.blocking();
     let task = cache.spawn_on(0, |_| async move {
-        [plain.insert("k", "v"), plain.flush(), plain.close()]
+        [
+            blocking.insert("k", "v"),
+            blocking.flush(),
+            blocking.close(),
+        ]
     });
     for result in block_on(task).unwrap() {
         assert_fails(result, ErrorKind::WouldDeadlock, &["`Local`"]);
     }
     cache.blocking().insert("k", "v").unwrap();
+}
+
+#[test]
+fn an_insert_that_fails_with_would_deadlock_leaves_the_old_value() {
+    in_both_tiers(
+        |builder| builder,
+        |cache, demote| {
+            for len in SIZES {
+                let blocking = cache.blocking();
+                blocking.insert("k", value(1, len)).unwrap();
+                demote();
+                let task = cache.spawn_on(cache.shard_of("k"), |_| async move {
+                    [
+                        blocking.insert("k", "new"),
+                        blocking.insert_with_ttl("k", "new", HOUR),
+                        blocking.insert_many([("k", "new")]),
+                        // From any other thread, this would fail with `TooLarge` and remove the key.
+                        blocking.insert("k", vec![0; blocking.max_item_bytes()]),
+                    ]
+                });
+                for result in block_on(task).unwrap() {
+                    assert_fails(result, ErrorKind::WouldDeadlock, &[]);
+                }
+                assert_eq!(*cache.blocking().get("k").unwrap().unwrap(), value(1, len));
+            }
+        },
+    );
 }
 
 #[test]
@@ -82,7 +113,7 @@ fn a_panic_in_a_task_is_its_callers_error_and_the_shard_lives() {
 
 #[test]
 fn a_task_that_only_makes_calls_in_place_lets_its_core_serve_others() {
-    without_hanging(|| {
+    with_timeout(|| {
         let cache = dram_only().shards(1).open().unwrap();
         let task = cache.spawn_on(0, |local| async move {
             while local.get("stop").await.unwrap().is_none() {}
@@ -113,7 +144,7 @@ fn flood_each_other(cache: &Cache) {
 
 #[test]
 fn two_shards_flooding_each_other_both_make_progress() {
-    without_hanging(|| {
+    with_timeout(|| {
         let scratch = Scratch::new();
         flood_each_other(&dram_only().open().unwrap());
         flood_each_other(&scratch.hybrid().open().unwrap());
@@ -128,15 +159,15 @@ fn everything_confined_to_one_core_makes_progress() {
         for thread in [None, Some(rustix::process::getpid())] {
             sched_setaffinity(thread, &one).unwrap();
         }
-        without_hanging(|| {
+        with_timeout(|| {
             for poll_mode in [false, true] {
                 let scratch = Scratch::new();
                 let cache = scratch.hybrid().poll_mode(poll_mode).open().unwrap();
                 flood_each_other(&cache);
-                let plain = cache.blocking();
-                (0..500).for_each(|id| plain.insert(key(id), value(id, 5000)).unwrap());
+                let blocking = cache.blocking();
+                (0..500).for_each(|id| blocking.insert(key(id), value(id, 5000)).unwrap());
                 assert!(
-                    (0..500).all(|id| *plain.get(key(id)).unwrap().unwrap() == value(id, 5000))
+                    (0..500).all(|id| *blocking.get(key(id)).unwrap().unwrap() == value(id, 5000))
                 );
             }
         });
@@ -145,49 +176,49 @@ fn everything_confined_to_one_core_makes_progress() {
 
 #[test]
 fn more_threads_at_once_than_lanes_are_all_served() {
-    let plain = dram_only().open().unwrap().blocking();
-    let all_seated = Barrier::new(300);
+    let blocking = dram_only().open().unwrap().blocking();
+    let all_have_called = Barrier::new(300);
     std::thread::scope(|scope| {
         for id in 0..300 {
-            let (plain, all_seated) = (&plain, &all_seated);
+            let (blocking, all_have_called) = (&blocking, &all_have_called);
             scope.spawn(move || {
-                plain.insert(key(id), value(id, 50)).unwrap();
-                all_seated.wait();
-                assert!((0..20).all(|_| *plain.get(key(id)).unwrap().unwrap() == value(id, 50)));
+                blocking.insert(key(id), value(id, 50)).unwrap();
+                all_have_called.wait();
+                assert!((0..20).all(|_| *blocking.get(key(id)).unwrap().unwrap() == value(id, 50)));
             });
         }
     });
-    assert_eq!(plain.stats().hits, 6000);
+    assert_eq!(blocking.stats().hits, 6000);
 }
 
 #[test]
-fn a_threads_destructors_can_still_call() {
-    struct Farewell(slabtier::Blocking);
-    impl Drop for Farewell {
+fn a_threads_destructors_can_still_call_the_cache() {
+    struct InsertsOnDrop(slabtier::Blocking);
+    impl Drop for InsertsOnDrop {
         fn drop(&mut self) {
             self.0.insert("farewell", "v").unwrap();
         }
     }
-    thread_local!(static LAST: std::cell::OnceCell<Farewell> = const { std::cell::OnceCell::new() });
-    let plain = dram_only().open().unwrap().blocking();
-    let theirs = plain.clone();
+    thread_local!(static LAST: std::cell::OnceCell<InsertsOnDrop> = const { std::cell::OnceCell::new() });
+    let blocking = dram_only().open().unwrap().blocking();
+    let theirs = blocking.clone();
     let thread = std::thread::spawn(move || {
         LAST.with(|last| {
-            last.get_or_init(|| Farewell(theirs))
+            last.get_or_init(|| InsertsOnDrop(theirs))
                 .0
                 .insert("hello", "v")
                 .unwrap()
         });
     });
     thread.join().unwrap();
-    assert!(plain.get("farewell").unwrap().is_some());
+    assert!(blocking.get("farewell").unwrap().is_some());
 }
 
 #[test]
 fn a_parked_core_wakes_for_callers_and_for_its_tasks() {
-    without_hanging(|| {
+    with_timeout(|| {
         let cache = dram_only().shards(1).open().unwrap();
-        let (nudge, mut nudges) = tokio::sync::mpsc::channel::<usize>(1);
+        let (id_sender, mut ids) = tokio::sync::mpsc::channel::<usize>(1);
         let mut rng = fastrand::Rng::with_seed(1);
         // Pauses around the time at which the core parks, first with no task and then with one.
         let mut pause = || std::thread::sleep(Duration::from_micros(rng.u64(..150)));
@@ -196,17 +227,17 @@ fn a_parked_core_wakes_for_callers_and_for_its_tasks() {
             cache.blocking().insert(key(id), "v").unwrap();
         }
         let task = cache.spawn_on(0, |local| async move {
-            while let Some(id) = nudges.recv().await {
+            while let Some(id) = ids.recv().await {
                 local.remove(key(id)).await.unwrap();
             }
         });
         for id in 0..1000 {
             pause();
-            nudge.blocking_send(id).unwrap();
+            id_sender.blocking_send(id).unwrap();
             pause();
             cache.blocking().get(key(id)).unwrap();
         }
-        drop(nudge);
+        drop(id_sender);
         block_on(task).unwrap();
         assert_eq!(cache.stats().dram_items, 0);
     });
@@ -214,16 +245,16 @@ fn a_parked_core_wakes_for_callers_and_for_its_tasks() {
 
 #[test]
 fn close_fails_calls_in_flight_and_all_that_follow() {
-    without_hanging(|| {
+    with_timeout(|| {
         let scratch = Scratch::new();
         let cache = scratch.hybrid().open().unwrap();
         let callers: Vec<_> = (0..4)
             .map(|_| {
-                let plain = cache.blocking();
+                let blocking = cache.blocking();
                 let call = move |id: usize| {
-                    plain
+                    blocking
                         .insert(key(id), value(id, 5000))
-                        .and(plain.get(key(id / 2)))
+                        .and(blocking.get(key(id / 2)))
                 };
                 std::thread::spawn(move || (0..).map(call).find(Result::is_err).unwrap())
             })
@@ -253,7 +284,7 @@ fn close_fails_calls_in_flight_and_all_that_follow() {
 
 #[test]
 fn a_task_that_blocks_its_core_cannot_hold_close_past_the_deadline() {
-    without_hanging(|| {
+    with_timeout(|| {
         let cache = dram_only()
             .close_deadline(Duration::from_millis(50))
             .open()
@@ -274,7 +305,7 @@ fn a_task_that_blocks_its_core_cannot_hold_close_past_the_deadline() {
 
 #[test]
 fn the_last_handle_can_be_dropped_on_the_caches_own_thread() {
-    without_hanging(|| {
+    with_timeout(|| {
         let scratch = Scratch::new();
         let cache = scratch.hybrid().open().unwrap();
         let (give, take) = tokio::sync::oneshot::channel::<Cache>();

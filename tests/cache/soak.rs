@@ -126,7 +126,7 @@ macro_rules! client {
     }};
 }
 
-/// What an operator does meanwhile, on a thread that is new each time.
+/// One round of administrative calls. Each round runs on a new thread.
 fn operate(cache: &Blocking, round: u64) -> Result<()> {
     cache.add_pool(
         Pool::new("passing", 4 * MIB).policy(Policy::ALL[round as usize % Policy::ALL.len()]),
@@ -149,7 +149,8 @@ fn operate(cache: &Blocking, round: u64) -> Result<()> {
     cache.flush()
 }
 
-/// Returns the resident bytes and the open descriptors at even times through it.
+/// Runs the workload for `duration`. Returns the resident bytes and the number of open descriptors,
+/// sampled at even intervals.
 fn soak(duration: Duration) -> Vec<(u64, usize)> {
     let (scratch, memory) = (Scratch::new(), tempfile::tempdir_in("/dev/shm").unwrap());
     let (stop, removals) = (
@@ -161,10 +162,10 @@ fn soak(duration: Duration) -> Vec<(u64, usize)> {
         .worker_threads(1)
         .build()
         .unwrap();
-    let (plain, named) = (cache.blocking(), cache.pool("named").unwrap());
+    let (blocking, named) = (cache.blocking(), cache.pool("named").unwrap());
     let stops = [(); 2].map(|()| stop.clone());
     let [thread_stop, task_stop] = stops;
-    let thread = thread::spawn(move || client!(plain, 2, thread_stop));
+    let thread = thread::spawn(move || client!(blocking, 2, thread_stop));
     let task = runtime.spawn(async move { client!(named, 3, task_stop, await) });
     let locals = [0, 1].map(|shard| {
         let stop = stop.clone();
@@ -185,8 +186,8 @@ fn soak(duration: Duration) -> Vec<(u64, usize)> {
         while samples.len() < SAMPLES as usize
             && started.elapsed() >= duration * (samples.len() as u32 + 1) / SAMPLES
         {
-            let descriptors = std::fs::read_dir("/proc/self/fd").unwrap().count();
-            samples.push((status_bytes("VmRSS:"), descriptors));
+            let descriptors = open_descriptors();
+            samples.push((proc_status_bytes("VmRSS:"), descriptors));
         }
     }
     stop.store(true, Relaxed);
@@ -210,7 +211,7 @@ fn soak(duration: Duration) -> Vec<(u64, usize)> {
 
 #[test]
 fn all_features_work_together() {
-    without_hanging(|| drop(soak(Duration::from_secs(2))));
+    with_timeout(|| drop(soak(Duration::from_secs(2))));
 }
 
 #[test]

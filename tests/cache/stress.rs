@@ -7,7 +7,7 @@ use fastrand::Rng;
 use futures_lite::future::poll_once;
 use slabtier::{Builder, Flash, MIB};
 
-use crate::history::{self, Effect, Op};
+use crate::linearizability::{self, Effect, Op};
 use crate::support::*;
 
 const KEYS: usize = 300;
@@ -34,7 +34,7 @@ fn effect_of(key: usize, found: Option<&[u8]>) -> Effect {
     Effect::Read(id)
 }
 
-/// One client's work, which gives its history. `$wait` is `await` or nothing.
+/// Runs one client and returns its history. `$wait` is `await` or nothing.
 macro_rules! client {
     ($handle:ident, $seed:expr $(, $wait:tt)?) => {{
         let (mut rng, mut ops) = (Rng::with_seed($seed), Vec::new());
@@ -79,14 +79,14 @@ fn histories_are_linearizable(builder: Builder, wait_when_busy: bool) {
     let scratch = Scratch::new();
     let flash = Flash::file(scratch.file(), 7 * MIB).wait_when_busy(wait_when_busy);
     let cache = builder.max_items(30).flash(flash).open().unwrap();
-    without_hanging(move || {
+    with_timeout(move || {
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .worker_threads(2)
             .build()
             .unwrap();
         let threads = [0, 1].map(|seed| {
-            let plain = cache.blocking();
-            std::thread::spawn(move || client!(plain, seed))
+            let blocking = cache.blocking();
+            std::thread::spawn(move || client!(blocking, seed))
         });
         let tasks = [2, 3, 4, 5].map(|seed| {
             let cache = cache.clone();
@@ -106,7 +106,7 @@ fn histories_are_linearizable(builder: Builder, wait_when_busy: bool) {
         .chain(locals.into_iter().flat_map(|task| block_on(task).unwrap()));
         ops.for_each(|(id, op): (usize, Op)| histories[id].push(op));
         for (id, ops) in histories.iter().enumerate() {
-            history::check(ops).unwrap_or_else(|problem| panic!("key {id}: {problem}"));
+            linearizability::check(ops).unwrap_or_else(|problem| panic!("key {id}: {problem}"));
         }
 
         let stats = cache.stats();

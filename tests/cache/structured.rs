@@ -1,5 +1,5 @@
-//! Arrays, records and maps, against the standard library's, as they grow past a slab and make
-//! the trip through flash.
+//! Arrays, records and maps are checked against the standard library's collections, as they grow
+//! past a slab and move to flash and back.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -22,45 +22,45 @@ fn with_flash(test: impl FnOnce(&Blocking, &dyn Fn())) {
         .dram(6 * MIB)
         .shards(1)
         .policy(slabtier::Policy::Lru);
-    let plain = builder.flash(flash).open().unwrap().blocking();
-    test(&plain, &|| {
+    let blocking = builder.flash(flash).open().unwrap().blocking();
+    test(&blocking, &|| {
         for key in ["one", "other"] {
-            plain
-                .insert(key, vec![0; plain.max_item_bytes() - 10])
+            blocking
+                .insert(key, vec![0; blocking.max_item_bytes() - 10])
                 .unwrap();
         }
-        plain.remove_many(["one", "other"]).unwrap();
-        plain.flush().unwrap();
+        blocking.remove_many(["one", "other"]).unwrap();
+        blocking.flush().unwrap();
     });
-    assert!(plain.stats().flash_reads > 10);
+    assert!(blocking.stats().flash_reads > 10);
 }
 
 #[test]
 fn an_array_is_a_vec_with_no_overhead() {
-    with_flash(|plain, demote| {
+    with_flash(|blocking, demote| {
         let (mut rng, mut model) = (Rng::with_seed(1), Vec::<[u32; 3]>::new());
         for step in 0..1000 {
             let more: Vec<[u32; 3]> = (0..rng.u32(..40)).map(|n| [step, n, rng.u32(..)]).collect();
             model.extend(&more);
-            assert_eq!(plain.array_extend("k", &more).unwrap(), model.len());
+            assert_eq!(blocking.array_extend("k", &more).unwrap(), model.len());
             let index = rng.usize(..model.len() + 5);
             assert_eq!(
-                plain.array_get("k", index).unwrap().as_ref(),
+                blocking.array_get("k", index).unwrap().as_ref(),
                 model.get(index)
             );
             let is_set = model
                 .get_mut(index)
                 .map(|element| *element = [step; 3])
                 .is_some();
-            assert_eq!(plain.array_set("k", index, &[step; 3]).unwrap(), is_set);
+            assert_eq!(blocking.array_set("k", index, &[step; 3]).unwrap(), is_set);
             if step % 250 == 249 {
                 demote();
             }
         }
-        let item = plain.get("k").unwrap().unwrap();
+        let item = blocking.get("k").unwrap().unwrap();
         assert!(item.len() == model.len() * 12 && *item.array::<[u32; 3]>().unwrap() == model);
         assert_fails(
-            plain.array_extend("k", &[[0u8; 100_003]]),
+            blocking.array_extend("k", &[[0u8; 100_003]]),
             ErrorKind::WrongType,
             &[],
         );
@@ -69,15 +69,15 @@ fn an_array_is_a_vec_with_no_overhead() {
 
 #[test]
 fn records_come_back_in_order_at_four_bytes_each() {
-    with_flash(|plain, demote| {
+    with_flash(|blocking, demote| {
         let model: Vec<Vec<u8>> = (0..1000).map(|nth| value(nth, nth % 700)).collect();
         for (nth, record) in model.iter().enumerate() {
-            plain.records_push("k", record).unwrap();
+            blocking.records_push("k", record).unwrap();
             if nth % 250 == 249 {
                 demote();
             }
         }
-        let item = plain.get("k").unwrap().unwrap();
+        let item = blocking.get("k").unwrap().unwrap();
         assert!(
             item.records()
                 .unwrap()
@@ -90,17 +90,17 @@ fn records_come_back_in_order_at_four_bytes_each() {
 
 #[test]
 fn a_map_is_a_hash_map() {
-    with_flash(|plain, demote| {
+    with_flash(|blocking, demote| {
         let (mut rng, mut model) = (Rng::with_seed(1), HashMap::new());
         for step in 0..6000 {
             let field = key(rng.usize(..2000)).into_bytes();
             match rng.u8(..4) {
                 0 => assert_eq!(
-                    plain.map_remove("k", &field).unwrap(),
+                    blocking.map_remove("k", &field).unwrap(),
                     model.remove(&field).is_some()
                 ),
                 1 => assert_eq!(
-                    plain.map_get("k", &field).unwrap().as_ref(),
+                    blocking.map_get("k", &field).unwrap().as_ref(),
                     model.get(&field)
                 ),
                 _ => {
@@ -113,7 +113,7 @@ fn a_map_is_a_hash_map() {
                         },
                     );
                     assert_eq!(
-                        plain.map_insert("k", &field, &value).unwrap(),
+                        blocking.map_insert("k", &field, &value).unwrap(),
                         model.insert(field, value).is_none()
                     );
                 }
@@ -122,8 +122,8 @@ fn a_map_is_a_hash_map() {
                 demote();
             }
         }
-        let item = plain.get("k").unwrap().unwrap();
-        plain.map_insert("k", "later", "v").unwrap();
+        let item = blocking.get("k").unwrap().unwrap();
+        blocking.map_insert("k", "later", "v").unwrap();
         let map = item.map().unwrap();
         assert_eq!((map.len(), map.get("later").unwrap()), (model.len(), None));
         assert!(
@@ -134,7 +134,7 @@ fn a_map_is_a_hash_map() {
 
 #[test]
 fn an_ordered_map_is_a_btree_map() {
-    with_flash(|plain, demote| {
+    with_flash(|blocking, demote| {
         let (mut rng, mut model) = (Rng::with_seed(2), BTreeMap::new());
         for step in 0..6000 {
             let [field, other] = [0, 1].map(|_| rng.u16(..3000).to_be_bytes().to_vec());
@@ -142,7 +142,7 @@ fn an_ordered_map_is_a_btree_map() {
                 0 if field <= other => {
                     let limit = [0, 5, usize::MAX][step % 3];
                     let expected = model.range(field.clone()..=other.clone()).take(limit);
-                    let found = plain.ordered_range("k", field..=other, limit).unwrap();
+                    let found = blocking.ordered_range("k", field..=other, limit).unwrap();
                     assert!(
                         found
                             .iter()
@@ -151,17 +151,17 @@ fn an_ordered_map_is_a_btree_map() {
                     );
                 }
                 0..4 => assert_eq!(
-                    plain.ordered_remove("k", &field).unwrap(),
+                    blocking.ordered_remove("k", &field).unwrap(),
                     model.remove(&field).is_some()
                 ),
                 4..8 => assert_eq!(
-                    plain.ordered_get("k", &field).unwrap().as_ref(),
+                    blocking.ordered_get("k", &field).unwrap().as_ref(),
                     model.get(&field)
                 ),
                 _ => {
                     let value = value(step, rng.usize(..100));
                     assert_eq!(
-                        plain.ordered_insert("k", &field, &value).unwrap(),
+                        blocking.ordered_insert("k", &field, &value).unwrap(),
                         model.insert(field, value).is_none()
                     );
                 }
@@ -170,40 +170,40 @@ fn an_ordered_map_is_a_btree_map() {
                 demote();
             }
         }
-        let item = plain.get("k").unwrap().unwrap();
+        let item = blocking.get("k").unwrap().unwrap();
         assert!(item.ordered_map().unwrap().iter().map(owned).eq(model));
     });
 }
 
 #[test]
-fn a_value_that_is_something_else_is_an_error_and_is_left_alone() {
-    let plain = dram_only().open().unwrap().blocking();
-    plain
+fn a_value_of_another_type_is_an_error_and_is_left_unchanged() {
+    let blocking = dram_only().open().unwrap().blocking();
+    blocking
         .insert("text", "just some bytes that are no structure")
         .unwrap();
-    plain.map_insert("map", "f", "v").unwrap();
+    blocking.map_insert("map", "f", "v").unwrap();
     assert_fails(
-        plain.map_insert("text", "f", "v"),
+        blocking.map_insert("text", "f", "v"),
         ErrorKind::WrongType,
         &[],
     );
-    assert_fails(plain.records_push("map", "r"), ErrorKind::WrongType, &[]);
-    assert_fails(plain.ordered_get("map", "f"), ErrorKind::WrongType, &[]);
+    assert_fails(blocking.records_push("map", "r"), ErrorKind::WrongType, &[]);
+    assert_fails(blocking.ordered_get("map", "f"), ErrorKind::WrongType, &[]);
     assert_fails(
-        plain.map_insert("map", [0; 256], "v"),
+        blocking.map_insert("map", [0; 256], "v"),
         ErrorKind::InvalidInput,
         &["255"],
     );
     assert_fails(
-        plain.get("text").unwrap().unwrap().map(),
+        blocking.get("text").unwrap().unwrap().map(),
         ErrorKind::WrongType,
         &[],
     );
-    assert_eq!(plain.map_get("map", "f").unwrap(), Some(b"v".into()));
+    assert_eq!(blocking.map_get("map", "f").unwrap(), Some(b"v".into()));
     assert_eq!(
         (
-            plain.map_get("absent", "f").unwrap(),
-            plain.stats().dram_items
+            blocking.map_get("absent", "f").unwrap(),
+            blocking.stats().dram_items
         ),
         (None, 2)
     );

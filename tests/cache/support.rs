@@ -1,11 +1,12 @@
-//! What the tests share: caches to try things on, values that say whose they are, and a way to
-//! have a process to oneself.
+//! Helpers for the cache's tests: standard caches, keys and values, and ways to control time, stall
+//! a core or run a test in its own process.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::mpsc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, mpsc};
 use std::task::{Context, Poll, Waker};
-use std::time::{Duration, Instant};
+use std::time::{Duration, UNIX_EPOCH};
 
 use rustix::thread::{CpuSet, sched_getaffinity};
 use slabtier::{Builder, Cache, ErrorKind, Flash, MIB, Result};
@@ -13,15 +14,18 @@ use tempfile::TempDir;
 
 pub use futures_lite::future::block_on;
 
+pub use crate::common::*;
+
+pub const HOUR: Duration = Duration::from_secs(3600);
 /// One size for each flash engine.
 pub const SIZES: [usize; 2] = [300, 5000];
 
-/// A folder on the disk that holds the build, since the system's own may be in memory.
+/// A temporary folder for one cache's flash file and state directory.
 pub struct Scratch(TempDir);
 
 impl Scratch {
     pub fn new() -> Self {
-        Self(tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap())
+        Self(scratch_dir())
     }
 
     pub fn folder(&self) -> &Path {
@@ -40,7 +44,8 @@ impl Scratch {
         Flash::file(self.file(), 64 * MIB)
     }
 
-    /// Two shards with flash that drops nothing, and DRAM for a hundred items.
+    /// A cache of two shards that holds 100 items in DRAM, and waits for busy flash instead of
+    /// dropping evicted items.
     pub fn hybrid(&self) -> Builder {
         dram_only()
             .max_items(100)
@@ -48,7 +53,8 @@ impl Scratch {
     }
 }
 
-/// The seed is fixed, since under a few in a thousand two keys share a tag on flash and one is lost.
+/// A small cache of two shards. The hash seed is fixed, because with a few random seeds in a
+/// thousand, two keys share a tag on flash and one of them is lost.
 pub fn dram_only() -> Builder {
     Cache::builder().dram(16 * MIB).shards(2).hash_seed(1)
 }
@@ -60,28 +66,69 @@ pub fn cpus() -> Vec<usize> {
         .collect()
 }
 
+/// The first two processors that this thread may use, or the only one.
+pub fn up_to_two_cpus() -> Vec<usize> {
+    cpus().into_iter().take(2).collect()
+}
+
+/// Whether this thread may use two processors. If not, calls [`skip`].
+#[track_caller]
+pub fn two_cpus_or_skip() -> bool {
+    let has_two = cpus().len() >= 2;
+    if !has_two {
+        skip("this test needs two processors");
+    }
+    has_two
+}
+
+/// A clock that moves only when the test moves it.
+pub struct TestClock {
+    unix_millis: Arc<AtomicU64>,
+}
+
+impl TestClock {
+    /// Gives `builder` a clock that starts at `since_epoch`.
+    pub fn install(builder: Builder, since_epoch: Duration) -> (Builder, Self) {
+        let clock = Self {
+            unix_millis: Arc::default(),
+        };
+        clock.set(since_epoch);
+        let millis = clock.unix_millis.clone();
+        let now = move || UNIX_EPOCH + Duration::from_millis(millis.load(SeqCst));
+        (builder.clock(now), clock)
+    }
+
+    pub fn set(&self, since_epoch: Duration) {
+        self.unix_millis
+            .store(since_epoch.as_millis() as u64, SeqCst);
+    }
+
+    pub fn advance(&self, time: Duration) {
+        self.unix_millis.fetch_add(time.as_millis() as u64, SeqCst);
+    }
+}
+
 pub fn key(id: usize) -> String {
     format!("key:{id}")
 }
 
-/// The keys of `shard`.
+/// An endless sequence of keys that belong to `shard`.
 pub fn keys_on(cache: &Cache, shard: usize) -> impl Iterator<Item = String> {
     (0..)
         .map(key)
         .filter(move |key| cache.shard_of(key) == shard)
 }
 
-/// `len` bytes that depend on `seed` throughout.
-pub fn value(seed: usize, len: usize) -> Vec<u8> {
-    let mut bytes = vec![0; len];
-    fastrand::Rng::with_seed(seed as u64).fill(&mut bytes);
-    bytes
+/// The usual value of key `id`. Even and odd keys go to different flash engines.
+pub fn mixed_value(id: usize) -> Vec<u8> {
+    value(id, SIZES[id % 2])
 }
 
-/// Pushes all that DRAM holds of a [`Scratch::hybrid`] cache onto the device.
+/// Evicts everything that a [`Scratch::hybrid`] cache holds in DRAM, and waits until it is on the
+/// device.
 pub fn push_to_flash(cache: &Cache) {
     let push = cache.spawn_on(0, |local| async move {
-        // Each is read, or S3-FIFO would evict only the newcomers.
+        // Read the fillers too, or S3-FIFO would evict them instead of the older items.
         for first in (0..1600).step_by(8) {
             let keys = (first..first + 8).map(|id| format!("filler:{id}"));
             local.insert_many(keys.clone().map(|key| (key, ""))).await?;
@@ -106,34 +153,21 @@ pub fn assert_fails<T>(result: Result<T>, kind: ErrorKind, mentions: &[&str]) {
     }
 }
 
-/// Far longer than anything takes that does not hang.
-const HANG: Duration = Duration::from_secs(120);
-
-/// Runs `test`, and fails rather than hangs.
-pub fn without_hanging(test: impl FnOnce() + Send + 'static) {
+/// Runs `test` on another thread, and fails if it takes longer than [`HANG_TIMEOUT`].
+pub fn with_timeout(test: impl FnOnce() + Send + 'static) {
     let (alive, ended) = mpsc::channel::<()>();
     let thread = std::thread::spawn(move || {
         let _alive = alive;
         test();
     });
     assert_ne!(
-        ended.recv_timeout(HANG),
+        ended.recv_timeout(HANG_TIMEOUT),
         Err(mpsc::RecvTimeoutError::Timeout),
         "it hangs"
     );
     thread
         .join()
         .unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-}
-
-/// Waits for what another thread is about to do.
-#[track_caller]
-pub fn eventually(mut is_so: impl FnMut() -> bool) {
-    let started = Instant::now();
-    while !is_so() {
-        assert!(started.elapsed() < HANG, "it never happened");
-        std::thread::sleep(Duration::from_millis(1));
-    }
 }
 
 /// Runs `test` in a new process that runs nothing else.
@@ -156,7 +190,8 @@ pub fn in_own_process(test: impl FnOnce()) {
     );
 }
 
-/// Runs `test` twice: with a step that does nothing, and with one that sends everything to flash.
+/// Runs `test` twice, passing it a `demote` function. In the first run `demote` does nothing, and
+/// in the second it evicts every item to flash.
 pub fn in_both_tiers(builder: impl Fn(Builder) -> Builder, test: impl Fn(&Cache, &dyn Fn())) {
     for uses_flash in [false, true] {
         let scratch = Scratch::new();
@@ -177,14 +212,18 @@ pub fn in_both_tiers(builder: impl Fn(Builder) -> Builder, test: impl Fn(&Cache,
     }
 }
 
-/// A size in `/proc/self/status`.
-pub fn status_bytes(field: &str) -> u64 {
+/// Reads a size from `/proc/self/status`, such as `VmRSS:`.
+pub fn proc_status_bytes(field: &str) -> u64 {
     let status = std::fs::read_to_string("/proc/self/status").unwrap();
     let line = status
         .lines()
         .find_map(|line| line.strip_prefix(field))
         .unwrap();
     line.trim_end_matches("kB").trim().parse::<u64>().unwrap() * slabtier::KIB
+}
+
+pub fn open_descriptors() -> usize {
+    std::fs::read_dir("/proc/self/fd").unwrap().count()
 }
 
 /// Copies a file, or a folder with all that is in it, over whatever is at `to`.
@@ -199,7 +238,7 @@ pub fn copy(from: &Path, to: &Path) {
     }
 }
 
-/// Keeps the core of `shard` from serving, until the result is dropped.
+/// Blocks the core that owns `shard` until the result is dropped.
 pub fn stall(cache: &Cache, shard: usize) -> mpsc::Sender<()> {
     let ((release, released), (arrive, arrived)) = (mpsc::channel(), mpsc::channel());
     drop(cache.spawn_on(shard, move |_| async move {
@@ -210,7 +249,7 @@ pub fn stall(cache: &Cache, shard: usize) -> mpsc::Sender<()> {
     release
 }
 
-/// The same for every core of a cache that has no more than two shards.
+/// Blocks every core of a cache that has at most two shards, until the result is dropped.
 pub fn stall_all(cache: &Cache) -> Vec<mpsc::Sender<()>> {
     let cores = cache.shard_count().min(cpus().len());
     (0..cores).map(|shard| stall(cache, shard)).collect()
@@ -223,7 +262,7 @@ pub fn poll_now<T>(call: impl Future<Output = T>) -> Poll<T> {
 
 /// The result of a call that must not have to wait.
 #[track_caller]
-pub fn at_once<T>(call: impl Future<Output = T>) -> T {
+pub fn expect_ready<T>(call: impl Future<Output = T>) -> T {
     match poll_now(call) {
         Poll::Ready(result) => result,
         Poll::Pending => panic!("the call has to wait"),

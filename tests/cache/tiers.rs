@@ -13,13 +13,14 @@ fn evicted_items_come_back_from_both_engines_on_every_handle() {
             .wait_when_busy(true)
             .engines(Engines::new().log_percent(log_percent));
         let cache = scratch.hybrid().flash(flash).open().unwrap();
-        let plain = cache.blocking();
+        let blocking = cache.blocking();
         let keys: Vec<String> = (0..2000).map(key).collect();
-        (0..2000).for_each(|id| plain.insert(key(id), value(id, len)).unwrap());
+        (0..2000).for_each(|id| blocking.insert(key(id), value(id, len)).unwrap());
         push_to_flash(&cache);
         let before = cache.stats();
 
-        (0..2000).for_each(|id| assert_eq!(*plain.get(key(id)).unwrap().unwrap(), value(id, len)));
+        (0..2000)
+            .for_each(|id| assert_eq!(*blocking.get(key(id)).unwrap().unwrap(), value(id, len)));
         let right = block_on(cache.spawn_on(0, move |local| async move {
             let items = local.get_many(&keys).await.unwrap();
             let items = items.into_iter().flatten().enumerate();
@@ -27,7 +28,7 @@ fn evicted_items_come_back_from_both_engines_on_every_handle() {
         }));
         assert_eq!(right.unwrap(), 2000);
 
-        plain.flush().unwrap();
+        blocking.flush().unwrap();
         let stats = cache.stats();
         assert!(
             stats.flash_hits > 3800 && stats.flash_reads > 3800,
@@ -46,7 +47,7 @@ fn evicted_items_come_back_from_both_engines_on_every_handle() {
             admitted - admitted_before <= 100,
             "clean items are not rewritten"
         );
-        // With a log, those can set off a merge of older items.
+        // With a log, those fillers can trigger a merge of older items.
         assert!(
             log_percent > 0 || stats.flash_bytes_written - before.flash_bytes_written <= 100 * 4096
         );
@@ -59,7 +60,7 @@ fn more_gets_at_once_than_flash_can_queue_all_hit() {
     let cache = scratch.hybrid().open().unwrap();
     (0..3000).for_each(|id| cache.blocking().insert(key(id), value(id, 5000)).unwrap());
     push_to_flash(&cache);
-    without_hanging(move || {
+    with_timeout(move || {
         let gets = (0..3000).map(|id| {
             let get = cache.clone();
             async move {
@@ -82,21 +83,21 @@ fn removed_overwritten_and_failed_keys_do_not_return_from_flash() {
     for (old_len, new_len) in [(300, 300), (300, 5000), (5000, 300), (5000, 5000)] {
         let scratch = Scratch::new();
         let cache = scratch.hybrid().open().unwrap();
-        let plain = cache.blocking();
-        (0..300).for_each(|id| plain.insert(key(id), value(id, old_len)).unwrap());
+        let blocking = cache.blocking();
+        (0..300).for_each(|id| blocking.insert(key(id), value(id, old_len)).unwrap());
         push_to_flash(&cache);
         let too_large = vec![0; cache.max_item_bytes()];
         for id in 0..100 {
-            plain.remove(key(id)).unwrap();
-            plain.insert(key(100 + id), value(id, new_len)).unwrap();
+            blocking.remove(key(id)).unwrap();
+            blocking.insert(key(100 + id), value(id, new_len)).unwrap();
             assert_fails(
-                plain.insert(key(200 + id), &too_large),
+                blocking.insert(key(200 + id), &too_large),
                 ErrorKind::TooLarge,
                 &[],
             );
         }
         push_to_flash(&cache);
-        for (id, item) in plain
+        for (id, item) in blocking
             .get_many((0..300).map(key))
             .unwrap()
             .into_iter()
@@ -112,17 +113,17 @@ fn removed_overwritten_and_failed_keys_do_not_return_from_flash() {
 fn full_flash_reclaims_its_oldest_items() {
     let scratch = Scratch::new();
     let flash = Flash::file(scratch.file(), 8 * MIB).wait_when_busy(true);
-    let plain = dram_only()
+    let blocking = dram_only()
         .max_items(10)
         .flash(flash)
         .open()
         .unwrap()
         .blocking();
-    (0..4000).for_each(|id| plain.insert(key(id), value(id, 5000)).unwrap());
-    let items = plain.get_many((0..4000).map(key)).unwrap();
+    (0..4000).for_each(|id| blocking.insert(key(id), value(id, 5000)).unwrap());
+    let items = blocking.get_many((0..4000).map(key)).unwrap();
     assert!(items[..2000].iter().filter(|item| item.is_some()).count() <= 10);
     assert!((3700..4000).all(|id| items[id].as_deref() == Some(&value(id, 5000)[..])));
-    assert!(plain.stats().lost_flash_reclaimed > 2000);
+    assert!(blocking.stats().lost_flash_reclaimed > 2000);
     assert_eq!(std::fs::metadata(scratch.file()).unwrap().len(), 8 * MIB);
 }
 

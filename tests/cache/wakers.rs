@@ -1,5 +1,5 @@
-//! A caller's waker is dropped only on the thread that it came from. glommio's is not safe to drop
-//! anywhere else, since that races with the end of its task.
+//! A caller's waker is dropped only on the thread that it came from. Dropping a glommio waker on
+//! another thread would race with the end of its task.
 
 use std::future::Future;
 use std::pin::Pin;
@@ -16,20 +16,20 @@ use crate::support::*;
 
 /// Counts what happens to the wakers of one test.
 #[derive(Default)]
-struct Tally {
+struct WakerCounts {
     wakes: AtomicUsize,
     foreign_drops: AtomicUsize,
 }
 
-struct Watched(ThreadId, Arc<Tally>);
+struct CountingWaker(ThreadId, Arc<WakerCounts>);
 
-impl Wake for Watched {
+impl Wake for CountingWaker {
     fn wake(self: Arc<Self>) {
         self.1.wakes.fetch_add(1, Relaxed);
     }
 }
 
-impl Drop for Watched {
+impl Drop for CountingWaker {
     fn drop(&mut self) {
         if thread::current().id() != self.0 {
             self.1.foreign_drops.fetch_add(1, Relaxed);
@@ -38,8 +38,11 @@ impl Drop for Watched {
 }
 
 /// Polls `future`, which must have to wait, and leaves it the only reference to its waker.
-fn start<F: Future>(future: F, tally: &Arc<Tally>) -> Pin<Box<F>> {
-    let waker = Waker::from(Arc::new(Watched(thread::current().id(), tally.clone())));
+fn start_pending<F: Future>(future: F, counts: &Arc<WakerCounts>) -> Pin<Box<F>> {
+    let waker = Waker::from(Arc::new(CountingWaker(
+        thread::current().id(),
+        counts.clone(),
+    )));
     let mut future = Box::pin(future);
     let poll = future.as_mut().poll(&mut Context::from_waker(&waker));
     assert!(poll.is_pending());
@@ -63,46 +66,52 @@ fn calls(cache: &Cache) -> impl Iterator<Item = Call<'_>> {
 #[test]
 fn no_call_drops_a_waker_on_another_thread() {
     #[derive(Clone, Copy)]
-    enum Fate {
+    enum Disposal {
         Kept,
         Dropped,
         DroppedElsewhere,
     }
-    for fate in [Fate::Kept, Fate::Dropped, Fate::DroppedElsewhere] {
-        let (cache, tally) = (dram_only().shards(1).open().unwrap(), Arc::default());
+    for disposal in [
+        Disposal::Kept,
+        Disposal::Dropped,
+        Disposal::DroppedElsewhere,
+    ] {
+        let (cache, counts) = (dram_only().shards(1).open().unwrap(), Arc::default());
         let stalled = stall(&cache, 0);
-        let mut waiting: Vec<_> = calls(&cache).map(|call| start(call, &tally)).collect();
-        match fate {
-            Fate::Kept => {}
-            Fate::Dropped => waiting.clear(),
-            Fate::DroppedElsewhere => {
+        let mut waiting: Vec<_> = calls(&cache)
+            .map(|call| start_pending(call, &counts))
+            .collect();
+        match disposal {
+            Disposal::Kept => {}
+            Disposal::Dropped => waiting.clear(),
+            Disposal::DroppedElsewhere => {
                 thread::scope(|scope| drop(scope.spawn(|| waiting.clear())));
             }
         }
         drop(stalled);
-        eventually(|| tally.wakes.load(Relaxed) >= waiting.len());
+        eventually(|| counts.wakes.load(Relaxed) >= waiting.len());
         drop(waiting);
         cache.blocking().close().unwrap();
-        assert_eq!(tally.foreign_drops.load(Relaxed), 0);
-        assert_eq!(Arc::strong_count(&tally), 1, "a waker is never dropped");
+        assert_eq!(counts.foreign_drops.load(Relaxed), 0);
+        assert_eq!(Arc::strong_count(&counts), 1, "a waker is never dropped");
     }
 }
 
 #[test]
 fn waiting_for_a_load_or_a_close_drops_no_waker_on_another_thread() {
-    let (cache, tally) = (dram_only().shards(1).open().unwrap(), Arc::default());
+    let (cache, counts) = (dram_only().shards(1).open().unwrap(), Arc::default());
     let (loaded, load) = mpsc::channel::<&str>();
     let (arrive, arrived) = mpsc::channel();
-    let plain = cache.blocking();
+    let blocking = cache.blocking();
     let leader = thread::spawn(move || {
         let loader = || arrive.send(()).map(|()| load.recv().unwrap());
-        plain.get_or_load("k", loader).unwrap();
+        blocking.get_or_load("k", loader).unwrap();
     });
     arrived.recv().unwrap();
     let mut follower = Box::pin(cache.get_or_load("k", || async { Err::<&str, _>("it follows") }));
     // Each flush comes after any message that the follower has sent.
     for _ in 0..10 {
-        drop(start(&mut follower, &tally));
+        drop(start_pending(&mut follower, &counts));
         cache.blocking().flush().unwrap();
     }
     loaded.send("v").unwrap();
@@ -110,25 +119,28 @@ fn waiting_for_a_load_or_a_close_drops_no_waker_on_another_thread() {
     assert_eq!(*block_on(follower).unwrap(), *b"v");
 
     let stalled = stall(&cache, 0);
-    let (closing, wakes) = (start(cache.close(), &tally), tally.wakes.load(Relaxed));
+    let (closing, wakes) = (
+        start_pending(cache.close(), &counts),
+        counts.wakes.load(Relaxed),
+    );
     drop(stalled);
-    eventually(|| tally.wakes.load(Relaxed) > wakes);
+    eventually(|| counts.wakes.load(Relaxed) > wakes);
     block_on(closing).unwrap();
-    assert_eq!(tally.foreign_drops.load(Relaxed), 0);
+    assert_eq!(counts.foreign_drops.load(Relaxed), 0);
 }
 
 #[test]
 fn a_local_drops_no_waker_on_another_core() {
-    let (cache, tally) = (dram_only().open().unwrap(), Arc::<Tally>::default());
-    if cpus().len() < 2 {
+    let (cache, counts) = (dram_only().open().unwrap(), Arc::<WakerCounts>::default());
+    if !two_cpus_or_skip() {
         return;
     }
-    let (stalled, theirs) = (stall(&cache, 1), tally.clone());
+    let (stalled, theirs) = (stall(&cache, 1), counts.clone());
     let key = keys_on(&cache, 1).next().unwrap();
     let task = cache.spawn_on(0, |local| async move {
         // More than a lane holds.
         let inserts: Vec<_> = (0..200)
-            .map(|_| start(local.insert(&key, "v"), &theirs))
+            .map(|_| start_pending(local.insert(&key, "v"), &theirs))
             .collect();
         drop(stalled);
         while theirs.wakes.load(Relaxed) < inserts.len() {
@@ -137,25 +149,24 @@ fn a_local_drops_no_waker_on_another_core() {
     });
     block_on(task).unwrap();
     cache.blocking().close().unwrap();
-    assert_eq!(tally.foreign_drops.load(Relaxed), 0);
+    assert_eq!(counts.foreign_drops.load(Relaxed), 0);
 }
 
 #[test]
 fn waiting_for_the_others_to_attach_drops_no_waker_on_their_threads() {
-    let cores: Vec<usize> = cpus().into_iter().take(2).collect();
-    if cores.len() < 2 {
+    if !two_cpus_or_skip() {
         return;
     }
-    let tally = Arc::<Tally>::default();
-    let cache = dram_only().cores(cores).attachable().unwrap();
+    let counts = Arc::<WakerCounts>::default();
+    let cache = dram_only().cores(up_to_two_cpus()).attachable().unwrap();
     LocalExecutor::default().run(async {
-        let first = start(cache.clone().attach(async |_, _| ()), &tally);
+        let first = start_pending(cache.clone().attach(async |_, _| ()), &counts);
         let second = thread::spawn(|| LocalExecutor::default().run(cache.attach(async |_, _| ())));
-        eventually(|| tally.wakes.load(Relaxed) > 0);
+        eventually(|| counts.wakes.load(Relaxed) > 0);
         first.await.unwrap();
         second.join().unwrap().unwrap();
     });
-    assert_eq!(tally.foreign_drops.load(Relaxed), 0);
+    assert_eq!(counts.foreign_drops.load(Relaxed), 0);
 }
 
 const SHORT_TASKS: usize = 20_000;

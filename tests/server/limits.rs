@@ -1,4 +1,4 @@
-//! Each limit has the protocol's error, and a bad client harms no other.
+//! Exceeding a limit gives the protocol's error, and a misbehaving client does not harm the others.
 
 use crate::support::*;
 
@@ -19,24 +19,24 @@ fn a_line_that_is_too_long_ends_its_connection() {
 }
 
 #[test]
-fn a_value_that_is_too_large_is_passed_over_and_leaves_no_older_one() {
+fn a_value_that_is_too_large_is_discarded_and_removes_the_old_value() {
     let server = Server::start("-I 2m");
     let (mut client, largest) = (server.connect(), value(1, 2 * MIB));
     assert_eq!(client.set("k", &largest), "STORED\r\n");
-    assert_eq!(client.ask("append k 0 0 1|x|"), "NOT_STORED|");
+    assert_eq!(client.exchange("append k 0 0 1|x|"), "NOT_STORED|");
     assert!(client.get("k") == Ok(largest));
     assert_eq!(
         client.set("k", &b"flush_all\r\n".repeat(MIB / 5)),
         "SERVER_ERROR object too large for cache\r\n"
     );
     assert_eq!(
-        (client.ask("get k|"), client.stat("cmd_flush")),
+        (client.exchange("get k|"), client.stat("cmd_flush")),
         ("END|".into(), 0)
     );
 }
 
 #[test]
-fn one_connection_too_many_is_told_so_and_a_later_one_gets_a_free_place() {
+fn a_connection_over_the_limit_is_refused_until_another_closes() {
     let server = Server::start("-c 2");
     let [mut first, second] = [server.connect(), server.connect()];
     assert_eq!(
@@ -49,7 +49,7 @@ fn one_connection_too_many_is_told_so_and_a_later_one_gets_a_free_place() {
 }
 
 #[test]
-fn clients_that_stall_or_talk_nonsense_cost_little_memory_and_nobody_elses_replies() {
+fn stalled_and_malformed_clients_use_little_memory_and_do_not_block_others() {
     let server = Server::start("--dram 32MiB --buffers 4MiB");
     let (mut client, large) = (server.connect(), value(1, MIB));
     client.set("large", &large);
@@ -73,7 +73,7 @@ fn clients_that_stall_or_talk_nonsense_cost_little_memory_and_nobody_elses_repli
     assert!(client.get("large") == Ok(large.clone()));
     assert_eq!(client.set("other", &large), "STORED\r\n");
     assert!(server.resident_bytes() < before + 24 * MIB);
-    // One that was only slow has lost nothing.
+    // A client that was merely slow still gets all its replies.
     assert!((0..3000).all(|_| bad[0].value().unwrap() == large[..20_000]));
 }
 
@@ -97,11 +97,11 @@ fn clients_that_announce_data_or_touch_without_reading_take_no_memory_beyond_the
 }
 
 #[test]
-fn with_no_memory_for_a_large_request_or_reply_the_client_is_told() {
+fn a_large_request_or_reply_that_finds_no_memory_gets_a_server_error() {
     let server = Server::start("--buffers 2200000");
     let mut client = server.connect();
     client.set("large", &value(1, MIB));
-    // Each of these takes memory as soon as another has been made to give it up.
+    // These clients queue for buffer memory, so one takes it as soon as another loses it.
     let mut hogs = Vec::from_iter((0..40).map(|_| server.connect()));
     hogs.iter_mut()
         .for_each(|hog| _ = hog.send("set k 0 0 1000000\r\n").send([b'x'; 70_000]));
@@ -114,18 +114,18 @@ fn with_no_memory_for_a_large_request_or_reply_the_client_is_told() {
         .iter_mut()
         .position(|reader| reader.value() == refusal);
     assert_eq!(readers[refused.unwrap()].line(), "END\r\n");
-    // The last to have got memory still wait for their data.
+    // The last clients to get memory are still waiting to send their data.
     hogs.iter()
         .for_each(|hog| _ = hog.0.get_ref().shutdown(std::net::Shutdown::Write));
-    let mut told = Vec::from_iter(
+    let mut errors = Vec::from_iter(
         hogs.iter_mut()
             .map(Client::line)
             .filter(|line| !line.is_empty()),
     );
-    told.sort();
-    told.dedup();
+    errors.sort();
+    errors.dedup();
     assert_eq!(
-        told,
+        errors,
         [
             "SERVER_ERROR out of memory reading request\r\n",
             "SERVER_ERROR out of memory storing object\r\n"

@@ -1,9 +1,11 @@
-//! `slabtier-server` as its clients see it, on loopback. A test that needs another program says so
-//! and passes where that is absent, unless `SLABTIER_REQUIRE_TOOLS` is set.
+//! `slabtier-server` as its clients see it, on loopback. A test that needs another program is
+//! skipped with a message where that is missing, unless `SLABTIER_REQUIRE_TOOLS` is set.
 
-mod compared;
+#[path = "../common/mod.rs"]
+mod common;
+mod differential;
+mod lifecycle;
 mod limits;
 mod protocol;
-mod running;
 mod support;
-mod tools;
+mod third_party;

@@ -1,54 +1,19 @@
-//! Servers that end with their test, and a client that speaks raw bytes.
+//! Server processes that are killed when their test ends, and a client that sends raw bytes.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
-use tempfile::TempDir;
 
-/// Far longer than anything takes that does not hang.
-const HANG: Duration = Duration::from_secs(60);
+pub use crate::common::*;
 
-pub fn scratch() -> TempDir {
-    tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
-}
+const READ_TIMEOUT: Duration = Duration::from_secs(60);
 
-#[track_caller]
-pub fn eventually(mut is_so: impl FnMut() -> bool) {
-    let started = Instant::now();
-    while !is_so() {
-        assert!(started.elapsed() < HANG, "it never happened");
-        std::thread::sleep(Duration::from_millis(10));
-    }
-}
-
-/// A command for `program`, if that is installed and accepts `probe`.
-pub fn tool(program: &str, probe: &[&str]) -> Option<Command> {
-    let path = format!("{}:/usr/sbin", std::env::var("PATH").unwrap_or_default());
-    let command = || {
-        let mut command = Command::new(program);
-        command.env("PATH", &path);
-        command
-    };
-    let is_there = command()
-        .args(probe)
-        .output()
-        .is_ok_and(|output| output.status.success());
-    if !is_there {
-        assert!(
-            std::env::var_os("SLABTIER_REQUIRE_TOOLS").is_none(),
-            "{program} {probe:?} failed"
-        );
-        // Not `eprintln`, whose output a test that passes keeps to itself.
-        let _ = writeln!(
-            std::io::stderr(),
-            "skipped: this test needs `{program} {}`",
-            probe.join(" ")
-        );
-    }
-    is_there.then(command)
+/// A command for `program`, if running it with the arguments `probe` succeeds. See [`skip`].
+pub fn tool_or_skip(program: &str, probe: &[&str]) -> Option<Command> {
+    run_or_skip(tool(program).args(probe)).map(|_| tool(program))
 }
 
 pub fn free_port() -> u16 {
@@ -59,7 +24,7 @@ pub fn free_port() -> u16 {
         .port()
 }
 
-pub fn command(flags: &str) -> Command {
+pub fn server_command(flags: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_slabtier-server"));
     command.args(flags.split_whitespace());
     command
@@ -68,14 +33,15 @@ pub fn command(flags: &str) -> Command {
 pub struct Server {
     child: Child,
     pub port: u16,
-    /// What it said before it listened.
+    /// What the server logged until it started listening.
     pub log: String,
 }
 
 impl Server {
-    /// On a port of its own choice, unless `flags` has `-p`.
+    /// Starts `slabtier-server` and waits until it listens. It picks a free port unless `flags` has
+    /// `-p`.
     pub fn start(flags: &str) -> Self {
-        let mut command = command(flags);
+        let mut command = server_command(flags);
         command.args((!flags.contains("-p ")).then_some("-p0"));
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
         let mut lines = BufReader::new(child.stderr.take().unwrap());
@@ -97,8 +63,8 @@ impl Server {
         server
     }
 
-    /// Another program, which `command` tells to listen on `port` of loopback.
-    pub fn other(command: &mut Command, port: u16) -> Self {
+    /// Starts another program, which `command` must tell to listen on `port` of loopback.
+    pub fn start_external(command: &mut Command, port: u16) -> Self {
         let mut server = Self {
             child: command.spawn().unwrap(),
             port,
@@ -121,7 +87,7 @@ impl Server {
     }
 
     pub fn connect(&self) -> Client {
-        Client::to(self.port)
+        Client::connect(self.port)
     }
 
     pub fn resident_bytes(&self) -> usize {
@@ -145,9 +111,9 @@ impl Drop for Server {
 pub struct Client(pub BufReader<TcpStream>);
 
 impl Client {
-    pub fn to(port: u16) -> Self {
+    pub fn connect(port: u16) -> Self {
         let stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
-        stream.set_read_timeout(Some(HANG)).unwrap();
+        stream.set_read_timeout(Some(READ_TIMEOUT)).unwrap();
         stream.set_nodelay(true).unwrap();
         Self(BufReader::new(stream))
     }
@@ -157,15 +123,16 @@ impl Client {
         self
     }
 
-    /// With its end. It is empty once the server has hung up.
+    /// Reads a line, including its terminator. The line is empty once the server has closed the
+    /// connection.
     pub fn line(&mut self) -> String {
         let mut line = Vec::new();
         self.0.read_until(b'\n', &mut line).unwrap();
         String::from_utf8_lossy(&line).into()
     }
 
-    /// All that the server says to `commands`, with `|` for each end of a line in both.
-    pub fn ask(&mut self, commands: &str) -> String {
+    /// Sends `commands` and returns all the replies. In both, `|` stands for the end of a line.
+    pub fn exchange(&mut self, commands: &str) -> String {
         self.send(commands.replace('|', "\r\n") + "mn\r\n");
         let lines = std::iter::repeat_with(|| self.line())
             .inspect(|line| assert_ne!(line, "", "it hung up"));
@@ -180,7 +147,7 @@ impl Client {
         self.send([line.as_bytes(), value, b"\r\n"].concat()).line()
     }
 
-    /// Reads the reply to a get of one key, or gives the line that came in its place.
+    /// Reads the reply to a get of one key. Any reply but a value is returned as the error.
     pub fn value(&mut self) -> Result<Vec<u8>, String> {
         let line = self.line();
         let len = line
@@ -199,15 +166,8 @@ impl Client {
     }
 
     pub fn stat(&mut self, name: &str) -> u64 {
-        let stats = self.ask("stats|");
+        let stats = self.exchange("stats|");
         let rest = stats.split_once(&format!("STAT {name} ")).unwrap().1;
         rest.split('|').next().unwrap().parse().unwrap()
     }
-}
-
-/// `len` bytes that depend on `seed` throughout.
-pub fn value(seed: usize, len: usize) -> Vec<u8> {
-    let mut bytes = vec![0; len];
-    fastrand::Rng::with_seed(seed as u64).fill(&mut bytes);
-    bytes
 }

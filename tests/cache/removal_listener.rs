@@ -1,4 +1,5 @@
-//! The removal listener: told once, with the cause, whichever tier the item left from.
+//! The removal listener is notified once for each item, with the cause, whichever tier the item
+//! left.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -8,13 +9,13 @@ use slabtier::{Builder, Cause, Flash, MIB, Policy, Update};
 
 use crate::support::*;
 
-type Told = Vec<(Option<String>, Cause)>;
+type Removals = Vec<(Option<String>, Cause)>;
 
-/// What the listener has been told, but for the fillers of `support`.
+/// Records the listener's notifications, except for the filler keys that `support` inserts.
 #[derive(Clone, Default)]
-struct Log(Arc<Mutex<Told>>);
+struct RemovalLog(Arc<Mutex<Removals>>);
 
-impl Log {
+impl RemovalLog {
     fn attach(&self, builder: Builder) -> Builder {
         let log = self.clone();
         builder.on_removal(move |removal| {
@@ -27,33 +28,36 @@ impl Log {
         })
     }
 
-    fn take(&self) -> Told {
+    fn take(&self) -> Removals {
         std::mem::take(&mut self.0.lock().unwrap())
     }
 }
 
 #[test]
-fn each_way_to_leave_is_told_once_from_either_tier() {
-    let log = Log::default();
+fn each_removal_is_notified_once_with_its_cause_from_either_tier() {
+    let log = RemovalLog::default();
     in_both_tiers(
         |builder| log.attach(builder),
         |cache, demote| {
-            let plain = cache.blocking();
-            let too_large = vec![0; plain.max_item_bytes()];
+            let blocking = cache.blocking();
+            let too_large = vec![0; blocking.max_item_bytes()];
             let ways: [(&dyn Fn(), Cause); 6] = [
-                (&|| plain.remove("k").unwrap(), Cause::Removed),
-                (&|| plain.remove_many(["k", "k"]).unwrap(), Cause::Removed),
-                (&|| plain.clear().unwrap(), Cause::Removed),
+                (&|| blocking.remove("k").unwrap(), Cause::Removed),
                 (
-                    &|| assert!(plain.insert("k", &too_large).is_err()),
+                    &|| blocking.remove_many(["k", "k"]).unwrap(),
                     Cause::Removed,
                 ),
-                (&|| plain.insert("k", "new").unwrap(), Cause::Replaced),
+                (&|| blocking.clear().unwrap(), Cause::Removed),
+                (
+                    &|| assert!(blocking.insert("k", &too_large).is_err()),
+                    Cause::Removed,
+                ),
+                (&|| blocking.insert("k", "new").unwrap(), Cause::Replaced),
                 (
                     &|| {
                         assert!(
-                            plain.set_ttl("k", Duration::ZERO).unwrap()
-                                && plain.get("k").unwrap().is_none()
+                            blocking.set_ttl("k", Duration::ZERO).unwrap()
+                                && blocking.get("k").unwrap().is_none()
                         )
                     },
                     Cause::Expired,
@@ -61,15 +65,15 @@ fn each_way_to_leave_is_told_once_from_either_tier() {
             ];
             for len in [300, 5000, 200_000] {
                 for (leave, cause) in ways {
-                    plain.insert("k", value(1, len)).unwrap();
+                    blocking.insert("k", value(1, len)).unwrap();
                     demote();
-                    assert!(plain.append("k", "more").unwrap());
+                    assert!(blocking.append("k", "more").unwrap());
                     demote();
                     assert_eq!(log.take(), [], "changing and moving are not leaving");
                     leave();
                     demote();
                     assert_eq!(log.take(), [(Some("k".into()), cause)]);
-                    plain.remove("k").unwrap();
+                    blocking.remove("k").unwrap();
                     assert_eq!(log.take().len(), usize::from(cause == Cause::Replaced));
                 }
             }
@@ -78,35 +82,35 @@ fn each_way_to_leave_is_told_once_from_either_tier() {
 }
 
 #[test]
-fn exactly_the_items_that_full_tiers_push_out_are_told_of() {
+fn each_item_that_a_full_cache_evicts_is_notified_exactly_once() {
     for (len, has_flash) in [(300, false), (1500, true), (5000, true)] {
-        let (scratch, log) = (Scratch::new(), Log::default());
+        let (scratch, log) = (Scratch::new(), RemovalLog::default());
         let mut builder = log.attach(dram_only().max_items(100));
         if has_flash {
             builder = builder.flash(Flash::file(scratch.file(), 6 * MIB).wait_when_busy(true));
         }
-        let plain = builder.open().unwrap().blocking();
+        let blocking = builder.open().unwrap().blocking();
         let keys: Vec<String> = (0..4000).map(|id| id.to_string()).collect();
-        plain
+        blocking
             .insert_many(keys.iter().map(|key| (key, value(1, len))))
             .unwrap();
-        // Reclaim may still be reading ahead, so only removing the rest settles who was there.
-        plain.remove_many(&keys).unwrap();
-        let mut told = log.take();
-        let evicted = told
+        // Reclaim may still be notifying. Removing every key makes the notifications complete.
+        blocking.remove_many(&keys).unwrap();
+        let mut removals = log.take();
+        let evicted = removals
             .iter()
             .filter(|(_, cause)| *cause == Cause::Evicted)
             .count();
         assert!((1500..3950).contains(&evicted), "{evicted}");
-        told.retain(|(key, _)| key.is_some());
-        told.sort_by_key(|(key, _)| key.as_ref().unwrap().parse::<u32>().unwrap());
-        assert!(told.into_iter().map(|(key, _)| key.unwrap()).eq(keys));
+        removals.retain(|(key, _)| key.is_some());
+        removals.sort_by_key(|(key, _)| key.as_ref().unwrap().parse::<u32>().unwrap());
+        assert!(removals.into_iter().map(|(key, _)| key.unwrap()).eq(keys));
     }
 }
 
 #[test]
 fn a_damaged_bucket_is_one_event_without_a_key() {
-    let (scratch, log) = (Scratch::new(), Log::default());
+    let (scratch, log) = (Scratch::new(), RemovalLog::default());
     let cache = log.attach(scratch.hybrid()).open().unwrap();
     cache.blocking().insert("k", "v").unwrap();
     push_to_flash(&cache);
@@ -117,14 +121,14 @@ fn a_damaged_bucket_is_one_event_without_a_key() {
 
 #[test]
 fn a_panic_in_the_listener_does_not_harm_the_shard() {
-    let plain = dram_only()
+    let blocking = dram_only()
         .on_removal(|_| panic!("in the listener"))
         .open()
         .unwrap()
         .blocking();
-    plain.insert("k", "old").unwrap();
-    plain.insert("k", "new").unwrap();
-    assert_eq!(&*plain.get("k").unwrap().unwrap(), b"new");
+    blocking.insert("k", "old").unwrap();
+    blocking.insert("k", "new").unwrap();
+    assert_eq!(&*blocking.get("k").unwrap().unwrap(), b"new");
 }
 
 #[test]
@@ -144,7 +148,7 @@ fn a_counter_forced_to_flash_and_back_loses_no_increment_unless_it_is_evicted() 
                 theirs.fetch_add(is_loss.into(), Relaxed);
             });
         let flash = Flash::file(scratch.file(), 256 * MIB).wait_when_busy(waits);
-        let plain = builder.flash(flash).open().unwrap().blocking();
+        let blocking = builder.flash(flash).open().unwrap().blocking();
         let read = |bytes: &[u8]| u64::from_le_bytes(bytes[..8].try_into().unwrap());
         let fresh_starts = AtomicU64::new(0);
         let increment = |nth: u64| {
@@ -159,26 +163,26 @@ fn a_counter_forced_to_flash_and_back_loses_no_increment_unless_it_is_evicted() 
                     .concat(),
                 )
             };
-            plain.update("counter", add_one).unwrap();
+            blocking.update("counter", add_one).unwrap();
             fresh_starts.fetch_add(was_absent.into(), Relaxed);
             if nth.is_multiple_of(4) {
-                plain
+                blocking
                     .insert_with_ttl("evictor", "", Duration::ZERO)
                     .unwrap();
-                plain.flush().unwrap();
+                blocking.flush().unwrap();
             }
         };
         std::thread::scope(|scope| {
             (0..THREADS).for_each(|_| _ = scope.spawn(|| (0..INCREMENTS).for_each(increment)))
         });
 
-        let count = plain.get("counter").unwrap().map(|item| read(&item));
+        let count = blocking.get("counter").unwrap().map(|item| read(&item));
         let evictions = evictions.load(Relaxed);
         assert!(fresh_starts.into_inner() <= 1 + evictions);
         assert!(
             count == Some(THREADS * INCREMENTS) || (evictions > 0 && !waits),
             "{count:?}"
         );
-        assert!(plain.stats().flash_reads > 20, "{:?}", plain.stats());
+        assert!(blocking.stats().flash_reads > 20, "{:?}", blocking.stats());
     }
 }

@@ -6,7 +6,7 @@ use crate::support::*;
 
 #[test]
 fn memccapable_passes_all_its_tests() {
-    let Some(mut memccapable) = tool("memccapable", &["-?"]) else {
+    let Some(mut memccapable) = tool_or_skip("memccapable", &["-?"]) else {
         return;
     };
     let server = Server::start("");
@@ -46,7 +46,7 @@ assert cache.touch("key2", 100, noreply=False) and cache.delete("key2", noreply=
 assert cache.stats()[b"curr_items"] == 499 and b"slabtier" in cache.version()
 assert cache.flush_all(noreply=False) and cache.get("key3") is None
 "#;
-    let Some(mut python) = tool("/usr/bin/python3", &["-c", "import pymemcache"]) else {
+    let Some(mut python) = tool_or_skip("/usr/bin/python3", &["-c", "import pymemcache"]) else {
         return;
     };
     let server = Server::start("");
@@ -61,10 +61,10 @@ assert cache.flush_all(noreply=False) and cache.get("key3") is None
 
 #[test]
 fn behind_twemproxy_a_killed_server_costs_only_its_keys_and_comes_back_warm() {
-    let Some(mut nutcracker) = tool("nutcracker", &["-V"]) else {
+    let Some(mut nutcracker) = tool_or_skip("nutcracker", &["-V"]) else {
         return;
     };
-    let folder = scratch();
+    let folder = scratch_dir();
     let start = |nth: usize, port: u16| {
         Server::start(&format!(
             "-p {port} -m 16 --state-dir {}/{nth}",
@@ -89,7 +89,7 @@ fn behind_twemproxy_a_killed_server_costs_only_its_keys_and_comes_back_warm() {
         &free_port().to_string(),
         "-c",
     ]);
-    let proxy = Server::other(nutcracker.arg(config), port);
+    let proxy = Server::start_external(nutcracker.arg(config), port);
 
     let mut client = proxy.connect();
     (0..300).for_each(|id| {

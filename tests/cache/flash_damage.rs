@@ -1,24 +1,24 @@
-//! The flash file, ruined while the cache is using it.
+//! Damage to the flash file while the cache is running costs hits, and never gives a wrong value.
 
 use std::fs::{File, OpenOptions};
 use std::os::unix::fs::FileExt;
 
 use crate::support::*;
 
-fn survives(ruin: impl Fn(&File, usize)) {
+fn assert_damage_gives_misses(damage: impl Fn(&File, usize)) {
     for len in SIZES {
         let scratch = Scratch::new();
         let cache = scratch.hybrid().open().unwrap();
-        let plain = cache.blocking();
-        (0..1000).for_each(|id| plain.insert(key(id), value(id, len)).unwrap());
+        let blocking = cache.blocking();
+        (0..1000).for_each(|id| blocking.insert(key(id), value(id, len)).unwrap());
         push_to_flash(&cache);
 
         let file = OpenOptions::new().write(true).open(scratch.file()).unwrap();
-        ruin(&file, file.metadata().unwrap().len() as usize);
+        damage(&file, file.metadata().unwrap().len() as usize);
         file.sync_all().unwrap();
 
         assert!(
-            plain
+            blocking
                 .get_many((0..1000).map(key))
                 .unwrap()
                 .iter()
@@ -30,10 +30,10 @@ fn survives(ruin: impl Fn(&File, usize)) {
             "{stats:?}"
         );
         for id in 0..1000 {
-            plain.insert(key(id), value(id + 1, len)).unwrap();
-            assert_eq!(*plain.get(key(id)).unwrap().unwrap(), value(id + 1, len));
+            blocking.insert(key(id), value(id + 1, len)).unwrap();
+            assert_eq!(*blocking.get(key(id)).unwrap().unwrap(), value(id + 1, len));
         }
-        for (id, item) in plain
+        for (id, item) in blocking
             .get_many((0..1000).map(key))
             .unwrap()
             .into_iter()
@@ -41,23 +41,23 @@ fn survives(ruin: impl Fn(&File, usize)) {
         {
             assert!(item.is_none_or(|item| *item == value(id + 1, len)));
         }
-        plain.close().unwrap();
+        blocking.close().unwrap();
     }
 }
 
 #[test]
 fn flash_overwritten_with_noise_gives_misses() {
-    survives(|file, len| file.write_all_at(&value(1, len), 0).unwrap());
+    assert_damage_gives_misses(|file, len| file.write_all_at(&value(1, len), 0).unwrap());
 }
 
 #[test]
 fn flash_zeroed_gives_misses() {
-    survives(|file, len| file.write_all_at(&vec![0; len], 0).unwrap());
+    assert_damage_gives_misses(|file, len| file.write_all_at(&vec![0; len], 0).unwrap());
 }
 
 #[test]
 fn flash_truncated_gives_misses() {
-    survives(|file, _| file.set_len(0).unwrap());
+    assert_damage_gives_misses(|file, _| file.set_len(0).unwrap());
 }
 
 #[test]

@@ -9,7 +9,7 @@ use crate::support::*;
 
 const KEYS: usize = 24;
 const ROUNDS: u64 = 6;
-/// In words: values that are copied, pinned, and in pieces.
+/// Lengths in 8-byte words, for values that are copied, pinned, and stored in pieces.
 const LENGTHS: [usize; 8] = [1, 6, 14, 15, 16, 100, 900, 20_000];
 
 /// Every word of a value names its key and its write, so any mixture of two shows.
@@ -17,7 +17,7 @@ fn value_of(id: usize, write: u64, words: usize) -> Vec<u8> {
     (write << 8 | id as u64).to_le_bytes().repeat(words)
 }
 
-/// The write that `item` is of.
+/// Checks that `item` is not torn, and returns the number of the write that stored it.
 fn check(id: usize, item: &Item) -> u64 {
     let write = u64::from_le_bytes(item[..8].try_into().unwrap()) >> 8;
     assert!(
@@ -51,7 +51,7 @@ impl Race {
             0 if has_same_length => _ = cache.write_at(key(id), 0, new)?,
             1 => {
                 let mut draft = cache.allocate(key(id), new.len())?;
-                // Nobody may see this.
+                // No reader may ever see these bytes.
                 draft.fill(0xff);
                 draft.copy_from_slice(&new);
                 cache.publish(draft)?;

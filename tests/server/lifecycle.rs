@@ -7,13 +7,13 @@ use rustix::process::Signal;
 use crate::support::*;
 
 #[test]
-fn it_comes_back_warm_after_a_signal_with_flags_and_cas_values() {
+fn a_restart_after_a_signal_keeps_items_with_their_flags_and_cas_values() {
     for (signal, has_state_dir) in [
         (Signal::TERM, false),
         (Signal::INT, true),
         (Signal::KILL, true),
     ] {
-        let folder = scratch();
+        let folder = scratch_dir();
         let state = if has_state_dir {
             "--state-dir @/state"
         } else {
@@ -23,22 +23,22 @@ fn it_comes_back_warm_after_a_signal_with_flags_and_cas_values() {
             .replace('@', folder.path().to_str().unwrap());
         let server = Server::start(&flags);
         let mut client = server.connect();
-        client.ask("set kept 7 1000 1|x|set gone 0 0 1|x|");
-        let kept = client.ask("gets kept|delete gone noreply|");
+        client.exchange("set kept 7 1000 1|x|set gone 0 0 1|x|");
+        let kept = client.exchange("gets kept|delete gone noreply|");
         assert_eq!(server.stop(signal).success(), signal != Signal::KILL);
         let server = Server::start(&flags);
-        assert_eq!(server.connect().ask("gets kept gone|"), kept);
+        assert_eq!(server.connect().exchange("gets kept gone|"), kept);
     }
 }
 
 #[test]
-fn a_stop_brings_a_delayed_flush_forward() {
-    let folder = scratch();
+fn a_shutdown_runs_a_delayed_flush_early() {
+    let folder = scratch_dir();
     let flags = format!("-m 16 --state-dir {}/state", folder.path().display());
     let server = Server::start(&flags);
-    server.connect().ask("set k 0 0 1|x|flush_all 1000|");
+    server.connect().exchange("set k 0 0 1|x|flush_all 1000|");
     assert!(server.stop(Signal::TERM).success());
-    assert_eq!(Server::start(&flags).connect().ask("get k|"), "END|");
+    assert_eq!(Server::start(&flags).connect().exchange("get k|"), "END|");
 }
 
 #[test]
@@ -47,18 +47,21 @@ fn memcacheds_flags_and_the_metrics_address_work() {
     let mut client = server.connect();
     assert!(
         client
-            .ask("stats settings|")
+            .exchange("stats settings|")
             .starts_with("STAT maxbytes 25165824|STAT maxconns 9|STAT item_size_max 2048|")
     );
-    client.ask("set k 0 0 1|x|get k j|");
+    client.exchange("set k 0 0 1|x|get k j|");
     assert_eq!(
         ["threads", "curr_items", "get_misses"].map(|name| client.stat(name)),
         [1; 3]
     );
 
-    let _silent = Client::to(server.port_after("metrics on"));
+    let _silent = Client::connect(server.port_after("metrics on"));
     let fetch = |path: &str| {
-        let (mut client, mut page) = (Client::to(server.port_after("metrics on")), String::new());
+        let (mut client, mut page) = (
+            Client::connect(server.port_after("metrics on")),
+            String::new(),
+        );
         client
             .send(format!("GET {path} HTTP/1.1\r\nHost: x\r\n\r\n"))
             .0
@@ -94,7 +97,7 @@ fn settings_that_cannot_work_are_refused_with_their_cause() {
         ("-p0 --cores 1023", "core 1023"),
         ("-p0 -t 0", "--threads"),
     ] {
-        let output = command(flags).output().unwrap();
+        let output = server_command(flags).output().unwrap();
         let message = String::from_utf8_lossy(&output.stderr);
         assert!(
             matches!(output.status.code(), Some(1 | 2)) && message.contains(words),

@@ -11,7 +11,8 @@ use slabtier::Cache;
 
 use crate::support::*;
 
-/// Polls `future` up to `polls` times, giving the cache time in between. True if it finished.
+/// Polls `future` up to `polls` times, letting the cache make progress between polls. Returns true
+/// if the future finished.
 fn poll_times<F: Future + ?Sized>(cache: &Cache, mut future: Pin<&mut F>, polls: usize) -> bool {
     (0..polls).any(|nth| {
         if nth > 0 {
@@ -28,10 +29,10 @@ fn poll_times<F: Future + ?Sized>(cache: &Cache, mut future: Pin<&mut F>, polls:
 fn a_future_can_be_dropped_at_each_of_its_await_points() {
     let scratch = Scratch::new();
     let cache = scratch.hybrid().open().unwrap();
-    let plain = cache.blocking();
+    let blocking = cache.blocking();
     let keys: Vec<String> = (0..400).map(key).collect();
     for len in SIZES {
-        (0..400).for_each(|id| plain.insert(key(id), value(id, len)).unwrap());
+        (0..400).for_each(|id| blocking.insert(key(id), value(id, len)).unwrap());
         push_to_flash(&cache);
         for call in 0..5 {
             // One more poll each time, until the call gets to finish.
@@ -47,12 +48,12 @@ fn a_future_can_be_dropped_at_each_of_its_await_points() {
                 };
                 let is_finished = poll_times(cache, future.as_mut(), polls);
                 drop(future);
-                let found = plain.get(key(id)).unwrap().map(|item| item.to_vec());
+                let found = blocking.get(key(id)).unwrap().map(|item| item.to_vec());
                 let written = [(2, Some(b"new".to_vec())), (3, None)];
                 let is_untouched = found == Some(value(id, len));
                 assert!(is_untouched || written.contains(&(call, found.clone())));
-                plain.flush().unwrap();
-                assert_eq!(plain.get(key(id)).unwrap().as_deref(), found.as_deref());
+                blocking.flush().unwrap();
+                assert_eq!(blocking.get(key(id)).unwrap().as_deref(), found.as_deref());
                 if is_finished {
                     assert_eq!(is_untouched, !(2..4).contains(&call));
                     break;
@@ -63,9 +64,9 @@ fn a_future_can_be_dropped_at_each_of_its_await_points() {
 }
 
 #[test]
-fn a_dropped_write_never_lands_after_what_follows_the_drop() {
+fn a_dropped_write_never_overwrites_a_later_write() {
     let cache = dram_only().shards(1).open().unwrap();
-    // Lanes are served in an order of their own, so try it from both sides.
+    // A core serves its lanes in a fixed order, so each of the two threads takes each role once.
     for drops_on_this_thread in [false, true] {
         let release = stall(&cache, 0);
         let drop_a_write = || {
@@ -105,7 +106,7 @@ fn a_dropped_write_never_lands_after_what_follows_the_drop() {
 
 #[test]
 fn a_thread_can_exit_with_requests_in_flight() {
-    without_hanging(|| {
+    with_timeout(|| {
         let cache = dram_only().direct_calls(false).shards(1).open().unwrap();
         cache.blocking().insert("k", value(1, 500)).unwrap();
         let release = stall(&cache, 0);
@@ -120,7 +121,8 @@ fn a_thread_can_exit_with_requests_in_flight() {
         };
         let gets = std::thread::scope(|scope| scope.spawn(start_gets).join().unwrap());
         drop(release);
-        // The last first: those that nobody polls must not hold it up.
+        // Await them in reverse, to check that earlier gets that nobody polls do not block later
+        // ones.
         for get in gets.into_iter().rev() {
             assert_eq!(*block_on(get).unwrap().unwrap(), value(1, 500));
         }
@@ -129,10 +131,9 @@ fn a_thread_can_exit_with_requests_in_flight() {
 
 #[test]
 fn a_task_can_keep_or_drop_many_gets_that_wait_for_a_stalled_core() {
-    without_hanging(|| {
-        let cores: Vec<usize> = cpus().into_iter().take(2).collect();
-        let has_two = cores.len() == 2;
-        let cache = dram_only().cores(cores).open().unwrap();
+    with_timeout(|| {
+        let has_two = two_cpus_or_skip();
+        let cache = dram_only().cores(up_to_two_cpus()).open().unwrap();
         let keys: Vec<String> = keys_on(&cache, 0).take(300).collect();
         cache
             .blocking()

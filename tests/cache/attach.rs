@@ -10,10 +10,6 @@ use slabtier::{Builder, Cache, ErrorKind, Local, Result};
 
 use crate::support::*;
 
-fn two_cores() -> Vec<usize> {
-    cpus().into_iter().take(2).collect()
-}
-
 /// Attaches an executor on a thread of its own for each of `cores`.
 fn on_executors<T: Send + 'static>(
     builder: Builder,
@@ -34,16 +30,13 @@ fn on_executors<T: Send + 'static>(
 
 #[test]
 fn executors_serve_both_tiers_to_each_other_and_close_warm() {
-    let (scratch, cores) = (Scratch::new(), two_cores());
+    let (scratch, cores) = (Scratch::new(), up_to_two_cpus());
     // With one shard, the second executor only routes.
     for shards in [2, 1] {
         let builder = || scratch.hybrid().shards(shards);
         let stored = on_executors(builder(), &cores, async |_, local: Local| {
             for id in 0..400 {
-                local
-                    .insert(key(id), value(id, SIZES[id % 2]))
-                    .await
-                    .unwrap();
+                local.insert(key(id), mixed_value(id)).await.unwrap();
             }
             local.flush().await.unwrap();
             local.own_shards().len()
@@ -54,10 +47,7 @@ fn executors_serve_both_tiers_to_each_other_and_close_warm() {
         );
         let read = on_executors(builder(), &cores, async |_, local: Local| {
             for id in 0..400 {
-                assert_eq!(
-                    *local.get(key(id)).await.unwrap().unwrap(),
-                    value(id, SIZES[id % 2])
-                );
+                assert_eq!(*local.get(key(id)).await.unwrap().unwrap(), mixed_value(id));
             }
             local.stats().flash_hits
         });
@@ -66,7 +56,7 @@ fn executors_serve_both_tiers_to_each_other_and_close_warm() {
 }
 
 #[test]
-fn the_only_thread_of_the_caches_own_is_the_flush_executor() {
+fn an_attached_cache_starts_no_thread_but_the_flush_executor() {
     in_own_process(|| {
         let scratch = Scratch::new();
         let names = on_executors(scratch.hybrid(), &cpus()[..1], async |cache: Cache, _| {
@@ -85,10 +75,11 @@ fn the_only_thread_of_the_caches_own_is_the_flush_executor() {
     });
 }
 
-/// glommio would let a busy task keep its reactor waiting for 100 ms. Here that is an hour.
+/// By default, glommio preempts a busy task after 100 ms to run its reactor. This test sets that to
+/// an hour, so only the cache's own yielding can run the timers.
 #[test]
-fn timers_and_other_threads_are_served_beside_a_task_that_never_rests() {
-    without_hanging(|| {
+fn a_busy_task_does_not_starve_timers_or_other_threads() {
+    with_timeout(|| {
         let cache = dram_only().cores([cpus()[0]]).attachable().unwrap();
         let main = async |cache: Cache, local: Local| {
             let (ticks, is_answered) = (
@@ -118,11 +109,11 @@ fn timers_and_other_threads_are_served_beside_a_task_that_never_rests() {
 
 #[test]
 fn too_few_or_too_many_executors_are_an_error_that_leaves_nothing() {
-    let (scratch, cores) = (Scratch::new(), two_cores());
+    let (scratch, cores) = (Scratch::new(), up_to_two_cpus());
     assert_fails(dram_only().attachable(), ErrorKind::Config, &["cores"]);
     drop(scratch.hybrid().cores(cores.clone()).attachable().unwrap());
     assert!(!scratch.file().exists());
-    if cores.len() == 2 {
+    if two_cpus_or_skip() {
         let cache = dram_only().cores(cores).attachable().unwrap();
         let alone = LocalExecutor::default().run(cache.attach(async |_, _| ()));
         assert_fails(alone, ErrorKind::Config, &["1 got no executor"]);

@@ -1,23 +1,23 @@
-//! Direct reads: DRAM hits that are served on the caller's thread, and still count.
+//! Direct reads: DRAM hits that are served on the caller's thread, and that still reach the stats
+//! and the eviction policy.
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, mpsc};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime};
 
 use fastrand::Rng;
-use slabtier::{Builder, Cache, ErrorKind, Item, MIB, Policy, Pool};
+use slabtier::{Cache, ErrorKind, Item, MIB, Policy, Pool};
 
 use crate::support::*;
 
-const HOUR: Duration = Duration::from_secs(3600);
 /// Values that are copied, pinned, and in pieces.
 const LENGTHS: [usize; 8] = [0, 7, 100, 120, 121, 5000, 30_000, 300_000];
 
 #[test]
 fn hits_need_no_shard_under_any_policy_or_setting() {
     for &policy in Policy::ALL {
-        let (plain, kept) = (Scratch::new(), Scratch::new());
+        let (flash_only, kept) = (Scratch::new(), Scratch::new());
         let builder = dram_only()
             .dram(32 * MIB)
             .policy(policy)
@@ -25,7 +25,7 @@ fn hits_need_no_shard_under_any_policy_or_setting() {
         for builder in [
             builder.clone(),
             builder.clone().versions(true).on_removal(|_| ()),
-            builder.clone().flash(plain.flash()),
+            builder.clone().flash(flash_only.flash()),
             builder.flash(kept.flash()).state_dir(kept.state()),
         ] {
             let cache = builder.open().unwrap();
@@ -42,13 +42,13 @@ fn hits_need_no_shard_under_any_policy_or_setting() {
             }
             let stalls = stall_all(&cache);
             for (handle, key, value) in items() {
-                // More than a buffer of hits holds.
+                // In total, more hits than a thread's hit buffer holds.
                 for _ in 0..50 {
-                    assert!(*at_once(handle.get(&key)).unwrap().unwrap() == value);
+                    assert!(*expect_ready(handle.get(&key)).unwrap().unwrap() == value);
                 }
                 assert!(*handle.blocking().get(&key).unwrap().unwrap() == value);
                 assert!(*handle.try_get(&key).unwrap().unwrap() == value);
-                let many = at_once(handle.get_many([&key])).unwrap();
+                let many = expect_ready(handle.get_many([&key])).unwrap();
                 assert!(*many[0].as_deref().unwrap() == value);
                 assert!(handle.contains_key(&key).unwrap());
             }
@@ -66,7 +66,7 @@ fn hits_need_no_shard_under_any_policy_or_setting() {
 fn a_miss_without_flash_needs_no_shard_and_is_counted() {
     let cache = dram_only().open().unwrap();
     let stalls = stall_all(&cache);
-    assert!(at_once(cache.get("k")).unwrap().is_none());
+    assert!(expect_ready(cache.get("k")).unwrap().is_none());
     assert!(cache.try_get("k").unwrap().is_none());
     assert!(!cache.contains_key("k").unwrap());
     drop(stalls);
@@ -88,7 +88,7 @@ fn with_direct_calls_off_every_call_waits_for_its_shard() {
 
 #[test]
 fn the_caches_own_cores_reach_each_other_by_message_only() {
-    if cpus().len() < 2 {
+    if !two_cpus_or_skip() {
         return;
     }
     let (cache, other) = (dram_only().open().unwrap(), Cache::new(MIB).unwrap());
@@ -100,38 +100,31 @@ fn the_caches_own_cores_reach_each_other_by_message_only() {
         assert!(poll_now(local.get(&key)).is_pending());
         assert!(poll_now(theirs.get(&key)).is_pending());
         assert_fails(theirs.try_get(&key), ErrorKind::WouldDeadlock, &[]);
-        // To another cache, this is a thread like any other.
-        assert!(at_once(other.get(&key)).unwrap().is_some());
+        // For another cache, this core is an outside thread.
+        assert!(expect_ready(other.get(&key)).unwrap().is_some());
         other
     });
     block_on(task).unwrap();
     drop(stalled);
 }
 
-/// A clock that a test moves, in seconds.
-fn with_clock(builder: Builder) -> (Builder, Arc<AtomicU64>) {
-    let seconds = Arc::new(AtomicU64::new(1_000_000));
-    let theirs = seconds.clone();
-    let now = move || UNIX_EPOCH + Duration::from_secs(theirs.load(SeqCst));
-    (builder.clock(now), seconds)
-}
-
 #[test]
 fn try_get_and_contains_key_answer_from_dram_alone() {
     for direct_calls in [true, false] {
         let scratch = Scratch::new();
-        let (builder, seconds) = with_clock(scratch.hybrid().direct_calls(direct_calls));
+        let builder = scratch.hybrid().direct_calls(direct_calls);
+        let (builder, clock) = TestClock::install(builder, Duration::from_secs(1_000_000));
         let cache = builder.policy(Policy::Lru).open().unwrap();
-        let plain = cache.blocking();
+        let blocking = cache.blocking();
         for len in LENGTHS {
-            plain.insert(key(len), value(len, len)).unwrap();
-            assert!(*plain.try_get(key(len)).unwrap().unwrap() == value(len, len));
+            blocking.insert(key(len), value(len, len)).unwrap();
+            assert!(*blocking.try_get(key(len)).unwrap().unwrap() == value(len, len));
         }
         push_to_flash(&cache);
         let before = cache.stats();
         for len in LENGTHS {
-            assert!(plain.try_get(key(len)).unwrap().is_none());
-            assert!(!plain.contains_key(key(len)).unwrap());
+            assert!(blocking.try_get(key(len)).unwrap().is_none());
+            assert!(!blocking.contains_key(key(len)).unwrap());
         }
         let after = cache.stats();
         assert_eq!(
@@ -141,21 +134,21 @@ fn try_get_and_contains_key_answer_from_dram_alone() {
         assert!(
             LENGTHS
                 .iter()
-                .all(|&len| plain.get(key(len)).unwrap().is_some())
+                .all(|&len| blocking.get(key(len)).unwrap().is_some())
         );
 
-        plain.insert_with_ttl("brief", "v", HOUR).unwrap();
-        assert!(plain.contains_key("brief").unwrap());
-        seconds.fetch_add(HOUR.as_secs(), SeqCst);
-        assert!(!plain.contains_key("brief").unwrap());
-        assert!(plain.try_get("brief").unwrap().is_none());
+        blocking.insert_with_ttl("brief", "v", HOUR).unwrap();
+        assert!(blocking.contains_key("brief").unwrap());
+        clock.advance(HOUR);
+        assert!(!blocking.contains_key("brief").unwrap());
+        assert!(blocking.try_get("brief").unwrap().is_none());
 
-        assert_fails(plain.try_get(""), ErrorKind::InvalidInput, &["key"]);
-        plain.insert("k", "v").unwrap();
-        plain.close().unwrap();
-        assert_fails(plain.try_get("k"), ErrorKind::Closed, &[]);
-        assert_fails(plain.contains_key("k"), ErrorKind::Closed, &[]);
-        assert_fails(plain.get("k"), ErrorKind::Closed, &[]);
+        assert_fails(blocking.try_get(""), ErrorKind::InvalidInput, &["key"]);
+        blocking.insert("k", "v").unwrap();
+        blocking.close().unwrap();
+        assert_fails(blocking.try_get("k"), ErrorKind::Closed, &[]);
+        assert_fails(blocking.contains_key("k"), ErrorKind::Closed, &[]);
+        assert_fails(blocking.get("k"), ErrorKind::Closed, &[]);
     }
 }
 
@@ -183,7 +176,8 @@ fn requests() -> Vec<usize> {
     (0..100_000).map(draw).collect()
 }
 
-/// Gets each of `$ids`, inserts those that miss, and gives which did. `$wait` is `await` or nothing.
+/// Gets each of `$ids`, inserts those that miss, and returns the misses. `$wait` is `await` or
+/// nothing.
 macro_rules! replay {
     ($handle:expr, $ids:expr $(, $wait:tt)?) => {{
         let mut misses = Vec::new();
@@ -214,8 +208,8 @@ fn lru_on_one_thread_is_exact() {
         .policy(Policy::Lru)
         .max_items(ITEMS as u64);
     for builder in [builder.clone(), builder.on_removal(|_| ())] {
-        let plain = builder.open().unwrap().blocking();
-        assert!(replay!(plain, requests()) == expected);
+        let blocking = builder.open().unwrap().blocking();
+        assert!(replay!(blocking, requests()) == expected);
     }
 }
 
@@ -230,15 +224,15 @@ fn outside_threads_get_the_hit_ratio_of_the_owning_core() {
         let task = on_core.spawn_on(0, |local| async move { replay!(local, requests(), await) });
         let expected = block_on(task).unwrap().len();
         // The requests keep their order, but hop from thread to thread as a task does.
-        let (plain, mut misses) = (open().blocking(), 0);
+        let (blocking, mut misses) = (open().blocking(), 0);
         std::thread::scope(|scope| {
             let (report, reports) = mpsc::channel();
             let threads = [(); 3].map(|()| {
                 let (send, runs) = mpsc::channel::<Vec<usize>>();
-                let (plain, report) = (&plain, report.clone());
+                let (blocking, report) = (&blocking, report.clone());
                 scope.spawn(move || {
                     runs.iter()
-                        .try_for_each(|ids| report.send(replay!(plain, ids).len()))
+                        .try_for_each(|ids| report.send(replay!(blocking, ids).len()))
                 });
                 send
             });
@@ -257,33 +251,33 @@ fn outside_threads_get_the_hit_ratio_of_the_owning_core() {
 
 #[test]
 fn hits_on_a_value_in_pieces_keep_all_its_pieces() {
-    let plain = dram_only()
+    let blocking = dram_only()
         .shards(1)
         .policy(Policy::Lru)
         .open()
         .unwrap()
         .blocking();
-    plain.insert("hot", value(0, 300_000)).unwrap();
+    blocking.insert("hot", value(0, 300_000)).unwrap();
     for id in 0..200 {
-        plain.insert(key(id), value(id, 300_000)).unwrap();
-        assert!(plain.get("hot").unwrap().is_some());
+        blocking.insert(key(id), value(id, 300_000)).unwrap();
+        assert!(blocking.get("hot").unwrap().is_some());
     }
-    assert!(plain.stats().dram_evictions > 1000);
+    assert!(blocking.stats().dram_evictions > 1000);
 }
 
 #[test]
 fn more_values_can_be_held_than_readers_have_pins() {
-    let plain = dram_only().open().unwrap().blocking();
+    let blocking = dram_only().open().unwrap().blocking();
     let write = |round: usize| {
-        (0..8000).for_each(|id| plain.insert(key(id), value(id + round, 300)).unwrap())
+        (0..8000).for_each(|id| blocking.insert(key(id), value(id + round, 300)).unwrap())
     };
     write(0);
     let held: Vec<Item> = (0..8000)
-        .map(|id| plain.get(key(id)).unwrap().unwrap())
+        .map(|id| blocking.get(key(id)).unwrap().unwrap())
         .collect();
     write(1);
-    assert!((0..8000).all(|id| plain.write_at(key(id), 0, [0; 300]).unwrap()));
-    plain.close().unwrap();
+    assert!((0..8000).all(|id| blocking.write_at(key(id), 0, [0; 300]).unwrap()));
+    blocking.close().unwrap();
     assert!(
         held.iter()
             .enumerate()
@@ -292,31 +286,31 @@ fn more_values_can_be_held_than_readers_have_pins() {
 }
 
 #[test]
-fn a_pin_is_seen_by_edits_and_outlasts_the_cache_but_a_handle_keeps_nothing() {
+fn a_pinned_item_survives_edits_and_alone_keeps_a_closed_state_directory_locked() {
     let scratch = Scratch::new();
     let open = || dram_only().state_dir(scratch.state()).open();
-    let plain = open().unwrap().blocking();
+    let blocking = open().unwrap().blocking();
     for len in [5000, 300_000] {
-        plain.insert("k", value(1, len)).unwrap();
-        let held = plain.get("k").unwrap().unwrap().clone();
-        assert!(plain.write_at("k", 10, [0; 100]).unwrap());
+        blocking.insert("k", value(1, len)).unwrap();
+        let held = blocking.get("k").unwrap().unwrap().clone();
+        assert!(blocking.write_at("k", 10, [0; 100]).unwrap());
         assert!(*held == value(1, len));
     }
-    let held = plain.get("k").unwrap().unwrap();
-    plain.close().unwrap();
+    let held = blocking.get("k").unwrap().unwrap();
+    blocking.close().unwrap();
     assert_fails(open(), ErrorKind::InUse, &[]);
     assert_eq!(held[10..110], [0; 100]);
     drop(held);
     assert!(open().unwrap().contains_key("k").unwrap());
-    assert_fails(plain.get("k"), ErrorKind::Closed, &[]);
+    assert_fails(blocking.get("k"), ErrorKind::Closed, &[]);
 }
 
-/// Stops the first thread that passes it once it is set.
+/// Once armed, blocks the first thread that reaches it.
 #[derive(Default)]
-struct Trap(Mutex<Option<(mpsc::Sender<()>, mpsc::Receiver<()>)>>);
+struct Breakpoint(Mutex<Option<(mpsc::Sender<()>, mpsc::Receiver<()>)>>);
 
-impl Trap {
-    fn pass(&self) {
+impl Breakpoint {
+    fn reach(&self) {
         let set = self.0.lock().unwrap().take();
         if let Some((arrive, released)) = set {
             arrive.send(()).unwrap();
@@ -324,45 +318,50 @@ impl Trap {
         }
     }
 
-    /// Sets it and runs `start`. Returns once a thread is caught, which stays so until the door is dropped.
-    fn catch<T>(&self, start: impl FnOnce() -> T) -> (T, mpsc::Sender<()>) {
-        let ((arrive, arrived), (door, released)) = (mpsc::channel(), mpsc::channel());
+    /// Arms the breakpoint and runs `start`. Returns once a thread has reached the breakpoint. That
+    /// thread resumes when the returned sender is dropped.
+    fn arm<T>(&self, start: impl FnOnce() -> T) -> (T, mpsc::Sender<()>) {
+        let ((arrive, arrived), (resume, released)) = (mpsc::channel(), mpsc::channel());
         *self.0.lock().unwrap() = Some((arrive, released));
         let started = start();
         arrived.recv().unwrap();
-        (started, door)
+        (started, resume)
     }
 }
 
 #[test]
-fn no_reader_sees_a_change_before_the_listener_has_been_told() {
-    let trap = Arc::new(Trap::default());
-    let theirs = trap.clone();
+fn no_reader_sees_a_change_before_the_listener_is_notified() {
+    let breakpoint = Arc::new(Breakpoint::default());
+    let theirs = breakpoint.clone();
     let cache = dram_only()
-        .on_removal(move |_| theirs.pass())
+        .on_removal(move |_| theirs.reach())
         .open()
         .unwrap();
-    let plain = cache.blocking();
-    plain.insert("k", "old").unwrap();
+    let blocking = cache.blocking();
+    blocking.insert("k", "old").unwrap();
     std::thread::scope(|scope| {
         for new in [Some("new"), None] {
-            let plain = &plain;
-            let write = move || new.map_or_else(|| plain.remove("k"), |new| plain.insert("k", new));
-            let (writer, door) = trap.catch(|| scope.spawn(write));
+            let blocking = &blocking;
+            let write =
+                move || new.map_or_else(|| blocking.remove("k"), |new| blocking.insert("k", new));
+            let (writer, resume) = breakpoint.arm(|| scope.spawn(write));
             assert!(poll_now(cache.get("k")).is_pending());
-            drop(door);
+            drop(resume);
             writer.join().unwrap().unwrap();
-            assert_eq!(plain.get("k").unwrap().as_deref(), new.map(str::as_bytes));
+            assert_eq!(
+                blocking.get("k").unwrap().as_deref(),
+                new.map(str::as_bytes)
+            );
         }
     });
 }
 
 #[test]
 fn a_read_that_follows_a_dropped_write_waits_for_it_if_it_has_begun() {
-    let trap = Arc::new(Trap::default());
-    let theirs = trap.clone();
+    let breakpoint = Arc::new(Breakpoint::default());
+    let theirs = breakpoint.clone();
     let clock = move || {
-        theirs.pass();
+        theirs.reach();
         SystemTime::now()
     };
     let cache = dram_only()
@@ -373,14 +372,14 @@ fn a_read_that_follows_a_dropped_write_waits_for_it_if_it_has_begun() {
         .unwrap();
     cache.blocking().insert("k", "old").unwrap();
     let mut write = Box::pin(cache.insert_with_ttl("k", "new", HOUR));
-    // A core reads the clock in every round, and for the TTL of a write. The first stop queues the
-    // write at the end of a round, so the second is inside it.
-    let (_, door) = trap.catch(|| ());
+    // A core reads the clock once in every round, and again for a write's TTL. The write is queued
+    // while the core is stopped at the end of a round, so the next stop is inside the write.
+    let (_, resume) = breakpoint.arm(|| ());
     assert!(poll_now(&mut write).is_pending());
-    let (_, door) = trap.catch(|| drop(door));
+    let (_, resume) = breakpoint.arm(|| drop(resume));
     drop(write);
     let read = poll_now(cache.get("k"));
-    drop(door);
+    drop(resume);
     cache.blocking().flush().unwrap();
     let last = cache.blocking().get("k").unwrap().unwrap();
     assert!(read.is_pending());
@@ -394,7 +393,7 @@ fn a_conditional_write_that_evicts_its_own_key_shows_no_miss() {
         Arc::new(AtomicBool::new(false)),
     );
     let (their_handle, theirs) = (handle.clone(), has_missed.clone());
-    // Each eviction of an item with a TTL reads the clock, and so looks at the key in mid-write.
+    // Evicting an item with a TTL reads the clock, so this clock checks the key in mid-write.
     let clock = move || {
         if let Ok(Some(cache)) = their_handle.try_lock().as_deref() {
             theirs.fetch_or(matches!(cache.contains_key("k"), Ok(false)), SeqCst);
@@ -407,22 +406,23 @@ fn a_conditional_write_that_evicts_its_own_key_shows_no_miss() {
         .clock(clock)
         .open()
         .unwrap();
-    let plain = cache.blocking().with_ttl(HOUR);
-    let fill = |count: usize| (0..count).for_each(|id| plain.insert(key(id), [0; 1000]).unwrap());
+    let blocking = cache.blocking().with_ttl(HOUR);
+    let fill =
+        |count: usize| (0..count).for_each(|id| blocking.insert(key(id), [0; 1000]).unwrap());
     fill(2000);
-    let room = cache.stats().dram_items as usize;
-    plain.insert("k", [0; 1000]).unwrap();
-    fill(room - 1);
+    let capacity = cache.stats().dram_items as usize;
+    blocking.insert("k", [0; 1000]).unwrap();
+    fill(capacity - 1);
     assert!(cache.contains_key("k").unwrap());
     *handle.lock().unwrap() = Some(cache.clone());
-    assert!(plain.replace("k", [1; 10_000]).unwrap());
+    assert!(blocking.replace("k", [1; 10_000]).unwrap());
     handle.lock().unwrap().take();
     assert!(!has_missed.load(SeqCst));
 }
 
 #[test]
 fn a_task_that_polls_for_a_key_or_writes_without_end_lets_other_tasks_run() {
-    without_hanging(|| {
+    with_timeout(|| {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .build()
             .unwrap();
@@ -445,7 +445,7 @@ fn a_task_that_polls_for_a_key_or_writes_without_end_lets_other_tasks_run() {
     });
 }
 
-/// It has only to compile: the elements need not be known to be `Send`.
+/// A compile-time check: the future is `Send` even if `T` is not known to be.
 fn _array_get_can_be_spawned<T: bytemuck::Pod>(cache: &Cache) -> impl Future + Send {
     async { cache.array_get::<T>("k", 0).await.is_ok() }
 }

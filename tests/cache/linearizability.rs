@@ -1,8 +1,8 @@
 //! Checks one key's history for linearizability, with the rule that an item may vanish.
 //!
-//! Every write stores a value of its own, so the test of Gibbons and Korach ("Testing Shared
-//! Memories", 1997) is exact. A remove writes "nothing"; so does a miss, which is how an item
-//! vanishes and why it must not come back.
+//! Every write stores a unique value, so the test of Gibbons and Korach ("Testing Shared Memories",
+//! 1997) is exact. A remove counts as a write of "nothing". So does a miss, which lets an item
+//! vanish but forbids its return.
 
 use std::collections::BTreeMap;
 
@@ -23,8 +23,9 @@ pub struct Op {
     pub effect: Effect,
 }
 
-/// A write and its reads. The value must be current from the first end to the last start; if
-/// those come in the other order, at any one moment between them.
+/// A write together with the reads of its value. The value must be current from the earliest end
+/// among them to the latest start. If the latest start comes first, it need only be current at one
+/// moment between the two.
 #[derive(Clone, Copy, Debug)]
 struct Zone {
     first_end: u64,

@@ -1,4 +1,4 @@
-//! What an operator sees: numbers, events, and the place of memory.
+//! What an operator can observe: stats, Prometheus text, logs and NUMA placement.
 
 use std::collections::BTreeSet;
 use std::sync::Mutex;
@@ -9,7 +9,8 @@ use crate::support::*;
 
 const ODD_NAME: &str = "a \"b\"\\\nc";
 
-/// Has hits in both tiers and misses in the default pool, and one item in the other.
+/// A cache whose default pool has had misses and hits in both tiers, and whose other pool has one
+/// item.
 fn used_cache(scratch: &Scratch) -> Cache {
     let cache = scratch
         .hybrid()
@@ -17,12 +18,12 @@ fn used_cache(scratch: &Scratch) -> Cache {
         .pool(Pool::new(ODD_NAME, 4 * MIB))
         .open()
         .unwrap();
-    let (plain, odd) = (cache.blocking(), cache.blocking().pool(ODD_NAME).unwrap());
-    plain
-        .insert_many((0..400).map(|id| (key(id), value(id, SIZES[id % 2]))))
+    let (blocking, odd) = (cache.blocking(), cache.blocking().pool(ODD_NAME).unwrap());
+    blocking
+        .insert_many((0..400).map(|id| (key(id), mixed_value(id))))
         .unwrap();
-    plain.flush().unwrap();
-    plain.get_many((0..450).rev().map(key)).unwrap();
+    blocking.flush().unwrap();
+    blocking.get_many((0..450).rev().map(key)).unwrap();
     odd.insert("k", "v").unwrap();
     assert!(odd.get_with_version("k").unwrap().is_some() && odd.get("j").unwrap().is_none());
     cache
@@ -131,13 +132,13 @@ fn an_item_knows_the_tier_that_served_it() {
     let scratch = Scratch::new();
     let cache = scratch.hybrid().open().unwrap();
     for len in [10, 5000, 300_000] {
-        let plain = cache.blocking();
+        let blocking = cache.blocking();
         ["a", "b"]
             .into_iter()
-            .for_each(|key| plain.insert(key, value(0, len)).unwrap());
+            .for_each(|key| blocking.insert(key, value(0, len)).unwrap());
         push_to_flash(&cache);
         assert_eq!(
-            [(); 2].map(|()| plain.get("a").unwrap().unwrap().is_from_flash()),
+            [(); 2].map(|()| blocking.get("a").unwrap().unwrap().is_from_flash()),
             [true, false]
         );
         let in_place = cache.spawn_on(cache.shard_of("b"), |local| async move {
@@ -149,25 +150,26 @@ fn an_item_knows_the_tier_that_served_it() {
 }
 
 #[test]
-fn a_shards_memory_is_bound_to_its_node() {
+fn a_shards_memory_is_bound_to_its_numa_node() {
+    const NUMA_MAPS: &str = "/proc/self/numa_maps";
+    if !std::path::Path::new(NUMA_MAPS).exists() {
+        return skip("this kernel has no NUMA support");
+    }
     in_own_process(|| {
         let bound = || {
-            let maps = std::fs::read_to_string("/proc/self/numa_maps").ok()?;
-            Some(
-                maps.lines()
-                    .filter(|line| line.contains(" prefer:") && line.contains(" anon="))
-                    .count(),
-            )
+            let maps = std::fs::read_to_string(NUMA_MAPS).unwrap();
+            maps.lines()
+                .filter(|line| line.contains(" prefer:") && line.contains(" anon="))
+                .count()
         };
         let (before, cache) = (bound(), dram_only().open().unwrap().blocking());
         cache.insert("k", "v").unwrap();
-        // A kernel without NUMA has no such file.
-        assert!(bound() > before || before.is_none());
+        assert!(bound() > before);
     });
 }
 
 #[test]
-fn what_an_operator_must_know_is_traced_and_repeats_are_rare() {
+fn important_events_are_logged_and_repeated_warnings_are_rate_limited() {
     static LOG: Mutex<Vec<u8>> = Mutex::new(Vec::new());
 
     struct Log;

@@ -20,7 +20,7 @@ impl Commands {
             .into()
     }
 
-    /// Mostly from `good`.
+    /// Picks from `good`, or one time in 25 from `bad`.
     fn mostly(&mut self, good: &str, bad: &str) -> String {
         let choices = if self.0.u8(..25) == 0 { bad } else { good };
         self.one_of(choices)
@@ -30,7 +30,7 @@ impl Commands {
         self.mostly("a,b,c,d", &["k".repeat(250), "k".repeat(251)].join(","))
     }
 
-    /// None is so near that it could pass during the test, except those that have passed.
+    /// Each expiry time is either in the past or too far away to be reached during the test.
     fn expiry(&mut self) -> String {
         self.mostly("0,0,0,0,1000,2592000,2140000000,-1,2592001", "x,1.5")
     }
@@ -47,8 +47,8 @@ impl Commands {
         self.mostly(",,,, noreply", " other, one two three")
     }
 
-    /// Each of `flags` or not, in any order. Those with a comma between them are not sent together:
-    /// memcached makes of that what its protocol does not say.
+    /// A random subset of `flags` in random order. Flags joined by a comma are alternatives,
+    /// because memcached's behaviour when they are combined is not specified.
     fn flags(&mut self, flags: &str) -> String {
         let mut flags: Vec<&str> = flags.split(' ').filter(|_| self.0.u8(..4) == 0).collect();
         self.0.shuffle(&mut flags);
@@ -87,8 +87,8 @@ impl Commands {
             91..98 => format!("ma {key}{}", self.flags(&format!("k v q,N0 c Oabc J7 D3 T1000 C{cas} MI,M+,MD,M-"))),
             _ => self.one_of(",get,GET a,what,set a,incr a,touch a,verbosity 0,verbosity,mg,ms eg== 1 b k|x,mg eg== b k v,md eg== b,mg ! b,set a 0 0 1|abc,set a 0 0 -1"),
         };
-        // memcached pads a number that gets shorter, or not, as its threads happen to run. So the
-        // number is read back by counting, and then goes.
+        // Whether memcached pads a number that gets shorter depends on its threads' timing. So the
+        // number is read back with `incr 0`, and then deleted.
         let is_count = ["incr ", "decr ", "ma "]
             .iter()
             .any(|name| command.starts_with(name));
@@ -105,13 +105,13 @@ struct Peer {
 }
 
 impl Peer {
-    /// The reply, with each CAS value noted and blanked out.
-    fn ask(&mut self, key: &str, command: &str) -> String {
+    /// Returns the reply with each CAS value replaced by a placeholder, and remembers those values.
+    fn exchange(&mut self, key: &str, command: &str) -> String {
         let cas = self
             .cas
             .get(key)
             .map_or("18446744073709551615", String::as_str);
-        let reply = self.client.ask(&command.replace(CAS, cas));
+        let reply = self.client.exchange(&command.replace(CAS, cas));
         let blank = |line: &str| {
             let mut words: Vec<&str> = line.split(' ').collect();
             let found = match words[..] {
@@ -138,8 +138,8 @@ impl Peer {
 }
 
 #[test]
-fn random_commands_get_memcacheds_replies() {
-    let Some(mut memcached) = tool("memcached", &["-V"]) else {
+fn random_commands_get_the_same_replies_as_from_memcached() {
+    let Some(mut memcached) = tool_or_skip("memcached", &["-V"]) else {
         return;
     };
     let port = free_port();
@@ -155,7 +155,7 @@ fn random_commands_get_memcacheds_replies() {
     ]);
     let servers = [
         Server::start("--dram 128MiB"),
-        Server::other(&mut memcached, port),
+        Server::start_external(&mut memcached, port),
     ];
     for seed in 0..std::env::var("SEEDS").map_or(10, |seeds| seeds.parse().unwrap()) {
         let (mut commands, mut history) = (Commands(Rng::with_seed(seed)), Vec::new());
@@ -166,7 +166,7 @@ fn random_commands_get_memcacheds_replies() {
         for _ in 0..500 {
             let key = commands.key();
             let command = commands.next(&key);
-            let [ours, theirs] = peers.each_mut().map(|peer| peer.ask(&key, &command));
+            let [ours, theirs] = peers.each_mut().map(|peer| peer.exchange(&key, &command));
             history.push(format!("{command:.100} => {theirs:.100}"));
             let concerns = |line: &&String| line.contains(&format!(" {key:.80}"));
             assert!(

@@ -1,4 +1,4 @@
-//! `get_or_load`: one loader for many callers, and what happens when it does not go well.
+//! `get_or_load`: concurrent callers share one loader, also when it fails, panics or is cancelled.
 
 use std::error::Error as _;
 use std::future::{Future, pending, ready};
@@ -15,8 +15,9 @@ use crate::support::*;
 
 type Loading<'a> = Pin<Box<dyn Future<Output = Result<Item>> + 'a>>;
 
-/// A call that has got as far as running its loader, which waits for what is sent and unwraps it.
-fn lead(cache: &Cache) -> (Loading<'_>, oneshot::Sender<io::Result<&'static str>>) {
+/// Starts a call and polls it until its loader is running. The loader returns what is sent to it,
+/// and panics if the sender is dropped.
+fn start_leader(cache: &Cache) -> (Loading<'_>, oneshot::Sender<io::Result<&'static str>>) {
     let ((finish, finished), (start, mut started)) = (oneshot::channel(), oneshot::channel());
     let mut leader: Loading<'_> = Box::pin(cache.get_or_load("k", || async {
         start.send(()).unwrap();
@@ -26,8 +27,9 @@ fn lead(cache: &Cache) -> (Loading<'_>, oneshot::Sender<io::Result<&'static str>
     (leader, finish)
 }
 
-/// Calls that are waiting for the leader. Each counts in `loads` if it runs its own loader.
-fn follow<'a>(cache: &'a Cache, count: usize, loads: &'a AtomicUsize) -> Vec<Loading<'a>> {
+/// Starts `count` calls that wait for the leader. Each increments `loads` if it runs its own
+/// loader.
+fn start_followers<'a>(cache: &'a Cache, count: usize, loads: &'a AtomicUsize) -> Vec<Loading<'a>> {
     let loader = move || {
         loads.fetch_add(1, Relaxed);
         ready(io::Result::Ok("follower's"))
@@ -35,7 +37,9 @@ fn follow<'a>(cache: &'a Cache, count: usize, loads: &'a AtomicUsize) -> Vec<Loa
     let mut calls: Vec<Loading<'_>> = (0..count)
         .map(|_| Box::pin(cache.get_or_load("k", loader)) as _)
         .collect();
-    // A get, then a look for a load, then the wait. The flush is behind them in their lane.
+    // A follower takes three polls: a get, a check for a load in progress, and the wait. Each flush
+    // follows the follower's message in the lane, so that message has been served when the flush
+    // returns.
     for call in &mut calls {
         for _ in 0..3 {
             assert!(block_on(poll_once(&mut *call)).is_none());
@@ -48,10 +52,11 @@ fn follow<'a>(cache: &'a Cache, count: usize, loads: &'a AtomicUsize) -> Vec<Loa
 #[test]
 fn a_thousand_callers_run_one_loader() {
     let (cache, loads) = (dram_only().open().unwrap(), AtomicUsize::new(0));
-    let (leader, finish) = lead(&cache);
-    let followers = follow(&cache, 1000, &loads);
-    let plain = cache.blocking();
-    let thread = std::thread::spawn(move || plain.get_or_load("k", || io::Result::Ok("thread's")));
+    let (leader, finish) = start_leader(&cache);
+    let followers = start_followers(&cache, 1000, &loads);
+    let blocking = cache.blocking();
+    let thread =
+        std::thread::spawn(move || blocking.get_or_load("k", || io::Result::Ok("thread's")));
     let task = cache.spawn_on(0, |local| async move {
         local
             .get_or_load("k", || ready(io::Result::Ok("task's")))
@@ -71,8 +76,8 @@ fn a_thousand_callers_run_one_loader() {
 fn a_loader_that_fails_or_panics_fails_its_waiters_and_caches_nothing() {
     for kind in [ErrorKind::Loader, ErrorKind::Panicked] {
         let (cache, loads) = (dram_only().open().unwrap(), AtomicUsize::new(0));
-        let (leader, finish) = lead(&cache);
-        let followers = follow(&cache, 10, &loads);
+        let (leader, finish) = start_leader(&cache);
+        let followers = start_followers(&cache, 10, &loads);
         match kind {
             ErrorKind::Loader => finish
                 .send(Err(io::Error::other("the database blew up")))
@@ -100,10 +105,10 @@ fn a_loader_that_fails_or_panics_fails_its_waiters_and_caches_nothing() {
 
 #[test]
 fn when_the_leader_is_cancelled_one_waiter_takes_over() {
-    without_hanging(|| {
+    with_timeout(|| {
         let (cache, loads) = (dram_only().open().unwrap(), AtomicUsize::new(0));
-        let (leader, _finish) = lead(&cache);
-        let followers = follow(&cache, 50, &loads);
+        let (leader, _finish) = start_leader(&cache);
+        let followers = start_followers(&cache, 50, &loads);
         drop(leader);
         assert!(
             block_on(join_all(followers))
@@ -129,16 +134,16 @@ fn when_the_leader_is_cancelled_one_waiter_takes_over() {
 fn a_write_during_the_load_wins() {
     for write in ["insert", "remove", "clear"] {
         let cache = dram_only().open().unwrap();
-        let (plain, (leader, finish)) = (cache.blocking(), lead(&cache));
+        let (blocking, (leader, finish)) = (cache.blocking(), start_leader(&cache));
         match write {
-            "insert" => plain.insert("k", "inserted").unwrap(),
-            "remove" => plain.remove("k").unwrap(),
-            _ => plain.clear().unwrap(),
+            "insert" => blocking.insert("k", "inserted").unwrap(),
+            "remove" => blocking.remove("k").unwrap(),
+            _ => blocking.clear().unwrap(),
         }
         finish.send(Ok("loaded")).unwrap();
         let expected = (write == "insert").then_some(&b"inserted"[..]);
         assert_eq!(&*block_on(leader).unwrap(), expected.unwrap_or(b"loaded"));
-        assert_eq!(plain.get("k").unwrap().as_deref(), expected);
+        assert_eq!(blocking.get("k").unwrap().as_deref(), expected);
     }
 }
 
@@ -147,25 +152,25 @@ fn an_item_on_flash_is_not_loaded_again_and_any_size_is_returned() {
     in_both_tiers(
         |builder| builder,
         |cache, demote| {
-            let plain = cache.blocking();
+            let blocking = cache.blocking();
             for len in [300, 5000, 300_000] {
                 assert!(
-                    *plain
+                    *blocking
                         .get_or_load(key(len), || io::Result::Ok(value(1, len)))
                         .unwrap()
                         == value(1, len)
                 );
                 demote();
                 assert!(
-                    *plain
+                    *blocking
                         .get_or_load(key(len), || Err::<&str, _>("loaded again"))
                         .unwrap()
                         == value(1, len)
                 );
             }
-            let too_large = plain.max_item_bytes();
+            let too_large = blocking.max_item_bytes();
             assert_eq!(
-                plain
+                blocking
                     .get_or_load("k", || io::Result::Ok(vec![0; too_large]))
                     .unwrap()
                     .len(),
@@ -177,12 +182,12 @@ fn an_item_on_flash_is_not_loaded_again_and_any_size_is_returned() {
 
 #[test]
 fn a_superseded_load_that_is_too_large_does_not_remove_the_insert_that_won() {
-    let plain = dram_only().open().unwrap().blocking();
-    let item = plain.get_or_load("k", || {
-        plain
+    let blocking = dram_only().open().unwrap().blocking();
+    let item = blocking.get_or_load("k", || {
+        blocking
             .insert("k", "inserted")
-            .map(|()| vec![0; plain.max_item_bytes()])
+            .map(|()| vec![0; blocking.max_item_bytes()])
     });
     assert_eq!(&*item.unwrap(), b"inserted");
-    assert_eq!(&*plain.get("k").unwrap().unwrap(), b"inserted");
+    assert_eq!(&*blocking.get("k").unwrap().unwrap(), b"inserted");
 }

@@ -1,4 +1,5 @@
-//! A DRAM hit allocates nothing: read directly, in place, or on either side of a lane.
+//! A DRAM hit allocates nothing, whether it is a direct read, a call on the owning core or a
+//! message.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
@@ -30,7 +31,8 @@ unsafe impl GlobalAlloc for Counting {
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
 
-/// Parking allocates, and may come between any two gets, so it is the least that counts.
+/// The fewest allocations made by any one of many gets. The minimum is used because parking
+/// allocates, and can happen during any get.
 macro_rules! least_allocations {
     ($get:expr) => {{
         let mut least = usize::MAX;
@@ -50,11 +52,11 @@ fn a_hit_in_dram_needs_no_allocation() {
         .direct_calls(false)
         .open()
         .unwrap();
-    let plain = cache.blocking();
+    let blocking = cache.blocking();
     for (shard, len) in [(0, 100), (0, 1000), (1, 100), (1, 1000)] {
         let key = keys_on(&cache, shard).next().unwrap();
-        plain.insert(&key, value(0, len)).unwrap();
-        assert_eq!(least_allocations!(plain.get(&key)), 0);
+        blocking.insert(&key, value(0, len)).unwrap();
+        assert_eq!(least_allocations!(blocking.get(&key)), 0);
         let on_core = cache.spawn_on(0, |local| async move {
             least_allocations!(local.get(&key).await)
         });
@@ -66,16 +68,16 @@ fn a_hit_in_dram_needs_no_allocation() {
 fn no_direct_read_allocates() {
     for &policy in slabtier::Policy::ALL {
         let cache = dram_only().policy(policy).open().unwrap();
-        let plain = cache.blocking();
+        let blocking = cache.blocking();
         let keys: Vec<String> = (0..GETS).map(key).collect();
         for (key, len) in keys.iter().zip([0, 100, 1000, 5000].repeat(GETS)) {
-            plain.insert(key, value(0, len)).unwrap();
+            blocking.insert(key, value(0, len)).unwrap();
         }
         let _stalls = stall_all(&cache);
         let before = ALLOCATIONS.get();
         for key in &keys {
-            assert!(plain.get(key).unwrap().is_some());
-            assert!(at_once(cache.get(key)).unwrap().is_some());
+            assert!(blocking.get(key).unwrap().is_some());
+            assert!(expect_ready(cache.get(key)).unwrap().is_some());
             assert!(cache.try_get(key).unwrap().is_some());
         }
         assert_eq!(ALLOCATIONS.get(), before, "{policy}");

@@ -1,6 +1,7 @@
-//! What each format version stored still opens whole, and what a later one stored is left alone.
+//! Caches that were recorded in each format version still open with all their items, and a later
+//! version is refused and left unchanged.
 //!
-//! To record a new version: `cargo test --test cache recorded::record -- --ignored`. An archive of
+//! To record a new version: `cargo test --test cache formats::record -- --ignored`. An archive of
 //! a released version never changes.
 
 use std::fs;
@@ -89,7 +90,7 @@ fn record() {
 }
 
 #[test]
-fn every_version_opens_whole() {
+fn every_format_version_opens_with_all_its_items() {
     for version in 1..=NEWEST_VERSION {
         for (has_state_dir, kind) in KINDS {
             let scratch = unpack(version, kind);
@@ -144,7 +145,7 @@ fn bytes_of(scratch: &Scratch) -> Vec<Vec<u8>> {
 }
 
 #[test]
-fn inspecting_describes_both_halves_and_changes_neither() {
+fn inspect_describes_flash_and_the_state_directory_and_changes_neither() {
     let scratch = unpack(NEWEST_VERSION, "state");
     let before = bytes_of(&scratch);
     for (path, own) in [

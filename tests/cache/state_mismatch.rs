@@ -1,11 +1,12 @@
-//! Saved state that is damaged, or whose halves do not belong together, never gives an old value.
+//! Saved state never gives an old value, even if it is damaged, or if the flash file and the state
+//! directory come from different runs.
 
 use std::fs;
 use std::path::Path;
 
 use slabtier::{Builder, ColdReason, Flash, MIB};
 
-use crate::restart::{hits, open, reasons, write_round};
+use crate::restart::{cold_reasons, hits, open, write_round};
 use crate::support::*;
 
 fn flash_only(scratch: &Scratch) -> Builder {
@@ -24,7 +25,7 @@ fn state_only(scratch: &Scratch) -> Builder {
 
 fn assert_mismatch_is_noticed(builder: Builder, round: usize) {
     let cache = open(builder);
-    let (dram, flash) = reasons(&cache);
+    let (dram, flash) = cold_reasons(&cache);
     assert_eq!(
         (flash.or(dram), hits(&cache, round)),
         (Some(ColdReason::Mismatched), 0)
@@ -32,7 +33,7 @@ fn assert_mismatch_is_noticed(builder: Builder, round: usize) {
 }
 
 #[test]
-fn a_deleted_half_is_noticed() {
+fn a_deleted_flash_file_or_state_directory_gives_a_cold_start() {
     for remove in [
         |scratch: &Scratch| fs::remove_file(scratch.file()),
         |scratch: &Scratch| fs::remove_dir_all(scratch.state()),
@@ -45,7 +46,7 @@ fn a_deleted_half_is_noticed() {
 }
 
 #[test]
-fn an_older_copy_of_either_half_is_noticed() {
+fn an_older_flash_file_or_state_directory_gives_a_cold_start() {
     for half in [Scratch::file, Scratch::state] {
         let (scratch, backup) = (Scratch::new(), Scratch::new());
         write_round(both(&scratch), 0);
@@ -57,7 +58,7 @@ fn an_older_copy_of_either_half_is_noticed() {
 }
 
 #[test]
-fn an_older_or_shorter_file_of_slabs_is_noticed() {
+fn an_older_or_truncated_slab_file_is_reported_as_damaged() {
     let (scratch, backup) = (Scratch::new(), Scratch::new());
     let slabs = scratch.state().join("shard-0.slabs");
     write_round(state_only(&scratch), 0);
@@ -70,16 +71,16 @@ fn an_older_or_shorter_file_of_slabs_is_noticed() {
             .set_len(4096)
             .unwrap()
     };
-    for spoil in [&(|| copy(&backup.file(), &slabs)) as &dyn Fn(), &cut] {
+    for corrupt in [&(|| copy(&backup.file(), &slabs)) as &dyn Fn(), &cut] {
         write_round(state_only(&scratch), 1);
-        spoil();
+        corrupt();
         let cache = open(state_only(&scratch));
-        assert!(reasons(&cache).0 == Some(ColdReason::Damaged) && hits(&cache, 1) > 0);
+        assert!(cold_reasons(&cache).0 == Some(ColdReason::Damaged) && hits(&cache, 1) > 0);
     }
 }
 
 #[test]
-fn a_copy_of_the_state_from_while_it_ran_is_noticed() {
+fn state_copied_from_a_running_cache_gives_a_cold_start() {
     let (scratch, backup) = (Scratch::new(), Scratch::new());
     write_round(both(&scratch), 0);
     let cache = open(both(&scratch));
@@ -91,13 +92,13 @@ fn a_copy_of_the_state_from_while_it_ran_is_noticed() {
     assert_mismatch_is_noticed(both(&scratch), 1);
     let cache = open(both(&backup));
     assert_eq!(
-        (reasons(&cache).0, hits(&cache, 1)),
+        (cold_reasons(&cache).0, hits(&cache, 1)),
         (Some(ColdReason::Crashed), 0)
     );
 }
 
 #[test]
-fn no_order_of_runs_that_skip_a_half_brings_an_old_value_to_one_with_both() {
+fn no_sequence_of_runs_without_flash_or_state_brings_an_old_value_back() {
     let kinds = [both, flash_only, state_only];
     for runs in (0..27).map(|order: usize| [order % 3, order / 3 % 3, order / 9]) {
         let scratch = Scratch::new();
@@ -114,7 +115,7 @@ fn no_order_of_runs_that_skip_a_half_brings_an_old_value_to_one_with_both() {
 }
 
 #[test]
-fn a_run_that_leaves_out_a_half_of_the_last_one_starts_cold() {
+fn a_run_without_the_last_runs_flash_or_state_directory_starts_cold() {
     for kind in [flash_only, state_only] {
         let scratch = Scratch::new();
         write_round(both(&scratch), 0);
@@ -122,8 +123,8 @@ fn a_run_that_leaves_out_a_half_of_the_last_one_starts_cold() {
     }
 }
 
-/// Flips a bit in the file at `path`, and one more for every so many words that are not zeros; or
-/// cuts it short.
+/// Flips one bit in the file at `path`, plus one for every `words_per_flip` nonzero words. With
+/// `None`, truncates the file instead.
 fn damage(path: &Path, words_per_flip: Option<usize>, rng: &mut fastrand::Rng) {
     let mut bytes = fs::read(path).unwrap();
     // A flash file whose label is not whole is refused rather than opened.
