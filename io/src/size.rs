@@ -72,10 +72,24 @@ pub fn parse_count(text: &str) -> Result<u64, ParseError> {
 }
 
 fn evaluate(units: &Config, text: &str, malformed: ParseError) -> Result<u64, ParseError> {
+    if wraps_in_parse_size(text) {
+        return Err(ParseError::TooLarge);
+    }
     units.parse_size(text).map_err(|error| match error {
         parse_size::Error::PosOverflow => ParseError::TooLarge,
         _ => malformed,
     })
+}
+
+/// `parse_size` rounds away the digits that do not fit in a `u64`. If the digits before them spell
+/// `u64::MAX`, rounding up wraps to zero.
+fn wraps_in_parse_size(text: &str) -> bool {
+    let (number, _) = split_unit(text);
+    let digits: String = number.chars().filter(char::is_ascii_digit).collect();
+    (digits
+        .trim_start_matches('0')
+        .strip_prefix(&u64::MAX.to_string()))
+    .is_some_and(|dropped| dropped >= "5")
 }
 
 /// Returns the number without its underscores, and the unit in lower case.
@@ -111,7 +125,9 @@ fn evaluate_strict(
 mod tests {
     use super::*;
 
-    const SIZE_PARSERS: [fn(&str) -> Result<u64, ParseError>; 2] = [parse, parse_strict];
+    type Parser = fn(&str) -> Result<u64, ParseError>;
+
+    const SIZE_PARSERS: [Parser; 2] = [parse, parse_strict];
 
     #[test]
     fn sizes_are_binary_in_every_spelling() {
@@ -133,7 +149,11 @@ mod tests {
             ] {
                 assert_eq!(parse(text), Err(ParseError::NotASize), "{text}");
             }
-            for text in ["18446744073709551616", "99999999999T"] {
+            for text in [
+                "18446744073709551616",
+                "184467440737095516159",
+                "99999999999T",
+            ] {
                 assert_eq!(parse(text), Err(ParseError::TooLarge), "{text}");
             }
         }

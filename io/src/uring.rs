@@ -93,14 +93,10 @@ impl UringDevice {
                 .locate(io.offset + pushed as u64, io.len - pushed);
             let fd = types::Fd(self.members[range.member].as_fd().as_raw_fd());
             let len = u32::try_from(range.len).expect("a transfer is under 4 GiB");
-            let (buffer_start, offset) = (transfer.buffer_start.wrapping_add(pushed), range.offset);
+            let (buf, offset) = (transfer.buffer_start.wrapping_add(pushed), range.offset);
             let entry = match io.direction {
-                Direction::Read => opcode::Read::new(fd, buffer_start, len)
-                    .offset(offset)
-                    .build(),
-                Direction::Write => opcode::Write::new(fd, buffer_start, len)
-                    .offset(offset)
-                    .build(),
+                Direction::Read => opcode::Read::new(fd, buf, len).offset(offset).build(),
+                Direction::Write => opcode::Write::new(fd, buf, len).offset(offset).build(),
             };
             // SAFETY: the range lies within the first `io.len` bytes of the buffer, which `submit`
             // checked that it has. The buffer is on the heap and stays untouched in `slots` until
