@@ -69,6 +69,7 @@
 //! the core as messages.
 
 #![deny(unsafe_code)]
+#![warn(clippy::missing_errors_doc)]
 
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!("slabtier needs 64-bit Linux");
@@ -83,6 +84,7 @@ mod item;
 mod persistence;
 mod pools;
 mod runtime;
+mod spares;
 mod startup;
 mod transport;
 

@@ -1,12 +1,14 @@
-//! One shard's engine: DRAM, flash, and the moves between them.
+//! One shard's engine: DRAM, flash, and the moves between them. Each layer uses only those below it:
+//! `shard` (the calls), `txn` (transactions), `tiers` (one lookup and one write path), and `dram` and `flash`.
 //!
-//! Nothing here blocks, spawns or reads a wall clock. A [`Shard`] and a [`Flusher`] are state
-//! machines that are handed a device and a clock and are driven from outside, by pinned
-//! executors in production and by a seeded simulator in tests.
+//! Nothing here spawns a thread, waits for I/O or reads a wall clock. A [`Shard`] and a [`Flusher`] are state
+//! machines that are given a device and a clock, and are driven from outside: by executors in production, and
+//! by a seeded simulator in tests.
 
 #![deny(unsafe_code)]
 
 mod admission;
+mod call;
 mod clock;
 mod compact;
 mod config;
@@ -22,8 +24,11 @@ mod stats;
 pub mod structured;
 #[cfg(test)]
 mod testing;
+mod tiers;
+mod txn;
 
 pub use admission::{Admission, AdmissionConfig, AdmissionPolicy, Candidate, WriteLimitConfig};
+pub use call::{Access, Answer, Blocked, CallError, CallId, Failure, Found, Lookup};
 pub use clock::{Clock, Expiry};
 pub use compact::{CompactConfig, CompactSets};
 pub use config::{PlanError, ShardConfig};
@@ -41,11 +46,12 @@ pub use item::key::{Key, KeyHash, KeyHasher, MAX_KEY_BYTES, PoolId};
 pub use item::record::Version;
 pub use raw::{LocalValue, MAX_COPIED_BYTES, SharedValue, prefetch, prefetch_to_write};
 pub use shard::{
-    Access, Answer, Blocked, Closing, Condition, DirectRead, Draft, Editor, Failure, Found, Load,
-    Lookup, Payload, Pieces, PoolReader, READS_PER_POLL, SUPERVISE_EVERY_MILLIS, Session, Shard,
-    Stop, Ticket, Ttl, Txn, Value, WhenFull, first_serial_at,
+    CallBody, Closing, DirectRead, Op, PoolReader, READS_PER_POLL, SUPERVISE_EVERY_MILLIS, Shard,
+    WhenFull,
 };
 pub use stats::{
     Advice, ClassStats, Counters, EngineStats, Histogram, PairStats, PoolStats, ShardSnapshot,
     Snapshot, Stats, snapshot_of,
 };
+pub use tiers::{Load, first_serial_at};
+pub use txn::{CallState, Caller, Condition, Draft, Editor, Payload, Pieces, Ttl, Txn, Value};

@@ -14,10 +14,13 @@ use slabtier_shards::Value;
 use slabtier_shards::structured::tree::Kind;
 
 use crate::api::ops::compact::{CompactCall, CompactId};
-use crate::api::ops::load::{Joined, Lead};
+use crate::api::ops::get::{Fallback, Get};
+use crate::api::ops::load::{Joined, Leader};
 use crate::api::ops::write_many;
 use crate::api::ops::write_many::WriteBatch;
-use crate::api::ops::{compact, conditional, edits, get_many, iterate, load, pools, stats, write};
+use crate::api::ops::{
+    compact, conditional, edits, get, get_many, iterate, load, pools, stats, write,
+};
 use crate::api::port::{CorePort, Port, ThreadPort};
 use crate::api::{Cursor, Update};
 use crate::{Draft, Item, LocalItem, Pool, PoolStats, Result, Snapshot, Version};
@@ -25,7 +28,7 @@ use crate::{Draft, Item, LocalItem, Pool, PoolStats, Result, Snapshot, Version};
 pub(crate) type SendCall<'a, T> = Pin<Box<dyn Future<Output = Result<T>> + Send + 'a>>;
 pub(crate) type LocalCall<'a, T> = Pin<Box<dyn Future<Output = Result<T>> + 'a>>;
 
-/// A call that has finished on the caller's thread, or else goes on as `C`.
+/// A call that has finished on the caller's thread, or else continues as the boxed future `C`.
 pub(crate) enum Started<T, C> {
     Done(Option<Result<T>>),
     Boxed(C),
@@ -43,7 +46,7 @@ impl<T: Unpin, C: Future<Output = Result<T>> + Unpin> Future for Started<T, C> {
     }
 }
 
-/// Gives both ports a method for each call. In a return type, `Held` stands for the port's kind of item.
+/// Gives both ports a method for each call. In a return type, `PortItem` stands for the port's kind of item.
 macro_rules! boxed {
     ($held:ident; $($calls:tt)+) => {
         boxed!(@port ThreadPort, SendCall, $held = Item; $($calls)+);
@@ -78,7 +81,7 @@ macro_rules! boxed {
                     }
                 }
 
-                /// Adds a write to `batch`. Returns the call to await, if that is not all.
+                /// Adds a write to `batch`. Returns a call to await if the batch must be sent first.
                 #[inline(never)]
                 pub(crate) fn add_write(
                     self,
@@ -86,8 +89,8 @@ macro_rules! boxed {
                     key: &'a [u8],
                     value: Option<&'a [u8]>,
                 ) -> Option<$call<'a, ()>> {
-                    let rest = batch.add(self, key, value)?;
-                    Some(Box::pin(write_many::send_rest(self, batch, rest)))
+                    let due = batch.add(self, key, value)?;
+                    Some(Box::pin(write_many::send_due(self, batch, due)))
                 }
 
                 /// This is inlined, so that the compiler sees the sizes of the key and the value.
@@ -109,33 +112,62 @@ macro_rules! boxed {
     };
 }
 
-boxed! {
-    Held;
+/// Gives a port its get. `$inlining` is that of the fast path.
+macro_rules! get_on {
+    ($port:ident, $call:ident, $item:ident, #[$inlining:meta]) => {
+        impl<'a> $port<'a> {
+            /// Serves most hits. `None` says nothing about the key, and is followed by `get`.
+            #[$inlining]
+            pub(crate) fn quick_hit(self, key: &[u8]) -> Option<$item> {
+                self.route_and_try_hit(key)
+            }
 
-    fn get_by_message(key: &'a [u8]) -> Option<Held> = write::get_by_message;
-    fn get_chain(key: &'a [u8]) -> Option<Held> = write::get_chain;
-    fn get_many(keys: &'a [&'a [u8]]) -> Vec<Option<Held>> = get_many::get_many;
+            #[inline]
+            pub(crate) fn get(self, key: &'a [u8]) -> Get<'a, Self, $call<'a, Option<$item>>> {
+                Get::new(self, key)
+            }
+        }
+
+        impl<'a> Future for Get<'a, $port<'a>, $call<'a, Option<$item>>> {
+            type Output = Result<Option<$item>>;
+
+            #[inline(never)]
+            fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+                self.poll_with(cx, $port::finish_get)
+            }
+        }
+    };
+}
+
+get_on!(ThreadPort, SendCall, Item, #[inline(never)]);
+get_on!(CorePort, LocalCall, LocalItem, #[inline(always)]);
+
+boxed! {
+    PortItem;
+
+    fn finish_get(key: &'a [u8], fallback: Fallback) -> Option<PortItem> = get::finish_get;
+    fn get_many(keys: &'a [&'a [u8]]) -> Vec<Option<PortItem>> = get_many::get_many;
     fn finish_writes(batch: WriteBatch) -> () = write_many::finish;
     fn flush() -> () = write::flush;
 
     fn clear() -> () = iterate::clear;
-    fn next_item(cursor: &'a mut Cursor) -> Option<(Vec<u8>, Held)> = iterate::next_item;
+    fn next_item(cursor: &'a mut Cursor) -> Option<(Vec<u8>, PortItem)> = iterate::next_item;
 
-    fn peek(key: &'a [u8]) -> Option<Held> = conditional::peek;
+    fn peek(key: &'a [u8]) -> Option<PortItem> = conditional::peek;
     fn could_exist(key: &'a [u8]) -> bool = conditional::could_exist;
     fn ttl_of(key: &'a [u8]) -> Option<Duration> = conditional::ttl;
     fn set_ttl(key: &'a [u8], ttl: Duration) -> bool = conditional::set_ttl;
     fn insert_if_absent(key: &'a [u8], value: &'a [u8]) -> bool = conditional::insert_if_absent;
     fn replace(key: &'a [u8], value: &'a [u8]) -> bool = conditional::replace;
-    fn get_with_version(key: &'a [u8]) -> Option<(Held, Version)> = conditional::get_with_version;
+    fn get_with_version(key: &'a [u8]) -> Option<(PortItem, Version)> = conditional::get_with_version;
     fn compare_and_swap(key: &'a [u8], version: Version, value: &'a [u8]) -> bool = conditional::compare_and_swap;
     fn read_to_update(key: &'a [u8]) -> Option<Value> = conditional::read_to_update;
     fn apply_update(key: &'a [u8], old: Option<Value>, update: Update) -> bool = conditional::apply_update;
     fn allocate(key: &'a [u8], len: usize) -> Draft = conditional::allocate;
     fn publish(draft: Draft) -> () = conditional::publish;
 
-    fn join_load(key: &'a [u8]) -> Joined<Held> = load::join;
-    fn finish_load(key: &'a [u8], lead: Lead, loaded: Result<Item>) -> Held = load::finish;
+    fn join_load(key: &'a [u8]) -> Joined<PortItem> = load::join;
+    fn finish_load(key: &'a [u8], leader: Leader, loaded: Result<Item>) -> PortItem = load::finish;
 
     fn write_at(key: &'a [u8], offset: usize, bytes: &'a [u8]) -> bool = edits::write_at;
     fn append(key: &'a [u8], bytes: &'a [u8]) -> bool = edits::append;

@@ -1,9 +1,10 @@
-//! The three handles and their calls. Each call is written once, over a [`port::Port`].
-//! `boxed.rs` compiles it for both ports, and `calls.rs` gives it to every handle.
+//! The three handles and their calls. `calls/` declares each call once for all handles, `ops/` implements it
+//! once for any [`Port`](port::Port), and `boxed.rs` compiles that implementation for the two ports.
+
+mod handles;
 
 mod boxed;
 mod calls;
-mod handles;
 mod ops;
 mod port;
 

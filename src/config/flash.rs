@@ -40,7 +40,7 @@ use crate::KIB;
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Flash {
-    pub(crate) medium: Medium,
+    pub(crate) member_kind: MemberKind,
     /// The path of each member, in stripe order.
     pub(crate) paths: Vec<PathBuf>,
     /// The size of all members together. For block devices it is 0 until they have been opened.
@@ -52,12 +52,12 @@ pub struct Flash {
     pub(crate) flush_executors: Option<usize>,
     pub(crate) overwrite: bool,
     pub(crate) admission_settings: AdmissionSettings,
-    pub(crate) layout: EnginePairs,
+    pub(crate) engine_pairs: EnginePairs,
 }
 
 /// What kind of thing the members of a flash tier are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Medium {
+pub(crate) enum MemberKind {
     Files,
     BlockDevices,
 }
@@ -91,7 +91,7 @@ impl Flash {
     ) -> Self {
         let paths: Vec<PathBuf> = paths.into_iter().map(|path| path.as_ref().into()).collect();
         Self {
-            medium: Medium::Files,
+            member_kind: MemberKind::Files,
             bytes: bytes_each.saturating_mul(paths.len() as u64),
             paths,
             device_bytes: None,
@@ -101,7 +101,7 @@ impl Flash {
             flush_executors: None,
             overwrite: false,
             admission_settings: AdmissionSettings::default(),
-            layout: EnginePairs::default(),
+            engine_pairs: EnginePairs::default(),
         }
     }
 
@@ -112,7 +112,7 @@ impl Flash {
     /// cache, is refused. Blank members may be added at the end, and flash then starts empty.
     pub fn striped_devices(paths: impl IntoIterator<Item = impl AsRef<Path>>) -> Self {
         Self {
-            medium: Medium::BlockDevices,
+            member_kind: MemberKind::BlockDevices,
             ..Self::striped_files(paths, 0)
         }
     }
@@ -177,14 +177,14 @@ impl Flash {
     /// sized. It applies to whichever engine stores items of that size, unless that engine's
     /// [`Engines`] set an expected size of their own.
     pub fn expected_item_bytes(mut self, bytes: usize) -> Self {
-        self.layout.expected_item_bytes = Some(bytes);
+        self.engine_pairs.expected_item_bytes = Some(bytes);
         self
     }
 
     /// Sets the settings of engine pair 0, which has the space and the items that no
     /// [added pair](Self::add_engines) takes. [`Engines`] has an example.
     pub fn engines(mut self, engines: Engines) -> Self {
-        self.layout.first = engines;
+        self.engine_pairs.first = engines;
         self
     }
 
@@ -196,7 +196,7 @@ impl Flash {
     /// [selector](Self::select_engines).
     #[doc(alias = "addEnginePair")]
     pub fn add_engines(mut self, percent: u32, engines: Engines) -> Self {
-        self.layout.added.push((percent, engines));
+        self.engine_pairs.added.push((percent, engines));
         self
     }
 
@@ -214,7 +214,7 @@ impl Flash {
         mut self,
         selector: impl Fn(&str, &[u8]) -> Option<usize> + Send + Sync + 'static,
     ) -> Self {
-        self.layout.selector = Some(Selector(Arc::new(selector)));
+        self.engine_pairs.selector = Some(Selector(Arc::new(selector)));
         self
     }
 

@@ -12,5 +12,5 @@ pub use builder::Builder;
 pub use engines::{Advice, EngineStats, Engines, Histogram, PairStats, Reclaim, Reinsertion};
 #[cfg(feature = "aes")]
 pub use flash::AesXts;
-pub(crate) use flash::Medium;
+pub(crate) use flash::MemberKind;
 pub use flash::{Cipher, Flash};

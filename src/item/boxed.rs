@@ -1,26 +1,20 @@
 //! An item in a box that its thread reuses, so that a hit on another core allocates nothing.
 
-use std::cell::RefCell;
 use std::ops::Deref;
 
 use super::Item;
+use crate::spares::Spares;
 
-const SPARE_BOXES: usize = 128;
+thread_local!(static SPARE: Spares<Box<Option<Item>>> = const { Spares::new() });
 
-thread_local! {
-    #[expect(clippy::vec_box, reason = "it is the boxes that are kept")]
-    static SPARE: RefCell<Vec<Box<Option<Item>>>> = const { RefCell::new(Vec::new()) };
-}
-
-/// The box is there until this is dropped.
+/// The box is `None` only while this is being dropped.
 #[derive(Clone)]
 pub(super) struct BoxedItem(Option<Box<Option<Item>>>);
 
 impl BoxedItem {
     #[inline]
     pub fn new(item: Item) -> Self {
-        let spare = SPARE.try_with(|spare| spare.borrow_mut().pop());
-        let mut boxed = spare.ok().flatten().unwrap_or_default();
+        let mut boxed = Spares::take(&SPARE).unwrap_or_default();
         *boxed = Some(item);
         Self(Some(boxed))
     }
@@ -51,11 +45,6 @@ impl Drop for BoxedItem {
             return;
         };
         *boxed = None;
-        let _ = SPARE.try_with(|spare| {
-            let mut spare = spare.borrow_mut();
-            if spare.len() < SPARE_BOXES {
-                spare.push(boxed);
-            }
-        });
+        Spares::keep(&SPARE, boxed);
     }
 }

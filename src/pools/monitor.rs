@@ -153,7 +153,7 @@ impl MemoryMonitor {
                     given_up_percent = next,
                     "the cache is resized"
                 );
-                router.pools.give_up(next);
+                router.pools.set_monitor_cut_percent(next);
                 router.ring_cores();
             }
         }

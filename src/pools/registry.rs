@@ -171,7 +171,7 @@ impl PoolRegistry {
     }
 
     /// Saves the pools through `run_records`, now and before each later change takes effect.
-    pub fn record_with(&self, run_records: &Arc<RunRecordWriter>) -> Result<()> {
+    pub fn save_with(&self, run_records: &Arc<RunRecordWriter>) -> Result<()> {
         self.run_records.get_or_init(|| Arc::downgrade(run_records));
         self.change(|_| Ok(()))
     }
@@ -406,7 +406,7 @@ impl PoolRegistry {
     }
 
     /// Sets the percentage by which the memory monitor has shrunk the cache.
-    pub fn give_up(&self, percent: u32) {
+    pub fn set_monitor_cut_percent(&self, percent: u32) {
         self.state().monitor_cut_bytes = self.dram_bytes / 100 * u64::from(percent);
         self.version.fetch_add(1, Ordering::Release);
     }

@@ -1,4 +1,4 @@
-//! The end of a core's life: its shards write what is to last, and are saved.
+//! Closing a core: its shards write their items to flash, and are saved.
 
 use std::time::{Duration, Instant};
 
@@ -7,9 +7,9 @@ use slabtier_shards::{Closing, Counters, Shard};
 use super::CoreSetup;
 use super::event_loop::EventLoop;
 
-/// The share of the time that goes to writing DRAM's items. The rest is for what that leaves
+/// The share of the time that goes to writing DRAM's items. The rest is for the writes that are then still
 /// queued, and for the indexes.
-const EVACUATING_SHARE: f32 = 0.75;
+const SHUTDOWN_FLUSH_SHARE: f32 = 0.75;
 
 impl EventLoop {
     fn time_left(&self) -> Duration {
@@ -44,17 +44,17 @@ impl EventLoop {
         }
     }
 
-    /// Saves the shards, unless the device cannot take what they have in time.
+    /// Saves the shards, unless the device does not finish their writes in time.
     pub(super) fn save_shards(&mut self, setup: &CoreSetup) {
         if !setup.run_records.is_keeping || self.core.is_poisoned() {
             return;
         }
-        let stop_at = Instant::now() + self.time_left().mul_f32(EVACUATING_SHARE);
-        self.each_shard(|shard| shard.start_closing(true));
+        let stop_at = Instant::now() + self.time_left().mul_f32(SHUTDOWN_FLUSH_SHARE);
+        self.each_shard(Shard::start_closing);
         self.sends_jobs = true;
         let is_written = self.run_until(|driver| {
             if Instant::now() >= stop_at {
-                driver.each_shard(Shard::stop_evacuating);
+                driver.each_shard(Shard::stop_shutdown_flush);
             }
             let steps = driver.each_shard(Shard::close_step);
             let has = |step: Closing| steps.contains(&Some(step));

@@ -1,5 +1,5 @@
-//! What one executor owns: its shards, and the requests that wait on them. It is shared, on that
-//! one thread, by the loop that drives it and by the tasks that call it in place.
+//! What one executor owns: its shards, and the requests that wait on them. On that
+//! one thread, it is shared by the event loop and by the tasks that call their shards in place.
 
 use std::cell::{Cell, RefCell, RefMut};
 use std::future::poll_fn;
@@ -8,64 +8,63 @@ use std::sync::Arc;
 use std::task::{Poll, Waker};
 
 use futures_lite::FutureExt;
-use slab::Slab;
 use slabtier_shards::Shard;
 
 use super::pending_replies::PendingReplies;
-use crate::transport::borrow::Custody;
+use super::waiting::WaitingCalls;
+use crate::transport::borrow::ShardHolder;
 use crate::transport::endpoint::{CoreEndpoint, Request};
 use crate::transport::lanes::Shards;
 use crate::transport::router::Router;
 
-/// In-place calls that a task may make before it must let the lanes have a turn.
+/// How many calls a task may make in place before it must let the event loop run.
 const CALLS_PER_TURN: usize = 256;
 
 pub(crate) struct Core {
     pub router: Arc<Router>,
     pub endpoint: Arc<CoreEndpoint>,
-    /// Empty while they are lent, and once the core has stopped.
+    /// Empty while the shards are lent, and once the core has stopped.
     pub(super) shards: RefCell<Shards>,
-    pub(super) custody: Cell<Custody>,
-    /// Requests that have been served, and are answered when the custody next changes.
+    pub(super) holder: Cell<ShardHolder>,
+    /// Requests that have been served, and whose replies are sent when the shards next change hands.
     pub(super) replies: Cell<Vec<Request>>,
-    /// By ticket. The shards bound how many there are.
-    pub(super) waiting: RefCell<Slab<Request>>,
+    pub(super) waiting: RefCell<WaitingCalls>,
     calls_left: Cell<usize>,
-    /// The version of the budget that the shards have.
-    pub(super) budget_version: Cell<u64>,
-    pub(super) state: Cell<State>,
-    /// The waker of the loop, while that rests.
-    resting: Cell<Option<Waker>>,
-    /// Until the loop ends: the tasks that have given way.
-    pub(super) giving_way: RefCell<Option<Vec<Waker>>>,
+    /// The version of the pool registry that the shards have applied.
+    pub(super) pools_version: Cell<u64>,
+    pub(super) state: Cell<LoopState>,
+    /// The waker of the event loop, while the loop is parked.
+    parked_waker: Cell<Option<Waker>>,
+    /// The tasks that have yielded. `None` once the event loop has ended.
+    pub(super) yielded: RefCell<Option<Vec<Waker>>>,
     pub(super) pending_replies: RefCell<PendingReplies>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum State {
+pub(super) enum LoopState {
     Running,
     /// The loop is awake, and has lent the shards.
     Lending,
-    /// The loop is parked, and must be told of a call in place, which may leave it work.
-    Resting,
+    /// The loop is parked. A call in place must unpark it, since the call may leave it work.
+    Parked,
     /// A panic came out of a shard, whose state can no longer be trusted.
     Poisoned,
 }
 
 thread_local! {
-    static RESTING: Cell<Option<Rc<Core>>> = const { Cell::new(None) };
+    static PARKED: Cell<Option<Rc<Core>>> = const { Cell::new(None) };
 }
 
-/// Ends the rest of this thread's loop, if it has one, without the system calls of its doorbell.
-pub(super) fn rouse_own_core() {
-    let core = RESTING.try_with(Cell::take).ok().flatten();
-    core.into_iter().for_each(|core| core.rouse());
+/// Unparks this thread's event loop, if it has a parked one, without the system calls of the doorbell.
+pub(super) fn unpark_own_core() {
+    let core = PARKED.try_with(Cell::take).ok().flatten();
+    core.into_iter().for_each(|core| core.unpark());
 }
 
-/// Poisons the core unless it is forgotten.
-struct Poison<'a>(&'a Core);
+/// Poisons the core if it is dropped, which happens only in a panic.
+struct PoisonGuard<'a>(&'a Core);
 
-impl Drop for Poison<'_> {
+impl Drop for PoisonGuard<'_> {
     fn drop(&mut self) {
         self.0.poison();
     }
@@ -74,17 +73,17 @@ impl Drop for Poison<'_> {
 impl Core {
     pub(super) fn new(router: Arc<Router>, endpoint: Arc<CoreEndpoint>, shards: Shards) -> Self {
         let core = Self {
-            budget_version: Cell::new(u64::MAX),
+            pools_version: Cell::new(u64::MAX),
             pending_replies: RefCell::new(PendingReplies::new(endpoint.clone())),
             router,
             endpoint,
             shards: RefCell::new(shards),
             waiting: RefCell::default(),
             calls_left: Cell::new(CALLS_PER_TURN),
-            state: Cell::new(State::Running),
-            resting: Cell::new(None),
-            giving_way: RefCell::new(Some(Vec::new())),
-            custody: Cell::new(Custody::Kept),
+            state: Cell::new(LoopState::Running),
+            parked_waker: Cell::new(None),
+            yielded: RefCell::new(Some(Vec::new())),
+            holder: Cell::new(ShardHolder::Executor),
             replies: Cell::default(),
         };
         core.sync_pools();
@@ -93,64 +92,64 @@ impl Core {
 
     /// Stops all use of the shards, after a panic.
     pub(super) fn poison(&self) {
-        self.rouse();
-        self.state.set(State::Poisoned);
+        self.unpark();
+        self.state.set(LoopState::Poisoned);
         self.calls_left.set(0);
         self.router.stop_direct_reads(&self.endpoint);
     }
 
     pub(super) fn is_poisoned(&self) -> bool {
-        self.state.get() == State::Poisoned
+        self.state.get() == LoopState::Poisoned
     }
 
-    /// For the loop: waits until `woken`, or until something on this thread needs it.
-    pub(super) async fn rest(self: &Rc<Self>, woken: impl Future<Output = ()>) {
-        self.state.set(State::Resting);
-        RESTING.set(Some(self.clone()));
-        let roused = poll_fn(|cx| match self.state.get() {
-            State::Resting => {
-                self.resting.set(Some(cx.waker().clone()));
+    /// Parks the event loop until `woken`, or until a task on this thread needs the loop.
+    pub(super) async fn park_loop(self: &Rc<Self>, woken: impl Future<Output = ()>) {
+        self.state.set(LoopState::Parked);
+        PARKED.set(Some(self.clone()));
+        let unparked = poll_fn(|cx| match self.state.get() {
+            LoopState::Parked => {
+                self.parked_waker.set(Some(cx.waker().clone()));
                 Poll::Pending
             }
-            State::Running | State::Lending | State::Poisoned => Poll::Ready(()),
+            LoopState::Running | LoopState::Lending | LoopState::Poisoned => Poll::Ready(()),
         });
-        roused.or(woken).await;
-        self.end_rest();
+        unparked.or(woken).await;
+        self.end_park();
     }
 
-    pub(super) fn end_rest(&self) {
-        self.resting.take();
-        self.rouse();
-        let _ = RESTING.try_with(Cell::take);
+    pub(super) fn end_park(&self) {
+        self.parked_waker.take();
+        self.unpark();
+        let _ = PARKED.try_with(Cell::take);
     }
 
     #[cold]
-    fn rouse(&self) {
-        if self.state.get() == State::Resting {
-            self.state.set(match self.custody.get() {
-                Custody::Lent => State::Lending,
-                _ => State::Running,
+    fn unpark(&self) {
+        if self.state.get() == LoopState::Parked {
+            self.state.set(match self.holder.get() {
+                ShardHolder::Lent => LoopState::Lending,
+                _ => LoopState::Running,
             });
             self.endpoint.inbox.doorbell.disarm();
-            self.resting.take().into_iter().for_each(Waker::wake);
+            self.parked_waker.take().into_iter().for_each(Waker::wake);
         }
     }
 
-    /// For a task that gives way. One that woke itself could keep the lanes or glommio's reactor from
-    /// having their turn.
+    /// Has the event loop wake a task that yields. A task that woke itself could starve the lanes, or
+    /// glommio's reactor.
     pub fn wake_after_round(&self, waker: &Waker) {
-        self.rouse();
-        match &mut *self.giving_way.borrow_mut() {
+        self.unpark();
+        match &mut *self.yielded.borrow_mut() {
             Some(wakers) => wakers.push(waker.clone()),
             None => waker.wake_by_ref(),
         }
     }
 
-    /// What its tasks have sent. The loop is told, since it may be left work.
+    /// The replies that this core's tasks wait for. This unparks the event loop, which may have to watch for one.
     #[inline]
     pub fn pending_replies(&self) -> RefMut<'_, PendingReplies> {
-        if self.state.get() == State::Resting {
-            self.rouse();
+        if self.state.get() == LoopState::Parked {
+            self.unpark();
         }
         self.pending_replies.borrow_mut()
     }
@@ -158,12 +157,12 @@ impl Core {
     /// Calls `shard` in place, if it is here and running. `call` must not run users' code.
     #[inline(always)]
     pub fn with_shard<T>(&self, shard: usize, call: impl FnOnce(&mut Shard) -> T) -> Option<T> {
-        if self.state.get() != State::Running && !self.resume() {
+        if self.state.get() != LoopState::Running && !self.resume() {
             return None;
         }
         let mut shards = self.shards.borrow_mut();
         let shard = shards.get_mut(shard)?.as_deref_mut()?;
-        let poison = Poison(self);
+        let poison = PoisonGuard(self);
         let result = call(shard);
         std::mem::forget(poison);
         Some(result)
@@ -172,22 +171,22 @@ impl Core {
     /// Gets the shards back for a task. False if they cannot be used.
     #[cold]
     fn resume(&self) -> bool {
-        self.rouse();
-        self.keep(Custody::Kept);
+        self.unpark();
+        self.take_shards(ShardHolder::Executor);
         !self.is_poisoned()
     }
 
-    /// Has the shards take up any change of the pools or of the cache's size.
+    /// Applies to the shards any change of the pools or of the cache's size.
     #[inline]
     pub fn sync_pools(&self) {
         let version = self.router.pools.version();
-        if self.budget_version.replace(version) != version {
-            self.apply_budget();
+        if self.pools_version.replace(version) != version {
+            self.apply_pools();
         }
     }
 
     #[cold]
-    fn apply_budget(&self) {
+    fn apply_pools(&self) {
         // A pool that is added in between is left for the next version.
         let (pools, shares) = (self.router.pools.pools(), self.router.pools.shares());
         for shard in 0..self.router.shards.len() {
@@ -205,25 +204,25 @@ impl Core {
         }
     }
 
-    /// Notes that the lanes have had their turn. True if tasks have made calls since the last.
+    /// Gives the tasks a new allowance of calls. True if they have made any since the last round.
     pub(super) fn start_turn(&self) -> bool {
         self.calls_left.replace(CALLS_PER_TURN) != CALLS_PER_TURN
     }
 
-    /// Books one in-place call, unless the task should yield first. A later [`spend`](Self::spend)
+    /// Counts one call in place, unless the task should yield first. A later [`count_calls`](Self::count_calls)
     /// then says so too.
     #[inline(always)]
-    pub fn try_spend(&self) -> bool {
+    pub fn try_count_call(&self) -> bool {
         let left = self.calls_left.get().checked_sub(1);
         left.inspect(|&left| self.calls_left.set(left)).is_some()
     }
 
-    /// Books `calls` in-place calls. True if the task should yield first.
+    /// Counts `calls` calls in place. True if the task should yield first.
     #[inline(always)]
-    pub fn spend(&self, calls: usize) -> bool {
-        let (left, is_spent) = self.calls_left.get().overflowing_sub(calls);
+    pub fn count_calls(&self, calls: usize) -> bool {
+        let (left, is_turn_over) = self.calls_left.get().overflowing_sub(calls);
         self.calls_left
-            .set(if is_spent { CALLS_PER_TURN } else { left });
-        is_spent
+            .set(if is_turn_over { CALLS_PER_TURN } else { left });
+        is_turn_over
     }
 }

@@ -1,6 +1,6 @@
-//! A core's main loop. Each round takes a batch from the lanes, the mail, and what the device
-//! has finished. With nothing to do it parks, after spinning if more is likely to come. Its shards
-//! are lent to other threads whenever it has no use for them. However it ends, no caller is left waiting.
+//! A core's event loop. Each round serves a batch from the lanes, the control messages, and the reads and jobs
+//! that have finished. With nothing to do the loop parks, after spinning if more work is likely to come.
+//! It lends its shards to outside threads whenever it is not using them. However it ends, no caller is left waiting.
 
 use std::collections::VecDeque;
 use std::panic::AssertUnwindSafe;
@@ -17,7 +17,7 @@ use super::role::CoreRole;
 use super::spin::Spin;
 use super::tasks::{Tasks, drop_quietly};
 use super::{Core, CoreSetup, Executor};
-use crate::transport::borrow::Custody;
+use crate::transport::borrow::ShardHolder;
 use crate::transport::endpoint::{ControlMessage, Request};
 use crate::transport::lanes::{Receiver, Shards};
 
@@ -27,19 +27,19 @@ const SPIN_FOR: Duration = Duration::from_micros(50);
 const SPIN_FOR_READ: Duration = Duration::from_micros(200);
 /// For this many rounds after its tasks last ran, a core lends its shards only if it parks.
 const ROUNDS_KEPT_FOR_TASKS: u64 = 256;
-/// Where no DRAM hit waits for a round, finished reads are taken in in batches. Their callers then
+/// Where no DRAM hit waits for a round, finished reads are handled in batches. Their callers then
 /// send the next ones together, which saves system calls and wake-ups.
 const READS_PER_POLL_WHILE_LENDING: usize = 16;
-/// A core with many shards looks at its lanes again after this many.
-const SHARDS_PER_LOOK: usize = 4;
+/// A core with many shards checks its lanes again after polling this many shards.
+const SHARDS_PER_LANE_CHECK: usize = 4;
 const ROUNDS_PER_LANE_SWEEP: u64 = 1 << 16;
-/// Callers at a gate are let in as room frees up, and in any case a few at this pace. Letting
-/// all in at once would only send most of them back.
+/// Blocked callers are released as room frees up, and in any case a few at this interval. Releasing
+/// all at once would only block most of them again.
 const ROUNDS_PER_TRICKLE: u64 = 256;
 const TRICKLE_CALLERS: usize = 16;
 /// While there is other work, the shards' workers get one step in this many rounds.
-const BUSY_ROUNDS_PER_TENDING: u64 = 4;
-/// A user's clock may leap, so a park that waits for a time on it lasts no longer than this.
+const BUSY_ROUNDS_PER_MAINTENANCE: u64 = 4;
+/// A user's clock may jump, so a park that waits for a time on it lasts no longer than this.
 const MAX_WORKER_WAIT_MILLIS: u64 = 1000;
 const RESEND_AFTER: Duration = Duration::from_micros(200);
 
@@ -53,7 +53,7 @@ pub(crate) struct EventLoop {
     pub(super) sends_jobs: bool,
     tasks: Rc<Tasks>,
     batch: Vec<Request>,
-    mail: VecDeque<ControlMessage>,
+    control_messages: VecDeque<ControlMessage>,
     jobs: VecDeque<Job>,
     rounds: u64,
     /// Until this round, the shards stay here between rounds.
@@ -76,7 +76,7 @@ impl EventLoop {
             sends_jobs: true,
             tasks: Rc::default(),
             batch: Vec::with_capacity(REQUESTS_PER_ROUND),
-            mail: VecDeque::new(),
+            control_messages: VecDeque::new(),
             jobs: VecDeque::new(),
             rounds: 0,
             keeps_shards_until: match setup.poll_mode || !router.settings.has_direct_reads {
@@ -157,7 +157,7 @@ impl EventLoop {
     }
 
     fn has_reads(&self) -> bool {
-        !self.core.waiting.borrow().is_empty()
+        self.core.waiting.borrow().has_unanswered()
     }
 
     fn keeps_shards(&self) -> bool {
@@ -167,7 +167,7 @@ impl EventLoop {
     fn keep_shards_for_tasks(&mut self) {
         let until = self.rounds + ROUNDS_KEPT_FOR_TASKS;
         self.keeps_shards_until = self.keeps_shards_until.max(until);
-        self.core.keep(Custody::Kept);
+        self.core.take_shards(ShardHolder::Executor);
     }
 
     fn end_round(&mut self) {
@@ -183,9 +183,9 @@ impl EventLoop {
         self.rounds += 1;
         match self.core.start_turn() {
             true => self.keep_shards_for_tasks(),
-            false if self.keeps_shards() => self.core.keep(Custody::Kept),
-            false if self.has_reads() => self.core.keep(Custody::Reading),
-            false => self.core.keep(Custody::Round),
+            false if self.keeps_shards() => self.core.take_shards(ShardHolder::Executor),
+            false if self.has_reads() => self.core.take_shards(ShardHolder::ExecutorReading),
+            false => self.core.take_shards(ShardHolder::ExecutorRound),
         }
         let mut is_busy = self
             .core
@@ -194,29 +194,27 @@ impl EventLoop {
             .send(&self.core.router);
         is_busy |= self.serve_lanes();
         let has_woken =
-            self.wake_those_giving_way() | self.core.pending_replies.borrow_mut().look(false);
+            self.wake_yielded_tasks() | self.core.pending_replies.borrow_mut().check_replies(false);
         (is_busy, self.has_woken_tasks) = (is_busy | has_woken, self.has_woken_tasks | has_woken);
-        let mut progress = self.finish_jobs() + self.read_mail();
-        let tends = self.receiver.is_some()
-            && (!(is_busy || progress > 0) || self.rounds.is_multiple_of(BUSY_ROUNDS_PER_TENDING));
+        let mut progress = self.finish_jobs() + self.read_control_messages();
+        let maintains = self.receiver.is_some()
+            && (!(is_busy || progress > 0)
+                || self.rounds.is_multiple_of(BUSY_ROUNDS_PER_MAINTENANCE));
         let reads = match self.keeps_shards() {
             true => READS_PER_POLL,
             false => READS_PER_POLL_WHILE_LENDING,
         };
         for at in 0..self.shards.len() {
-            if at > 0 && at.is_multiple_of(SHARDS_PER_LOOK) {
+            if at > 0 && at.is_multiple_of(SHARDS_PER_LANE_CHECK) {
                 is_busy |= self.serve_lanes();
             }
             let shard = self.shards[at];
-            is_busy |= self
-                .core
-                .with_shard(shard, |shard| shard.poll_reading(reads))
-                == Some(true);
+            is_busy |= self.core.with_shard(shard, |shard| shard.poll(reads)) == Some(true);
             progress += self.core.deliver_answers(shard);
             // After the answers: a worker may evict what they have brought, or report its expiry.
-            is_busy |= tends && self.core.with_shard(shard, Shard::maintain) == Some(true);
+            is_busy |= maintains && self.core.with_shard(shard, Shard::maintain) == Some(true);
             is_busy |= self.send_jobs(shard);
-            is_busy |= self.open_gates(shard, progress);
+            is_busy |= self.release_waiters(shard, progress);
         }
         is_busy || progress > 0
     }
@@ -233,10 +231,10 @@ impl EventLoop {
             self.batch.push(request);
         });
         self.core.sync_pools();
-        let (gate, served) = (&self.core.endpoint.lane_waiters, self.batch.len());
-        let has_waiters = gate.has_waiters();
+        let (queue, served) = (&self.core.endpoint.lane_waiters, self.batch.len());
+        let has_waiters = queue.has_waiters();
         if has_waiters {
-            gate.admit(served.max(1));
+            queue.admit(served.max(1));
         }
         if served > 0 {
             self.serves_neighbour = self.batch.iter().any(|request| request.is_from_neighbour);
@@ -246,8 +244,8 @@ impl EventLoop {
         served > 0 || has_waiters
     }
 
-    fn wake_those_giving_way(&self) -> bool {
-        let mut wakers = self.core.giving_way.borrow_mut();
+    fn wake_yielded_tasks(&self) -> bool {
+        let mut wakers = self.core.yielded.borrow_mut();
         let wakers = wakers.iter_mut().flat_map(|wakers| wakers.drain(..));
         wakers.map(Waker::wake).count() > 0
     }
@@ -261,20 +259,23 @@ impl EventLoop {
         count
     }
 
-    fn read_mail(&mut self) -> usize {
-        self.core.endpoint.mailbox.collect(&mut self.mail);
-        let count = self.mail.len();
+    fn read_control_messages(&mut self) -> usize {
+        self.core
+            .endpoint
+            .mailbox
+            .collect(&mut self.control_messages);
+        let count = self.control_messages.len();
         if count > 0 {
             self.keep_shards_for_tasks();
             self.core.sync_pools();
         }
-        while let Some(mail) = self.mail.pop_front() {
-            match mail {
+        while let Some(control_messages) = self.control_messages.pop_front() {
+            match control_messages {
                 ControlMessage::Wake(id) => {
                     self.tasks.wake(id);
                     (self.has_woken_tasks, self.serves_neighbour) = (true, false);
                 }
-                ControlMessage::Pass(number) => {
+                ControlMessage::RelayedWake(number) => {
                     self.core.pending_replies.borrow().wake(number);
                     (self.has_woken_tasks, self.serves_neighbour) = (true, false);
                 }
@@ -300,24 +301,24 @@ impl EventLoop {
         has_jobs
     }
 
-    fn open_gates(&self, number: usize, progress: usize) -> bool {
+    fn release_waiters(&self, number: usize, progress: usize) -> bool {
         let trickles = self.rounds.is_multiple_of(ROUNDS_PER_TRICKLE);
         let count = 2 * progress + if trickles { TRICKLE_CALLERS } else { 0 };
-        let mut has_opened = false;
+        let mut has_released = false;
         for blocked in [Blocked::OnWaiters, Blocked::OnWrites] {
-            if let Some(gate) = self.core.router.shards[number].gate(blocked)
+            if let Some(queue) = self.core.router.shards[number].wait_queue(blocked)
                 && count > 0
-                && gate.has_waiters()
+                && queue.has_waiters()
                 && self
                     .core
                     .with_shard(number, |shard| shard.is_unblocked(blocked))
                     == Some(true)
             {
-                gate.admit(count);
-                has_opened = true;
+                queue.admit(count);
+                has_released = true;
             }
         }
-        has_opened
+        has_released
     }
 
     fn wakeups(&self) -> Wakeups {
@@ -341,15 +342,15 @@ impl EventLoop {
         wakeups
     }
 
-    /// Arms the doorbell and takes the last look. True if it is safe to sleep.
+    /// Arms the doorbell, and checks for work one last time. True if it is safe to sleep.
     pub(super) fn prepare_to_park(&mut self) -> bool {
         match &mut self.receiver {
             Some(receiver) => receiver.prepare_to_park(),
             None => self.core.endpoint.inbox.doorbell.arm(),
         }
-        let has_woken = self.core.pending_replies.borrow_mut().look(true);
+        let has_woken = self.core.pending_replies.borrow_mut().check_replies(true);
         self.has_woken_tasks |= has_woken;
-        // The last round must be one that opens the gates.
+        // The last round must be one that releases blocked callers.
         self.rounds = (self.rounds + 1).next_multiple_of(ROUNDS_PER_TRICKLE) - 1;
         !(self.round() || has_woken)
     }
@@ -362,7 +363,7 @@ impl EventLoop {
                 self.keeps_shards_until = 0;
             }
             match self.shares_executor() {
-                true => self.core.rest(self.executor.park_task(wakeups)).await,
+                true => self.core.park_loop(self.executor.park_task(wakeups)).await,
                 false => self.executor.park_thread(wakeups),
             }
         } else {
@@ -371,11 +372,11 @@ impl EventLoop {
         self.core.endpoint.inbox.doorbell.disarm();
     }
 
-    /// Fails what is queued and all that comes later, and has the tasks dropped.
+    /// Fails the queued requests and all later ones, and cancels the tasks.
     fn stop_taking_work(&mut self) {
         (self.sends_jobs, self.keeps_shards_until) = (false, u64::MAX);
         self.core.router.stop_direct_reads(&self.core.endpoint);
-        self.core.keep(Custody::Kept);
+        self.core.take_shards(ShardHolder::Executor);
         drop_quietly(self.receiver.take());
         drop_quietly(std::mem::take(&mut self.batch));
         self.core.endpoint.lane_waiters.admit(usize::MAX);
@@ -385,16 +386,19 @@ impl EventLoop {
             endpoint.write_waiters.admit(usize::MAX);
         }
         self.tasks.cancel_all();
-        self.wake_those_giving_way();
-        self.core.giving_way.take();
+        self.wake_yielded_tasks();
+        self.core.yielded.take();
         let unsent = self
             .core
             .pending_replies
             .borrow_mut()
             .stop(&self.core.router);
         drop_quietly(unsent);
-        self.core.endpoint.mailbox.collect_all(&mut self.mail);
-        self.read_mail();
+        self.core
+            .endpoint
+            .mailbox
+            .collect_all(&mut self.control_messages);
+        self.read_control_messages();
     }
 
     /// Blocks the thread for at most `time`, once it is [safe](Self::prepare_to_park) to.
@@ -407,12 +411,14 @@ impl EventLoop {
 
 impl Drop for EventLoop {
     fn drop(&mut self) {
-        self.core.end_rest();
+        self.core.end_park();
         // An application can drop its executor at any moment.
         if self.receiver.is_some() {
             self.stop_taking_work();
         }
-        drop_quietly(self.core.waiting.take());
+        let (requests, wakers) = self.core.waiting.borrow_mut().abort_all();
+        drop_quietly(requests);
         drop_quietly(self.core.shards.take());
+        wakers.into_iter().for_each(Waker::wake);
     }
 }

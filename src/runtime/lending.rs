@@ -5,8 +5,8 @@ use std::time::Duration;
 use slabtier_shards::Clock;
 
 use super::Core;
-use super::core::State;
-use crate::transport::borrow::Custody;
+use super::core::LoopState;
+use crate::transport::borrow::ShardHolder;
 use crate::transport::endpoint::Request;
 use crate::transport::lanes::LentShards;
 
@@ -14,10 +14,11 @@ impl Core {
     /// Lends the shards, unless direct calls are off or a task holds one of their items. The loop
     /// will run again by itself within `timeout`, if there is one.
     pub(super) fn lend(&self, timeout: Option<Duration>) {
-        let may_lend = self.router.settings.has_direct_reads && self.state.get() == State::Running;
+        let may_lend =
+            self.router.settings.has_direct_reads && self.state.get() == LoopState::Running;
         let shards = may_lend.then(|| LentShards::lend(&mut self.shards.borrow_mut()));
         let Some(shards) = shards.flatten() else {
-            return self.keep(Custody::Kept);
+            return self.take_shards(ShardHolder::Executor);
         };
         let runs_by_millis = match timeout {
             None => u64::MAX,
@@ -26,24 +27,24 @@ impl Core {
         };
         let mut loan = self.endpoint.lender.lock();
         loan.shards = Some(shards);
-        (loan.budget_version, loan.runs_by_millis) = (self.budget_version.get(), runs_by_millis);
+        (loan.pools_version, loan.runs_by_millis) = (self.pools_version.get(), runs_by_millis);
         drop(loan);
-        self.state.set(State::Lending);
-        self.set_custody(Custody::Lent);
+        self.state.set(LoopState::Lending);
+        self.set_holder(ShardHolder::Lent);
     }
 
-    /// Makes sure that the shards are here, which waits for any borrower to end its call. `custody`
-    /// tells later borrowers whether waiting for the shards is worth it.
+    /// Makes sure that the shards are here, which waits for any borrower to end its call. `holder`
+    /// tells later borrowers whether waiting for the shards is worthwhile.
     #[inline]
-    pub(super) fn keep(&self, custody: Custody) {
-        if self.custody.get() != custody {
-            self.change_custody(custody);
+    pub(super) fn take_shards(&self, holder: ShardHolder) {
+        if self.holder.get() != holder {
+            self.change_holder(holder);
         }
     }
 
-    fn change_custody(&self, custody: Custody) {
-        let was_lent = self.custody.get() == Custody::Lent;
-        self.set_custody(custody);
+    fn change_holder(&self, holder: ShardHolder) {
+        let was_lent = self.holder.get() == ShardHolder::Lent;
+        self.set_holder(holder);
         if !was_lent {
             return;
         }
@@ -51,15 +52,15 @@ impl Core {
         let shards = loan.shards.take().expect("borrowers leave the shards");
         self.shards.replace(shards.take_back());
         match self.state.get() {
-            _ if loan.has_panicked => self.state.set(State::Poisoned),
-            State::Lending => self.state.set(State::Running),
+            _ if loan.has_panicked => self.state.set(LoopState::Poisoned),
+            LoopState::Lending => self.state.set(LoopState::Running),
             _ => {}
         }
     }
 
-    fn set_custody(&self, custody: Custody) {
-        self.custody.set(custody);
-        self.endpoint.lender.set_custody(custody);
+    fn set_holder(&self, holder: ShardHolder) {
+        self.holder.set(holder);
+        self.endpoint.lender.set_holder(holder);
         // A reply wakes its caller, which can run any code.
         let mut replies = self.replies.take();
         replies.clear();
@@ -67,10 +68,13 @@ impl Core {
     }
 
     /// Sends the reply to `request`. If the shards are about to be lent, that waits until they are:
-    /// the caller's thread may take this one's processor, and would find its next call shut out.
+    /// the caller's thread may take this one's processor, and would then find the shards unavailable for its next call.
     #[inline]
     pub(super) fn reply(&self, request: Request) {
-        if matches!(self.custody.get(), Custody::Round | Custody::Reading) {
+        if matches!(
+            self.holder.get(),
+            ShardHolder::ExecutorRound | ShardHolder::ExecutorReading
+        ) {
             let mut replies = self.replies.take();
             replies.push(request);
             self.replies.set(replies);

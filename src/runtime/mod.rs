@@ -1,5 +1,5 @@
-//! The threads: a pinned executor for each core, which drives its shards, and others that
-//! write to flash.
+//! The cache's threads: an executor for each core, which drives that core's shards, and flush executors,
+//! which write to flash.
 
 mod clock;
 mod closing;
@@ -15,6 +15,7 @@ mod setup;
 mod spin;
 mod tasks;
 mod threads;
+mod waiting;
 
 pub(crate) use self::core::Core;
 pub(crate) use clock::{CacheClock, UserClock};
@@ -22,11 +23,12 @@ pub(crate) use event_loop::EventLoop;
 pub(crate) use executor::{Attachment, Executor};
 pub(crate) use flusher::run_flusher;
 pub(crate) use role::{NoBlocking, is_core_of, must_not_block};
-pub(crate) use serve::execute;
+pub(crate) use serve::FlashGet;
 pub(crate) use setup::CoreSetup;
 pub(crate) use spin::{SpinPolicy, is_on_cpu};
 pub(crate) use tasks::TaskStart;
 pub(crate) use threads::{Ready, Threads};
+pub(crate) use waiting::TaskResult;
 
 /// Makes one thread's queue to the flash device, given its depth.
 pub(crate) type DeviceMaker =

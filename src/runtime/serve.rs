@@ -1,143 +1,144 @@
-//! From a request to a call on its shard, and from the shard's result to a reply.
+//! Running calls on a core's shards: messages from the lanes, the calls of the core's own tasks, and the
+//! answers that end their waits for flash.
 
-use slabtier_shards::{Answer, LocalValue, Lookup, Shard, Stop, Ticket};
+use std::pin::Pin;
+use std::task::{Context, Poll};
 
-use super::Core;
-use crate::Item;
+use slabtier_shards::{Answer, CallError, CallId, Key, Lookup, Op, Shard};
+
+use super::core::Core;
+use super::waiting::TaskResult;
 use crate::transport::endpoint::Request;
 use crate::transport::lanes::Pending;
-use crate::transport::message::{Envelope, Message, Op, Reply};
+use crate::transport::message::{Envelope, Message, MessageKind};
 
 impl Core {
     /// Serves a batch in three passes, so that its cache misses overlap.
     pub(super) fn serve_batch(&self, requests: &mut Vec<Request>) {
         if requests.len() > 1 {
             for prefetch in [Shard::prefetch_line, Shard::prefetch_item] {
-                for request in requests.iter().filter(|r| !matches!(r.op, Op::GetMany)) {
+                for request in requests
+                    .iter()
+                    .filter(|r| !matches!(r.kind, MessageKind::GetMany))
+                {
                     self.with_shard(request.shard.into(), |shard| {
                         prefetch(shard, request.pool, request.hash)
                     });
                 }
             }
         }
-        requests.drain(..).for_each(|request| self.serve(request));
-    }
-
-    /// Serves `request`, which replies when it is dropped: now, or when its wait ends.
-    fn serve(&self, mut request: Request) {
-        let (barrier, router) = (
-            &self.router.shards[usize::from(request.shard)].barrier,
-            &self.router,
-        );
-        let is_seen_by_readers = router.settings.has_direct_reads && request.op.may_write();
-        // Checked at the last moment: what follows the drop of a write may already have run.
-        let mut attempt = || request.is_abandoned() || self.attempt(&mut request);
-        let is_answered = match is_seen_by_readers {
-            true => barrier.during_write(attempt),
-            false => attempt(),
-        };
-        match is_answered {
-            true => self.reply(request),
-            false => _ = self.waiting.borrow_mut().insert(request),
+        for mut request in requests.drain(..) {
+            let serve = |request: &mut Request| request.is_abandoned() || self.execute(request);
+            match self.guard_write(&mut request, serve) {
+                true => self.reply(request),
+                false => self.waiting.borrow_mut().add_request(request),
+            }
         }
     }
 
-    /// Serves a message of one of this core's tasks. If it has to wait, returns what to await.
+    /// Runs `serve`, which starts by checking whether the request was abandoned. If the request may write,
+    /// direct reads that follow its drop are kept behind it.
+    #[inline]
+    fn guard_write(&self, request: &mut Request, serve: impl FnOnce(&mut Request) -> bool) -> bool {
+        let barrier = &self.router.shards[usize::from(request.shard)].barrier;
+        match self.router.settings.has_direct_reads && request.kind.may_write() {
+            true => barrier.during_write(|| serve(request)),
+            false => serve(request),
+        }
+    }
+
+    /// Sets the reply of `message`. False if the message must instead be the next call to wait.
+    #[inline]
+    fn execute(&self, message: &mut Message) -> bool {
+        let id = self.waiting.borrow().next_id();
+        let is_done = self.with_shard(message.shard.into(), |shard| {
+            // The caller's earlier hits come before its call.
+            shard.apply_hits();
+            message.execute(shard, id)
+        });
+        is_done != Some(false)
+    }
+
+    /// Serves a message of one of this core's tasks. If the message has to wait, returns what to await.
     pub fn serve_own(&self, mut envelope: Envelope) -> Result<Envelope, Pending<Message>> {
-        if self.attempt(envelope.contents()) {
+        if self.execute(envelope.contents()) {
             return Ok(envelope);
         }
         let (pending, request) = envelope.split();
-        self.waiting.borrow_mut().insert(request);
+        self.waiting.borrow_mut().add_request(request);
         Err(pending)
     }
 
-    /// False if the message is to be the next among those that wait.
+    /// Starts a get for one of this core's tasks, without a message. `None` if this core cannot serve
+    /// `shard`. If the get has to wait for a read, returns that as the error.
     #[inline]
-    fn attempt(&self, message: &mut Message) -> bool {
-        let ticket = Ticket::new(self.waiting.borrow().vacant_key());
-        let number = usize::from(message.shard);
-        let attempt = |shard: &mut Shard| {
-            // The caller's earlier hits come first.
-            shard.apply_hits();
-            execute(shard, message, ticket)
-        };
-        self.with_shard(number, attempt) != Some(false)
+    pub fn start_get(&self, shard: usize, key: Key<'_>) -> Option<Result<Lookup, FlashGet<'_>>> {
+        let id = self.waiting.borrow().next_id();
+        Some(
+            match self.with_shard(shard, |shard| shard.execute(id, Op::Get(key)))? {
+                Err(CallError::Waiting) => {
+                    self.waiting.borrow_mut().add_task_get();
+                    Err(FlashGet {
+                        core: self,
+                        id: Some(id),
+                    })
+                }
+                lookup => Ok(lookup),
+            },
+        )
     }
 
-    /// Ends the waits that `shard` has answered, and returns how many there were.
+    /// Ends the waits that `shard` has answered, and returns how many answers there were.
     pub(super) fn deliver_answers(&self, shard: usize) -> usize {
         let mut count = 0;
-        while let Some((ticket, answer)) = self.with_shard(shard, Shard::next_answer).flatten() {
+        while let Some(answer) = self.with_shard(shard, Shard::next_answer).flatten() {
             count += 1;
-            let mut waiting = self.waiting.borrow_mut();
-            let reply = match (&mut waiting[ticket.call].call, answer) {
-                (Some(call), answer) => match call.session().accept(ticket, answer) {
-                    true => None,
-                    false => continue,
-                },
-                (None, Answer::Got(value)) => Some(from_flash(value)),
-                (None, Answer::Chain) => Some(Reply::Chain),
-                (None, Answer::Flushed) => Some(Reply::Done),
-                (None, _) => None,
-            };
-            let mut request = waiting.remove(ticket.call);
-            drop(waiting);
-            match reply {
-                Some(reply) => {
-                    request.reply = reply;
-                    self.reply(request);
-                }
-                None => self.serve(request),
-            }
+            self.deliver(shard, answer);
         }
         count
     }
+
+    fn deliver(&self, number: usize, answer: Answer) {
+        let (mut waiting, id) = (self.waiting.borrow_mut(), answer.call());
+        let Some(request) = waiting.request(id) else {
+            let waker = waiting.answer_task(answer);
+            drop(waiting);
+            return waker.into_iter().for_each(|waker| waker.wake());
+        };
+        let is_done = self.guard_write(request, |request| {
+            let is_abandoned = request.is_abandoned();
+            self.with_shard(number, |shard| request.deliver(shard, answer, is_abandoned))
+                != Some(false)
+        });
+        let request = is_done.then(|| waiting.remove_request(id)).flatten();
+        drop(waiting);
+        request.into_iter().for_each(|request| self.reply(request));
+    }
 }
 
-fn from_flash(value: Option<LocalValue>) -> Reply {
-    Reply::Got(value.map(|value| Item::new(value).with_source(true)))
+/// A get by one of a core's tasks that waits for a flash read on the same core.
+pub(crate) struct FlashGet<'a> {
+    core: &'a Core,
+    /// `None` once the result has been taken.
+    id: Option<CallId>,
 }
 
-/// Sets the reply of `message`; or returns false, and `ticket` will be answered.
-#[inline]
-pub(crate) fn execute(shard: &mut Shard, message: &mut Message, ticket: Ticket) -> bool {
-    let done = |result: Result<(), Stop>| result.map(|()| Reply::Done);
-    let result = match message.op {
-        Op::Get => match shard.get(message.key(), ticket) {
-            Lookup::Done(value) => Ok(Reply::Got(value.map(Item::new))),
-            Lookup::FromFlash(value) => Ok(from_flash(Some(value))),
-            Lookup::Chain => Ok(Reply::Chain),
-            Lookup::Blocked(blocked) => Err(blocked.into()),
-            Lookup::Waiting => Err(Stop::Waiting),
-        },
-        Op::GetMany => {
-            for prefetch in [Shard::prefetch_line, Shard::prefetch_item] {
-                let probes = message.probes().iter();
-                probes.for_each(|probe| prefetch(shard, message.pool, probe.hash));
-            }
-            let (keys, found) = message.batch();
-            found.extend(keys.map(|(key, _)| Some(shard.get_resident(key)?.map(Item::new))));
-            Ok(Reply::Done)
-        }
-        Op::Insert(ttl) => done(shard.insert(message.key(), message.value(), ttl)),
-        Op::Remove => done(shard.remove(message.key()).map_err(Stop::from)),
-        Op::Flush => match shard.flush(ticket) {
-            Ok(true) => Err(Stop::Waiting),
-            result => done(result.map(drop).map_err(Stop::from)),
-        },
-        Op::Call => {
-            let mut call = message.call.take().expect("the message has a call");
-            let result = call.attempt(shard, message.key(), ticket.call);
-            message.call = Some(call);
-            done(result)
-        }
-    };
-    message.reply = match result {
-        Ok(reply) => reply,
-        Err(Stop::Blocked(blocked)) => Reply::Blocked(blocked),
-        Err(Stop::Failed(failure)) => Reply::Failed(failure),
-        Err(Stop::Waiting) => return false,
-    };
-    true
+impl Future for FlashGet<'_> {
+    type Output = TaskResult;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<TaskResult> {
+        let id = self.id.expect("polled after it was ready");
+        let result = self.core.waiting.borrow_mut().poll_task_get(id, cx.waker());
+        self.id.take_if(|_| result.is_ready());
+        result
+    }
+}
+
+impl Drop for FlashGet<'_> {
+    fn drop(&mut self) {
+        let cancelled = self
+            .id
+            .map(|id| self.core.waiting.borrow_mut().cancel_task_get(id));
+        drop(cancelled);
+    }
 }

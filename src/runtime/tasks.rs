@@ -15,7 +15,7 @@ use std::task::{Context, Poll, Wake, Waker};
 
 use slab::Slab;
 
-use super::core::{Core, rouse_own_core};
+use super::core::{Core, unpark_own_core};
 use super::executor::Executor;
 use crate::transport::endpoint::{ControlMessage, CoreEndpoint};
 
@@ -38,7 +38,7 @@ impl Wake for TaskWaker {
 
     fn wake_by_ref(self: &Arc<Self>) {
         if !self.is_posted.swap(true, Ordering::AcqRel) {
-            rouse_own_core();
+            unpark_own_core();
             self.endpoint.post(ControlMessage::Wake(self.id));
         }
     }

@@ -5,16 +5,16 @@ use std::fmt::Display;
 use slabtier_io::{OpenError, PAGE_BYTES, Refusal};
 use slabtier_shards::FORMAT_VERSION;
 
-use crate::config::{Flash, Medium};
+use crate::config::{Flash, MemberKind};
 use crate::error::Size;
 use crate::{Error, ErrorKind};
 
 impl Flash {
     /// An error about the member at position `at`.
     pub(super) fn error(&self, at: usize, kind: ErrorKind, problem: impl Display) -> Error {
-        let noun = match self.medium {
-            Medium::Files => "file",
-            Medium::BlockDevices => "device",
+        let noun = match self.member_kind {
+            MemberKind::Files => "file",
+            MemberKind::BlockDevices => "device",
         };
         let path = self.paths[at].display();
         Error::new(kind, format!("flash {noun} {path} {problem}"))
@@ -93,7 +93,7 @@ impl Flash {
                 ErrorKind::Io,
                 format!("has sectors of {sector_bytes} bytes; format it with sectors of {PAGE_BYTES} or less"),
             ),
-            OpenError::InUse if self.medium == Medium::BlockDevices => (
+            OpenError::InUse if self.member_kind == MemberKind::BlockDevices => (
                 ErrorKind::InUse,
                 "is mounted, or in use by another cache, as swap or in an array; release it, or choose another device".into(),
             ),

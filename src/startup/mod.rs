@@ -76,7 +76,7 @@ impl Opening {
 
     /// Prepares the state directory, and lets the cores make their shards.
     pub fn let_recover(&self, router: &Router) -> Result<()> {
-        router.pools.record_with(&self.run_records)?;
+        router.pools.save_with(&self.run_records)?;
         if let Some(dir) = &self.run_records.dir {
             let has_file = |shard: usize, name: &str| {
                 (self.plan.shards.get(shard)).is_some_and(|shard| shard.has_state_file(name))

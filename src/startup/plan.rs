@@ -52,7 +52,10 @@ impl Plan {
                 "dram is {given}, and must be at least {least}"
             )));
         }
-        let pairs = builder.flash.as_ref().map(|flash| flash.layout.pairs());
+        let pairs = builder
+            .flash
+            .as_ref()
+            .map(|flash| flash.engine_pairs.pairs());
         let pairs = pairs.transpose().map_err(invalid)?.unwrap_or_default();
         let allowed_cpus = host::allowed_cpus()?;
         let (cpus, shards) = choose_cores(builder, dram_bytes, &allowed_cpus)?;
@@ -129,7 +132,7 @@ impl Plan {
                 has_listener: builder.listener.is_some(),
                 has_state_dir: builder.state_dir.is_some(),
                 cache_id: self.cache_id,
-                selector: flash.layout.selector.clone(),
+                selector: flash.engine_pairs.selector.clone(),
             };
             (request, &self.pairs[..])
         });

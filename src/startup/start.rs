@@ -96,7 +96,7 @@ fn start_executors(
         mailbox: Mailbox::default(),
         doorbell,
     };
-    let has_selector = (builder.flash.iter()).any(|flash| flash.layout.selector.is_some());
+    let has_selector = (builder.flash.iter()).any(|flash| flash.engine_pairs.selector.is_some());
     let runs_users_code =
         builder.listener.is_some() || has_selector || plan.shards[0].admission.has_custom_policy();
     let router = Arc::new(Router {

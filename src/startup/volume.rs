@@ -6,7 +6,7 @@ use slabtier_shards::{FORMAT_VERSION, Superblock};
 
 use super::host;
 use super::plan::Plan;
-use crate::config::{Flash, Medium};
+use crate::config::{Flash, MemberKind};
 use crate::error::Size;
 use crate::{Error, ErrorKind, GIB, Result};
 
@@ -21,7 +21,7 @@ const _: () = assert!(LABEL_VERSION == FORMAT_VERSION);
 /// because opening a file may create it.
 pub(super) fn measure(flash: &mut Flash) -> Result<Option<Vec<Member>>> {
     check(flash).map_err(|message| Error::new(ErrorKind::Config, message))?;
-    if flash.medium == Medium::Files {
+    if flash.member_kind == MemberKind::Files {
         return Ok(None);
     }
     let members = open_members(flash)?;
@@ -57,7 +57,7 @@ fn check(flash: &Flash) -> Result<(), String> {
             "stripe_bytes is {given}, and must be a multiple of {page}, from {page} to {most}"
         ));
     }
-    if flash.medium == Medium::Files && flash.device_bytes.is_some() {
+    if flash.member_kind == MemberKind::Files && flash.device_bytes.is_some() {
         return Err("device_bytes is for block devices; give a file its size with its path".into());
     }
     Ok(())
@@ -70,9 +70,9 @@ fn open_members(flash: &Flash) -> Result<Vec<Member>> {
             let problem = "is named twice; name each member of a stripe once";
             return Err(flash.error(at, ErrorKind::Config, problem));
         }
-        let member = match flash.medium {
-            Medium::Files => Member::file(path),
-            Medium::BlockDevices => Member::block_device(path),
+        let member = match flash.member_kind {
+            MemberKind::Files => Member::file(path),
+            MemberKind::BlockDevices => Member::block_device(path),
         };
         let member = member.map_err(|error| flash.unusable(at, error))?;
         if !member.is_direct() {

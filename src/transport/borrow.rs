@@ -19,32 +19,32 @@ use crate::transport::router::Router;
 const PAUSES_PER_TRY: usize = 4;
 const TRIES_PER_CLOCK_READ: usize = 8;
 
-/// Where a core's shards are.
+/// Who has a core's shards.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Custody {
+pub(crate) enum ShardHolder {
     /// The executor has them for as long as it likes, so calls are sent as messages.
-    Kept,
+    Executor,
     /// The executor has them for one round of its loop.
-    Round,
-    /// As `Round`, while it has reads in flight. Its rounds are then long, with system calls.
-    Reading,
+    ExecutorRound,
+    /// The executor has them for one round, and has reads in flight. Such a round is long, with system calls.
+    ExecutorReading,
     Lent,
 }
 
 /// How long a caller waits for shards that another thread is using.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Wait {
+pub(crate) enum BorrowWait {
     /// For a get that DRAM lacks, which may well need a message anyway.
-    Briefly,
+    Short,
     /// Long enough for several calls, unless the other thread has lost its processor.
     Spin,
-    /// The same, and then it sleeps if the other thread is a borrower.
+    /// As `Spin`, and then the caller sleeps on the lock if the other thread is a borrower.
     SpinThenSleep,
 }
 
-impl Wait {
+impl BorrowWait {
     fn limit(self) -> Duration {
-        Duration::from_micros(if self == Self::Briefly { 3 } else { 20 })
+        Duration::from_micros(if self == Self::Short { 3 } else { 20 })
     }
 }
 
@@ -52,9 +52,9 @@ impl Wait {
 pub(crate) struct Loan {
     /// `None` while the executor has them.
     pub shards: Option<LentShards>,
-    /// The version of the budget that they follow.
-    pub budget_version: u64,
-    /// The time on the cache's clock by which the executor will run unasked. Zero if it is awake.
+    /// The version of the pool registry that the shards have applied.
+    pub pools_version: u64,
+    /// The time on the cache's clock by which the executor will run without being woken. Zero if it is awake.
     pub runs_by_millis: u64,
     /// A panic came out of a shard, whose state can no longer be trusted.
     pub has_panicked: bool,
@@ -64,21 +64,21 @@ pub(crate) struct Loan {
 /// Where one core's executor leaves its shards.
 #[derive(Default)]
 pub(crate) struct Lender {
-    /// A [`Custody`]. It only saves callers from waiting in vain; the lock decides.
-    custody: Padded<AtomicU8>,
+    /// A [`ShardHolder`]. It only saves callers from waiting in vain; the lock decides.
+    holder: Padded<AtomicU8>,
     loan: Padded<Mutex<Loan>>,
 }
 
 impl Lender {
-    pub fn set_custody(&self, custody: Custody) {
-        if !self.is(custody) {
-            self.custody.0.store(custody as u8, Relaxed);
+    pub fn set_holder(&self, holder: ShardHolder) {
+        if !self.is(holder) {
+            self.holder.0.store(holder as u8, Relaxed);
         }
     }
 
     #[inline]
-    pub fn is(&self, custody: Custody) -> bool {
-        self.custody.0.load(Relaxed) == custody as u8
+    pub fn is(&self, holder: ShardHolder) -> bool {
+        self.holder.0.load(Relaxed) == holder as u8
     }
 
     /// Waits for any borrower to end its call.
@@ -88,14 +88,18 @@ impl Lender {
 
     #[inline]
     fn try_acquire(&self) -> Option<MutexGuard<'_, Loan>> {
-        let loan = self.is(Custody::Lent).then(|| self.loan.0.try_lock().ok());
+        let loan = self
+            .is(ShardHolder::Lent)
+            .then(|| self.loan.0.try_lock().ok());
         loan.flatten().filter(|loan| loan.shards.is_some())
     }
 
     #[cold]
-    fn acquire(&self, wait: Wait) -> Option<MutexGuard<'_, Loan>> {
+    fn acquire(&self, wait: BorrowWait) -> Option<MutexGuard<'_, Loan>> {
         let mut started = None;
-        while !(self.is(Custody::Kept) || (self.is(Custody::Reading) && wait == Wait::Briefly)) {
+        while !(self.is(ShardHolder::Executor)
+            || (self.is(ShardHolder::ExecutorReading) && wait == BorrowWait::Short))
+        {
             for _ in 0..TRIES_PER_CLOCK_READ {
                 (0..PAUSES_PER_TRY).for_each(|_| std::hint::spin_loop());
                 if let Some(loan) = self.try_acquire() {
@@ -103,7 +107,7 @@ impl Lender {
                 }
             }
             if started.get_or_insert_with(Instant::now).elapsed() >= wait.limit() {
-                let sleeps = wait == Wait::SpinThenSleep && self.is(Custody::Lent);
+                let sleeps = wait == BorrowWait::SpinThenSleep && self.is(ShardHolder::Lent);
                 return sleeps
                     .then(|| self.lock())
                     .filter(|loan| loan.shards.is_some());
@@ -120,7 +124,7 @@ impl Router {
     pub fn borrow<T: Send>(
         &self,
         number: usize,
-        wait: Wait,
+        wait: BorrowWait,
         call: impl FnOnce(&mut Shard) -> T + Send,
     ) -> Option<T> {
         let mut borrower = Borrower::new(self, number, wait)?;
@@ -130,23 +134,23 @@ impl Router {
             borrower.end();
             result
         }));
-        result.map_err(|_| borrower.note_panic()).ok()
+        result.map_err(|_| borrower.record_panic()).ok()
     }
 
-    /// Has a shard take in the hits that this thread has buffered, and does nothing else, so no
-    /// listener runs. False if the shard cannot be had.
+    /// Passes this thread's buffered hits to a shard. It does nothing else, so no listener runs.
+    /// False if the shard cannot be had.
     pub fn borrow_for_hits(&self, number: usize) -> bool {
-        let Some(mut borrower) = Borrower::new(self, number, Wait::Briefly) else {
+        let Some(mut borrower) = Borrower::new(self, number, BorrowWait::Short) else {
             return false;
         };
         let thread = thread_number();
         let apply = || {
             borrower.call(|shard| {
-                shard.note_time();
+                shard.update_time();
                 shard.apply_hits_of(thread);
             })
         };
-        (catch_unwind(AssertUnwindSafe(apply)).map_err(|_| borrower.note_panic())).is_ok()
+        (catch_unwind(AssertUnwindSafe(apply)).map_err(|_| borrower.record_panic())).is_ok()
     }
 }
 
@@ -162,12 +166,12 @@ struct Borrower<'a> {
 
 impl<'a> Borrower<'a> {
     #[inline]
-    fn new(router: &'a Router, number: usize, wait: Wait) -> Option<Self> {
+    fn new(router: &'a Router, number: usize, wait: BorrowWait) -> Option<Self> {
         let lender = &router.core_of(number).lender;
         let loan = lender.try_acquire().or_else(|| lender.acquire(wait))?;
         // Only the executor changes pools, so that their memory comes from its NUMA node.
         let is_usable = !loan.has_panicked
-            && loan.budget_version == router.pools.version()
+            && loan.pools_version == router.pools.version()
             && router.give_up_at.get().is_none();
         is_usable.then(|| Self {
             router,
@@ -189,7 +193,7 @@ impl<'a> Borrower<'a> {
         shards.call(number, call)
     }
 
-    /// Takes in what the call may depend on: earlier hits, and the buffers that flash has freed.
+    /// Applies what the call may depend on: earlier hits, and finished jobs, which free flash buffers.
     #[inline]
     fn begin(&mut self) {
         let thread = thread_number();
@@ -203,7 +207,7 @@ impl<'a> Borrower<'a> {
         }
     }
 
-    /// Hands on the work that the call has left, once the lock is free.
+    /// Releases the lock, and then hands the work that the call has left to the executors.
     fn end(&mut self) {
         let (router, number) = (self.router, self.number);
         let runs_by_millis = self.loan().runs_by_millis;
@@ -224,7 +228,7 @@ impl<'a> Borrower<'a> {
     }
 
     #[cold]
-    fn note_panic(mut self) {
+    fn record_panic(mut self) {
         let endpoint = self.router.core_of(self.number);
         self.loan
             .take()

@@ -1,4 +1,4 @@
-//! The outsides of the executors and the shards: where other threads leave work, and wait.
+//! The parts of the executors and the shards that other threads can reach, to leave work or to wait.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -13,19 +13,19 @@ use crate::transport::message::Message;
 
 pub(crate) type Request = Responder<Message>;
 
-/// What reaches an executor outside the lanes, which is rare or large. It has cache lines of its
-/// own, since every sender reads what stands beside it.
+/// A locked queue for what reaches an executor outside the lanes, which is rare or large. It has cache lines of
+/// its own, since every sender reads the fields beside it.
 #[repr(align(128))]
 pub(crate) struct Mailbox<T> {
     queue: Mutex<VecDeque<T>>,
-    has_mail: AtomicBool,
+    has_messages: AtomicBool,
 }
 
 impl<T> Default for Mailbox<T> {
     fn default() -> Self {
         Self {
             queue: Mutex::default(),
-            has_mail: AtomicBool::new(false),
+            has_messages: AtomicBool::new(false),
         }
     }
 }
@@ -35,57 +35,59 @@ impl<T> Mailbox<T> {
         self.queue.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn post(&self, mail: impl IntoIterator<Item = T>, doorbell: &Doorbell) {
-        self.queue().extend(mail);
-        self.has_mail.store(true, Ordering::Release);
+    pub fn post(&self, messages: impl IntoIterator<Item = T>, doorbell: &Doorbell) {
+        self.queue().extend(messages);
+        self.has_messages.store(true, Ordering::Release);
         doorbell.ring();
     }
 
-    /// Moves the mail to `tray`.
+    /// Moves the messages to `out`.
     #[inline]
-    pub fn collect(&self, tray: &mut VecDeque<T>) {
-        if self.has_mail.load(Ordering::Relaxed) && self.has_mail.swap(false, Ordering::Acquire) {
-            self.collect_all(tray);
+    pub fn collect(&self, out: &mut VecDeque<T>) {
+        if self.has_messages.load(Ordering::Relaxed)
+            && self.has_messages.swap(false, Ordering::Acquire)
+        {
+            self.collect_all(out);
         }
     }
 
-    /// Drops the mail that `is_unwanted`.
+    /// Drops each message that `is_unwanted`.
     pub fn discard(&self, is_unwanted: impl Fn(&T) -> bool) {
         let mut queue = self.queue();
         let (unwanted, kept): (VecDeque<T>, VecDeque<T>) = queue.drain(..).partition(is_unwanted);
         *queue = kept;
-        // Dropping mail can run code that posts.
+        // Dropping a message can run code that posts.
         drop(queue);
         drop(unwanted);
     }
 
-    /// As `collect`, and includes mail whose sender has yet to say so.
-    pub fn collect_all(&self, tray: &mut VecDeque<T>) {
-        tray.append(&mut self.queue());
+    /// As `collect`, and includes a message whose sender has not set the flag yet.
+    pub fn collect_all(&self, out: &mut VecDeque<T>) {
+        out.append(&mut self.queue());
     }
 }
 
-/// A core's mail. There is at most one for each task, and for each call of an attached one.
+/// A message about a core's tasks. At most one is queued for each task, and for each call of an attached task.
 pub(crate) enum ControlMessage {
     Start(TaskStart),
     Wake(usize),
-    /// The wake of a task, by the number of its errand.
-    Pass(usize),
+    /// Wakes the task that waits for the pending reply with this number.
+    RelayedWake(usize),
 }
 
-/// The outside of one core's executor.
+/// What other threads can reach of one core.
 pub(crate) struct CoreEndpoint {
     pub cpu: usize,
     pub inbox: Arc<Inbox<Request>>,
     /// For callers whose lane is full.
     pub lane_waiters: WaitQueue,
     pub mailbox: Mailbox<ControlMessage>,
-    /// Whoever has the shards takes these in.
+    /// The thread that has the shards applies these, be it the executor or a borrower.
     pub finished_jobs: Mailbox<Job>,
     pub lender: Lender,
     /// Tasks that are queued or running.
     pub tasks: AtomicUsize,
-    /// It is an application's executor.
+    /// The core runs on an application's executor.
     pub is_attached: bool,
 }
 
@@ -95,22 +97,22 @@ impl CoreEndpoint {
         self.is_attached || self.tasks.load(Ordering::Relaxed) > 0
     }
 
-    pub fn post(&self, mail: ControlMessage) {
-        self.mailbox.post([mail], &self.inbox.doorbell);
+    pub fn post(&self, messages: ControlMessage) {
+        self.mailbox.post([messages], &self.inbox.doorbell);
     }
 
-    /// Waits at `gate`, which this core opens.
-    pub async fn wait_at(&self, gate: &WaitQueue) {
-        let turn = gate.join();
+    /// Waits in `queue` until this core releases the caller.
+    pub async fn wait_at(&self, queue: &WaitQueue) {
+        let turn = queue.join();
         self.inbox.doorbell.ring();
-        // A core opens its gates for the last time after it has closed its inbox.
+        // A core releases its waiters for the last time after it has closed its inbox.
         if !self.inbox.is_closed() {
             turn.await;
         }
     }
 }
 
-/// The outside of one shard.
+/// What other threads can reach of one shard.
 pub(crate) struct ShardEndpoint {
     pub core: usize,
     pub counters: Arc<Counters>,
@@ -120,16 +122,16 @@ pub(crate) struct ShardEndpoint {
 }
 
 impl ShardEndpoint {
-    pub fn gate(&self, blocked: Blocked) -> Option<&WaitQueue> {
+    pub fn wait_queue(&self, blocked: Blocked) -> Option<&WaitQueue> {
         match blocked {
-            Blocked::Briefly => None,
+            Blocked::Yield => None,
             Blocked::OnWaiters => Some(&self.read_waiters),
             Blocked::OnWrites => Some(&self.write_waiters),
         }
     }
 }
 
-/// The outside of a flush executor.
+/// What other threads can reach of a flush executor.
 pub(crate) struct FlusherEndpoint {
     pub mailbox: Mailbox<Job>,
     pub doorbell: Doorbell,

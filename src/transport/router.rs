@@ -1,5 +1,5 @@
-//! What callers and executors share: the way from a key to its shard, and whether that still answers.
-//! Nothing here changes on the hit path but the lanes.
+//! The state that callers and executors share: which shard a key belongs to, how to reach that shard, and
+//! whether the cache is still open. Of this state, a hit writes only to the lanes.
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock};
@@ -42,7 +42,7 @@ pub(crate) struct Router {
     pub clock: CacheClock,
     pub shards: Box<[ShardEndpoint]>,
     pub cores: Box<[Arc<CoreEndpoint>]>,
-    /// None without flash.
+    /// Empty without flash.
     pub flushers: Box<[FlusherEndpoint]>,
     /// Tells this cache's drafts and compact caches from another's.
     pub id: u64,
@@ -52,7 +52,7 @@ pub(crate) struct Router {
     pub monitor: OnceLock<Thread>,
     /// Whether the shards may recover, which they do together once every thread has started.
     pub may_recover: OnceLock<bool>,
-    /// Set when they may serve; or to `None`, if opening has failed.
+    /// Set when the shards may serve; or to `None`, if opening has failed.
     pub recovery: OnceLock<Option<Recovery>>,
     /// Set when closing starts, to the time at which executors stop waiting for the device.
     pub give_up_at: OnceLock<Instant>,
@@ -67,7 +67,7 @@ impl Router {
         (self.try_route(pool, bytes)).ok_or_else(|| invalid_key(bytes.len()))
     }
 
-    /// The same, or `None` if the key is empty or too long.
+    /// As [`route`](Self::route), with `None` if the key is empty or too long.
     #[inline(always)]
     pub fn try_route<'a>(&self, pool: PoolId, bytes: &'a [u8]) -> Option<(usize, Key<'a>)> {
         (1..=MAX_KEY_BYTES).contains(&bytes.len()).then_some(())?;
@@ -115,7 +115,7 @@ impl Router {
             .for_each(|flusher| flusher.doorbell.ring());
     }
 
-    /// Explains a shard's refusal of a call on `pool`.
+    /// The error for a call on `pool` that a shard has failed.
     #[cold]
     pub fn failed(&self, pool: &PoolRecord, failure: Failure) -> Error {
         if let Err(removed) = pool.check() {
@@ -141,7 +141,7 @@ impl Router {
                 ErrorKind::InvalidInput,
                 format!("that place is past the end of the value, which has {len} bytes"),
             ),
-            Failure::Ragged(len) => Error::wrong_size(len),
+            Failure::PartialElement(len) => Error::wrong_size(len),
         }
     }
 
@@ -152,7 +152,7 @@ impl Router {
         }
     }
 
-    /// Why `shard` did not answer.
+    /// The error for a call that `shard` did not answer.
     pub fn stopped(&self, shard: usize) -> Error {
         self.check_open().err().unwrap_or_else(|| {
             let message = format!(

@@ -8,13 +8,13 @@ use fastrand::Rng;
 use slabtier_io::sim::Condition;
 use slabtier_shards::{Admission, AdmissionConfig, Candidate, KeyHasher, WriteLimitConfig};
 
-use crate::bench::{Bench, Size};
-use crate::rig::{Rig, tiny_config};
+use crate::fixture::{Fixture, Size};
+use crate::machine::{Machine, tiny_config};
 use crate::scenario::pick;
 
 const MILLIS_PER_DAY: u64 = 86_400_000;
 
-/// Each admits enough for a run to fill its flash.
+/// Chooses a policy. Each choice admits enough for a run to fill its flash.
 fn choose_policy(rng: &mut Rng) -> Admission {
     let unruly = |candidate: &Candidate<'_>| match candidate.item_bytes() % 5 {
         // Unlike `panic!`, this prints nothing.
@@ -49,17 +49,17 @@ pub fn choose(rng: &mut Rng) -> AdmissionConfig {
     }
 }
 
-fn bench(policy: Admission, budget: Option<WriteLimitConfig>) -> Bench {
+fn fixture(policy: Admission, budget: Option<WriteLimitConfig>) -> Fixture {
     let mut config = tiny_config();
     (config.dram.max_items, config.journal) = (1, false);
     (config.admission.policy, config.admission.budget) = (policy, budget);
     config.flash.as_mut().unwrap().request.wait_when_busy = true;
-    let mut bench = Bench::new();
-    bench.rig = Rig::new(&config, 1, KeyHasher::new(1), 1);
-    bench
+    let mut fixture = Fixture::new();
+    fixture.machine = Machine::new(&config, 1, KeyHasher::new(1), 1);
+    fixture
 }
 
-/// A policy that admits only the first `admitted` candidates, and the count of all.
+/// A policy that admits only the first `admitted` candidates, with a count of all candidates.
 fn counting(admitted: usize) -> (Admission, Arc<AtomicUsize>) {
     let asked = Arc::new(AtomicUsize::new(0));
     let count = asked.clone();
@@ -72,15 +72,15 @@ fn a_rejected_value_leaves_no_older_one_readable() {
     let sizes = Size::BOTH.map(|old| Size::BOTH.map(|new| (old, new)));
     for (old, new) in sizes.concat() {
         for is_read_first in [false, true] {
-            let mut bench = bench(counting(1).0, None);
-            bench.store_on_flash("k", &old.value(1));
+            let mut fixture = fixture(counting(1).0, None);
+            fixture.store_on_flash("k", &old.value(1));
             if is_read_first {
-                assert_eq!(bench.get("k"), Some(old.value(1)));
+                assert_eq!(fixture.get("k"), Some(old.value(1)));
             }
-            bench.insert("k", &new.value(2));
-            bench.evict();
-            bench.assert_settles_on("k", None);
-            assert_eq!(bench.stats().lost_rejected, 1);
+            fixture.insert("k", &new.value(2));
+            fixture.evict();
+            fixture.assert_settles_on("k", None);
+            assert_eq!(fixture.stats().lost_rejected, 1);
         }
     }
 }
@@ -92,14 +92,14 @@ fn a_value_over_the_budget_leaves_no_older_one_readable() {
             bytes_per_day: MILLIS_PER_DAY,
             burst_bytes: 100,
         };
-        let mut bench = bench(Admission::all(), Some(budget));
-        bench.wait(100);
-        bench.store_on_flash("k", &size.value(1));
-        assert_eq!(bench.get("k"), Some(size.value(1)));
-        bench.insert("k", &size.value(2));
-        bench.evict();
-        bench.assert_settles_on("k", None);
-        assert_eq!(bench.stats().lost_over_budget, 1);
+        let mut fixture = fixture(Admission::all(), Some(budget));
+        fixture.wait(100);
+        fixture.store_on_flash("k", &size.value(1));
+        assert_eq!(fixture.get("k"), Some(size.value(1)));
+        fixture.insert("k", &size.value(2));
+        fixture.evict();
+        fixture.assert_settles_on("k", None);
+        assert_eq!(fixture.stats().lost_over_budget, 1);
     }
 }
 
@@ -107,9 +107,9 @@ fn a_value_over_the_budget_leaves_no_older_one_readable() {
 fn an_item_that_flash_still_holds_is_not_judged_again() {
     for size in Size::BOTH {
         let (policy, asked) = counting(1);
-        let mut bench = bench(policy, None);
-        bench.store_on_flash("k", &size.value(1));
-        bench.assert_settles_on("k", Some(&size.value(1)));
+        let mut fixture = fixture(policy, None);
+        fixture.store_on_flash("k", &size.value(1));
+        fixture.assert_settles_on("k", Some(&size.value(1)));
         assert_eq!(asked.load(Relaxed), 1);
     }
 }
@@ -117,22 +117,22 @@ fn an_item_that_flash_still_holds_is_not_judged_again() {
 #[test]
 fn an_eviction_that_waits_for_flash_is_judged_once() {
     let (policy, asked) = counting(usize::MAX);
-    let mut bench = bench(policy, None);
-    bench.rig.disk.set_condition(Condition::Stalled);
-    let try_insert = |bench: &mut Bench, id: usize| {
+    let mut fixture = fixture(policy, None);
+    fixture.machine.disk.set_condition(Condition::Stalled);
+    let try_insert = |fixture: &mut Fixture, id: usize| {
         let name = id.to_string();
-        let key = bench.rig.hasher.key(name.as_bytes());
-        let is_stored = bench.rig.shards[0]
-            .insert(key, &Size::Large.value(1), None)
+        let key = fixture.machine.hasher.key(name.as_bytes());
+        let is_stored = fixture.machine.shards[0]
+            .write(key, Some(&Size::Large.value(1)), None)
             .is_ok();
-        bench.run();
+        fixture.run();
         is_stored
     };
-    let blocked = (0..100).find(|&id| !try_insert(&mut bench, id)).unwrap();
-    assert!((0..5).all(|_| !try_insert(&mut bench, blocked)));
-    bench.rig.disk.set_condition(Condition::Healthy);
-    bench.run();
-    assert!(try_insert(&mut bench, blocked));
+    let blocked = (0..100).find(|&id| !try_insert(&mut fixture, id)).unwrap();
+    assert!((0..5).all(|_| !try_insert(&mut fixture, blocked)));
+    fixture.machine.disk.set_condition(Condition::Healthy);
+    fixture.run();
+    assert!(try_insert(&mut fixture, blocked));
     assert_eq!(asked.load(Relaxed), blocked);
 }
 
@@ -149,19 +149,19 @@ fn the_budget_is_held_within_five_percent_at_three_times_the_load() {
             bytes_per_day: BYTES_PER_MILLI * MILLIS_PER_DAY,
             burst_bytes: 200_000,
         };
-        let mut bench = bench(policy, Some(budget));
+        let mut fixture = fixture(policy, Some(budget));
         let (mut offered_bytes, mut id) = (0, 0);
         for millis in 1..=10_000 {
-            bench.rig.clock.advance(1);
+            fixture.machine.clock.advance(1);
             while offered_bytes < 3 * BYTES_PER_MILLI * millis {
-                bench.insert(&id.to_string(), &vec![0; sizes[id % 2]]);
+                fixture.insert(&id.to_string(), &vec![0; sizes[id % 2]]);
                 (offered_bytes, id) = (offered_bytes + sizes[id % 2] as u64, id + 1);
-                bench.rig.poll_shard(0);
-                bench.rig.poll_flusher();
-                while bench.rig.return_job().is_some() {}
+                fixture.machine.poll_shard(0);
+                fixture.machine.poll_flusher();
+                while fixture.machine.return_job().is_some() {}
             }
         }
-        let share = bench.stats().flash_bytes_written as f64 / (BYTES_PER_MILLI * 10_000) as f64;
+        let share = fixture.stats().flash_bytes_written as f64 / (BYTES_PER_MILLI * 10_000) as f64;
         assert!((0.95..1.05).contains(&share), "{share} for {sizes:?}");
     }
 }

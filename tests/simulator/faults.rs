@@ -4,20 +4,20 @@ use slabtier_io::Direction;
 use slabtier_io::sim::{Condition, Faults, HoldAt};
 use slabtier_shards::KeyHasher;
 
-use crate::bench::{Bench, Size};
+use crate::fixture::{Fixture, Size};
 
 /// Stores a key on flash, overwrites it under `faults`, and checks that it then misses.
 fn overwrite_under(faults: Faults) {
-    for (mut bench, size) in Bench::for_each_way() {
+    for (mut fixture, size) in Fixture::for_each_way() {
         // Twelve writes fill the regions, and the log three times, so the next lands exactly on the first.
-        (0..12).for_each(|_| bench.store_on_flash("k", &size.value(1)));
-        bench.insert("k", &size.value(2));
-        bench.evict();
-        bench.rig.disk.set_faults(faults);
-        bench.flush();
-        bench.rig.disk.set_faults(Faults::default());
-        bench.assert_settles_on("k", None);
-        let stats = bench.stats();
+        (0..12).for_each(|_| fixture.store_on_flash("k", &size.value(1)));
+        fixture.insert("k", &size.value(2));
+        fixture.evict();
+        fixture.machine.disk.set_faults(faults);
+        fixture.flush();
+        fixture.machine.disk.set_faults(Faults::default());
+        fixture.assert_settles_on("k", None);
+        let stats = fixture.stats();
         assert!(
             stats.flash_errors > 0 && stats.lost_flash_error > 0 && stats.flash_shards_off == 0
         );
@@ -42,27 +42,27 @@ fn a_failed_write_loses_the_item() {
 
 #[test]
 fn an_older_value_copied_to_the_newer_ones_address_reads_as_damage() {
-    let mut bench = Bench::new();
-    bench.store_on_flash("k", &Size::Large.value(1));
-    bench.store_on_flash("k", &Size::Large.value(2));
-    bench
-        .rig
+    let mut fixture = Fixture::new();
+    fixture.store_on_flash("k", &Size::Large.value(1));
+    fixture.store_on_flash("k", &Size::Large.value(2));
+    fixture
+        .machine
         .disk
         .with_bytes(|bytes| bytes.copy_within(4096..8192, 8192));
-    bench.assert_settles_on("k", None);
+    fixture.assert_settles_on("k", None);
 }
 
 #[test]
 fn what_an_earlier_cache_left_on_the_device_reads_as_damage() {
     for size in Size::BOTH {
         let [earlier, mut later] = [1, 2].map(|id| {
-            let mut bench = Bench::with(KeyHasher::new(1), |flash| flash.request.cache_id = id);
-            bench.store_on_flash("k", &size.value(id as u8));
-            bench
+            let mut fixture = Fixture::with(KeyHasher::new(1), |flash| flash.request.cache_id = id);
+            fixture.store_on_flash("k", &size.value(id as u8));
+            fixture
         });
-        let left = earlier.rig.disk.with_bytes(|bytes| bytes.to_vec());
+        let left = earlier.machine.disk.with_bytes(|bytes| bytes.to_vec());
         later
-            .rig
+            .machine
             .disk
             .with_bytes(|bytes| bytes.copy_from_slice(&left));
         later.assert_settles_on("k", None);
@@ -72,26 +72,26 @@ fn what_an_earlier_cache_left_on_the_device_reads_as_damage() {
 #[test]
 fn a_flipped_bit_anywhere_in_an_item_is_a_miss() {
     for offset in (0..40).chain([500, 899]) {
-        for (mut bench, size) in Bench::for_each_way() {
-            bench.store_on_flash("k", &size.value(1));
-            bench.rig.disk.with_bytes(|bytes| {
+        for (mut fixture, size) in Fixture::for_each_way() {
+            fixture.store_on_flash("k", &size.value(1));
+            fixture.machine.disk.with_bytes(|bytes| {
                 let page = bytes.iter().position(|&byte| byte != 0).unwrap() / 4096 * 4096;
                 bytes[page + offset] ^= 1 << (offset % 8);
             });
-            assert_eq!(bench.get("k"), None);
+            assert_eq!(fixture.get("k"), None);
         }
     }
 }
 
 #[test]
 fn a_miss_after_a_failed_read_is_final() {
-    for (mut bench, size) in Bench::for_each_way() {
-        bench.store_on_flash("k", &size.value(1));
-        bench.rig.disk.set_condition(Condition::Gone);
-        assert_eq!(bench.get("k"), None);
-        bench.rig.disk.set_condition(Condition::Healthy);
-        bench.assert_settles_on("k", None);
-        assert_eq!(bench.stats().lost_flash_error, 1);
+    for (mut fixture, size) in Fixture::for_each_way() {
+        fixture.store_on_flash("k", &size.value(1));
+        fixture.machine.disk.set_condition(Condition::Gone);
+        assert_eq!(fixture.get("k"), None);
+        fixture.machine.disk.set_condition(Condition::Healthy);
+        fixture.assert_settles_on("k", None);
+        assert_eq!(fixture.stats().lost_flash_error, 1);
     }
 }
 
@@ -101,11 +101,11 @@ fn repeated_errors_switch_flash_off_and_dram_serves_on() {
         .into_iter()
         .zip(Size::BOTH)
     {
-        let mut bench = Bench::new();
-        bench.store_on_flash("k", &size.other().value(1));
-        bench.rig.disk.set_condition(condition);
-        (0..40).for_each(|_| bench.push_filler(size));
-        let stats = bench.stats();
+        let mut fixture = Fixture::new();
+        fixture.store_on_flash("k", &size.other().value(1));
+        fixture.machine.disk.set_condition(condition);
+        (0..40).for_each(|_| fixture.push_filler(size));
+        let stats = fixture.stats();
         assert_eq!(
             (
                 stats.flash_shards_off,
@@ -115,50 +115,53 @@ fn repeated_errors_switch_flash_off_and_dram_serves_on() {
             (1, 0, 32)
         );
 
-        bench.rig.disk.set_condition(Condition::Healthy);
-        assert_eq!(bench.get("k"), None);
-        bench.insert("k", b"new");
-        assert_eq!(bench.get("k").as_deref(), Some(&b"new"[..]));
-        bench.assert_no_io(|bench| bench.push_filler(size));
+        fixture.machine.disk.set_condition(Condition::Healthy);
+        assert_eq!(fixture.get("k"), None);
+        fixture.insert("k", b"new");
+        assert_eq!(fixture.get("k").as_deref(), Some(&b"new"[..]));
+        fixture.assert_no_io(|fixture| fixture.push_filler(size));
     }
 }
 
 #[test]
 fn a_get_gives_up_on_a_stalled_read_and_flash_recovers() {
-    let mut bench = Bench::new();
+    let mut fixture = Fixture::new();
     ["a", "b", "c"]
         .iter()
-        .for_each(|key| bench.store_on_flash(key, &Size::Large.value(1)));
-    let hold = bench.rig.disk.hold_next(Direction::Read, HoldAt::Start);
-    let get = bench.start_get("a");
-    bench.wait(1500);
-    assert!(bench.is_waiting(get));
-    bench.wait(1000);
-    assert_eq!(bench.result(get), None);
-    bench.assert_no_io(|bench| assert_eq!(bench.get("b"), None));
+        .for_each(|key| fixture.store_on_flash(key, &Size::Large.value(1)));
+    let hold = fixture
+        .machine
+        .disk
+        .hold_next(Direction::Read, HoldAt::Start);
+    let get = fixture.start_get("a");
+    fixture.wait(1500);
+    assert!(fixture.is_waiting(get));
+    fixture.wait(1000);
+    assert_eq!(fixture.result(get), None);
+    fixture.assert_no_io(|fixture| assert_eq!(fixture.get("b"), None));
 
     drop(hold);
-    bench.wait(200);
-    assert_eq!((bench.get("a"), bench.get("b")), (None, None));
-    assert_eq!(bench.get("c"), Some(Size::Large.value(1)));
-    assert_eq!(bench.stats().flash_shards_off, 0);
+    fixture.wait(200);
+    assert_eq!((fixture.get("a"), fixture.get("b")), (None, None));
+    assert_eq!(fixture.get("c"), Some(Size::Large.value(1)));
+    assert_eq!(fixture.stats().flash_shards_off, 0);
 }
 
 #[test]
 fn a_device_that_stays_stalled_fills_no_queue_and_is_switched_off() {
-    let mut bench = Bench::new();
-    bench.rig.disk.set_condition(Condition::Stalled);
-    bench.insert("first", b"value");
-    bench.evict();
-    let flush = bench.start_flush();
+    let mut fixture = Fixture::new();
+    fixture.machine.disk.set_condition(Condition::Stalled);
+    fixture.insert("first", b"value");
+    fixture.evict();
+    let flush = fixture.start_flush();
     for key in 0..2000 {
         let (key, value) = (key.to_string(), Size::BOTH[key % 2].value(1));
-        bench.insert(&key, &value);
-        assert_eq!(bench.get(&key), Some(value));
+        fixture.insert(&key, &value);
+        assert_eq!(fixture.get(&key), Some(value));
     }
-    assert!(bench.rig.disk.in_flight() <= 4 && bench.stats().lost_flash_busy > 1950);
-    bench.wait(29_000);
-    assert!(bench.is_waiting(flush));
-    bench.wait(2000);
-    assert!(!bench.is_waiting(flush) && bench.stats().flash_shards_off == 1);
+    assert!(fixture.machine.disk.in_flight() <= 4 && fixture.stats().lost_flash_busy > 1950);
+    fixture.wait(29_000);
+    assert!(fixture.is_waiting(flush));
+    fixture.wait(2000);
+    assert!(!fixture.is_waiting(flush) && fixture.stats().flash_shards_off == 1);
 }

@@ -1,4 +1,4 @@
-//! The flash of a run.
+//! Choosing a run's flash settings.
 
 use std::sync::Arc;
 
@@ -7,7 +7,7 @@ use slabtier_shards::{
     FlashConfig, LogConfig, PairConfig, Reclaim, RegionsConfig, Reinsertion, Selector, SmallConfig,
 };
 
-use crate::rig::{tiny_config, tiny_pair};
+use crate::machine::{tiny_config, tiny_pair};
 use crate::scenario::pick;
 
 pub fn choose(rng: &mut Rng, has_listener: bool) -> FlashConfig {
@@ -17,7 +17,7 @@ pub fn choose(rng: &mut Rng, has_listener: bool) -> FlashConfig {
     flash.request.wait_when_busy = rng.u8(..3) == 0;
     flash.reads = pick(rng, [1, 4, 16]);
     let pairs = pick(rng, [1, 1, 1, 2]);
-    // Some answers are no pair's number. Those keys, and pieces, go by their pool.
+    // Some answers are no pair's number. Those keys, and pieces, go to their pool's pair.
     let select = |_: &str, key: &[u8]| {
         let sum: usize = key.iter().copied().map(usize::from).sum();
         [Some(0), Some(1), Some(0), Some(1), Some(2), None][sum % 6]

@@ -4,11 +4,12 @@
 //! prints each step.
 
 mod admission;
-mod attempts;
-mod bench;
+mod calls;
 mod faults;
+mod fixture;
 mod flash_setup;
 mod keys;
+mod machine;
 mod model;
 mod ops;
 mod outside;
@@ -16,7 +17,6 @@ mod races;
 mod reads;
 mod report;
 mod restarts;
-mod rig;
 mod scenario;
 mod workers;
 mod world;

@@ -12,7 +12,7 @@ pub struct Stored {
     pub expires_at: Option<u64>,
     /// If it may be a chain, the step at which its first piece may have been stored.
     pub chain_since: Option<u64>,
-    /// Once it has been seen.
+    /// The version, once a read has shown it.
     pub version: Option<Version>,
 }
 
@@ -25,9 +25,9 @@ impl Stored {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Excuse {
     None,
-    /// Good until the item is seen in DRAM again.
+    /// The loss excuses a miss until the item is seen in DRAM again.
     Lost,
-    /// Good until the item is written again: the shard cannot tell that this copy has gone.
+    /// The loss excuses a miss until the item is written again, because the shard cannot tell that this copy has gone.
     Hidden,
 }
 
@@ -39,7 +39,7 @@ struct KeyState {
     address: Option<u64>,
     excuse: Excuse,
     written_at: u64,
-    /// A clear has been under way since it was written.
+    /// A clear has been under way since the item was written.
     may_be_cleared: bool,
     newest_version: u64,
 }
@@ -56,7 +56,7 @@ pub struct Model {
     keys: Vec<KeyState>,
     by_hash: BTreeMap<KeyHash, Vec<usize>>,
     shards: [ShardState; 3],
-    /// Counts attempts.
+    /// The number of attempts so far, which serves as logical time.
     pub step: u64,
     has_listener: bool,
     has_pieces: bool,
@@ -65,7 +65,7 @@ pub struct Model {
 }
 
 impl Model {
-    /// `keys` gives the shard and the hash of each.
+    /// `keys` gives the shard and the hash of each key.
     pub fn new(keys: &[(usize, KeyHash)], has_listener: bool, has_pieces: bool) -> Self {
         let mut by_hash: BTreeMap<KeyHash, Vec<usize>> = BTreeMap::new();
         for (key, (_, hash)) in keys.iter().enumerate() {
@@ -96,13 +96,13 @@ impl Model {
         self.keys[key].stored.clone()
     }
 
-    /// A write that ends the key's item, if it has one.
+    /// Records a write that replaces or removes the key's item.
     pub fn write(&mut self, key: usize, stored: Option<Stored>) {
         self.check_told(key);
         self.change(key, stored);
     }
 
-    /// A write after which the key's item is still the same one.
+    /// Records an edit, after which the key still has the same item.
     pub fn change(&mut self, key: usize, stored: Option<Stored>) {
         let state = &mut self.keys[key];
         (state.stored, state.address, state.excuse) = (stored, None, Excuse::None);
@@ -175,8 +175,8 @@ impl Model {
         );
     }
 
-    /// Takes in what the listener was told. An item that it hears of is gone, and is so only once.
-    pub fn told(&mut self, key: Option<usize>, cause: Cause, now_millis: u64) {
+    /// Records a notification. The item must be gone, and must not be reported twice.
+    pub fn notified(&mut self, key: Option<usize>, cause: Cause, now_millis: u64) {
         let Some(key) = key else {
             self.unknown_loss_at = self.step;
             return;
@@ -193,7 +193,7 @@ impl Model {
             .filter(move |state| state.shard == shard)
     }
 
-    /// A clear that takes items by itself has started; or, with a listener, one that does not.
+    /// Records the start of a clear. It drops items itself only if there is no listener.
     pub fn start_clear(&mut self, shard: usize) {
         self.shards[shard].clear_started_at = self.step;
         if !self.has_listener {
@@ -214,7 +214,7 @@ impl Model {
         self.keys[key].excuse = Excuse::Hidden;
     }
 
-    /// Lets every chain that there is now do so.
+    /// Lets every present chain miss until it is written again.
     pub fn excuse_pieces(&mut self) {
         self.shards
             .iter_mut()
@@ -249,7 +249,7 @@ impl Model {
             .collect()
     }
 
-    /// Takes in one event of `shard`.
+    /// Records one event of `shard`.
     pub fn note(&mut self, shard: usize, event: Event, is_in_dram: impl Fn(usize) -> bool) {
         // Pieces have keys of the shard's own, so the model follows them only as a whole.
         let is_piece = |hash: KeyHash| !self.by_hash.contains_key(&hash);
@@ -290,7 +290,7 @@ impl Model {
                 (EventScope::Item(hash), Excuse::Lost)
             }
             Event::Outdated(scope, hash) => {
-                // A write excuses the loss of other keys that pass for its own, and no more.
+                // A write excuses the loss of the keys that flash confuses with its own, and of no others.
                 for key in self.keys_in(shard, scope) {
                     if is_shared(&self.keys[key])
                         || self.by_hash.get(&hash).is_none_or(|keys| *keys != [key])

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::sync::{Arc, LazyLock};
 
 use fastrand::Rng;
-use slabtier_shards::{Condition, Load, Payload, Session};
+use slabtier_shards::{CallState, Condition, Load, Payload};
 
 use crate::world::World;
 
@@ -54,7 +54,7 @@ pub struct Call {
     pub key: usize,
     pub shard: usize,
     pub op: Op,
-    pub session: Session,
+    pub state: CallState,
     pub started_at: u64,
 }
 
@@ -90,7 +90,7 @@ impl World {
             key,
             shard: self.keys.route(key).0,
             op,
-            session: Session::default(),
+            state: CallState::default(),
             started_at: self.model.step + 1,
         }
     }
@@ -98,9 +98,13 @@ impl World {
     fn new_bytes(&mut self) -> Rc<[u8]> {
         let (rng, scenario) = (&mut self.rng, &self.scenario);
         let len = match rng.u32(..100) {
-            0 | 1 if scenario.keys < 1000 => {
-                rng.usize(7000..if scenario.is_rich { 40_000 } else { 17_000 })
-            }
+            0 | 1 if scenario.keys < 1000 => rng.usize(
+                7000..if scenario.has_transactions {
+                    40_000
+                } else {
+                    17_000
+                },
+            ),
             roll if roll < scenario.large_percent => rng.usize(LARGE_BYTES..5000),
             _ => rng.usize(..scenario.max_small_bytes),
         };
@@ -115,7 +119,7 @@ impl World {
         let value = self.new_bytes();
         let is_whole =
             self.keys.bytes[key].len() + value.len() <= self.scenario.config.max_whole_bytes();
-        let is_drafted = !is_whole || (self.scenario.is_rich && self.rng.u8(..4) == 0);
+        let is_drafted = !is_whole || (self.scenario.has_transactions && self.rng.u8(..4) == 0);
         Write {
             payload: (!is_drafted).then(|| Payload::Bytes(value.to_vec())),
             value,
@@ -139,7 +143,13 @@ impl World {
             false => key - self.keys.pool(key),
         };
         let rng = &mut self.rng;
-        let op = match rng.u32(..if self.scenario.is_rich { 3200 } else { 2000 }) {
+        let op = match rng.u32(
+            ..if self.scenario.has_transactions {
+                3200
+            } else {
+                2000
+            },
+        ) {
             0..10 => Op::Flush,
             10..160 => Op::Remove,
             160..1000 if self.scenario.has_listener => {

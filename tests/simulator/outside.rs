@@ -1,4 +1,4 @@
-//! The short cuts of a thread that owns no shard: direct reads, and calls on a borrowed shard.
+//! The calls of a thread that owns no shard: direct reads, and calls on a borrowed shard.
 
 use slabtier_shards::{DirectRead, MAX_COPIED_BYTES, SharedValue, Value, WhenFull};
 
@@ -22,8 +22,11 @@ impl World {
 
     /// False if the shard has to answer.
     fn read_directly(&mut self, client: usize, call: &Call) -> bool {
-        let (key, shard) = (self.keys.route(call.key).1, &self.rig.shards[call.shard]);
-        let (reader, clock) = (shard.reader(key.pool).unwrap(), &*self.rig.clock);
+        let (key, shard) = (
+            self.keys.route(call.key).1,
+            &self.machine.shards[call.shard],
+        );
+        let (reader, clock) = (shard.reader(key.pool).unwrap(), &*self.machine.clock);
         let is_there = shard.is_fresh_in_dram(key);
         assert_eq!(reader.contains(key, client, clock), Some(is_there));
         let mut buffer = [0; MAX_COPIED_BYTES];
@@ -46,7 +49,7 @@ impl World {
                 self.check_value(call.key, Some(&Value::Chain(pieces)));
             }
             DirectRead::Miss => panic!("a reader cannot know what flash has"),
-            DirectRead::NotInDram | DirectRead::Unsure | DirectRead::BufferFull => return false,
+            DirectRead::NotInDram | DirectRead::Undecided | DirectRead::BufferFull => return false,
         }
         true
     }
@@ -57,18 +60,18 @@ impl World {
     }
 
     fn attempt_borrowed(&mut self, client: usize, call: Call) {
-        let (number, reads) = (call.shard, self.rig.stats().flash_reads);
-        self.rig.shards[number].set_lent(true);
-        self.rig.shards[number].apply_hits_of(client);
+        let (number, reads) = (call.shard, self.machine.stats().flash_reads);
+        self.machine.shards[number].set_lent(true);
+        self.machine.shards[number].apply_hits_of(client);
         self.attempt(client, call);
         let mut jobs = Vec::new();
-        self.rig.shards[number].end_borrowed_call(number, self.rng.bool(), &mut jobs);
-        self.rig.outbound.extend(jobs);
-        self.rig.shards[number].set_lent(false);
+        self.machine.shards[number].end_borrowed_call(number, self.rng.bool(), &mut jobs);
+        self.machine.outbound.extend(jobs);
+        self.machine.shards[number].set_lent(false);
         self.read_journal(number, None);
         assert!(!matches!(self.clients[client], Client::Waiting(_)));
         assert_eq!(
-            self.rig.stats().flash_reads,
+            self.machine.stats().flash_reads,
             reads,
             "a borrower used the device"
         );

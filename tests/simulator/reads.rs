@@ -12,12 +12,12 @@ use crate::world::World;
 impl World {
     pub fn is_in_dram(&self, key: usize) -> bool {
         let (shard, routed) = self.keys.route(key);
-        self.rig.shards[shard].is_in_dram(routed)
+        self.machine.shards[shard].is_in_dram(routed)
     }
 
     /// Checks a hit or a miss, and returns what a hit holds.
     fn check_bytes(&mut self, key: usize, bytes: Option<&[u8]>) -> Option<Rc<[u8]>> {
-        let now_millis = self.rig.clock.now_millis();
+        let now_millis = self.machine.clock.now_millis();
         let outcome = bytes.map_or(0, |bytes| bytes.len() as u64 + 1);
         self.report.digest = (self.report.digest ^ outcome).wrapping_mul(0x0100_0000_01b3);
         let Some(bytes) = bytes.filter(|_| !self.hides_hits) else {

@@ -4,7 +4,7 @@ use std::fmt;
 
 use slabtier_shards::{Event, EventScope, Loss, PairStats, Stats};
 
-/// Things that a run counts. Each run must reach the first four, and the fixed seeds all.
+/// Things that a run counts. Each run must reach the first four, and the fixed seeds together must reach all.
 #[derive(Clone, Copy)]
 pub enum Path {
     BucketHit,
@@ -27,7 +27,7 @@ pub enum Path {
     Walk,
     Clear,
     LoadSuperseded,
-    Told,
+    Notified,
     LogMerge,
     Reinsertion,
     SecondPair,
@@ -85,7 +85,7 @@ pub struct Report {
     pub ops: u64,
     pub ops_with_faults: u64,
     pub paths: [u64; PATHS.len()],
-    /// Of every result, in order.
+    /// A hash of every result, in order.
     pub digest: u64,
 }
 
@@ -130,7 +130,7 @@ impl Report {
         self.count(path);
     }
 
-    /// Takes in the counters at the end of a process.
+    /// Adds the counters at the end of a process.
     pub fn count_stats(&mut self, stats: &Stats) {
         self.paths[Path::SwitchedOff as usize] += stats.flash_shards_off;
         self.paths[Path::SlabRelease as usize] += stats.slabs_released;

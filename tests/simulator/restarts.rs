@@ -11,9 +11,9 @@ use slabtier_shards::persistence::{ColdReason, Half, Resume, Run, ShardDir, Verd
 use slabtier_shards::{Closing, KeyHasher, PoolConfig, PoolId, Shard, ShardConfig};
 use tempfile::TempDir;
 
-use crate::bench::Bench;
+use crate::fixture::Fixture;
+use crate::machine::tiny_config;
 use crate::report::Path;
-use crate::rig::tiny_config;
 use crate::world::{Client, World};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,16 +25,16 @@ enum End {
 }
 
 /// What outlasts a process, besides the disk's engines.
-pub struct Remains {
+pub struct SavedState {
     state_dir: Option<TempDir>,
-    /// The record of the last run, which both halves have.
+    /// The record of the last run, which both the state directory and flash have.
     run: Option<Run>,
     images: Vec<Vec<u8>>,
     synced_disk: Vec<u8>,
     boots: u64,
 }
 
-impl Remains {
+impl SavedState {
     pub fn new(has_state_dir: bool) -> Self {
         let in_memory = || tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir());
         Self {
@@ -57,25 +57,28 @@ impl World {
     pub fn start(&mut self) -> [bool; 2] {
         let mut config = self.scenario.config.clone();
         config.dram.shares = self.shares();
-        let (remains, token) = (&mut self.remains, self.rng.u64(..));
+        let (saved_state, token) = (&mut self.saved_state, self.rng.u64(..));
         let mut run = Run {
             token,
             earlier_token: token,
-            has_state_dir: remains.state_dir.is_some(),
+            has_state_dir: saved_state.state_dir.is_some(),
             has_flash: true,
-            place: remains.boots,
+            place: saved_state.boots,
             ..Run::default()
         };
-        let flash = remains.run.take().map_or(Half::Empty, Half::Run);
-        let state = remains
+        let flash = saved_state.run.take().map_or(Half::Empty, Half::Run);
+        let state = saved_state
             .state_dir
             .as_ref()
             .map_or(Half::Unused, |_| flash.clone());
         let earlier = Verdict::of(&run, &state, &flash).earlier;
         earlier.iter().for_each(|earlier| run.follow(earlier));
 
-        let home = (remains.state_dir.as_ref()).map(home_in);
-        let (trusted, images) = (run.trusted_tokens(), std::mem::take(&mut remains.images));
+        let home = (saved_state.state_dir.as_ref()).map(home_in);
+        let (trusted, images) = (
+            run.trusted_tokens(),
+            std::mem::take(&mut saved_state.images),
+        );
         let readers: Vec<_> = images
             .iter()
             .map(|image| {
@@ -89,7 +92,7 @@ impl World {
                 }
             })
             .collect();
-        let recovered = self.rig.start(&config, |shard| Resume {
+        let recovered = self.machine.start(&config, |shard| Resume {
             home: home.as_ref().map(|home| home.of_shard(shard)),
             trusted: &trusted[..earlier.as_ref().map_or(0, |_| 2)],
             token,
@@ -99,9 +102,9 @@ impl World {
             first_serial: run.first_serial,
         });
         (run.earlier_token, run.is_closed) = (token, false);
-        remains.run = Some(run);
-        remains.synced_disk = self.rig.disk.with_bytes(|bytes| bytes.to_vec());
-        self.rig.shards.iter().for_each(Shard::validate);
+        saved_state.run = Some(run);
+        saved_state.synced_disk = self.machine.disk.with_bytes(|bytes| bytes.to_vec());
+        self.machine.shards.iter().for_each(Shard::validate);
         for [dram, flash] in recovered.iter().filter(|_| earlier.is_some()) {
             assert!(
                 dram.cold.is_none_or(|reason| reason == ColdReason::Changed),
@@ -116,45 +119,45 @@ impl World {
     }
 
     fn close(&mut self) {
-        self.rig.disk.set_condition(Condition::Healthy);
-        self.rig
+        self.machine.disk.set_condition(Condition::Healthy);
+        self.machine
             .shards
             .iter_mut()
-            .for_each(|shard| shard.start_closing(true));
+            .for_each(|shard| shard.start_closing());
         for steps in 0.. {
             assert!(steps < 100_000, "closing hangs on a healthy disk");
             let mut is_done = true;
-            for number in 0..self.rig.shards.len() {
-                self.rig.poll_shard(number);
-                while self.rig.shards[number].next_answer().is_some() {}
-                is_done &= self.rig.shards[number].close_step() == Closing::Done;
+            for number in 0..self.machine.shards.len() {
+                self.machine.poll_shard(number);
+                while self.machine.shards[number].next_answer().is_some() {}
+                is_done &= self.machine.shards[number].close_step() == Closing::Done;
                 self.read_journal(number, None);
             }
             if is_done {
                 break;
             }
-            self.rig.poll_flusher();
-            while let Some(number) = self.rig.return_job() {
+            self.machine.poll_flusher();
+            while let Some(number) = self.machine.return_job() {
                 self.read_journal(number, None);
             }
         }
-        for shard in &mut self.rig.shards {
+        for shard in &mut self.machine.shards {
             let mut image = Vec::new();
             let saved = shard.save(|bytes| std::io::Write::write_all(&mut image, bytes));
             assert!(saved.is_ok() || self.scenario.has_faults, "{saved:?}");
-            self.remains
+            self.saved_state
                 .images
-                .extend(self.remains.state_dir.is_none().then_some(image));
+                .extend(self.saved_state.state_dir.is_none().then_some(image));
         }
-        self.remains.run.as_mut().unwrap().is_closed = true;
+        self.saved_state.run.as_mut().unwrap().is_closed = true;
     }
 
     fn lose_unsynced_writes(&mut self) {
-        self.remains.boots += 1;
-        self.rig.disk.with_bytes(|bytes| {
+        self.saved_state.boots += 1;
+        self.machine.disk.with_bytes(|bytes| {
             let sectors = bytes
                 .chunks_mut(SECTOR_BYTES)
-                .zip(self.remains.synced_disk.chunks(SECTOR_BYTES));
+                .zip(self.saved_state.synced_disk.chunks(SECTOR_BYTES));
             sectors
                 .filter(|_| self.rng.bool())
                 .for_each(|(now, synced)| now.copy_from_slice(synced));
@@ -182,14 +185,14 @@ impl World {
                 .map(|key| world.is_in_dram(key))
                 .collect()
         };
-        let (was_in_dram, has_state_dir) = (in_dram(self), self.remains.state_dir.is_some());
+        let (was_in_dram, has_state_dir) = (in_dram(self), self.saved_state.state_dir.is_some());
         self.model.end_process();
         if end == End::Close {
             self.close();
         }
         let before = in_dram(self);
-        self.report.count_stats(&self.rig.stats());
-        self.rig.stop();
+        self.report.count_stats(&self.machine.stats());
+        self.machine.stop();
         if end == End::Crash {
             self.lose_unsynced_writes();
         }
@@ -227,10 +230,10 @@ impl World {
     }
 }
 
-fn kill_and_start(bench: &mut Bench, config: &ShardConfig, folder: &TempDir) {
-    bench.rig.stop();
+fn kill_and_start(fixture: &mut Fixture, config: &ShardConfig, folder: &TempDir) {
+    fixture.machine.stop();
     let home = Some(home_in(folder).of_shard(0));
-    bench.rig.start(config, |_| Resume {
+    fixture.machine.start(config, |_| Resume {
         home: home.clone(),
         trusted: &[1],
         token: 1,
@@ -242,17 +245,17 @@ fn kill_and_start(bench: &mut Bench, config: &ShardConfig, folder: &TempDir) {
 fn a_kill_before_room_is_made_for_new_pools_costs_no_item() {
     let (folder, mut config) = (tempfile::tempdir().unwrap(), tiny_config());
     config.flash = None;
-    let mut bench = Bench::with_config(&config, KeyHasher::new(1));
-    kill_and_start(&mut bench, &config, &folder);
-    (0..300).for_each(|id| bench.insert(&id.to_string(), &[0; 900]));
-    let full = bench.stats();
+    let mut fixture = Fixture::with_config(&config, KeyHasher::new(1));
+    kill_and_start(&mut fixture, &config, &folder);
+    (0..300).for_each(|id| fixture.insert(&id.to_string(), &[0; 900]));
+    let full = fixture.stats();
     let pools = [1, 2].map(|id| PoolConfig::new(PoolId(id), &id.to_string(), 0.1));
     config.dram.shares.pools.extend(pools);
-    kill_and_start(&mut bench, &config, &folder);
-    assert_eq!(bench.stats().dram_items, full.dram_items);
-    assert!(bench.stats().dram_bytes > config.dram.bytes as u64);
-    while bench.rig.shards[0].maintain() {}
-    assert!(bench.stats().dram_bytes <= config.dram.bytes as u64);
+    kill_and_start(&mut fixture, &config, &folder);
+    assert_eq!(fixture.stats().dram_items, full.dram_items);
+    assert!(fixture.stats().dram_bytes > config.dram.bytes as u64);
+    while fixture.machine.shards[0].maintain() {}
+    assert!(fixture.stats().dram_bytes <= config.dram.bytes as u64);
 }
 
 #[test]
@@ -261,20 +264,20 @@ fn what_was_staged_for_flash_outlasts_kills_unless_its_copy_is_damaged() {
 
     let mut config = tiny_config();
     (config.dram.max_items, config.journal) = (1, false);
-    let mut bench = Bench::with_config(&config, KeyHasher::new(1));
-    let restart = |bench: &mut Bench| kill_and_start(bench, &config, &folder);
-    restart(&mut bench);
+    let mut fixture = Fixture::with_config(&config, KeyHasher::new(1));
+    let restart = |fixture: &mut Fixture| kill_and_start(fixture, &config, &folder);
+    restart(&mut fixture);
     for (key, value) in [
         ("kept", "old"),
         ("gone", "old"),
         ("hurt", "xyz"),
         ("kept", "new"),
     ] {
-        bench.insert(key, value.as_bytes());
-        bench.evict();
+        fixture.insert(key, value.as_bytes());
+        fixture.evict();
     }
-    bench.remove("gone");
-    restart(&mut bench);
+    fixture.remove("gone");
+    restart(&mut fixture);
     let path = folder.path().join("shard-0.staged-0");
     let mut bytes = std::fs::read(&path).unwrap();
     bytes
@@ -282,10 +285,10 @@ fn what_was_staged_for_flash_outlasts_kills_unless_its_copy_is_damaged() {
         .filter(|byte| **byte == b'y')
         .for_each(|byte| *byte ^= 1);
     std::fs::write(path, bytes).unwrap();
-    restart(&mut bench);
-    assert_eq!(bench.stats().flash_bytes_written, 0);
+    restart(&mut fixture);
+    assert_eq!(fixture.stats().flash_bytes_written, 0);
     assert_eq!(
-        ["kept", "gone", "hurt"].map(|key| bench.get(key)),
+        ["kept", "gone", "hurt"].map(|key| fixture.get(key)),
         [Some(b"new".to_vec()), None, None]
     );
 }

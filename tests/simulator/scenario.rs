@@ -4,7 +4,7 @@ use fastrand::Rng;
 use slabtier_io::sim::Faults;
 use slabtier_shards::ShardConfig;
 
-use crate::rig::tiny_config;
+use crate::machine::tiny_config;
 
 #[derive(Clone, Debug)]
 pub struct Scenario {
@@ -12,13 +12,13 @@ pub struct Scenario {
     pub shards: usize,
     pub clients: usize,
     pub keys: usize,
-    /// How many values the hash function has, or 0 for all.
+    /// How many values the hash function has, or 0 for no limit.
     pub distinct_hashes: u64,
     pub large_percent: u32,
     pub max_small_bytes: usize,
     pub ttl_percent: u32,
     /// Whether clients also use transactions, chains, walks, loads and clears.
-    pub is_rich: bool,
+    pub has_transactions: bool,
     pub has_listener: bool,
     /// Whether the process ends now and then, and another starts.
     pub restarts: bool,
@@ -40,7 +40,7 @@ pub fn pick<T: Copy, const N: usize>(rng: &mut Rng, choices: [T; N]) -> T {
 impl Scenario {
     /// Changes a run in which flash never gets to fill: its device is too slow or too faulty, or
     /// its items are too small.
-    pub fn ease(&mut self) {
+    pub fn reduce_faults(&mut self) {
         (self.io_percent, self.max_small_bytes, self.large_percent) = (90, 2000, 30);
         self.faults = Faults {
             delay: 0.2,
@@ -51,16 +51,16 @@ impl Scenario {
 
     pub fn new(rng: &mut Rng) -> Self {
         // A few runs have enough tiny items to make the index grow.
-        let is_crowd = rng.u8(..16) == 0;
-        let shards = if is_crowd { 1 } else { rng.usize(1..=3) };
-        let keys = if is_crowd {
+        let has_tiny_items = rng.u8(..16) == 0;
+        let shards = if has_tiny_items { 1 } else { rng.usize(1..=3) };
+        let keys = if has_tiny_items {
             4000
         } else {
             shards * rng.usize(100..250)
         };
 
         let mut config = tiny_config();
-        config.dram = crate::workers::choose(rng, is_crowd);
+        config.dram = crate::workers::choose(rng, has_tiny_items);
         if keys % 2 == 1 {
             config.dram.evict_ahead_from_items = 0;
         }
@@ -95,13 +95,17 @@ impl Scenario {
             shards,
             clients: rng.usize(1..=24),
             keys,
-            is_rich: rng.u8(..3) != 0,
+            has_transactions: rng.u8(..3) != 0,
             restarts,
             has_state_dir: restarts && rng.u8(..4) != 0,
             has_listener,
             distinct_hashes: if collides { keys as u64 * 2 / 3 } else { 0 },
-            large_percent: if is_crowd { 5 } else { rng.u32(20..50) },
-            max_small_bytes: if is_crowd { 8 } else { pick(rng, [700, 2100]) },
+            large_percent: if has_tiny_items { 5 } else { rng.u32(20..50) },
+            max_small_bytes: if has_tiny_items {
+                8
+            } else {
+                pick(rng, [700, 2100])
+            },
             ttl_percent: pick(rng, [0, 10, 30]),
             max_held: pick(rng, [0, 2, 30]),
             io_percent: pick(rng, [25, 50, 75]),

@@ -29,14 +29,18 @@ fn choose_pool(rng: &mut Rng, nth: usize, share: f64) -> PoolConfig {
     }
 }
 
-/// A crowd has enough tiny items to make the index grow and shrink.
-pub fn choose(rng: &mut Rng, is_crowd: bool) -> DramConfig {
+/// Chooses a run's DRAM settings. With tiny items, there is room for the index to grow and shrink.
+pub fn choose(rng: &mut Rng, has_tiny_items: bool) -> DramConfig {
     let slab_bytes = pick(rng, [8 << 10, 16 << 10]);
-    let pools = if is_crowd { 1 } else { pick(rng, [1, 1, 2, 4]) };
+    let pools = if has_tiny_items {
+        1
+    } else {
+        pick(rng, [1, 1, 2, 4])
+    };
     let bytes =
         (16 << 10) + rng.usize(3..8) * slab_bytes + (pools - 1) * ((32 << 10) + 2 * slab_bytes);
-    let mut dram = DramConfig::new(if is_crowd { 200 << 10 } else { bytes }, slab_bytes);
-    if !is_crowd {
+    let mut dram = DramConfig::new(if has_tiny_items { 200 << 10 } else { bytes }, slab_bytes);
+    if !has_tiny_items {
         dram.max_items = pick(rng, [usize::MAX, usize::MAX, 40, 6]);
     }
     dram.shares.pools = (0..pools)
@@ -59,22 +63,22 @@ pub fn choose(rng: &mut Rng, is_crowd: bool) -> DramConfig {
 
 /// Where a pool is in its life.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Life {
-    Unborn,
+pub enum PoolStage {
+    NotAdded,
     Serving,
     /// No call on it starts, and it is removed when the last has ended.
     Leaving,
     Removed,
 }
 
-/// The lives of `pools` at the start. Of four, the last is added later.
-pub fn first_lives(pools: usize) -> Vec<Life> {
+/// The stages of `pools` at the start. A fourth pool is added later.
+pub fn first_pool_stages(pools: usize) -> Vec<PoolStage> {
     (0..pools)
         .map(|nth| {
             if nth == 3 {
-                Life::Unborn
+                PoolStage::NotAdded
             } else {
-                Life::Serving
+                PoolStage::Serving
             }
         })
         .collect()
@@ -82,44 +86,44 @@ pub fn first_lives(pools: usize) -> Vec<Life> {
 
 impl World {
     pub fn is_served(&self, key: usize) -> bool {
-        self.lives[self.keys.pool(key)] == Life::Serving
+        self.pool_stages[self.keys.pool(key)] == PoolStage::Serving
     }
 
     /// Does what the memory monitor or a user might: resizes the cache or a pool, or adds or
     /// removes one.
-    pub fn change_the_shares(&mut self) {
+    pub fn change_pool_sizes(&mut self) {
         let (rng, shares) = (&mut self.rng, &mut self.scenario.config.dram.shares);
-        let nth = rng.usize(..self.lives.len());
+        let nth = rng.usize(..self.pool_stages.len());
         let mut calls = self.clients.iter().filter_map(|client| client.call());
         let is_in_use = calls.any(|call| self.keys.pool(call.key) == nth);
-        match (self.lives[nth], rng.u8(..16)) {
-            (Life::Unborn, 0..4) => self.lives[nth] = Life::Serving,
-            (Life::Serving, 0) if nth > 0 => self.lives[nth] = Life::Leaving,
-            (Life::Leaving, _) if !is_in_use => {
-                self.lives[nth] = Life::Removed;
+        match (self.pool_stages[nth], rng.u8(..16)) {
+            (PoolStage::NotAdded, 0..4) => self.pool_stages[nth] = PoolStage::Serving,
+            (PoolStage::Serving, 0) if nth > 0 => self.pool_stages[nth] = PoolStage::Leaving,
+            (PoolStage::Leaving, _) if !is_in_use => {
+                self.pool_stages[nth] = PoolStage::Removed;
                 let keys = (nth..self.keys.bytes.len()).step_by(self.keys.pools);
                 keys.for_each(|key| self.model.change(key, None));
             }
             (_, 1..4) => {
-                shares.pools[nth].share = pick(rng, [0.5, 1.0, 1.3]) / self.lives.len() as f64
+                shares.pools[nth].share = pick(rng, [0.5, 1.0, 1.3]) / self.pool_stages.len() as f64
             }
             (_, 4..10) => shares.kept = pick(rng, [1.0, 1.0, 0.7, 0.3]),
             _ => return,
         }
         let shares = self.shares();
         self.trace(format_args!("{shares:?}"));
-        for shard in &mut self.rig.shards {
+        for shard in &mut self.machine.shards {
             shard.set_shares(&shares).unwrap();
         }
     }
 
-    /// Those of the pools that there are now.
+    /// The sizes of the pools that exist now.
     pub fn shares(&self) -> Shares {
         let mut shares = self.scenario.config.dram.shares.clone();
         shares.pools.retain(|pool| {
             matches!(
-                self.lives[pool.id.0 as usize],
-                Life::Serving | Life::Leaving
+                self.pool_stages[pool.id.0 as usize],
+                PoolStage::Serving | PoolStage::Leaving
             )
         });
         shares

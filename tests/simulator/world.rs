@@ -9,13 +9,13 @@ use slabtier_io::sim::{Condition, Faults};
 use slabtier_shards::{Answer, Blocked, Cause, Clock, KeyHasher, Listener};
 
 use crate::keys::Keys;
+use crate::machine::Machine;
 use crate::model::Model;
 use crate::ops::{Call, Op};
 use crate::report::{Path, Report};
-use crate::restarts::Remains;
-use crate::rig::Rig;
+use crate::restarts::SavedState;
 use crate::scenario::Scenario;
-use crate::workers::{Life, first_lives};
+use crate::workers::{PoolStage, first_pool_stages};
 
 const OPS_PER_RUN: u64 = 10_000;
 /// A run goes on until it has taken every path that a run must, but no further than this.
@@ -37,21 +37,22 @@ impl Client {
 }
 
 pub type Held = (Box<dyn Deref<Target = [u8]>>, Rc<[u8]>);
-type Told = Vec<(Option<(usize, Vec<u8>)>, Cause)>;
+type Notifications = Vec<(Option<(usize, Vec<u8>)>, Cause)>;
 
 pub struct World {
     pub rng: Rng,
     pub scenario: Scenario,
-    pub rig: Rig,
+    pub machine: Machine,
     pub model: Model,
-    pub keys: Keys,
-    /// Of each pool.
-    pub lives: Vec<Life>,
-    pub remains: Remains,
+    pub keys: Rc<Keys>,
+    pub pool_stages: Vec<PoolStage>,
+    pub saved_state: SavedState,
     pub clients: Vec<Client>,
+    /// The answer that the next dispatch delivers.
+    pub answer: Option<Answer>,
     pub held: Vec<Held>,
     /// What the listener has been told since the last look.
-    told: Arc<Mutex<Told>>,
+    notified: Arc<Mutex<Notifications>>,
     pub report: Report,
     pub hides_hits: bool,
     is_traced: bool,
@@ -61,8 +62,8 @@ impl World {
     pub fn new(seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
         let mut scenario = Scenario::new(&mut rng);
-        let told: Arc<Mutex<Told>> = Arc::default();
-        let theirs = told.clone();
+        let notified: Arc<Mutex<Notifications>> = Arc::default();
+        let theirs = notified.clone();
         scenario.config.listener = scenario.has_listener.then(|| {
             Listener(Arc::new(move |removal| {
                 let pool = removal.pool().map(|name| name.parse().unwrap());
@@ -72,26 +73,27 @@ impl World {
         });
         let hasher = KeyHasher::colliding(rng.u64(..), scenario.distinct_hashes);
         let pools = scenario.config.dram.shares.pools.len();
-        let rig = Rig::stopped(&scenario.config, scenario.shards, hasher, rng.u64(..));
-        rig.disk.set_faults(scenario.faults);
+        let machine = Machine::stopped(&scenario.config, scenario.shards, hasher, rng.u64(..));
+        machine.disk.set_faults(scenario.faults);
         let keys = Keys::new(scenario.keys, pools, scenario.shards, hasher);
         let routes = (0..scenario.keys).map(|key| keys.route(key));
         let mut world = Self {
-            remains: Remains::new(scenario.has_state_dir),
-            lives: first_lives(pools),
+            saved_state: SavedState::new(scenario.has_state_dir),
+            pool_stages: first_pool_stages(pools),
             model: Model::new(
                 &routes
                     .map(|(shard, key)| (shard, key.hash))
                     .collect::<Vec<_>>(),
                 scenario.has_listener,
-                scenario.is_rich,
+                scenario.has_transactions,
             ),
             clients: (0..scenario.clients).map(|_| Client::Idle).collect(),
-            told,
+            notified,
             rng,
             scenario,
-            rig,
-            keys,
+            machine,
+            keys: keys.into(),
+            answer: None,
             held: Vec::new(),
             report: Report::default(),
             hides_hits: false,
@@ -130,23 +132,26 @@ impl World {
                 self.report
             );
             if self.report.ops == OPS_PER_RUN / 2 && !self.report.has_reached_flash() {
-                self.scenario.ease();
-                self.rig.disk.set_faults(self.scenario.faults);
+                self.scenario.reduce_faults();
+                self.machine.disk.set_faults(self.scenario.faults);
             }
             self.step(true);
             if self.rng.u32(..400) == 0 {
-                self.change_the_shares();
+                self.change_pool_sizes();
             }
             if self.scenario.restarts && self.rng.u32(..4000) == 0 {
                 self.restart();
             }
             if self.rng.u32(..1000) == 0 {
-                self.rig.shards.iter().for_each(|shard| shard.validate());
-                self.change_the_weather();
+                self.machine
+                    .shards
+                    .iter()
+                    .for_each(|shard| shard.validate());
+                self.change_disk_condition();
             }
         }
-        self.rig.disk.set_condition(Condition::Healthy);
-        self.rig.disk.set_faults(Faults::default());
+        self.machine.disk.set_condition(Condition::Healthy);
+        self.machine.disk.set_faults(Faults::default());
         self.settle();
         for key in 0..self.scenario.keys {
             if self.is_served(key) {
@@ -154,7 +159,7 @@ impl World {
                 self.settle();
             }
         }
-        self.check_the_books();
+        self.check_final_stats();
         self.report
     }
 
@@ -179,10 +184,13 @@ impl World {
         panic!("clients hang on a healthy disk: {calls:?}");
     }
 
-    fn check_the_books(&mut self) {
-        self.rig.shards.iter().for_each(|shard| shard.validate());
+    fn check_final_stats(&mut self) {
+        self.machine
+            .shards
+            .iter()
+            .for_each(|shard| shard.validate());
         let (stats, flash) = (
-            self.rig.stats(),
+            self.machine.stats(),
             self.scenario.config.flash.as_ref().unwrap(),
         );
         if !self.scenario.has_faults {
@@ -198,7 +206,7 @@ impl World {
         if flash.request.wait_when_busy
             && !self.scenario.has_faults
             && self.scenario.ttl_percent == 0
-            && !self.scenario.is_rich
+            && !self.scenario.has_transactions
         {
             assert_eq!(
                 stats.lost_flash_busy, 0,
@@ -206,7 +214,7 @@ impl World {
             );
         }
         // Handles outlive their shards.
-        self.rig.shards.clear();
+        self.machine.shards.clear();
         self.drop_held_items();
         let report = &mut self.report;
         report.count_stats(&stats);
@@ -215,11 +223,11 @@ impl World {
         report.ops_with_faults = report.seeds_with_faults * report.ops;
     }
 
-    fn change_the_weather(&mut self) {
+    fn change_disk_condition(&mut self) {
         if !self.scenario.has_outages || !self.report.has_reached_flash() {
             return;
         }
-        let (rng, disk) = (&mut self.rng, &self.rig.disk);
+        let (rng, disk) = (&mut self.rng, &self.machine.disk);
         match rng.u32(..40) {
             0 => disk.set_condition(Condition::Gone),
             1 => disk.set_condition(Condition::Full),
@@ -239,7 +247,7 @@ impl World {
     fn step(&mut self, starts_ops: bool) {
         // Now and then time leaps, so that a stall can outlast the timeouts.
         let leaps = self.scenario.has_outages && self.rng.u32(..16) == 0;
-        self.rig.clock.advance(if leaps {
+        self.machine.clock.advance(if leaps {
             100
         } else {
             u64::from(self.rng.u8(..4) == 0)
@@ -257,21 +265,23 @@ impl World {
                 self.report.ops += 1;
                 self.attempt_from_anywhere(client, call);
             }
-            Client::Blocked(call, blocked) if self.rig.shards[call.shard].is_unblocked(blocked) => {
+            Client::Blocked(call, blocked)
+                if self.machine.shards[call.shard].is_unblocked(blocked) =>
+            {
                 self.attempt_from_anywhere(client, call)
             }
             other => self.clients[client] = other,
         }
-        (0..self.rig.shards.len()).for_each(|shard| self.take_answers(shard));
+        (0..self.machine.shards.len()).for_each(|shard| self.take_answers(shard));
     }
 
     fn step_io(&mut self) {
         let shard = match self.rng.u8(..4) {
-            0 => return self.rig.poll_flusher(),
-            1 => self.rig.return_job(),
+            0 => return self.machine.poll_flusher(),
+            1 => self.machine.return_job(),
             _ => {
-                let shard = self.rng.usize(..self.rig.shards.len());
-                self.rig.poll_shard(shard);
+                let shard = self.rng.usize(..self.machine.shards.len());
+                self.machine.poll_shard(shard);
                 Some(shard)
             }
         };
@@ -279,7 +289,7 @@ impl World {
             self.read_journal(shard, None);
             self.take_answers(shard);
             if self.rng.bool() {
-                self.rig.shards[shard].maintain();
+                self.machine.shards[shard].maintain();
                 self.read_journal(shard, None);
                 self.take_answers(shard);
             }
@@ -287,29 +297,18 @@ impl World {
     }
 
     fn take_answers(&mut self, shard: usize) {
-        while let Some((ticket, answer)) = self.rig.shards[shard].next_answer() {
-            let client = ticket.call;
-            let Client::Waiting(mut call) =
-                std::mem::replace(&mut self.clients[client], Client::Idle)
+        while let Some(answer) = self.machine.shards[shard].next_answer() {
+            let client = answer.call();
+            let Client::Waiting(call) = std::mem::replace(&mut self.clients[client], Client::Idle)
             else {
                 panic!("client {client} was answered twice");
             };
-            if matches!(answer, Answer::Retry) {
+            if answer.is_retry() {
                 self.report.count(Path::Retry);
             }
-            match (&call.op, answer) {
-                (Op::Get, Answer::Got(value)) => self.check_flash_get(call.key, value),
-                (Op::Get, Answer::Chain) => self.attempt(client, self.new_call(call.key, Op::Read)),
-                (Op::Get, Answer::Retry) => {
-                    self.clients[client] = Client::Blocked(call, Blocked::Briefly)
-                }
-                (Op::Flush, Answer::Flushed) => {}
-                (Op::Get | Op::Flush, _) => panic!("{call} got the answer to something else"),
-                (_, answer) => match call.session.accept(ticket, answer) {
-                    true => self.attempt(client, call),
-                    false => self.clients[client] = Client::Waiting(call),
-                },
-            }
+            self.answer = Some(answer);
+            self.attempt(client, call);
+            assert!(self.answer.is_none(), "the call has not taken its answer");
         }
     }
 
@@ -324,9 +323,9 @@ impl World {
         }
     }
 
-    /// Takes in what a shard has recorded and told, during a write to the key `written` if any.
+    /// Passes a shard's events and notifications to the model. `written` is the key that a call has just written.
     pub fn read_journal(&mut self, number: usize, written: Option<usize>) {
-        for (key, cause) in std::mem::take(&mut *self.told.lock().unwrap()) {
+        for (key, cause) in std::mem::take(&mut *self.notified.lock().unwrap()) {
             let key = key.map(|(pool, bytes)| self.keys.number(pool, &bytes));
             self.trace(format_args!("told of key {key:?}: {cause:?}"));
             let is_asked_for = matches!(cause, Cause::Removed | Cause::Replaced);
@@ -335,10 +334,11 @@ impl World {
                 "key {key:?} was {cause:?} by nobody"
             );
             assert!(cause != Cause::Failed || self.scenario.has_faults);
-            self.model.told(key, cause, self.rig.clock.now_millis());
-            self.report.count(Path::Told);
+            self.model
+                .notified(key, cause, self.machine.clock.now_millis());
+            self.report.count(Path::Notified);
         }
-        let shard = &self.rig.shards[number];
+        let shard = &self.machine.shards[number];
         for event in shard.take_journal() {
             self.trace(format_args!("shard {number}: {event:?}"));
             let is_in_dram = |key: usize| shard.is_in_dram(self.keys.route(key).1);

@@ -1,10 +1,22 @@
-//! When to stop trusting the device. Reads, writes and checksums each have a history of their
-//! own, so that a full disk is noticed though its reads succeed.
+//! Deciding when to stop trusting the device: after too many errors, or too long a silence.
+//!
+//! Reads, writes and checksums each have their own history of errors, so that a full disk is noticed
+//! although its reads succeed.
 
 use std::fmt::Display;
+use std::rc::Rc;
 
-/// Flash is switched off when this many of the last 64 of one kind have failed.
+use crate::events::ShardEvents;
+
+/// Flash is switched off when this many of the last 64 checks of one kind have failed.
 const MAX_FAILURES: u32 = 32;
+/// A transfer's age is counted in ticks of this length and not by the clock, so that a process that
+/// was itself suspended does not blame the device.
+const TICK_MICROS: u64 = 100_000;
+/// A transfer is overdue after 2 seconds. A get then gives up on its read.
+pub(super) const OVERDUE_TICKS: u32 = 20;
+/// Flash is switched off when a transfer has taken 30 seconds.
+const DEAD_TICKS: u32 = 300;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Check {
@@ -13,21 +25,36 @@ pub(super) enum Check {
     Checksum,
 }
 
-#[derive(Default)]
-pub(super) struct Health {
-    /// One bit for each of the last 64 outcomes, set for a failure.
+pub(super) struct DeviceHealth {
+    /// For each kind of check, a bit for each of the last 64 results, which is set for a failure.
     failures: [u64; 3],
-    verdict: Option<String>,
+    /// Why flash must be switched off, once that has been decided.
+    fatal_reason: Option<String>,
+    next_tick_micros: u64,
+    is_stalled: bool,
+    events: Rc<ShardEvents>,
 }
 
-impl Health {
-    pub fn pass(&mut self, check: Check) {
-        self.failures[check as usize] <<= 1;
+impl DeviceHealth {
+    pub fn new(events: Rc<ShardEvents>) -> Self {
+        Self {
+            failures: [0; 3],
+            fatal_reason: None,
+            next_tick_micros: 0,
+            is_stalled: false,
+            events,
+        }
     }
 
-    pub fn fail(&mut self, check: Check, error: &dyn Display) {
+    /// Records the result of a transfer or a checksum.
+    pub fn record(&mut self, check: Check, error: Option<&impl Display>) {
         let history = &mut self.failures[check as usize];
-        // The first of a run of errors is news. The rest are counted, and shown when debugging.
+        let Some(error) = error else {
+            *history <<= 1;
+            return;
+        };
+        self.events.counters.flash_errors.add(1);
+        // Only the first error of a run is a warning, to keep a failing disk from flooding the log.
         if *history == 0 {
             tracing::warn!(?check, %error, "flash error");
         } else {
@@ -35,12 +62,47 @@ impl Health {
         }
         *history = *history << 1 | 1;
         if history.count_ones() >= MAX_FAILURES {
-            self.verdict = Some(format!("repeated errors, the last of them: {error}"));
+            self.fatal_reason = Some(format!("repeated errors, the last of them: {error}"));
         }
     }
 
-    /// Why flash should be switched off, if it should.
-    pub fn take_verdict(&mut self) -> Option<String> {
-        self.verdict.take()
+    pub fn record_checksum(&mut self, is_good: bool) {
+        let damage = (!is_good).then_some(&"what was read is not what was written");
+        self.record(Check::Checksum, damage);
+    }
+
+    /// Counts an error that says nothing new about the device.
+    pub fn count_error(&self) {
+        self.events.counters.flash_errors.add(1);
+    }
+
+    /// Whether a tick has passed since the last one, so that the transfers in flight must be aged.
+    pub fn tick(&mut self, now_micros: u64) -> bool {
+        let is_due = now_micros >= self.next_tick_micros;
+        if is_due {
+            self.next_tick_micros = now_micros + TICK_MICROS;
+        }
+        is_due
+    }
+
+    /// Records the ages of the oldest read and the oldest job in flight, which are zero if there is none.
+    pub fn record_ages(&mut self, read_ticks: u32, job_ticks: u32) {
+        let was_stalled = std::mem::replace(&mut self.is_stalled, read_ticks >= OVERDUE_TICKS);
+        if self.is_stalled && !was_stalled {
+            tracing::warn!("flash has not answered a read for 2 seconds; gets miss until it does");
+        }
+        if read_ticks.max(job_ticks) >= DEAD_TICKS {
+            self.fatal_reason = Some("the device has not answered for 30 seconds".into());
+        }
+    }
+
+    /// Whether a read is overdue. Gets then miss, rather than queue up behind that read.
+    pub fn is_stalled(&self) -> bool {
+        self.is_stalled
+    }
+
+    /// Why flash must be switched off now, if it must.
+    pub fn take_fatal_reason(&mut self) -> Option<String> {
+        self.fatal_reason.take()
     }
 }

@@ -1,287 +1,258 @@
-//! The way of a get through flash: where to look, the read, and what to make of its result.
+//! A get's way through flash, in order: [`lookup`](Flash::lookup) starts a read,
+//! [`finish_read`](Flash::finish_read) checks what it returned, and after the shard has promoted the
+//! item, [`answer_hit`](Flash::answer_hit) hands it to the waiters. A walk reads keys in the same way.
 //!
-//! Whenever the result is in doubt, the waiters are told to retry. They then find the newer
-//! value, or a clean miss, by the ordinary path.
+//! Whenever a result is in doubt, the waiters are told to retry. They then find the newer value, or a
+//! miss, by the ordinary path.
 
-use slabtier_io::{Completion, Direction, Io};
+use std::io;
+use std::ops::{Range, RangeInclusive};
 
 use super::format;
 use super::health::Check;
-use super::pair::Pair;
-use super::reads::{ReadId, Stage};
-use super::{Engine, Flash, Location, ReadPlan};
-use crate::events::Loss;
-use crate::item::record::{Kind, Record};
-use crate::shard::{Found, Part};
-use crate::{Answer, Key, KeyHash, Ticket};
+use super::index::WalkTarget;
+use super::location::{Location, ReadPlan};
+use super::read_queue::{DetachedRead, ReadId};
+use super::tier::Flash;
+use crate::call::{Access, AnswerContent, Blocked, CallError, Found, Lookup, Waiter};
+use crate::item::key::{Key, KeyHash, PoolId};
+use crate::item::record::Record;
 
-/// How a look-up began.
-pub(crate) enum Fetch {
-    Absent,
-    /// The item had not left memory. This is its encoded record.
-    Copied(Vec<u8>),
-    Waiting,
-    Busy,
-}
-
-/// An item that was read, checked and found current.
-pub(crate) struct Loaded<'a> {
+/// An item that has been read, verified and found current. Flash has finished with the read, so
+/// promoting the item may evict other items to flash.
+pub(crate) struct FlashHit {
     pub hash: KeyHash,
-    pub record: Record<'a>,
-    /// Flash is known to have it still.
+    /// Flash is known to still have the item, so evicting it again needs no write.
     pub is_clean: bool,
-    /// It is to stay out of DRAM.
-    pub is_peek: bool,
+    pub access: Access,
+    read: DetachedRead,
+    /// Where the encoded record is in the read's buffer.
+    range: Range<usize>,
 }
 
-/// What has become of the place that a read was of, since the read began.
-struct Standing {
-    /// It has been written or given up, so bytes that fail their checksum are no fault.
-    has_moved_on: bool,
-    is_being_written: bool,
-}
-
-impl Pair {
-    fn standing_of(&self, plan: ReadPlan) -> Standing {
-        let (has_moved_on, is_being_written) = match plan.engine {
-            Engine::Regions { .. } => (self.large.has_moved_on(plan.seal), false),
-            Engine::Log { page, .. } => (self.small.has_page_moved_on(page, plan.seal), false),
-            Engine::Buckets { bucket } => (
-                self.small.has_bucket_moved_on(bucket, plan.seal),
-                self.small.is_merging(bucket),
-            ),
-        };
-        Standing {
-            has_moved_on,
-            is_being_written,
-        }
+impl FlashHit {
+    pub fn record(&self) -> Record<'_> {
+        Record::decode(&self.read.buf[self.range.clone()]).expect("it has been decoded once")
     }
 }
 
 impl Flash {
-    /// Whether a get that was told [`Fetch::Busy`] would get further now.
-    pub fn has_read_room(&self) -> bool {
-        self.is_off || self.is_stalled || self.reads.can_start()
+    /// False if a lookup of a key with `hash` would certainly miss.
+    #[inline]
+    pub fn may_hold(&self, hash: KeyHash) -> bool {
+        self.index.is_serving()
+            && (self.index.may_hold(hash) || self.reads.find_hash(hash).is_some())
     }
 
-    /// While reads are suspended, a get that needs the device is told [`Fetch::Busy`]. Returns
-    /// whether they were.
+    /// Must precede the report of a miss. A queued answer may have the item from a place that has been
+    /// lost since, and would otherwise return it after the miss.
+    #[inline]
+    pub fn make_miss_final(&mut self, hash: KeyHash) {
+        self.store().commit();
+        self.answers.invalidate(|other| other == hash);
+    }
+
+    /// While reads are suspended, a lookup that needs the device is [`Blocked::OnWaiters`]. Returns
+    /// whether they were suspended before.
     #[inline]
     pub fn suspend_reads(&mut self, is_suspended: bool) -> bool {
-        std::mem::replace(&mut self.reads.is_suspended, is_suspended)
+        self.reads.suspend(is_suspended)
     }
 
-    /// Looks for `key`, which is not in DRAM and which flash [may hold](Self::may_hold).
-    pub fn fetch(&mut self, key: Key<'_>, ticket: Ticket) -> Fetch {
+    /// Looks for `key`, which is not in DRAM. An item that is still in a write buffer is returned at
+    /// once, as an encoded record. For an item on the device, `waiter` is answered later.
+    #[inline]
+    pub fn lookup(&mut self, key: Key<'_>, waiter: Waiter) -> Lookup<Vec<u8>> {
+        // With several pairs, the filters come first, so that a plain miss does not run the selector.
+        let may_hold = match self.index.pairs() {
+            [_] => self.index.is_serving(),
+            _ => self.may_hold(key.hash),
+        };
+        let result = match may_hold {
+            true => self.start_lookup(key, waiter),
+            false => Ok(None),
+        };
+        if let Ok(None) = result {
+            self.make_miss_final(key.hash);
+        }
+        result
+    }
+
+    fn start_lookup(&mut self, key: Key<'_>, waiter: Waiter) -> Lookup<Vec<u8>> {
         if let Some(id) = self.reads.find(key) {
             if !self.reads.can_join() {
-                return Fetch::Busy;
+                return Err(Blocked::OnWaiters.into());
             }
-            self.reads.join(id, ticket);
-            return Fetch::Waiting;
+            self.reads.join(id, waiter);
+            return Err(CallError::Waiting);
         }
-        let number = self.select(key.pool, key.bytes);
-        let pair = &mut self.pairs[number];
+        let number = self.index.select(key.pool, key.bytes);
+        let pair = self.index.pair_mut(number);
         let plan = match pair.locate(key.hash) {
             Location::Memory(record) if record.is_of(key) => {
                 let encoded = record.to_encoded();
-                if pair.is_large(&record) && !ticket.is_peek {
-                    pair.large.note_hit(key.hash);
-                }
-                return Fetch::Copied(encoded);
+                pair.record_hit(key.hash, pair.is_large(&record), waiter.access);
+                return Ok(Some(encoded));
             }
-            Location::Memory(impostor) if pair.is_large(&impostor) => {
-                pair.large.displace_impostors(key.hash);
-                return self.fetch(key, ticket);
+            Location::Memory(other) if pair.is_large(&other) => {
+                pair.drop_collision(key.hash);
+                return self.start_lookup(key, waiter);
             }
-            Location::Memory(_) | Location::Absent => return Fetch::Absent,
+            Location::Memory(_) | Location::Absent => return Ok(None),
             Location::BeingWritten => None,
             Location::Device(plan) => Some(plan),
         };
-        if self.is_stalled {
+        if self.health.is_stalled() {
             self.give_up(number, key.hash);
-            return Fetch::Absent;
+            return Ok(None);
         }
         if !self.reads.can_start() {
-            return Fetch::Busy;
+            return Err(Blocked::OnWaiters.into());
         }
-        let id = self.reads.start(key, number, ticket);
+        let id = self.reads.start(Some(key), number, waiter);
         match plan {
             Some(plan) => self.submit(id, plan),
-            None => self.parked.push(id),
+            None => self.reads.defer(id),
         }
-        Fetch::Waiting
+        Err(CallError::Waiting)
     }
 
-    pub(super) fn submit(&mut self, id: ReadId, plan: ReadPlan) {
-        let read = self.reads.get(id);
-        (read.stage, read.submitted_micros) = (Stage::OnDevice(plan), self.clock.now_micros());
-        let metrics = self.pairs[read.pair].metrics(plan.engine.is_for_large_items());
-        metrics.counters.bytes_read.add(plan.len);
+    fn submit(&mut self, id: ReadId, plan: ReadPlan) {
+        let pair = &self.index.pairs()[self.reads.get(id).pair];
+        pair.counters_of_read(plan).bytes_read.add(plan.len);
         self.events.counters.flash_reads.add(1);
         self.events.counters.flash_bytes_read.add(plan.len);
-        self.device.submit(Io {
-            direction: Direction::Read,
-            offset: plan.offset,
-            len: plan.len,
-            buf: self.reads.lend_buffer(id, plan.len),
-            tag: id,
-        });
+        self.reads.submit(id, plan, self.clock.now_micros());
     }
 
-    /// Tells the waiters of a read, if it has any, to look again.
-    pub(super) fn retry(&mut self, id: ReadId) {
-        let answers = &mut self.answers;
-        self.reads.dismiss(id, |ticket| {
-            answers.push_back((ticket, KeyHash::default(), Answer::Retry))
-        });
-        if let Some(at) = self.parked.iter().rposition(|&other| other == id) {
-            self.parked.swap_remove(at);
-            self.reads.free(id);
-        }
+    /// The next read that the device has finished, for [`finish_read`](Self::finish_read).
+    #[inline]
+    pub fn poll_read(&mut self) -> Option<(ReadId, io::Result<()>)> {
+        self.reads.poll()
     }
 
-    /// Finishes one read, if the device has one. An item that it brought goes to `promote`,
-    /// which returns a handle for the waiters, or `None` if it gave the item up.
-    pub fn finish_read(
-        &mut self,
-        promote: impl FnOnce(&mut Self, Loaded<'_>) -> Option<Found>,
-    ) -> bool {
-        let Some(Completion { io, result }) = self.device.poll() else {
-            return false;
-        };
-        let (id, read) = (io.tag, self.reads.get(io.tag));
-        let (Stage::OnDevice(plan), pair) = (read.stage, read.pair) else {
-            unreachable!("the read was on the device");
-        };
-        if !read.key.is_empty() {
-            let counters = &self.pairs[pair]
-                .metrics(plan.engine.is_for_large_items())
-                .counters;
+    /// Checks a finished read. A hit is returned, and must be passed to [`answer_hit`](Self::answer_hit)
+    /// before any other call runs. In every other case the waiters are answered here, or another read starts.
+    pub fn finish_read(&mut self, (id, result): (ReadId, io::Result<()>)) -> Option<FlashHit> {
+        let read = self.reads.get(id);
+        let (pair, (plan, submitted_micros)) = (self.index.pair_mut(read.pair), read.submitted());
+        if read.key().is_some() {
+            let counters = pair.counters_of_read(plan);
             counters.key_reads.add(1);
-            (counters.read_micros).record(self.clock.now_micros() - read.submitted_micros);
+            (counters.read_micros).record(self.clock.now_micros() - submitted_micros);
         }
-        let is_read = self.note_transfer(Check::Read, result.as_ref().err());
-        let mut next = Location::Absent;
-        // A read that a write overtook has no waiters, and nothing is made of its result.
-        if self.reads.is_wanted(id) {
-            let standing = self.pairs[pair].standing_of(plan);
-            match is_read.then(|| self.verify(pair, plan, &io.buf[..io.len])) {
-                Some(Some(records)) => next = self.answer(id, plan, records, &standing, promote),
-                // A write may have changed the bytes under the read, which is no fault.
-                Some(None) if standing.is_being_written => next = Location::BeingWritten,
-                Some(None) if standing.has_moved_on => {}
-                _ => self.drop_unreadable(pair, plan, is_read),
+        self.health.record(Check::Read, result.as_ref().err());
+        // A write has overtaken the read, and taken its waiters.
+        if !read.is_wanted() {
+            self.continue_read(id, None);
+            return None;
+        }
+        let Some(records) = result
+            .as_ref()
+            .ok()
+            .and_then(|()| pair.verify(plan, read.bytes()))
+        else {
+            self.finish_failed_read(id, result.is_ok());
+            return None;
+        };
+        self.health.record_checksum(true);
+        let Some(key) = read.key() else {
+            let keys =
+                format::records(records).map(|(record, _)| (record.pool, record.key.to_vec()));
+            let mut keys = keys.collect();
+            (self.reads).answer(id, &mut self.answers, || {
+                AnswerContent::Keys(std::mem::take(&mut keys))
+            });
+            return None;
+        };
+        let Some((_, encoded)) = format::records(records).find(|(record, _)| record.is_of(key))
+        else {
+            let next = pair.locate_after_false_positive(plan, key.hash, records, &self.hasher);
+            self.continue_read(id, next);
+            return None;
+        };
+        let start = encoded.as_ptr().addr() - read.bytes().as_ptr().addr();
+        let (hash, access) = (key.hash, read.access());
+        let is_clean = pair.still_holds_read(plan, hash);
+        pair.record_hit(hash, plan.engine.is_for_large_items(), access);
+        Some(FlashHit {
+            hash,
+            is_clean,
+            access,
+            range: start..start + encoded.len(),
+            read: self.reads.detach(id),
+        })
+    }
+
+    /// Gives `found` to the waiters of `hit`. It is `None` if the item had expired.
+    pub fn answer_hit(&mut self, hit: FlashHit, found: Option<Found>) {
+        let content = || AnswerContent::Item(hit.hash, found.clone());
+        (self.reads).answer_detached(hit.read, &mut self.answers, content);
+    }
+
+    /// Handles a read that the device failed, or, if it `was_transferred`, whose checksum is wrong.
+    fn finish_failed_read(&mut self, id: ReadId, was_transferred: bool) {
+        let read = self.reads.get(id);
+        let (pair, (plan, _)) = (self.index.pair_mut(read.pair), read.submitted());
+        // A write may have changed the bytes under the read, which is not the device's fault.
+        if was_transferred && pair.is_being_written(plan) {
+            return self.reads.defer(id);
+        }
+        if !(was_transferred && pair.is_outdated(plan)) {
+            match (was_transferred, pair.drop_unreadable(plan)) {
+                (true, true) => self.health.record_checksum(false),
+                (true, false) => self.health.count_error(),
+                (false, _) => {}
             }
         }
-        self.reads.return_buffer(id, io.buf);
-        if let Location::Device(plan) = next {
-            self.submit(id, plan);
-            return true;
+        self.continue_read(id, None);
+    }
+
+    /// Moves a read that has not found its item on to the `next` location. Without one, its waiters retry.
+    fn continue_read(&mut self, id: ReadId, next: Option<Location<'_>>) {
+        match (next, self.reads.get(id).key().map(|key| key.hash)) {
+            (Some(Location::Device(plan)), _) => self.submit(id, plan),
+            (Some(Location::BeingWritten), _) => self.reads.defer(id),
+            (Some(Location::Absent), Some(hash)) => {
+                (self.reads).answer(id, &mut self.answers, || AnswerContent::Item(hash, None));
+            }
+            _ => self.reads.retry(id, &mut self.answers),
         }
-        self.reads.get(id).stage = Stage::Parked;
-        self.parked.push(id);
-        if !matches!(next, Location::BeingWritten) {
-            self.retry(id);
+    }
+}
+
+/// Flash's part in a walk. A read returns the keys that its place held when the step began, or a retry
+/// if the place has been rewritten since.
+impl Flash {
+    /// How many ranges a walk must divide the keys into, to keep each step bounded.
+    pub fn walk_steps(&self) -> usize {
+        self.index.walk_steps()
+    }
+
+    /// The places on the device that may hold keys with `positions`, or `None` if one is being written.
+    /// Keys that are known without a read go to `add_key`.
+    pub fn walk_targets(
+        &self,
+        positions: &RangeInclusive<u64>,
+        mut add_key: impl FnMut(PoolId, &[u8]),
+    ) -> Option<Vec<WalkTarget>> {
+        // A read in flight can bring an item back from a place that has been reclaimed.
+        (self.reads.wanted_keys()).for_each(|key| add_key(key.pool, key.bytes));
+        self.index.walk_targets(positions, add_key)
+    }
+
+    /// Has `waiter` answered with the keys at `target`. False if no read can start now.
+    pub fn read_keys(&mut self, target: WalkTarget, waiter: Waiter) -> bool {
+        if self.reads.is_suspended() {
+            return false;
+        } else if !self.index.is_serving() {
+            self.answers.push(waiter, AnswerContent::Retry);
+        } else if self.reads.can_start() && !self.health.is_stalled() {
+            let id = self.reads.start(None, target.pair, waiter);
+            self.submit(id, target.plan);
+        } else {
+            return false;
         }
         true
-    }
-
-    /// The encoded records in `bytes`, if they are what was written.
-    fn verify<'a>(&mut self, pair: usize, plan: ReadPlan, bytes: &'a [u8]) -> Option<&'a [u8]> {
-        let records = match plan.engine {
-            Engine::Log { .. } | Engine::Buckets { .. } => format::decode_bucket(bytes, plan.seal)?,
-            Engine::Regions { .. } => {
-                let start = self.pairs[pair].large.offset_in_read(plan.seal);
-                format::entry_record(&bytes[start..], plan.seal)?
-            }
-        };
-        self.note_checksum(true);
-        Some(records)
-    }
-
-    /// Answers the waiters of a read that brought `records`, or says where to look next. Any that
-    /// are left with nowhere to look are to try again.
-    fn answer(
-        &mut self,
-        id: ReadId,
-        plan: ReadPlan,
-        records: &[u8],
-        standing: &Standing,
-        promote: impl FnOnce(&mut Self, Loaded<'_>) -> Option<Found>,
-    ) -> Location<'static> {
-        let is_peek = self.reads.is_peek(id);
-        let records = || format::records(records).map(|(record, _)| record);
-        let read = self.reads.get(id);
-        if read.key.is_empty() {
-            self.answer_walk(id, records());
-            return Location::Absent;
-        }
-        let (hash, pair) = (read.hash, &mut self.pairs[read.pair]);
-        if let Some(record) = records().find(|record| record.is_of(read.key())) {
-            let mut is_clean = !standing.has_moved_on;
-            match plan.engine {
-                Engine::Regions { .. } if !is_peek => pair.large.note_hit(hash),
-                Engine::Log { .. } => is_clean &= !pair.small.has_left_log(hash),
-                _ => {}
-            }
-            let loaded = Loaded {
-                hash,
-                record,
-                is_clean,
-                is_peek,
-            };
-            let found = promote(self, loaded);
-            self.answer_waiters(id, hash, found.as_ref());
-            return Location::Absent;
-        }
-        let metrics = pair.metrics(plan.engine.is_for_large_items());
-        metrics.counters.false_positives.add(1);
-        let has_displaced = |record: Record<'_>| {
-            pair.small
-                .is_displaced_by(hash, record.key(&self.hasher).hash)
-        };
-        match plan.engine {
-            Engine::Regions { .. } => pair.large.displace_impostors(hash),
-            Engine::Log { .. } if standing.has_moved_on => {}
-            Engine::Log { trail, .. } if !records().any(has_displaced) => {
-                return match pair.small.locate_from(hash, trail) {
-                    Location::Absent => {
-                        self.answer_waiters(id, hash, None);
-                        Location::Absent
-                    }
-                    next => next,
-                };
-            }
-            Engine::Log { .. } | Engine::Buckets { .. } => self.answer_waiters(id, hash, None),
-        }
-        Location::Absent
-    }
-
-    fn answer_waiters(&mut self, id: ReadId, hash: KeyHash, found: Option<&Found>) {
-        let answers = &mut self.answers;
-        self.reads.dismiss(id, |ticket| {
-            let answer = match found {
-                _ if !matches!(ticket.part, Part::Get(_)) => Answer::Part(found.cloned()),
-                Some(found) if found.meta.kind == Kind::Chain => Answer::Chain,
-                found => Answer::Got(found.map(|found| found.value.clone())),
-            };
-            answers.push_back((ticket, hash, answer));
-        });
-    }
-
-    fn drop_unreadable(&mut self, pair: usize, plan: ReadPlan, is_damage: bool) {
-        let (pair, mut is_news) = (&mut self.pairs[pair], true);
-        match plan.engine {
-            Engine::Regions { slot } => is_news = pair.large.drop_unreadable(slot, plan.seal),
-            Engine::Log { page, .. } if pair.small.has_page_moved_on(page, plan.seal) => {}
-            Engine::Log { page, .. } => pair.small.forget_page(page),
-            Engine::Buckets { bucket } => pair.small.forget_bucket(bucket, Loss::FlashError),
-        }
-        match (is_damage, is_news) {
-            (true, true) => self.note_checksum(false),
-            (true, false) => self.events.counters.flash_errors.add(1),
-            (false, _) => {}
-        }
     }
 }

@@ -1,67 +1,85 @@
-//! Emptying a pool, a step at a time. Flash seems empty from the first step and takes nothing
-//! until the last, so that no old item can slip from one tier to the other behind the sweep.
+//! Emptying a pool, one bounded step at a time. Flash appears empty from the first step and takes no items
+//! until the last, so that no old item can escape the clear by moving between the tiers.
 
-use super::{Blocked, Session, Shard};
-use crate::PoolId;
+use crate::call::Blocked;
+use crate::compact::CompactSets;
 use crate::dram::ClearCursor;
+use crate::item::key::PoolId;
+use crate::tiers::Tiers;
+use crate::txn::CallState;
 
-pub(super) struct Clearing {
-    pub pool: PoolId,
-    /// `None` if the items are spared.
+struct PoolClear {
+    pool: PoolId,
+    /// `None` if the caller removes the items one by one.
     dram: Option<ClearCursor>,
     compact_steps: usize,
 }
 
-impl Shard {
-    /// Removes every item that `pool` had when this was first called with `session`. The compact
-    /// caches go with the default pool.
-    ///
-    /// This cannot tell a listener each key, nor one pool from another on flash. Where that is
-    /// needed it returns false, and leaves the pool's items to be removed one by one.
-    pub fn clear(&mut self, pool: PoolId, session: &mut Session) -> Result<bool, Blocked> {
-        let is_other = |clearing: &Clearing| clearing.pool != pool;
-        if session.takes_items.is_none() && !self.clearing.as_ref().is_some_and(is_other) {
-            session.takes_items = Some(self.start_clearing(pool));
-        }
-        let is_unfinished = self.clear_step();
-        let is_ours = is_unfinished && !self.clearing.as_ref().is_some_and(is_other);
-        session
-            .takes_items
-            .filter(|_| !is_ours)
-            .ok_or(Blocked::Briefly)
+/// The clear that is under way, if any. A shard clears one pool at a time.
+#[derive(Default)]
+pub(super) struct Clearer(Option<PoolClear>);
+
+impl Clearer {
+    /// The pool that is being cleared.
+    #[inline]
+    pub fn pool(&self) -> Option<PoolId> {
+        self.0.as_ref().map(|clear| clear.pool)
     }
 
-    /// Starts, or starts over. True if it takes the items itself.
-    fn start_clearing(&mut self, pool: PoolId) -> bool {
-        let is_sweeping = (self.clearing.as_ref()).is_some_and(|clearing| clearing.dram.is_some());
-        let shares_flash = self.flash.is_some() && !self.dram.has_one_pool();
-        let takes_items = is_sweeping || !(self.events.has_listener() || shares_flash);
-        self.loads.clear(pool);
-        self.clearing = Some(Clearing {
+    /// One attempt of a call that clears `pool`. When the clear has ended, returns whether it has dropped
+    /// the items.
+    pub fn attempt(
+        &mut self,
+        tiers: &mut Tiers,
+        compact: &mut [CompactSets],
+        pool: PoolId,
+        state: &mut CallState,
+    ) -> Result<bool, Blocked> {
+        if state.clear_drops_items.is_none() && self.pool().is_none_or(|other| other == pool) {
+            state.clear_drops_items = Some(self.start(tiers, pool));
+        }
+        self.step(tiers, compact);
+        (state
+            .clear_drops_items
+            .filter(|_| self.pool() != Some(pool)))
+        .ok_or(Blocked::Yield)
+    }
+
+    /// Starts a clear, or starts it over. True if it drops the items itself.
+    fn start(&mut self, tiers: &mut Tiers, pool: PoolId) -> bool {
+        let is_dropping = self.0.as_ref().is_some_and(|clear| clear.dram.is_some());
+        let shares_flash = tiers.lower.flash.is_some() && !tiers.dram.has_one_pool();
+        let drops_items = is_dropping || !(tiers.events().has_listener() || shares_flash);
+        tiers.loads.clear(pool);
+        self.0 = Some(PoolClear {
             pool,
-            dram: takes_items.then(|| self.dram.start_clearing(pool)),
+            dram: drops_items.then(|| tiers.dram.start_clearing(pool)),
             compact_steps: 0,
         });
-        if let Some(flash) = self.flash.as_mut().filter(|_| takes_items) {
+        if let Some(flash) = tiers.lower.flash.as_mut().filter(|_| drops_items) {
             flash.start_clearing();
         }
-        takes_items
+        drops_items
     }
 
-    /// Goes on with a clear, even one whose caller has gone. True if it is not finished.
-    pub(super) fn clear_step(&mut self) -> bool {
-        let Some(clearing) = &mut self.clearing else {
+    /// Continues the clear, even if its caller has gone. True if it is still not finished.
+    pub fn step(&mut self, tiers: &mut Tiers, compact: &mut [CompactSets]) -> bool {
+        let Some(clear) = &mut self.0 else {
             return false;
         };
-        let nth = clearing.compact_steps;
-        clearing.compact_steps += 1;
-        let sets = (self.compact.iter_mut()).filter(|_| clearing.pool == PoolId::DEFAULT);
+        let nth = clear.compact_steps;
+        clear.compact_steps += 1;
+        let sets = compact.iter_mut().filter(|_| clear.pool == PoolId::DEFAULT);
         let has_more_sets = sets.fold(false, |more, sets| more | sets.clear_step(nth));
-        let is_done = clearing.dram.as_mut().is_none_or(|sweep| {
-            self.dram.clear_step(clearing.pool, sweep)
-                && self.flash.as_mut().is_none_or(|flash| flash.clear_step())
+        let are_items_gone = clear.dram.as_mut().is_none_or(|cursor| {
+            tiers.dram.clear_step(clear.pool, cursor)
+                && tiers
+                    .lower
+                    .flash
+                    .as_mut()
+                    .is_none_or(|flash| flash.clear_step())
         });
-        self.clearing.take_if(|_| is_done && !has_more_sets);
-        self.clearing.is_some()
+        self.0.take_if(|_| are_items_gone && !has_more_sets);
+        self.0.is_some()
     }
 }

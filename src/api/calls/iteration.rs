@@ -1,6 +1,6 @@
 //! The calls that visit every key of a pool.
 
-use crate::Cursor;
+use crate::{Blocking, Cursor, Item, Result};
 
 calls! {
     "Iterating and clearing", port;
@@ -46,5 +46,24 @@ calls! {
     #[doc(alias = "invalidate_all")]
     fn clear() -> () {
         port.clear().await
+    }
+}
+
+impl Blocking {
+    /// Iterates over the keys and items of the handle's pool, in both tiers and in no particular order.
+    /// Each key that is present throughout appears once. Iterating does not count as a use of the items.
+    ///
+    /// # Errors
+    /// The iterator ends after it has yielded an error:
+    #[doc = shared_errors!(pool)]
+    #[doc = calls!(@stopped)]
+    #[doc = calls!(@would_deadlock)]
+    pub fn iter(&self) -> impl Iterator<Item = Result<(Vec<u8>, Item)>> {
+        let mut cursor = Some(Cursor::default());
+        std::iter::from_fn(move || {
+            let next = self.next_item(cursor.as_mut()?);
+            cursor.take_if(|_| next.is_err());
+            next.transpose()
+        })
     }
 }

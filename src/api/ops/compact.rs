@@ -12,12 +12,15 @@ use crate::runtime::Core;
 use crate::transport::router::Router;
 use crate::{Error, ErrorKind, Result};
 
-/// Names a cache of fixed-size keys and values that stores nothing else for each item.
+/// Identifies a compact cache: a cache of fixed-size keys and values that stores no header for an item.
 ///
-/// It is set up by [`Builder::compact`](crate::Builder::compact), found by `compact` on any
-/// handle, and used through `compact_get`, `compact_insert` and `compact_remove`. Its keys are
-/// sharded like the rest, into sets of a few cache lines that each evict by LRU. Items have no
-/// TTL, never go to flash, and are not seen by the listener or the stats.
+/// [`Builder::compact`](crate::Builder::compact) sets one up, and [`Cache::compact`](crate::Cache::compact)
+/// finds it by name. Pass it to [`compact_get`](crate::Cache::compact_get),
+/// [`compact_insert`](crate::Cache::compact_insert) and [`compact_remove`](crate::Cache::compact_remove).
+///
+/// Its keys are spread over the shards, and within a shard over sets of a few cache lines, each of which
+/// evicts by LRU. Its items have no TTL, never go to flash, and are not seen by the listener or the stats.
+#[doc(alias = "CompactCache")]
 pub struct Compact<K, V> {
     pub(crate) id: CompactId,
     types: PhantomData<fn(K) -> V>,
@@ -83,7 +86,7 @@ pub(crate) enum CompactCall {
 }
 
 impl CompactCall {
-    /// False if it is a get that misses. One that hits fills `value`.
+    /// False only for a get that misses. A get that hits fills `value`.
     #[inline(always)]
     fn run(self, sets: &mut CompactSets, key: Key<'_>, value: &mut [u8]) -> bool {
         match self {
@@ -104,7 +107,8 @@ pub(crate) fn call_now<P: Port>(
     key: &[u8],
     value: &mut [u8],
 ) -> Option<bool> {
-    (cache.cache_id == port.router().id && port.core().is_none_or(Core::try_spend)).then_some(())?;
+    (cache.cache_id == port.router().id && port.core().is_none_or(Core::try_count_call))
+        .then_some(())?;
     let (shard, key) = port.router().route(PoolId::DEFAULT, key).ok()?;
     port.in_place(shard, |shard| {
         call.run(shard.compact(cache.nth), key, value)

@@ -2,24 +2,24 @@
 
 use std::time::Duration;
 
-use slabtier_shards::{Access, Condition, Payload, Stop, Ttl, Txn, Value};
+use slabtier_shards::{Access, CallError, Condition, Payload, Ttl, Txn, Value};
 
 use crate::api::finite;
 use crate::api::ops::transact::{get_item, on_shard, read_item, transact};
 use crate::api::port::Port;
 use crate::{Draft, Error, ErrorKind, Result, Version};
 
-/// What `update` is to do with a key.
+/// What [`update`](crate::Cache::update) does with a key, as returned by the caller's function.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Update {
-    /// Leave it as it is.
+    /// Leave the key as it is.
     Keep,
-    /// Store this value. The item keeps its TTL, and a new one gets the handle's.
+    /// Store this value. An existing item keeps its TTL, and a new item gets the handle's TTL.
     Set(Vec<u8>),
-    /// Store this value with this TTL, which is none if it is [`Duration::MAX`].
+    /// Store this value with this TTL. [`Duration::MAX`] means no TTL.
     SetWithTtl(Vec<u8>, Duration),
-    /// Remove it.
+    /// Remove the key.
     Remove,
 }
 
@@ -44,14 +44,14 @@ pub(crate) async fn set_ttl<P: Port>(port: P, key: &[u8], ttl: Duration) -> Resu
     transact(port, key, Access::Use, move |txn| txn.set_ttl(finite(ttl))).await
 }
 
-/// A copy of `value` for a write of `key`. One that is larger than a slab is copied here, by the
-/// caller, straight into its pieces. Taking those evicts, and can fail, so it is done only while
-/// the write `is_wanted`.
+/// A copy of `value` for a write of `key`. A value that is larger than a slab is copied here, on the
+/// caller's thread, straight into its pieces. Allocating the pieces evicts items and can fail, so it is
+/// done only while the write `is_wanted`, and the result is otherwise `None`.
 pub(crate) async fn payload<P: Port>(
     port: P,
     key: &[u8],
     mut value: &[u8],
-    mut is_wanted: impl FnMut(&mut Txn<'_>) -> Result<bool, Stop> + Send + 'static,
+    mut is_wanted: impl FnMut(&mut Txn<'_>) -> Result<bool, CallError> + Send + 'static,
 ) -> Result<Option<Payload>> {
     let len = value.len();
     if key.len() + len <= port.router().settings.max_whole_bytes {
@@ -65,7 +65,7 @@ pub(crate) async fn payload<P: Port>(
     for run in draft.runs_mut() {
         run.copy_from_slice(value.split_off(..run.len()).expect("the draft is as long"));
         if port.must_yield_to_copy(run.len()) {
-            port.give_way().await;
+            port.yield_now().await;
         }
     }
     Ok(Some(Payload::Draft(draft)))
@@ -136,15 +136,15 @@ pub(crate) async fn compare_and_swap<P: Port>(
     .await
 }
 
-/// The first half of an update.
+/// The first half of an update, which reads the old value.
 pub(crate) async fn read_to_update<P: Port>(port: P, key: &[u8]) -> Result<Option<Value>> {
     let found = transact(port, key, Access::Use, |txn| txn.read()).await?;
     Ok(found.map(|(value, _)| value))
 }
 
-/// The second half. False if the value is no longer `old`, and the update has to start over. That
-/// needs no versions: for a function of the value, one that changed and changed back is as good as
-/// unchanged.
+/// The second half of an update. False if the value is no longer `old`, so that the update has to start
+/// over. Comparing values is enough: to a function of the value, a value that has changed and changed back
+/// is the same as an unchanged one.
 pub(crate) async fn apply_update<P: Port>(
     port: P,
     key: &[u8],
@@ -169,7 +169,7 @@ pub(crate) async fn allocate<P: Port>(port: P, key: &[u8], len: usize) -> Result
     for run in memory.runs_mut() {
         run.fill(0);
         if port.must_yield_to_copy(run.len()) {
-            port.give_way().await;
+            port.yield_now().await;
         }
     }
     Ok(Draft::new(

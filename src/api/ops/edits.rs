@@ -4,7 +4,7 @@ use std::ops::Bound;
 
 use slabtier_shards::structured::tree::{self, Kind};
 use slabtier_shards::structured::{Sink, Source, records};
-use slabtier_shards::{Access, Editor, Failure, Stop, Value};
+use slabtier_shards::{Access, CallError, Editor, Failure, Value};
 
 use crate::api::ops::conditional::{Update, apply_update, read_to_update};
 use crate::api::ops::transact::{read_item, transact};
@@ -14,17 +14,17 @@ use crate::{Error, ErrorKind, Result};
 async fn edit<P: Port, T: Send + 'static>(
     port: P,
     key: &[u8],
-    mut change: impl FnMut(&mut Editor<'_, '_>) -> Result<T, Stop> + Send + 'static,
+    mut change: impl FnMut(&mut Editor<'_, '_>) -> Result<T, CallError> + Send + 'static,
 ) -> Result<T> {
     let ttl = port.ttl();
     transact(port, key, Access::Use, move |txn| {
-        txn.edit(ttl, &mut change)
+        Editor::run(txn, ttl, &mut change)
     })
     .await
 }
 
-/// Writes `bytes` at the offset that `place` gives for the value's length, which is `None` for an
-/// absent key; or nowhere. Returns where the write ended.
+/// Writes `bytes` at the offset that `place` returns, and nowhere if it returns `None`. `place` is given the
+/// value's length, or `None` for an absent key. Returns the offset at which the write ended.
 async fn write<P: Port>(
     port: P,
     key: &[u8],
@@ -35,14 +35,14 @@ async fn write<P: Port>(
     if len <= port.router().settings.max_edit_bytes {
         let bytes = bytes.to_vec();
         return edit(port, key, move |value| {
-            let offset = place(value.exists().then(|| value.size())).map_err(Stop::Failed)?;
+            let offset = place(value.exists().then(|| value.size())).map_err(CallError::Failed)?;
             offset
                 .map(|offset| value.write(offset, &bytes).map(|()| offset + len))
                 .transpose()
         })
         .await;
     }
-    // Too much for one step of a shard, so the caller makes the whole new value.
+    // The write is too large for one step of a shard, so the caller builds the whole new value.
     loop {
         let old = read_to_update(port, key).await?;
         let old_bytes = old.as_ref().map(Value::joined);
@@ -90,7 +90,7 @@ fn count_elements(len: Option<usize>, element_bytes: usize) -> Result<usize, Fai
     let len = len.unwrap_or(0);
     len.is_multiple_of(element_bytes)
         .then(|| len / element_bytes)
-        .ok_or(Failure::Ragged(len))
+        .ok_or(Failure::PartialElement(len))
 }
 
 pub(crate) async fn array_extend<P: Port>(
@@ -124,7 +124,7 @@ pub(crate) async fn array_get<P: Port>(
 ) -> Result<Option<Vec<u8>>> {
     let size = check_element(element_bytes)?;
     let read = move |array: &mut Editor<'_, '_>| {
-        let count = count_elements(Some(array.size()), size).map_err(Stop::Failed)?;
+        let count = count_elements(Some(array.size()), size).map_err(CallError::Failed)?;
         let mut bytes = vec![0; size];
         (index < count)
             .then(|| array.read(index * size, &mut bytes).map(|()| bytes))

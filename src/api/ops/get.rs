@@ -1,143 +1,144 @@
-//! The future of a get. It is written by hand, so that a hit allocates nothing even where it takes a
-//! message, while the user's crate compiles none of the code that waits.
+//! A get that the fast path has not served. It tries the caller's thread, and then a message.
+//!
+//! The future is written by hand, so that a get allocates nothing even if it waits for a message or a read,
+//! and so that the user's crate compiles none of the code that waits.
 
 use std::mem;
-use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use futures_lite::FutureExt;
+use slabtier_shards::Access;
 
-use crate::api::boxed::{LocalCall, SendCall};
-use crate::api::port::send::{Awaited, Sent, try_send};
-use crate::api::port::{CorePort, Port, ThreadPort};
-use crate::runtime::Core;
-use crate::transport::message::{Envelope, Message, Op, Reply};
-use crate::{Item, LocalItem, Result};
+use super::transact::{get_item, transact};
+use crate::Result;
+use crate::api::port::send::{ReplyFuture, call, try_send};
+use crate::api::port::{GetStart, Port};
+use crate::transport::message::{Message, MessageKind, Reply};
 
-enum Stage<P: Port, C> {
-    Start,
-    /// It has missed, and its caller has been made to yield.
-    Missed,
-    Sent(Awaited<P>),
-    /// It is one of the rarer cases, which the call `C` sees to the end.
-    Boxed(C),
-}
+type GetResult<P> = Result<Option<<P as Port>::Item>>;
 
-pub(crate) struct Get<'a, P: Port, C> {
-    port: P,
-    key: &'a [u8],
-    stage: Stage<P, C>,
-}
-
-type Got<P> = Result<Option<<P as Port>::Item>>;
-
-/// How a get is to go on, when its first message has not settled it.
-enum Rest {
+/// The rarer ways for a get to go on. They are boxed, to keep the common future small.
+#[derive(Clone, Copy)]
+pub(crate) enum Fallback {
+    /// Send a message until it is answered: a lane was full, or the shard was blocked or has stopped.
     Resend,
+    /// The item is a chain, which takes a transaction to read.
     ReadChain,
 }
 
-impl<'a, P: Port, C: Future<Output = Got<P>> + Unpin> Get<'a, P, C> {
+enum GetStage<P: Port, C> {
+    Start,
+    /// The get has missed, and has yielded to the caller's other tasks.
+    Missed,
+    Reading(P::FlashGet),
+    Sent(ReplyFuture<P>),
+    Fallback(C),
+}
+
+/// `C` is the boxed future of [`finish_get`].
+pub(crate) struct Get<'a, P: Port, C> {
+    port: P,
+    key: &'a [u8],
+    stage: GetStage<P, C>,
+}
+
+impl<'a, P: Port, C: Future<Output = GetResult<P>> + Unpin> Get<'a, P, C> {
     #[inline(always)]
-    fn new(port: P, key: &'a [u8]) -> Self {
-        let stage = Stage::Start;
+    pub fn new(port: P, key: &'a [u8]) -> Self {
+        let stage = GetStage::Start;
         Self { port, key, stage }
     }
 
-    /// The first step, if the short cut has not found the key: on this thread, or else by message.
-    fn start(&mut self) -> Option<Result<Got<P>, Rest>> {
-        let (shard, key) = match self.port.route(self.key) {
-            Ok(routed) => routed,
-            Err(error) => return Some(Ok(Err(error))),
-        };
-        if let Some(item) = self.port.get_now(shard, key) {
-            return Some(Ok(Ok(item)));
-        }
-        match try_send(self.port, Message::keyed(shard, Op::Get, key, &[])) {
-            Ok(Sent::Answered(envelope)) => return Some(Self::take_reply(envelope)),
-            Ok(Sent::InFlight(sent)) => self.stage = Stage::Sent(Awaited::new(self.port, sent)),
-            Err(_) => return Some(Err(Rest::Resend)),
-        }
-        None
-    }
-
-    fn yield_once(&self, cx: &mut Context<'_>) -> Poll<Got<P>> {
-        let _: Poll<()> = self.port.give_way().poll(cx);
-        Poll::Pending
-    }
-
-    fn take_reply(mut envelope: Envelope) -> Result<Got<P>, Rest> {
-        let reply = mem::take(&mut envelope.contents().reply);
-        Message::recycle(envelope);
-        match reply {
-            Reply::Got(item) => Ok(Ok(item.map(P::item_from_reply))),
-            Reply::Chain => Err(Rest::ReadChain),
-            _ => Err(Rest::Resend),
-        }
-    }
-
+    /// The body of `poll`. `fall_back` makes the boxed future.
     #[inline(always)]
-    fn step(
+    pub fn poll_with(
         &mut self,
         cx: &mut Context<'_>,
-        go_on: impl Fn(P, &'a [u8], Rest) -> C,
-    ) -> Poll<Got<P>> {
+        fall_back: impl Fn(P, &'a [u8], Fallback) -> C,
+    ) -> Poll<GetResult<P>> {
+        let (port, key) = (self.port, self.key);
         loop {
-            let outcome = match &mut self.stage {
-                Stage::Start if self.port.core().is_some() && self.port.must_yield(1) => {
-                    return self.yield_once(cx);
+            let mut envelope = match &mut self.stage {
+                GetStage::Start if port.core().is_some() && port.must_yield(1) => {
+                    return yield_once(port, cx);
                 }
-                Stage::Start => match self.start() {
-                    // A loop that waits for the key would keep the task that inserts it from running.
-                    Some(Ok(Ok(None))) if self.port.core().is_none() && self.port.must_yield(1) => {
-                        self.stage = Stage::Missed;
-                        return self.yield_once(cx);
+                GetStage::Start => {
+                    let (shard, routed) = port.route(key)?;
+                    match port.start_get(shard, routed) {
+                        // Without a yield, a loop that waits for a key would starve the task that inserts it.
+                        GetStart::Done(None) if port.core().is_none() && port.must_yield(1) => {
+                            self.stage = GetStage::Missed;
+                            return yield_once(port, cx);
+                        }
+                        GetStart::Done(item) => return Poll::Ready(Ok(item)),
+                        GetStart::Reading(read) => self.stage = GetStage::Reading(read),
+                        GetStart::NeedsMessage => {
+                            let message = Message::keyed(shard, MessageKind::Get, routed, &[]);
+                            self.stage = match try_send(port, message) {
+                                Ok(sent) => GetStage::Sent(ReplyFuture::new(port, sent)),
+                                Err(_) => {
+                                    GetStage::Fallback(fall_back(port, key, Fallback::Resend))
+                                }
+                            };
+                        }
                     }
-                    outcome => outcome,
+                    continue;
+                }
+                GetStage::Missed => return Poll::Ready(Ok(None)),
+                GetStage::Reading(read) => match ready!(read.poll(cx)) {
+                    Some(item) => return Poll::Ready(Ok(item.map(P::item_from_reply))),
+                    None => {
+                        self.stage = GetStage::Fallback(fall_back(port, key, Fallback::Resend));
+                        continue;
+                    }
                 },
-                Stage::Missed => return Poll::Ready(Ok(None)),
-                Stage::Sent(awaited) => Some(Self::take_reply(ready!(awaited.poll(cx)))),
-                Stage::Boxed(call) => return call.poll(cx),
+                GetStage::Sent(reply) => ready!(reply.poll(cx)),
+                GetStage::Fallback(call) => return call.poll(cx),
             };
-            match outcome {
-                Some(Ok(got)) => return Poll::Ready(got),
-                Some(Err(rest)) => self.stage = Stage::Boxed(go_on(self.port, self.key, rest)),
-                None => {}
-            }
+            let reply = mem::take(&mut envelope.contents().reply);
+            Message::recycle(envelope);
+            let fallback = match reply {
+                Reply::Got(item) => return Poll::Ready(Ok(item.map(P::item_from_reply))),
+                Reply::Chain => Fallback::ReadChain,
+                _ => Fallback::Resend,
+            };
+            self.stage = GetStage::Fallback(fall_back(port, key, fallback));
         }
     }
 }
 
-macro_rules! get_on {
-    ($port:ident, $call:ident, $item:ident, #[$inlining:meta]) => {
-        impl<'a> $port<'a> {
-            /// Serves most hits. `None` says nothing about the key, and is followed by `get`.
-            #[$inlining]
-            pub(crate) fn quick_hit(self, key: &[u8]) -> Option<$item> {
-                self.core().is_none_or(Core::try_spend).then_some(())?;
-                let (shard, key) = self.try_route(key)?;
-                self.try_hit(shard, key)
-            }
-
-            #[inline]
-            pub(crate) fn get(self, key: &'a [u8]) -> Get<'a, Self, $call<'a, Option<$item>>> {
-                Get::new(self, key)
-            }
-        }
-
-        impl<'a> Future for Get<'a, $port<'a>, $call<'a, Option<$item>>> {
-            type Output = Result<Option<$item>>;
-
-            #[inline(never)]
-            fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-                self.step(cx, |port, key, rest| match rest {
-                    Rest::Resend => port.get_by_message(key),
-                    Rest::ReadChain => port.get_chain(key),
-                })
-            }
-        }
-    };
+fn yield_once<P: Port, T>(port: P, cx: &mut Context<'_>) -> Poll<T> {
+    let _: Poll<()> = port.yield_now().poll(cx);
+    Poll::Pending
 }
 
-get_on!(ThreadPort, SendCall, Item, #[inline(never)]);
-get_on!(CorePort, LocalCall, LocalItem, #[inline(always)]);
+/// Finishes a get that has been tried on the caller's thread.
+pub(crate) async fn finish_get<P: Port>(port: P, key: &[u8], fallback: Fallback) -> GetResult<P> {
+    if let Fallback::Resend = fallback {
+        let (shard, routed) = port.route(key)?;
+        if let Reply::Got(item) =
+            call(port, Message::keyed(shard, MessageKind::Get, routed, &[])).await?
+        {
+            return Ok(item.map(P::item_from_reply));
+        }
+    }
+    let found = Box::pin(transact(port, key, Access::Use, get_item)).await?;
+    Ok(found.map(|(item, _)| P::item_from_reply(item)))
+}
+
+/// Gets a key of a batch that is not in DRAM.
+pub(crate) async fn get_from_flash<P: Port>(port: P, key: &[u8]) -> GetResult<P> {
+    let (shard, routed) = port.route(key)?;
+    // An outside thread has done all that it can do by itself.
+    let read = match port.core().map(|_| port.start_get(shard, routed)) {
+        Some(GetStart::Done(item)) => return Ok(item),
+        Some(GetStart::Reading(read)) => Some(read),
+        Some(GetStart::NeedsMessage) | None => None,
+    };
+    if let Some(read) = read
+        && let Some(item) = read.await
+    {
+        return Ok(item.map(P::item_from_reply));
+    }
+    finish_get(port, key, Fallback::Resend).await
+}

@@ -1,18 +1,18 @@
 //! `get_many`. Keys that the caller's thread can read are looked up in passes that overlap their cache
-//! misses. Others travel in batches, one message for many. Those that DRAM lacks are then read from
-//! flash together.
+//! misses. Other keys are sent to their shards, many in one message. Last, the keys that are not in
+//! DRAM are read from flash together.
 
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use futures_lite::future::poll_once;
 use slabtier_shards::Key;
 
+use super::get::get_from_flash;
+use super::overlap::overlap;
 use crate::Result;
-use crate::api::ops::write::get_by_message;
 use crate::api::port::Port;
 use crate::api::port::send::{Sent, receive, send};
-use crate::transport::message::{Envelope, Message, Op};
+use crate::transport::message::{Envelope, Message, MessageKind};
 
 /// Small enough for the caller to fill one batch while a core serves the one before.
 const KEYS_PER_MESSAGE: usize = 16;
@@ -20,23 +20,23 @@ const MESSAGES_IN_FLIGHT: usize = 64;
 const KEYS_PER_PASS: usize = 64;
 const READS_IN_FLIGHT: usize = 64;
 
-/// A key that the caller's thread can read, with its place among the caller's keys.
-struct Near<'a> {
+/// A key that the caller's thread can read, with its index among the caller's keys.
+struct DirectKey<'a> {
     key: Key<'a>,
     shard: usize,
     position: usize,
 }
 
-struct Batch<'a, P: Port> {
+struct GetBatch<'a, P: Port> {
     port: P,
     keys: &'a [&'a [u8]],
     items: Vec<Option<P::Item>>,
-    /// Their index lines are being loaded.
-    near: Vec<Near<'a>>,
+    /// The keys of this pass, whose index lines are being loaded.
+    direct: Vec<DirectKey<'a>>,
     /// The message being filled for each other shard.
     filling: Vec<Option<Envelope>>,
     sent: VecDeque<Sent>,
-    /// The places of the keys that take more than a look at DRAM.
+    /// The indexes of the keys that need a read from flash, or a transaction.
     on_flash: Vec<usize>,
 }
 
@@ -44,11 +44,11 @@ pub(crate) async fn get_many<'a, P: Port>(
     port: P,
     keys: &'a [&'a [u8]],
 ) -> Result<Vec<Option<P::Item>>> {
-    let mut batch = Batch {
+    let mut batch = GetBatch {
         port,
         keys,
         items: keys.iter().map(|_| None).collect(),
-        near: Vec::with_capacity(keys.len().min(KEYS_PER_PASS)),
+        direct: Vec::with_capacity(keys.len().min(KEYS_PER_PASS)),
         filling: Vec::new(),
         sent: VecDeque::new(),
         on_flash: Vec::new(),
@@ -59,19 +59,19 @@ pub(crate) async fn get_many<'a, P: Port>(
             batch.send(full).await?;
         }
         if positions.end < keys.len() {
-            batch.look_up_near();
+            batch.look_up_direct();
             if port.must_yield(KEYS_PER_PASS) {
-                port.give_way().await;
+                port.yield_now().await;
             }
         }
     }
     for envelope in std::mem::take(&mut batch.filling).into_iter().flatten() {
         batch.send(envelope).await?;
     }
-    if port.core().is_some() && port.must_yield(batch.near.len()) {
-        port.give_way().await;
+    if port.core().is_some() && port.must_yield(batch.direct.len()) {
+        port.yield_now().await;
     }
-    batch.look_up_near();
+    batch.look_up_direct();
     while !batch.sent.is_empty() {
         batch.receive().await?;
     }
@@ -81,14 +81,14 @@ pub(crate) async fn get_many<'a, P: Port>(
     Ok(batch.items)
 }
 
-impl<P: Port> Batch<'_, P> {
-    /// Takes the keys at `positions`, up to one that fills a message, which it returns.
+impl<P: Port> GetBatch<'_, P> {
+    /// Adds the keys at `positions`. If one fills a message, it stops there and returns the message.
     fn add(&mut self, positions: &mut Range<usize>) -> Result<Option<Envelope>> {
         let (port, pool) = (self.port, self.port.pool()?);
         for position in positions {
             let (shard, key) = port.router().route(pool, self.keys[position])?;
             if port.prefetch_line(shard, key.hash) {
-                self.near.push(Near {
+                self.direct.push(DirectKey {
                     key,
                     shard,
                     position,
@@ -106,24 +106,24 @@ impl<P: Port> Batch<'_, P> {
                 .resize_with(self.port.router().shards.len(), || None);
         }
         let filling = &mut self.filling[shard];
-        let envelope = filling.get_or_insert_with(|| Message::new(shard, Op::GetMany));
-        let is_full = envelope.contents().add_probe(key, position) == KEYS_PER_MESSAGE;
+        let envelope = filling.get_or_insert_with(|| Message::new(shard, MessageKind::GetMany));
+        let is_full = envelope.contents().add_batch_key(key, position) == KEYS_PER_MESSAGE;
         filling.take_if(|_| is_full)
     }
 
-    fn look_up_near(&mut self) {
+    fn look_up_direct(&mut self) {
         let port = self.port;
-        for near in &self.near {
-            port.prefetch_item(near.shard, near.key.hash);
+        for direct in &self.direct {
+            port.prefetch_item(direct.shard, direct.key.hash);
         }
-        for near in self.near.drain(..) {
-            let item = &mut self.items[near.position];
-            match port.try_hit(near.shard, near.key) {
-                // What it replaces is `None`. Not dropping that keeps the hit out of memory until now.
+        for direct in self.direct.drain(..) {
+            let item = &mut self.items[direct.position];
+            match port.try_hit(direct.shard, direct.key) {
+                // The replaced value is `None`. Skipping its drop lets the hit stay in registers.
                 Some(hit) => std::mem::forget(item.replace(hit)),
-                None => match port.get_now(near.shard, near.key) {
+                None => match port.get_now(direct.shard, direct.key) {
                     Some(found) => *item = found,
-                    None => self.on_flash.push(near.position),
+                    None => self.on_flash.push(direct.position),
                 },
             }
         }
@@ -139,7 +139,7 @@ impl<P: Port> Batch<'_, P> {
         Ok(())
     }
 
-    /// Takes in the results of the oldest message.
+    /// Waits for the oldest message, and stores its results.
     async fn receive(&mut self) -> Result<()> {
         let sent = self.sent.pop_front().expect("a message is in flight");
         let (_, mut envelope) = receive(self.port, sent).await?;
@@ -154,24 +154,16 @@ impl<P: Port> Batch<'_, P> {
         Ok(())
     }
 
-    /// Gets the keys that DRAM lacks. Each is polled once, which sends it, and awaited in turn.
+    /// Gets the keys that are not in DRAM, with their reads in flight together.
     async fn read_flash(&mut self) -> Result<()> {
-        let (port, mut gets) = (self.port.without_spinning(), VecDeque::new());
-        let mut positions = self.on_flash.iter();
-        loop {
-            while gets.len() < READS_IN_FLIGHT
-                && let Some(&position) = positions.next()
-            {
-                let mut get = Box::pin(get_by_message(port, self.keys[position]));
-                match poll_once(&mut get).await {
-                    Some(item) => self.items[position] = item?,
-                    None => gets.push_back((position, get)),
-                }
-            }
-            let Some((position, get)) = gets.pop_front() else {
-                return Ok(());
-            };
-            self.items[position] = get.await?;
-        }
+        let (port, keys, mut outcome) = (self.port.without_spinning(), self.keys, Ok(()));
+        let gets = (std::mem::take(&mut self.on_flash).into_iter())
+            .map(|position| async move { (position, get_from_flash(port, keys[position]).await) });
+        overlap(gets, READS_IN_FLIGHT, |(position, result)| match result {
+            Ok(item) => self.items[position] = item,
+            Err(error) => outcome = Err(error),
+        })
+        .await;
+        outcome
     }
 }

@@ -1,16 +1,15 @@
-//! The calls that concern every key: walking them, and clearing them.
+//! The calls that concern every key: iteration, and clearing a pool.
 
 use slabtier_shards::{Access, Condition, PoolId};
 
-use crate::api::Blocking;
 use crate::api::ops::conditional::peek;
 
+use crate::Result;
 use crate::api::ops::transact::{on_shard, transact_in};
 use crate::api::port::Port;
-use crate::{Item, Result};
 
-/// How far a walk over a pool has come. A new one is at the start; `next_item` moves it on.
-/// It belongs to the cache and the pool that it was first used with.
+/// The position of an iteration over a pool's items. `Cursor::default()` is at the start, and
+/// [`next_item`](crate::Cache::next_item) advances it. Use a cursor with one pool of one cache only.
 #[derive(Clone, Debug)]
 pub struct Cursor {
     shard: usize,
@@ -35,7 +34,7 @@ impl Cursor {
         }
     }
 
-    /// Makes sure that `keys` has one. False at the end of the shard.
+    /// Lists more keys if `keys` is empty. False at the end of the shard.
     async fn fill<P: Port>(&mut self, port: P, pool: PoolId) -> Result<bool> {
         while self.keys.is_empty() && self.position.is_some() {
             let mut position = self.position;
@@ -73,8 +72,8 @@ pub(crate) async fn clear<P: Port>(port: P) -> Result<()> {
 
 pub(crate) async fn clear_pool<P: Port>(port: P, pool: PoolId) -> Result<()> {
     for shard in 0..port.router().shards.len() {
-        let is_cleared = on_shard(port, shard, None, move |shard, _, (_, session)| {
-            Ok(shard.clear(pool, session)?)
+        let is_cleared = on_shard(port, shard, None, move |shard, _, caller| {
+            Ok(shard.clear(pool, caller)?)
         })
         .await?;
         let mut cursor = Cursor::at_shard(shard);
@@ -88,16 +87,4 @@ pub(crate) async fn clear_pool<P: Port>(port: P, pool: PoolId) -> Result<()> {
         }
     }
     Ok(())
-}
-
-impl Blocking {
-    /// A walk with [`next_item`](Self::next_item), as an iterator. It ends after an error.
-    pub fn iter(&self) -> impl Iterator<Item = Result<(Vec<u8>, Item)>> {
-        let mut cursor = Some(Cursor::default());
-        std::iter::from_fn(move || {
-            let next = self.next_item(cursor.as_mut()?);
-            cursor.take_if(|_| next.is_err());
-            next.transpose()
-        })
-    }
 }

@@ -1,27 +1,25 @@
-//! `get_or_load`. The first caller to miss leads: it runs its loader, on its own thread, and the
-//! others wait for its result. If it goes away without one, they start over and one of them leads.
+//! `get_or_load`. The first caller to miss becomes the leader: it runs its loader on its own thread, and the
+//! other callers wait for its result. If the leader is dropped first, they start over and one of them leads.
 
-use std::future::{Future, ready};
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use futures_lite::FutureExt;
-use slabtier_shards::{Access, Load, Stop, Ttl, Txn};
+use slabtier_shards::{Access, CallError, Load, Ttl, Txn};
 
 use crate::api::ops::conditional::payload;
 use crate::api::ops::transact::{read_item, transact};
 use crate::api::port::Port;
 use crate::api::port::send::relayed;
-use crate::api::{Blocking, Cache, Local};
 use crate::error::BoxError;
 use crate::transport::lanes::Latch;
-use crate::{Error, ErrorKind, Item, LocalItem, Result};
+use crate::{Error, ErrorKind, Item, Result};
 
-/// The outcome of a load, which is `None` if its leader went away.
-type Flight = Latch<Option<Result<Item>>>;
+/// The outcome of a load, which is `None` if its leader was dropped.
+type LoadOutcome = Latch<Option<Result<Item>>>;
 
-/// Lives inside the load, so that wherever that is dropped, nobody is left waiting.
-struct LoadGuard(Arc<Flight>);
+/// Is stored inside the load, and wakes the waiting callers on whichever thread the load is dropped.
+struct LoadGuard(Arc<LoadOutcome>);
 
 impl Drop for LoadGuard {
     fn drop(&mut self) {
@@ -29,42 +27,43 @@ impl Drop for LoadGuard {
     }
 }
 
-enum Role {
+enum LoadRole {
     Hit(Item),
-    Follow(Arc<Flight>),
-    Lead(Lead),
+    Follower(Arc<LoadOutcome>),
+    Leader(Leader),
 }
 
-fn take_role(txn: &mut Txn<'_>) -> Result<Role, Stop> {
+fn take_role(txn: &mut Txn<'_>) -> Result<LoadRole, CallError> {
     if let Some(item) = read_item(txn)? {
-        return Ok(Role::Hit(item));
+        return Ok(LoadRole::Hit(item));
     }
-    let flight = txn
+    let outcome = txn
         .find_load()
         .and_then(|load| Some(load.shared.downcast_ref::<LoadGuard>()?.0.clone()));
-    if let Some(flight) = flight.filter(|flight| !flight.is_set()) {
-        return Ok(Role::Follow(flight));
+    if let Some(outcome) = outcome.filter(|outcome| !outcome.is_set()) {
+        return Ok(LoadRole::Follower(outcome));
     }
-    let flight = Arc::new(Flight::default());
-    let load = txn.start_load(Box::new(LoadGuard(flight.clone())));
-    Ok(Role::Lead(Lead(load, flight)))
+    let outcome = Arc::new(LoadOutcome::default());
+    let load = txn.start_load(Box::new(LoadGuard(outcome.clone())));
+    Ok(LoadRole::Leader(Leader(load, outcome)))
 }
 
 /// A load that the caller leads. Dropping it makes the others start over.
-pub(crate) struct Lead(Arc<Load>, Arc<Flight>);
+pub(crate) struct Leader(Arc<Load>, Arc<LoadOutcome>);
 
 pub(crate) enum Joined<T> {
     Done(T),
-    Lead(Lead),
+    Leader(Leader),
 }
 
-/// For a key that has just missed: its item if it has one now, or that of another caller's load.
+/// For a key that has just missed: returns its item if it has one now, or waits for another caller's load.
+/// If there is no load, the caller becomes the leader of a new one.
 pub(crate) async fn join<P: Port>(port: P, key: &[u8]) -> Result<Joined<P::Item>> {
     loop {
         let item = match transact(port, key, Access::Use, take_role).await? {
-            Role::Hit(item) => Some(item),
-            Role::Lead(lead) => return Ok(Joined::Lead(lead)),
-            Role::Follow(flight) => relayed(port, flight.wait()).await.transpose()?,
+            LoadRole::Hit(item) => Some(item),
+            LoadRole::Leader(leader) => return Ok(Joined::Leader(leader)),
+            LoadRole::Follower(outcome) => relayed(port, outcome.wait()).await.transpose()?,
         };
         if let Some(item) = item {
             return Ok(Joined::Done(P::item_from_reply(item)));
@@ -72,7 +71,12 @@ pub(crate) async fn join<P: Port>(port: P, key: &[u8]) -> Result<Joined<P::Item>
     }
 }
 
-async fn run_loader<V: AsRef<[u8]>, E: Into<BoxError>, F: Future<Output = Result<V, E>>>(
+/// Runs the user's loader, and turns its error or panic into an [`Error`].
+pub(crate) async fn run_loader<
+    V: AsRef<[u8]>,
+    E: Into<BoxError>,
+    F: Future<Output = Result<V, E>>,
+>(
     loader: impl FnOnce() -> F,
 ) -> Result<Item> {
     let run = async {
@@ -87,42 +91,22 @@ async fn run_loader<V: AsRef<[u8]>, E: Into<BoxError>, F: Future<Output = Result
     }
 }
 
-/// Stores what the leader has `loaded`, and shares the outcome with those who wait.
+/// Stores what the leader has `loaded`, and shares the outcome with the callers that wait.
 pub(crate) async fn finish<P: Port>(
     port: P,
     key: &[u8],
-    lead: Lead,
+    leader: Leader,
     loaded: Result<Item>,
 ) -> Result<P::Item> {
-    let outcome = match loaded {
-        Ok(item) => store(port, key, lead.0.clone(), item).await,
+    let result = match loaded {
+        Ok(item) => store(port, key, leader.0.clone(), item).await,
         failed => failed,
     };
-    lead.1.set(Some(outcome.clone()));
-    outcome.map(P::item_from_reply)
+    leader.1.set(Some(result.clone()));
+    result.map(P::item_from_reply)
 }
 
-/// The body of `get_or_load`, over the boxed calls of either port.
-macro_rules! get_or_load {
-    ($port:expr, $key:expr, $loader:expr) => {{
-        let (port, key) = ($port, $key);
-        if let Some(item) = port.quick_hit(key) {
-            return Ok(item);
-        }
-        if let Some(item) = port.get(key).await? {
-            return Ok(item);
-        }
-        match port.join_load(key).await? {
-            Joined::Done(item) => Ok(item),
-            Joined::Lead(lead) => {
-                let loaded = run_loader($loader).await;
-                port.finish_load(key, lead, loaded).await
-            }
-        }
-    }};
-}
-
-/// Stores what was loaded, and returns it; or what has been inserted since the load began.
+/// Stores and returns the loaded item, unless a newer one has been inserted since the load began.
 async fn store<P: Port>(port: P, key: &[u8], load: Arc<Load>, loaded: Item) -> Result<Item> {
     let ttl = Ttl::Set(port.ttl());
     let newer = async {
@@ -142,62 +126,8 @@ async fn store<P: Port>(port: P, key: &[u8], load: Arc<Load>, loaded: Item) -> R
     };
     match newer.await {
         Ok(newer) => Ok(newer.unwrap_or(loaded)),
-        // The callers asked for the value, and can have it though the cache cannot.
+        // The callers asked for the value, and get it even if the cache has no room for it.
         Err(error) if matches!(error.kind(), ErrorKind::TooLarge | ErrorKind::Pinned) => Ok(loaded),
         Err(error) => Err(error),
-    }
-}
-
-impl Cache {
-    /// Gets `key`, and if it is missing, inserts and returns what `loader` gives. Of all who ask
-    /// for one missing key at once, on any handle, one runs its loader and the rest share the result.
-    ///
-    /// - If the loader fails or panics, they all get the error, and nothing is cached.
-    /// - If its caller is cancelled, one of the others runs its own loader.
-    /// - An insert or a remove during the load wins. The loader's value is then not cached, and
-    ///   is returned only if the key has no other.
-    /// - A value that the cache has no room for is returned all the same.
-    pub async fn get_or_load<V, E, F>(
-        &self,
-        key: impl AsRef<[u8]>,
-        loader: impl FnOnce() -> F,
-    ) -> Result<Item>
-    where
-        V: AsRef<[u8]>,
-        E: Into<Box<dyn std::error::Error + Send + Sync>>,
-        F: Future<Output = Result<V, E>>,
-    {
-        get_or_load!(self.port(), key.as_ref(), loader)
-    }
-}
-
-impl Local {
-    /// As [`Cache::get_or_load`].
-    pub async fn get_or_load<V, E, F>(
-        &self,
-        key: impl AsRef<[u8]>,
-        loader: impl FnOnce() -> F,
-    ) -> Result<LocalItem>
-    where
-        V: AsRef<[u8]>,
-        E: Into<Box<dyn std::error::Error + Send + Sync>>,
-        F: Future<Output = Result<V, E>>,
-    {
-        get_or_load!(self.port(), key.as_ref(), loader)
-    }
-}
-
-impl Blocking {
-    /// As [`Cache::get_or_load`], with a loader that blocks.
-    pub fn get_or_load<V, E>(
-        &self,
-        key: impl AsRef<[u8]>,
-        loader: impl FnOnce() -> Result<V, E>,
-    ) -> Result<Item>
-    where
-        V: AsRef<[u8]>,
-        E: Into<Box<dyn std::error::Error + Send + Sync>>,
-    {
-        Self::block_on(async { get_or_load!(self.port(), key.as_ref(), || ready(loader())) })
     }
 }

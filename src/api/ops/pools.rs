@@ -1,5 +1,5 @@
-//! The calls that change pools and the cache's size. Each change is made at once, in the budget,
-//! and the shards follow it even if the future is dropped. The call then waits for them.
+//! The calls that change pools and the cache's size. Each change is made at once in the pool registry,
+//! and the shards apply it even if the future is dropped. The call then waits for the shards.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,7 +11,7 @@ use crate::error::Size;
 use crate::pools::PoolRecord;
 use crate::{Pool, Result};
 
-/// What one handle has for itself: the pool that it is on, and the TTL that it gives new items.
+/// The settings of one handle: the pool that it works on, and the TTL that it gives new items.
 #[derive(Clone)]
 pub(crate) struct Scope {
     pub pool: Arc<PoolRecord>,
@@ -25,7 +25,7 @@ impl From<Arc<PoolRecord>> for Scope {
     }
 }
 
-/// Makes `change`, traces `what` it was, and waits until each shard has given up what it can of any excess.
+/// Makes `change`, logs `what` it was, and waits until each shard has freed what it can of any excess memory.
 async fn change_and_settle<P: Port>(
     port: P,
     what: String,
@@ -37,7 +37,7 @@ async fn change_and_settle<P: Port>(
     port.router().ring_cores();
     port.sync_pools();
     for shard in 0..port.router().shards.len() {
-        on_shard(port, shard, None, |shard, _, _| shard.settle()).await?;
+        on_shard(port, shard, None, |shard, _, _| shard.enforce_limits()).await?;
     }
     Ok(())
 }

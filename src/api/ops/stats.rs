@@ -1,4 +1,4 @@
-//! The numbers that shards must be asked for.
+//! The stats that are not shared counters, and so take a call on each shard.
 
 use slabtier_shards::snapshot_of;
 

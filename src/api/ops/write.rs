@@ -1,33 +1,18 @@
-//! The plain calls on one key, and `flush`. Each tries its shard on the caller's thread, and otherwise
-//! sends a message; so does one that cannot be finished at once.
+//! Plain inserts and removes, and `flush`. A write first tries its shard on the caller's thread. It is sent as a
+//! message if the shard cannot be had, or if the write cannot finish at once.
 
 use std::time::Duration;
 
-use slabtier_shards::{Access, Condition, Stop, Ttl};
+use slabtier_shards::{Access, CallError, Condition, Ttl};
 
 use crate::Result;
 use crate::api::ops::conditional::put;
-use crate::api::ops::transact::{get_item, transact};
+use crate::api::ops::transact::transact;
 use crate::api::port::Port;
 use crate::api::port::send::{call, receive, send};
-use crate::transport::message::{Message, Op, Reply};
+use crate::transport::message::{Message, MessageKind};
 
-/// A get that has been tried on the caller's thread.
-pub(crate) async fn get_by_message<P: Port>(port: P, key: &[u8]) -> Result<Option<P::Item>> {
-    let (shard, routed) = port.route(key)?;
-    match call(port, Message::keyed(shard, Op::Get, routed, &[])).await? {
-        Reply::Got(item) => Ok(item.map(P::item_from_reply)),
-        // The rarer paths are boxed, to keep the futures of the common ones small.
-        _ => Box::pin(get_chain(port, key)).await,
-    }
-}
-
-pub(crate) async fn get_chain<P: Port>(port: P, key: &[u8]) -> Result<Option<P::Item>> {
-    let found = transact(port, key, Access::Use, get_item).await?;
-    Ok(found.map(|(item, _)| P::item_from_reply(item)))
-}
-
-/// `Duration::MAX` stands for no TTL.
+/// Converts a TTL of the public API, where `Duration::MAX` stands for no TTL.
 #[inline]
 pub(crate) fn finite(ttl: Duration) -> Option<Duration> {
     (ttl != Duration::MAX).then_some(ttl)
@@ -54,21 +39,18 @@ pub(crate) fn write_now<P: Port>(
         Err(error) => return Some(Err(error)),
     };
     if port.core().is_none() {
-        // Other borrowers should not wait for this one's cache misses.
+        // Load the item's cache lines before borrowing, so that other borrowers do not wait for them.
         port.prefetch_item(shard, key.hash);
     }
-    let result = port.in_place(shard, |shard| match value {
-        Some(value) => shard.insert(key, value, ttl),
-        None => Ok(shard.remove(key)?),
-    })?;
+    let result = port.in_place(shard, |shard| shard.write(key, value, ttl))?;
     match result {
         Ok(()) => Some(Ok(())),
-        Err(Stop::Failed(failure)) => Some(Err(port.failed(failure))),
-        Err(Stop::Blocked(_) | Stop::Waiting) => None,
+        Err(CallError::Failed(failure)) => Some(Err(port.failed(failure))),
+        Err(CallError::Blocked(_) | CallError::Waiting) => None,
     }
 }
 
-/// The same write, however long it takes. If it `yields`, it first lets its core serve others.
+/// Inserts `value` or removes the key, however long that takes. If it `yields`, other tasks run first.
 pub(crate) async fn write_later<P: Port>(
     port: P,
     key: &[u8],
@@ -77,14 +59,14 @@ pub(crate) async fn write_later<P: Port>(
     yields: bool,
 ) -> Result<()> {
     if yields {
-        port.give_way().await;
+        port.yield_now().await;
     }
     if !is_plain_write(port, key, value) {
         return Box::pin(write_in_transaction(port, key, value, ttl)).await;
     }
     let (shard, key) = port.route(key)?;
-    let op = value.map_or(Op::Remove, |_| Op::Insert(ttl));
-    let message = Message::keyed(shard, op, key, value.unwrap_or_default());
+    let kind = value.map_or(MessageKind::Remove, |_| MessageKind::Insert(ttl));
+    let message = Message::keyed(shard, kind, key, value.unwrap_or_default());
     call(port, message).await.map(drop)
 }
 
@@ -109,7 +91,7 @@ async fn write_in_transaction<P: Port>(
 pub(crate) async fn flush<P: Port>(port: P) -> Result<()> {
     let mut flushes = Vec::new();
     for shard in 0..port.router().shards.len() {
-        flushes.push(send(port, Message::new(shard, Op::Flush)).await);
+        flushes.push(send(port, Message::new(shard, MessageKind::Flush)).await);
     }
     for sent in flushes {
         receive(port, sent).await?;

@@ -1,12 +1,12 @@
 //! `insert_many` and `remove_many`: plain writes, gathered into one message for each shard.
 //!
-//! A write that fails does not stop the others, whose keys would keep their old values.
+//! A write that fails does not stop the others, because their keys would otherwise keep their old values.
 
 use std::time::Duration;
 
-use futures_lite::future::poll_once;
-use slabtier_shards::{Failure, Key, KeyHash, PoolId, Shard, Stop};
+use slabtier_shards::{CallError, Failure, Key, KeyHash, PoolId, Shard};
 
+use super::overlap::overlap;
 use crate::Result;
 use crate::api::ops::transact::on_shard;
 use crate::api::ops::write::{is_plain_write, write_later};
@@ -15,9 +15,9 @@ use crate::api::port::Port;
 const WRITES_PER_MESSAGE: usize = 64;
 const BYTES_PER_MESSAGE: usize = 64 << 10;
 
-struct Write {
+struct BatchedWrite {
     hash: KeyHash,
-    /// Where its key and value are in the batch's bytes.
+    /// Where the key starts in the batch's bytes. The value follows it.
     start: usize,
     key_bytes: usize,
     /// `None` for a remove.
@@ -26,21 +26,21 @@ struct Write {
 
 /// Writes for one shard.
 #[derive(Default)]
-struct Writes {
+struct ShardWrites {
     bytes: Vec<u8>,
-    writes: Vec<Write>,
+    writes: Vec<BatchedWrite>,
     done: usize,
     failure: Option<Failure>,
 }
 
-impl Writes {
-    /// Goes on from where it was blocked.
+impl ShardWrites {
+    /// Applies the writes, starting with the one that was blocked in the last attempt.
     fn apply(
         &mut self,
         shard: &mut Shard,
         pool: PoolId,
         ttl: Option<Duration>,
-    ) -> Result<(), Stop> {
+    ) -> Result<(), CallError> {
         self.writes[self.done..]
             .iter()
             .for_each(|write| shard.prefetch_line(pool, write.hash));
@@ -51,29 +51,26 @@ impl Writes {
                 pool,
                 bytes,
             };
-            match write
-                .value_bytes
-                .map(|len| shard.insert(key, &rest[..len], ttl))
-            {
-                None => shard.remove(key)?,
-                Some(Err(Stop::Failed(failure))) => _ = self.failure.get_or_insert(failure),
-                Some(result) => result?,
+            match shard.write(key, write.value_bytes.map(|len| &rest[..len]), ttl) {
+                Err(CallError::Failed(failure)) => _ = self.failure.get_or_insert(failure),
+                result => result?,
             }
             self.done += 1;
         }
         self.failure
-            .map_or(Ok(()), |failure| Err(Stop::Failed(failure)))
+            .map_or(Ok(()), |failure| Err(CallError::Failed(failure)))
     }
 }
 
 /// The writes of one call that have not been sent yet.
 pub(crate) struct WriteBatch {
-    by_shard: Vec<Writes>,
+    by_shard: Vec<ShardWrites>,
     outcome: Result<()>,
 }
 
-/// What a write leaves to be awaited: its shard's message, and then itself if it cannot be in one.
-pub(crate) struct Rest<'a> {
+/// What must be sent before another write is added: the writes gathered for `shard`, and then `write` if it
+/// needs a transaction.
+pub(crate) struct DueWrites<'a> {
     shard: usize,
     write: Option<(&'a [u8], Option<&'a [u8]>)>,
 }
@@ -81,32 +78,32 @@ pub(crate) struct Rest<'a> {
 impl WriteBatch {
     pub fn new(shards: usize) -> Self {
         Self {
-            by_shard: (0..shards).map(|_| Writes::default()).collect(),
+            by_shard: (0..shards).map(|_| ShardWrites::default()).collect(),
             outcome: Ok(()),
         }
     }
 
-    fn note(&mut self, result: Result<()>) {
+    fn record(&mut self, result: Result<()>) {
         if self.outcome.is_ok() {
             self.outcome = result;
         }
     }
 
-    /// Takes an insert of `value`, or without one a remove.
+    /// Adds an insert of `value`, or without a value a remove.
     pub fn add<'a, P: Port>(
         &mut self,
         port: P,
         key: &'a [u8],
         value: Option<&'a [u8]>,
-    ) -> Option<Rest<'a>> {
-        let routed = port.route(key).map_err(|error| self.note(Err(error)));
+    ) -> Option<DueWrites<'a>> {
+        let routed = port.route(key).map_err(|error| self.record(Err(error)));
         let (shard, Key { hash, .. }) = routed.ok()?;
         if !is_plain_write(port, key, value) {
             let write = Some((key, value));
-            return Some(Rest { shard, write });
+            return Some(DueWrites { shard, write });
         }
-        let Writes { bytes, writes, .. } = &mut self.by_shard[shard];
-        writes.push(Write {
+        let ShardWrites { bytes, writes, .. } = &mut self.by_shard[shard];
+        writes.push(BatchedWrite {
             hash,
             start: bytes.len(),
             key_bytes: key.len(),
@@ -115,62 +112,56 @@ impl WriteBatch {
         bytes.extend_from_slice(key);
         bytes.extend_from_slice(value.unwrap_or_default());
         let is_full = writes.len() == WRITES_PER_MESSAGE || bytes.len() >= BYTES_PER_MESSAGE;
-        is_full.then_some(Rest { shard, write: None })
-    }
-
-    /// Takes out what has been gathered for `shard`, if anything, as a call to be made.
-    fn take<P: Port>(
-        &mut self,
-        port: P,
-        shard: usize,
-    ) -> Option<impl Future<Output = Result<()>> + use<P>> {
-        let (mut writes, ttl) = (std::mem::take(&mut self.by_shard[shard]), port.ttl());
-        let (pool, has_any) = (port.scope().pool.id, !writes.writes.is_empty());
-        has_any.then(|| {
-            on_shard(port, shard, None, move |shard, _, _| {
-                writes.apply(shard, pool, ttl)
-            })
-        })
-    }
-
-    async fn send<P: Port>(&mut self, port: P, shard: usize) {
-        if let Some(call) = self.take(port, shard) {
-            let result = call.await;
-            self.note(result);
-        }
+        is_full.then_some(DueWrites { shard, write: None })
     }
 }
 
-/// It does not fail: errors are kept for [`finish`].
-pub(crate) async fn send_rest<P: Port>(
+/// Sends `writes` to `shard` as one call.
+fn send<P: Port>(
+    port: P,
+    shard: usize,
+    mut writes: ShardWrites,
+) -> impl Future<Output = Result<()>> {
+    let (pool, ttl) = (port.scope().pool.id, port.ttl());
+    on_shard(port, shard, None, move |shard, _, _| {
+        writes.apply(shard, pool, ttl)
+    })
+}
+
+/// Makes the calls that adding a write has left `due`. It does not fail: errors are kept for [`finish`].
+pub(crate) async fn send_due<P: Port>(
     port: P,
     batch: &mut WriteBatch,
-    rest: Rest<'_>,
+    due: DueWrites<'_>,
 ) -> Result<()> {
-    batch.send(port, rest.shard).await;
-    if let Some((key, value)) = rest.write {
-        batch.note(write_later(port, key, value, port.ttl(), false).await);
+    let writes = std::mem::take(&mut batch.by_shard[due.shard]);
+    if !writes.writes.is_empty() {
+        batch.record(send(port, due.shard, writes).await);
+    }
+    if let Some((key, value)) = due.write {
+        batch.record(write_later(port, key, value, port.ttl(), false).await);
     }
     Ok(())
 }
 
-/// Makes the last call of every shard at once. Each is polled, which sends it, and awaited in turn.
+/// Sends the remaining writes of all shards at once, and returns the batch's first error.
 pub(crate) async fn finish<P: Port>(port: P, mut batch: WriteBatch) -> Result<()> {
-    let (mut calls, mut shards) = (Vec::new(), 0..batch.by_shard.len());
-    let last = shards.rfind(|&shard| !batch.by_shard[shard].writes.is_empty());
-    for shard in shards {
-        if let Some(mut call) = batch.take(port.without_spinning(), shard).map(Box::pin) {
-            match poll_once(&mut call).await {
-                Some(result) => batch.note(result),
-                None => calls.push(call),
-            }
-        }
-    }
-    if let Some(shard) = last {
-        batch.send(port, shard).await;
-    }
-    for call in calls {
-        batch.note(call.await);
-    }
+    let by_shard = std::mem::take(&mut batch.by_shard);
+    let last = by_shard
+        .iter()
+        .rposition(|writes| !writes.writes.is_empty());
+    let calls = by_shard
+        .into_iter()
+        .enumerate()
+        .filter_map(|(shard, writes)| {
+            // Spinning for a reply is worthwhile only when no other message is left to send.
+            let port = if Some(shard) == last {
+                port
+            } else {
+                port.without_spinning()
+            };
+            (!writes.writes.is_empty()).then(|| send(port, shard, writes))
+        });
+    overlap(calls, usize::MAX, |result| batch.record(result)).await;
     batch.outcome
 }

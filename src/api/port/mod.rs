@@ -1,7 +1,8 @@
-//! How a handle reaches shards without a message: in place on its own core, or from an outside
-//! thread by a direct read or by borrowing. `send.rs` has the messages.
+//! The two ways from a handle to the shards. A [`CorePort`] calls the shards of its own core in place. A
+//! [`ThreadPort`] reads shards directly or borrows them (`direct.rs`). Both fall back to a message (`send.rs`).
 
 mod direct;
+mod found;
 pub mod send;
 
 use std::cell::Cell;
@@ -13,7 +14,7 @@ use slabtier_shards::{Failure, Key, KeyHash, PoolId, Shard};
 
 use crate::api::ops::pools::Scope;
 use crate::item::InlineBytes;
-use crate::runtime::{Core, SpinPolicy};
+use crate::runtime::{Core, FlashGet, SpinPolicy, TaskResult};
 use crate::transport::lanes::thread_number;
 use crate::transport::router::Router;
 use crate::{Cache, Error, Item, Local, LocalItem, Result};
@@ -22,17 +23,28 @@ use crate::{Cache, Error, Item, Local, LocalItem, Result};
 /// about a millisecond's worth.
 const CALLS_PER_YIELD: usize = 4096;
 
-/// Books `calls` of an async caller. True if it should yield first.
+/// Counts `calls` of an async caller. True if the caller should yield first.
 #[inline]
-fn spend_on_this_thread(calls: usize) -> bool {
-    thread_local!(static SPENT: Cell<usize> = const { Cell::new(0) });
-    let spent = SPENT.get() + calls;
-    SPENT.set(if spent >= CALLS_PER_YIELD { 0 } else { spent });
-    spent >= CALLS_PER_YIELD
+fn count_calls_on_this_thread(calls: usize) -> bool {
+    thread_local!(static CALLS: Cell<usize> = const { Cell::new(0) });
+    let count = CALLS.get() + calls;
+    CALLS.set(if count >= CALLS_PER_YIELD { 0 } else { count });
+    count >= CALLS_PER_YIELD
 }
 
+/// How far a get has come on the caller's thread.
+pub(crate) enum GetStart<P: Port> {
+    Done(Option<P::Item>),
+    Reading(P::FlashGet),
+    NeedsMessage,
+}
+
+/// A handle's way to the shards. Every call is written once, for any port.
 pub(crate) trait Port: Copy + Unpin {
+    /// What a get returns.
     type Item;
+    /// A get that waits for a flash read on the caller's own core.
+    type FlashGet: Future<Output = TaskResult> + Unpin;
 
     fn router(&self) -> &Router;
 
@@ -43,7 +55,7 @@ pub(crate) trait Port: Copy + Unpin {
 
     fn scope(&self) -> &Scope;
 
-    /// The same port, for one of several calls that are made together.
+    /// The same port for one of several calls that are in flight together, none of which should spin for its reply.
     fn without_spinning(self) -> Self;
 
     fn item_from_reply(item: Item) -> Self::Item;
@@ -55,12 +67,23 @@ pub(crate) trait Port: Copy + Unpin {
         call: impl FnOnce(&mut Shard) -> T + Send,
     ) -> Option<T>;
 
-    /// A short cut for [`get_now`](Self::get_now), which serves most hits. `None` says nothing about
+    /// The fast path of a get, which serves most hits. `None` says nothing about
     /// the key.
     fn try_hit(&self, shard: usize, key: Key<'_>) -> Option<Self::Item>;
 
     /// The result of a get, if it can be had on this thread and without reading flash.
     fn get_now(&self, shard: usize, key: Key<'_>) -> Option<Option<Self::Item>>;
+
+    /// Takes a get as far as it can go on this thread. Only a core can start a read from flash.
+    fn start_get(&self, shard: usize, key: Key<'_>) -> GetStart<Self>;
+
+    /// The fast path of a get, with its routing. `None` says nothing about the key, and is not counted.
+    #[inline(always)]
+    fn route_and_try_hit(&self, key: &[u8]) -> Option<Self::Item> {
+        self.core().is_none_or(Core::try_count_call).then_some(())?;
+        let (shard, key) = self.try_route(key)?;
+        self.try_hit(shard, key)
+    }
 
     /// Starts loading the index line of `hash`. False if the shard is reached only by message.
     fn prefetch_line(&self, shard: usize, hash: KeyHash) -> bool;
@@ -68,13 +91,13 @@ pub(crate) trait Port: Copy + Unpin {
     /// Starts loading the item of `hash`, which waits for its index line.
     fn prefetch_item(&self, shard: usize, hash: KeyHash);
 
-    /// The TTL of what is written without one.
+    /// The handle's TTL, for writes that name none.
     #[inline]
     fn ttl(&self) -> Option<Duration> {
         self.scope().ttl
     }
 
-    /// The handle's pool, unless that has been removed.
+    /// The handle's pool, unless the pool has been removed.
     #[inline]
     fn pool(&self) -> Result<PoolId> {
         let pool = &self.scope().pool;
@@ -87,7 +110,7 @@ pub(crate) trait Port: Copy + Unpin {
         self.router().route(self.pool()?, bytes)
     }
 
-    /// The same, without making an error.
+    /// As [`route`](Self::route), with `None` in place of an error.
     #[inline(always)]
     fn try_route<'a>(&self, bytes: &'a [u8]) -> Option<(usize, Key<'a>)> {
         let pool = &self.scope().pool;
@@ -95,12 +118,13 @@ pub(crate) trait Port: Copy + Unpin {
         self.router().try_route(pool.id, bytes)
     }
 
-    /// Explains a shard's refusal.
+    /// The error for a write that a shard has failed.
     fn failed(&self, failure: Failure) -> Error {
         self.router().failed(&self.scope().pool, failure)
     }
 
-    /// Makes the caller's own core, which it reaches without a lane, aware of every pool.
+    /// Applies any change of the pools to the caller's own core, which would otherwise do so only when it next
+    /// reads its lanes.
     fn sync_pools(&self) {
         self.core().into_iter().for_each(Core::sync_pools);
     }
@@ -110,15 +134,15 @@ pub(crate) trait Port: Copy + Unpin {
     #[inline(always)]
     fn must_yield(&self, calls: usize) -> bool {
         match self.core() {
-            Some(core) => core.spend(calls),
-            None => self.spin_policy() == SpinPolicy::Brief && spend_on_this_thread(calls),
+            Some(core) => core.count_calls(calls),
+            None => self.spin_policy() == SpinPolicy::Brief && count_calls_on_this_thread(calls),
         }
     }
 
     /// Lets the caller's thread do other work, once.
     #[inline]
-    fn give_way(self) -> GiveWay<Self> {
-        GiveWay(Some(self))
+    fn yield_now(self) -> YieldNow<Self> {
+        YieldNow(Some(self))
     }
 
     /// As [`must_yield`](Self::must_yield), for a call that copies `bytes`.
@@ -128,9 +152,9 @@ pub(crate) trait Port: Copy + Unpin {
     }
 }
 
-pub(crate) struct GiveWay<P>(Option<P>);
+pub(crate) struct YieldNow<P>(Option<P>);
 
-impl<P: Port> Future for GiveWay<P> {
+impl<P: Port> Future for YieldNow<P> {
     type Output = ();
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
@@ -149,6 +173,7 @@ pub(crate) struct ThreadPort<'a>(pub &'a Cache, pub SpinPolicy);
 
 impl Port for ThreadPort<'_> {
     type Item = Item;
+    type FlashGet = std::future::Pending<TaskResult>;
 
     #[inline]
     fn router(&self) -> &Router {
@@ -200,6 +225,12 @@ impl Port for ThreadPort<'_> {
     }
 
     #[inline]
+    fn start_get(&self, shard: usize, key: Key<'_>) -> GetStart<Self> {
+        self.get_now(shard, key)
+            .map_or(GetStart::NeedsMessage, GetStart::Done)
+    }
+
+    #[inline]
     fn prefetch_line(&self, shard: usize, hash: KeyHash) -> bool {
         let reader = self.reader(shard);
         reader
@@ -219,8 +250,9 @@ impl Port for ThreadPort<'_> {
 #[derive(Clone, Copy)]
 pub(crate) struct CorePort<'a>(pub &'a Local);
 
-impl Port for CorePort<'_> {
+impl<'a> Port for CorePort<'a> {
     type Item = LocalItem;
+    type FlashGet = FlashGet<'a>;
 
     #[inline]
     fn router(&self) -> &Router {
@@ -269,11 +301,22 @@ impl Port for CorePort<'_> {
     }
 
     fn get_now(&self, shard: usize, key: Key<'_>) -> Option<Option<LocalItem>> {
-        let value = self
-            .0
-            .core
-            .with_shard(shard, |shard| shard.get_resident(key))??;
-        Some(value.map(LocalItem::in_place))
+        LocalItem::from_lookup(
+            self.0
+                .core
+                .with_shard(shard, |shard| shard.get_without_waiting(key))?,
+        )
+    }
+
+    #[inline]
+    fn start_get(&self, shard: usize, key: Key<'_>) -> GetStart<Self> {
+        match self.0.core.start_get(shard, key) {
+            Some(Ok(lookup)) => {
+                LocalItem::from_lookup(lookup).map_or(GetStart::NeedsMessage, GetStart::Done)
+            }
+            Some(Err(read)) => GetStart::Reading(read),
+            None => GetStart::NeedsMessage,
+        }
     }
 
     #[inline(always)]

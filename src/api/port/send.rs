@@ -1,21 +1,21 @@
-//! The one loop that takes a message to its shard until it has an answer. A message is carried out
-//! on the caller's thread where it can be, and otherwise goes through a lane.
+//! Taking a message to its shard, as often as it takes to get a result. A message is executed on the caller's
+//! thread if the shard is there or can be borrowed, and otherwise goes through a lane.
 
 use std::future::poll_fn;
 use std::mem;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
-use slabtier_shards::{Blocked, Ticket};
+use slabtier_shards::Blocked;
 
 use crate::Result;
 use crate::api::port::Port;
-use crate::runtime::{execute, is_on_cpu};
+use crate::runtime::is_on_cpu;
 use crate::transport::endpoint::Request;
 use crate::transport::lanes::{Pending, ReadBarrier};
-use crate::transport::message::{Envelope, Message, Op, Reply};
+use crate::transport::message::{Envelope, Message, MessageKind, Reply};
 
-/// A message that has been carried out, or is on its way.
+/// A message that has been executed, or is on its way.
 pub(crate) enum Sent {
     Answered(Envelope),
     InFlight(InFlight),
@@ -28,12 +28,12 @@ pub(crate) struct InFlight {
     is_write: bool,
 }
 
-/// Carries `message` out on a borrowed shard. False if it has to go to the shard's core.
+/// Executes `message` on a borrowed shard. False if it has to go to the shard's core.
 fn execute_borrowed<P: Port>(port: P, shard: usize, message: &mut Message) -> bool {
     // A get has been tried already, and a flush waits for the device.
-    let may_borrow = message.op.may_write();
+    let may_borrow = message.kind.may_write();
     let is_done = may_borrow
-        && port.in_place(shard, |shard| execute(shard, message, Ticket::new(0))) == Some(true)
+        && port.in_place(shard, |shard| message.execute(shard, 0)) == Some(true)
         && !matches!(message.reply, Reply::Blocked(Blocked::OnWaiters));
     if may_borrow && !is_done {
         message.reply = Reply::Stopped;
@@ -41,14 +41,14 @@ fn execute_borrowed<P: Port>(port: P, shard: usize, message: &mut Message) -> bo
     is_done
 }
 
-/// Sends a message, unless its lane is full. It then comes back, with the request to send later.
+/// Sends a message. If its lane is full, returns the request to send later.
 #[inline]
 pub(crate) fn try_send<P: Port>(
     port: P,
     mut envelope: Envelope,
 ) -> Result<Sent, (InFlight, Request)> {
     let message = envelope.contents();
-    let (shard, is_write) = (usize::from(message.shard), message.op.may_write());
+    let (shard, is_write) = (usize::from(message.shard), message.kind.may_write());
     let endpoint = port.router().core_of(shard);
     let in_flight = |pending: Pending<Message>, is_to_neighbour: bool| InFlight {
         pending,
@@ -81,7 +81,10 @@ pub(crate) fn try_send<P: Port>(
 #[inline]
 fn enter_lane<P: Port>(port: P, shard: usize, mut request: Request) -> Result<(), Request> {
     let router = port.router();
-    if let Some(core) = port.core().filter(|_| matches!(request.op, Op::Get)) {
+    if let Some(core) = port
+        .core()
+        .filter(|_| matches!(request.kind, MessageKind::Get))
+    {
         match core
             .pending_replies()
             .defer(router.shards[shard].core, request)
@@ -109,24 +112,24 @@ pub(crate) async fn send<P: Port>(port: P, envelope: Envelope) -> Sent {
     }
 }
 
-/// The number of a wait that the caller's core has taken over, if it has.
-struct Errand<P: Port>(P, Option<usize>);
+/// A wait's number among the core's pending replies, once the core watches for it.
+struct Registration<P: Port>(P, Option<usize>);
 
-impl<P: Port> Drop for Errand<P> {
+impl<P: Port> Drop for Registration<P> {
     #[inline]
     fn drop(&mut self) {
         if let Some((core, number)) = self.0.core().zip(self.1) {
-            let errand = core.pending_replies().remove(number);
-            drop(errand);
+            let registration = core.pending_replies().remove(number);
+            drop(registration);
         }
     }
 }
 
-/// Awaits what another thread will wake. On an application's executor, that goes by way of the core.
+/// Awaits a future that another thread will wake. On an application's executor, the core relays the wake.
 pub(crate) async fn relayed<P: Port, T>(port: P, future: impl Future<Output = T>) -> T {
-    let (mut errand, mut future) = (Errand(port, None), pin!(future));
+    let (mut registration, mut future) = (Registration(port, None), pin!(future));
     poll_fn(move |cx| {
-        let Errand(port, number) = &mut errand;
+        let Registration(port, number) = &mut registration;
         let core = port.core().filter(|core| core.endpoint.is_attached);
         let relay = core.map(|core| core.pending_replies().relay(number, cx.waker()));
         future.as_mut().poll(&mut Context::from_waker(
@@ -136,50 +139,56 @@ pub(crate) async fn relayed<P: Port, T>(port: P, future: impl Future<Output = T>
     .await
 }
 
-/// A message until it comes back. On a core, the loop takes it over while its caller waits.
-pub(crate) struct Awaited<P: Port> {
-    pending: Option<Pending<Message>>,
-    is_to_neighbour: bool,
-    errand: Errand<P>,
+/// The future of a message's reply. On a core, the event loop watches for the reply while the caller waits.
+pub(crate) struct ReplyFuture<P: Port> {
+    /// `None` while the event loop has the message.
+    sent: Option<Sent>,
+    registration: Registration<P>,
 }
 
-impl<P: Port> Awaited<P> {
-    /// It first watches for the reply for as long as the port has patience.
+impl<P: Port> ReplyFuture<P> {
+    /// It first spins for the reply, for as long as the port's policy allows.
     #[inline]
-    pub fn new(port: P, sent: InFlight) -> Self {
-        (port.spin_policy()).wait(sent.is_to_neighbour, || sent.pending.is_done());
+    pub fn new(port: P, sent: Sent) -> Self {
+        if let Sent::InFlight(sent) = &sent {
+            (port.spin_policy()).wait(sent.is_to_neighbour, || sent.pending.is_done());
+        }
         Self {
-            pending: Some(sent.pending),
-            is_to_neighbour: sent.is_to_neighbour,
-            errand: Errand(port, None),
+            sent: Some(sent),
+            registration: Registration(port, None),
         }
     }
 }
 
-impl<P: Port> Future for Awaited<P> {
+impl<P: Port> Future for ReplyFuture<P> {
     type Output = Envelope;
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Envelope> {
         let Self {
-            pending,
-            is_to_neighbour,
-            errand: Errand(port, number),
+            sent,
+            registration: Registration(port, number),
         } = self.get_mut();
-        if let Some(core) = port.core() {
-            if let Some(number) = *number {
-                return core.pending_replies().poll(number, cx);
-            }
-            let comes_soon = !*is_to_neighbour;
-            let is_for_loop = |pending: &mut Pending<Message>| {
-                (comes_soon || core.endpoint.is_attached) && !pending.is_done()
-            };
-            if let Some(pending) = pending.take_if(is_for_loop) {
-                *number = Some(core.pending_replies().add(pending, cx.waker(), comes_soon));
-                return Poll::Pending;
-            }
+        let mut in_flight = match (sent.take(), port.core().zip(*number)) {
+            (Some(Sent::Answered(envelope)), _) => return Poll::Ready(envelope),
+            (Some(Sent::InFlight(in_flight)), _) => in_flight,
+            (None, Some((core, number))) => return core.pending_replies().poll(number, cx),
+            (None, None) => panic!("polled after it was ready"),
+        };
+        let comes_soon = !in_flight.is_to_neighbour;
+        if let Some(core) = port.core()
+            && (comes_soon || core.endpoint.is_attached)
+            && !in_flight.pending.is_done()
+        {
+            *number = Some(
+                core.pending_replies()
+                    .add(in_flight.pending, cx.waker(), comes_soon),
+            );
+            return Poll::Pending;
         }
-        Pin::new(pending.as_mut().expect("it is not an errand")).poll(cx)
+        let poll = Pin::new(&mut in_flight.pending).poll(cx);
+        *sent = poll.is_pending().then_some(Sent::InFlight(in_flight));
+        poll
     }
 }
 
@@ -196,24 +205,22 @@ impl Drop for WriteInFlight<'_> {
 pub(crate) async fn receive<P: Port>(port: P, mut sent: Sent) -> Result<(Reply, Envelope)> {
     let router = port.router();
     loop {
-        let mut envelope = match sent {
-            Sent::Answered(envelope) => envelope,
-            Sent::InFlight(sent) => {
-                // It is declared first, so that it is dropped after the message has been abandoned.
-                let write =
-                    (sent.is_write).then(|| WriteInFlight(&router.shards[sent.shard].barrier));
-                let envelope = Awaited::new(port, sent).await;
-                mem::forget(write);
-                envelope
+        // The guard is declared first, so that it is dropped after the message has been abandoned.
+        let guard = match &sent {
+            Sent::InFlight(sent) if sent.is_write => {
+                Some(WriteInFlight(&router.shards[sent.shard].barrier))
             }
+            _ => None,
         };
+        let mut envelope = ReplyFuture::new(port, sent).await;
+        mem::forget(guard);
         let message = envelope.contents();
         let shard = usize::from(message.shard);
         match mem::take(&mut message.reply) {
             Reply::Stopped => return Err(router.stopped(shard)),
-            Reply::Blocked(blocked) => match router.shards[shard].gate(blocked) {
-                Some(gate) => relayed(port, router.core_of(shard).wait_at(gate)).await,
-                None => port.give_way().await,
+            Reply::Blocked(blocked) => match router.shards[shard].wait_queue(blocked) {
+                Some(queue) => relayed(port, router.core_of(shard).wait_at(queue)).await,
+                None => port.yield_now().await,
             },
             Reply::Failed(failure) => return Err(port.failed(failure)),
             reply => return Ok((reply, envelope)),

@@ -1,13 +1,13 @@
-//! One shard on a bench, for tests that force one exact order of events. DRAM holds one item.
+//! One shard by itself, for tests that force one exact order of events. DRAM holds one item.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use slabtier_shards::{
-    Answer, FlashConfig, KeyHasher, LogConfig, Lookup, ShardConfig, Stats, Ticket,
+    CallError, CallId, FlashConfig, KeyHasher, LogConfig, Lookup, Op, ShardConfig, Stats,
 };
 
-use crate::rig::{Rig, tiny_config};
+use crate::machine::{Machine, tiny_config};
 
 /// Which engine a test's values go to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,17 +44,22 @@ pub const LOG: LogConfig = LogConfig {
 };
 
 enum Call {
-    Waiting(String),
+    /// A get of this key, or without one a flush.
+    Waiting(Option<String>),
     Done(Option<Vec<u8>>),
 }
 
-pub struct Bench {
-    pub rig: Rig,
+fn op_of(hasher: KeyHasher, key: Option<&str>) -> Op<'_> {
+    key.map_or(Op::Flush, |key| Op::Get(hasher.key(key.as_bytes())))
+}
+
+pub struct Fixture {
+    pub machine: Machine,
     calls: BTreeMap<usize, Call>,
     fillers: u32,
 }
 
-impl Bench {
+impl Fixture {
     pub fn new() -> Self {
         Self::with(KeyHasher::new(1), |_| ())
     }
@@ -91,19 +96,19 @@ impl Bench {
 
     pub fn with_config(config: &ShardConfig, hasher: KeyHasher) -> Self {
         Self {
-            rig: Rig::new(config, 1, hasher, 1),
+            machine: Machine::new(config, 1, hasher, 1),
             calls: BTreeMap::new(),
             fillers: 0,
         }
     }
 
     pub fn stats(&self) -> Stats {
-        self.rig.stats()
+        self.machine.stats()
     }
 
     pub fn insert_for(&mut self, key: &str, value: &[u8], ttl: Option<Duration>) {
-        let key = self.rig.hasher.key(key.as_bytes());
-        self.rig.shards[0].insert(key, value, ttl).unwrap();
+        let key = self.machine.hasher.key(key.as_bytes());
+        self.machine.shards[0].write(key, Some(value), ttl).unwrap();
     }
 
     pub fn insert(&mut self, key: &str, value: &[u8]) {
@@ -111,8 +116,8 @@ impl Bench {
     }
 
     pub fn remove(&mut self, key: &str) {
-        let key = self.rig.hasher.key(key.as_bytes());
-        self.rig.shards[0].remove(key).unwrap();
+        let key = self.machine.hasher.key(key.as_bytes());
+        self.machine.shards[0].write(key, None, None).unwrap();
     }
 
     /// Evicts what DRAM holds, with an item that has expired and so never goes to flash itself.
@@ -138,84 +143,82 @@ impl Bench {
     /// Lets I/O get as far as it can.
     pub fn run(&mut self) {
         for _ in 0..24 {
-            self.rig.poll_shard(0);
-            self.rig.poll_flusher();
-            while self.rig.return_job().is_some() {}
-            while let Some((ticket, answer)) = self.rig.shards[0].next_answer() {
-                match (answer, self.calls.remove(&ticket.call)) {
-                    (Answer::Retry, Some(Call::Waiting(key))) => self.look_up(&key, ticket),
-                    (Answer::Got(value), _) => self.finish(ticket, value.as_deref()),
-                    _ => self.finish(ticket, None),
+            self.machine.poll_shard(0);
+            self.machine.poll_flusher();
+            while self.machine.return_job().is_some() {}
+            while let Some(answer) = self.machine.shards[0].next_answer() {
+                // A call that a test has made on the shard itself has no entry here.
+                let (id, call) = (answer.call(), self.calls.get(&answer.call()));
+                if let Some(Call::Waiting(key)) = call {
+                    let op = op_of(self.machine.hasher, key.as_deref());
+                    let result = self.machine.shards[0].deliver(answer, op, false);
+                    self.record(id, result);
                 }
             }
         }
-        self.rig.shards[0].validate();
+        self.machine.shards[0].validate();
     }
 
     /// Lets `millis` pass, with the shard looking after its device as it goes.
     pub fn wait(&mut self, millis: u64) {
         for _ in 0..millis / 50 {
-            self.rig.clock.advance(50);
+            self.machine.clock.advance(50);
             self.run();
         }
     }
 
-    fn finish(&mut self, ticket: Ticket, value: Option<&[u8]>) {
-        self.calls
-            .insert(ticket.call, Call::Done(value.map(<[u8]>::to_vec)));
-    }
-
-    fn new_ticket(&mut self, key: &str) -> Ticket {
-        let ticket = self.calls.last_key_value().map_or(0, |(last, _)| last + 1);
-        self.calls.insert(ticket, Call::Waiting(key.into()));
-        Ticket::new(ticket)
-    }
-
-    fn look_up(&mut self, key: &str, ticket: Ticket) {
-        self.calls.insert(ticket.call, Call::Waiting(key.into()));
-        match self.rig.shards[0].get(self.rig.hasher.key(key.as_bytes()), ticket) {
-            Lookup::Done(value) => self.finish(ticket, value.as_deref()),
-            Lookup::FromFlash(value) => self.finish(ticket, Some(&value)),
-            Lookup::Waiting => {}
-            Lookup::Chain => unreachable!("these values are small"),
-            Lookup::Blocked(blocked) => panic!("the get is blocked: {blocked:?}"),
+    fn record(&mut self, id: CallId, result: Lookup) {
+        match result {
+            Ok(found) => {
+                _ = self
+                    .calls
+                    .insert(id, Call::Done(found.map(|found| found.value.to_vec())))
+            }
+            Err(error) => assert_eq!(error, CallError::Waiting),
         }
     }
 
-    pub fn start_get(&mut self, key: &str) -> Ticket {
-        let ticket = self.new_ticket(key);
-        self.look_up(key, ticket);
+    fn start(&mut self, key: Option<&str>) -> CallId {
+        let id = self.calls.last_key_value().map_or(0, |(last, _)| last + 1);
+        self.calls.insert(id, Call::Waiting(key.map(String::from)));
+        let result = self.machine.shards[0].execute(id, op_of(self.machine.hasher, key));
+        assert!(
+            key.is_some() || result.is_err(),
+            "a flush waits for its answer"
+        );
+        self.record(id, result);
         self.run();
-        ticket
+        id
     }
 
-    pub fn start_flush(&mut self) -> Ticket {
-        let ticket = self.new_ticket("");
-        assert_eq!(self.rig.shards[0].flush(ticket), Ok(true));
-        self.run();
-        ticket
+    pub fn start_get(&mut self, key: &str) -> CallId {
+        self.start(Some(key))
     }
 
-    pub fn is_waiting(&self, ticket: Ticket) -> bool {
-        matches!(self.calls[&ticket.call], Call::Waiting(_))
+    pub fn start_flush(&mut self) -> CallId {
+        self.start(None)
     }
 
-    pub fn result(&mut self, ticket: Ticket) -> Option<Vec<u8>> {
+    pub fn is_waiting(&self, id: CallId) -> bool {
+        matches!(self.calls[&id], Call::Waiting(_))
+    }
+
+    pub fn result(&mut self, id: CallId) -> Option<Vec<u8>> {
         self.run();
-        match self.calls.remove(&ticket.call) {
+        match self.calls.remove(&id) {
             Some(Call::Done(value)) => value,
             _ => panic!("the call is still waiting"),
         }
     }
 
     pub fn get(&mut self, key: &str) -> Option<Vec<u8>> {
-        let ticket = self.start_get(key);
-        self.result(ticket)
+        let id = self.start_get(key);
+        self.result(id)
     }
 
     pub fn flush(&mut self) {
-        let ticket = self.start_flush();
-        self.result(ticket);
+        let id = self.start_flush();
+        self.result(id);
     }
 
     /// Checks that `key` has `expected` now, and again after a trip through flash.

@@ -1,11 +1,12 @@
-//! Attempting an operation as the runtime would, and checking its outcome against the model.
+//! Making each operation through the dispatch that the executors use, and checking its outcome against the model.
 
 use std::rc::Rc;
 use std::time::Duration;
 
 use slabtier_shards::structured::{Sink, Source};
 use slabtier_shards::{
-    Access, Blocked, Clock, Condition, Failure, Lookup, Payload, Session, Stop, Ticket, Ttl, Txn,
+    Access, Blocked, CallError, CallState, Caller, Clock, Condition, Editor, Failure, Lookup,
+    Op as ShardOp, Payload, Shard, Ttl, Txn,
 };
 
 use crate::model::Stored;
@@ -33,14 +34,14 @@ impl World {
                     started_at: call.started_at,
                     ..self.new_call(call.key, op)
                 };
-                Client::Blocked(next, Blocked::Briefly)
+                Client::Blocked(next, Blocked::Yield)
             }
-            Err(Stop::Waiting) => Client::Waiting(call),
-            Err(Stop::Blocked(blocked)) => {
+            Err(CallError::Waiting) => Client::Waiting(call),
+            Err(CallError::Blocked(blocked)) => {
                 self.report.count(Path::Blocked);
                 Client::Blocked(call, blocked)
             }
-            Err(Stop::Failed(failure)) => {
+            Err(CallError::Failed(failure)) => {
                 self.check_failure(&call, failure);
                 self.model.write(call.key, None);
                 Client::Idle
@@ -58,14 +59,15 @@ impl World {
                 let pool = self.keys.route(call.key).1.pool;
                 assert!(
                     key_bytes + write.value.len()
-                        > self.rig.shards[call.shard].max_item_bytes(pool)
+                        > self.machine.shards[call.shard].max_item_bytes(pool)
                 )
             }
             (Failure::TooLarge, Op::Edit(..)) => {}
             (Failure::Pinned, _) => {
                 // Drafts and transactions pin memory too.
-                let may_be_pinned =
-                    !self.held.is_empty() || self.scenario.is_rich || self.scenario.has_listener;
+                let may_be_pinned = !self.held.is_empty()
+                    || self.scenario.has_transactions
+                    || self.scenario.has_listener;
                 assert!(may_be_pinned, "an insert failed though nothing is pinned");
                 self.report.count(Path::Pinned);
             }
@@ -73,45 +75,83 @@ impl World {
         }
     }
 
+    /// Starts `op` for `client`, or continues it if an answer has come for it.
+    fn dispatch(&mut self, shard: usize, client: usize, op: ShardOp<'_>) -> Lookup {
+        let shard = &mut self.machine.shards[shard];
+        match self.answer.take() {
+            Some(answer) => shard.deliver(answer, op, false),
+            None => shard.execute(client, op),
+        }
+    }
+
+    /// Dispatches `body` to the shard of `key`, as a call that is not plain.
+    fn on_shard<T>(
+        &mut self,
+        (client, key, state): (usize, usize, &mut CallState),
+        body: impl FnOnce(&mut Shard, Caller<'_>) -> Result<T, CallError>,
+    ) -> Result<T, CallError> {
+        let (mut body, mut output) = (Some(body), None);
+        let mut attempt = |shard: &mut Shard, caller: Caller<'_>| {
+            output = Some(body.take().expect("a dispatch makes one attempt")(
+                shard, caller,
+            )?);
+            Ok(())
+        };
+        self.dispatch(
+            self.keys.route(key).0,
+            client,
+            ShardOp::Other(state, &mut attempt),
+        )?;
+        Ok(output.expect("the attempt has succeeded"))
+    }
+
     fn transact<T>(
         &mut self,
-        (client, key, session): (usize, usize, &mut Session),
+        caller: (usize, usize, &mut CallState),
         access: Access,
-        body: impl FnOnce(&mut Txn<'_>) -> Result<T, Stop>,
-    ) -> Result<T, Stop> {
-        let (shard, routed) = self.keys.route(key);
-        let result = self.rig.shards[shard].transact(routed, access, (client, session), body);
+        body: impl FnOnce(&mut Txn<'_>) -> Result<T, CallError>,
+    ) -> Result<T, CallError> {
+        let (key, keys) = (caller.1, self.keys.clone());
+        let (shard, routed) = keys.route(key);
+        let result = self.on_shard(caller, |shard, caller| {
+            shard.transact(routed, access, caller, body)
+        });
         self.read_journal(shard, Some(key));
         result
     }
 
-    fn try_call(&mut self, client: usize, call: &mut Call) -> Result<Next, Stop> {
-        let (key, number, now_millis) = (call.key, call.shard, self.rig.clock.now_millis());
-        let (routed, shard) = (self.keys.route(key).1, &mut self.rig.shards[number]);
-        let caller = (client, key, &mut call.session);
+    fn try_call(&mut self, client: usize, call: &mut Call) -> Result<Next, CallError> {
+        let (key, number, now_millis) = (call.key, call.shard, self.machine.clock.now_millis());
+        let keys = self.keys.clone();
+        let (routed, shard) = (keys.route(key).1, &mut self.machine.shards[number]);
+        let caller = (client, key, &mut call.state);
         match &mut call.op {
             Op::Get => {
-                let lookup = match shard.try_hit(routed) {
-                    Some(value) => Lookup::Done(Some(value)),
-                    None => shard.get(routed, Ticket::new(client)),
-                };
+                let was_read = self
+                    .answer
+                    .as_ref()
+                    .is_some_and(|answer| !answer.is_retry());
+                if let Some(value) = self
+                    .answer
+                    .is_none()
+                    .then(|| shard.try_hit(routed))
+                    .flatten()
+                {
+                    self.check_get(key, Some(value));
+                    return Ok(None);
+                }
+                let lookup = self.dispatch(number, client, ShardOp::Get(routed));
                 self.read_journal(number, None);
-                match lookup {
-                    Lookup::Done(value) => self.check_get(key, value),
-                    Lookup::FromFlash(value) => self.check_get(key, Some(value)),
-                    Lookup::Chain => return Ok(Some(Op::Read)),
-                    Lookup::Waiting => return Err(Stop::Waiting),
-                    Lookup::Blocked(blocked) => return Err(blocked.into()),
+                match lookup? {
+                    Some(found) if found.is_chain() => return Ok(Some(Op::Read)),
+                    found if was_read => self.check_flash_get(key, found.map(|found| found.value)),
+                    found => self.check_get(key, found.map(|found| found.value)),
                 }
             }
-            Op::Flush => {
-                return shard
-                    .flush(Ticket::new(client))?
-                    .then_some(Stop::Waiting)
-                    .map_or(Ok(None), Err);
-            }
+            Op::Flush => _ = self.dispatch(number, client, ShardOp::Flush)?,
             Op::Insert(value, ttl) => {
-                let result = shard.insert(routed, value, ttl.map(Duration::from_millis));
+                let write = ShardOp::Write(routed, Some(value), ttl.map(Duration::from_millis));
+                let result = self.dispatch(number, client, write);
                 self.read_journal(number, None);
                 result?;
                 self.model
@@ -122,7 +162,7 @@ impl World {
                 self.model.write(key, None);
             }
             Op::Remove => {
-                shard.remove(routed)?;
+                self.dispatch(number, client, ShardOp::Write(routed, None, None))?;
                 self.read_journal(number, None);
                 self.model.write(key, None);
             }
@@ -178,7 +218,11 @@ impl World {
                 if call.started_at == self.model.step {
                     self.model.start_clear(number);
                 }
-                let result = shard.clear(routed.pool, &mut call.session);
+                let result =
+                    self.on_shard(
+                        caller,
+                        |shard, caller| Ok(shard.clear(routed.pool, caller)?),
+                    );
                 self.read_journal(number, None);
                 assert!(result.is_err() || result == Ok(!self.scenario.has_listener));
                 if result? {
@@ -187,14 +231,17 @@ impl World {
                 }
             }
             Op::Walk(cursor, listed) => {
-                for bytes in shard.list_keys(routed.pool, cursor, (client, &mut call.session))? {
+                let list = |shard: &mut Shard, caller: Caller<'_>| {
+                    shard.list_keys(routed.pool, cursor, caller)
+                };
+                for bytes in self.on_shard(caller, list)? {
                     assert!(
                         listed.insert(self.keys.number(self.keys.pool(key), &bytes)),
                         "a walk listed a key twice"
                     );
                 }
                 if cursor.is_some() {
-                    return Err(Blocked::Briefly.into());
+                    return Err(Blocked::Yield.into());
                 }
                 let unlisted = self
                     .model
@@ -212,13 +259,13 @@ impl World {
     fn stored(&self, value: Rc<[u8]>, ttl_millis: Option<u64>, chain_since: Option<u64>) -> Stored {
         Stored {
             value,
-            expires_at: ttl_millis.map(|ttl| self.rig.clock.now_millis() + ttl),
+            expires_at: ttl_millis.map(|ttl| self.machine.clock.now_millis() + ttl),
             chain_since,
             version: None,
         }
     }
 
-    fn begin_update(&mut self, caller: (usize, usize, &mut Session)) -> Result<Next, Stop> {
+    fn begin_update(&mut self, caller: (usize, usize, &mut CallState)) -> Result<Next, CallError> {
         let key = caller.1;
         let (found, load) = self.transact(caller, Access::Use, |txn| {
             let found = txn.read()?;
@@ -239,14 +286,14 @@ impl World {
 
     fn put(
         &mut self,
-        caller: (usize, usize, &mut Session),
+        caller: (usize, usize, &mut CallState),
         write: &mut Write,
         started_at: u64,
-    ) -> Result<Next, Stop> {
+    ) -> Result<Next, CallError> {
         let (key, ttl, now_millis) = (
             caller.1,
             write.ttl_millis.map(Duration::from_millis),
-            self.rig.clock.now_millis(),
+            self.machine.clock.now_millis(),
         );
         let Some(payload) = &mut write.payload else {
             let mut draft = self.transact(caller, Access::Peek, |txn| {
@@ -261,7 +308,7 @@ impl World {
             return if self.rng.u8(..8) == 0 {
                 Ok(None)
             } else {
-                Err(Blocked::Briefly.into())
+                Err(Blocked::Yield.into())
             };
         };
         let before = self.model.stored(key);
@@ -331,15 +378,15 @@ impl World {
 
     fn edit(
         &mut self,
-        caller: (usize, usize, &mut Session),
+        caller: (usize, usize, &mut CallState),
         (share, bytes): (u8, &[u8]),
         started_at: u64,
-    ) -> Result<(), Stop> {
-        let (key, now_millis) = (caller.1, self.rig.clock.now_millis());
+    ) -> Result<(), CallError> {
+        let (key, now_millis) = (caller.1, self.machine.clock.now_millis());
         let before = self.model.stored(key);
         let offset_in = |len: usize| len * usize::from(share) / 255;
         let (existed, window) = self.transact(caller, Access::Use, |txn| {
-            txn.edit(None, |value| {
+            Editor::run(txn, None, |value| {
                 let offset = offset_in(value.size());
                 value.write(offset, bytes)?;
                 // From before the write into it, so that reading is checked too.

@@ -9,8 +9,8 @@ use slabtier_io::PAGE_BYTES;
 use slabtier_io::sim::{SECTOR_BYTES, SimDisk};
 use slabtier_shards::persistence::{Resume, TierRecovery};
 use slabtier_shards::{
-    Clock, Counters, FlashConfig, FlashRequest, Flusher, Job, KeyHasher, PairConfig, Reclaim,
-    RegionsConfig, Reinsertion, Shard, ShardConfig, SmallConfig, Stats,
+    Clock, Counters, FlashConfig, FlashRequest, Flusher, Job, KeyHasher, PairConfig,
+    READS_PER_POLL, Reclaim, RegionsConfig, Reinsertion, Shard, ShardConfig, SmallConfig, Stats,
 };
 
 pub struct FakeClock(pub Cell<u64>);
@@ -82,7 +82,7 @@ pub fn tiny_config() -> ShardConfig {
     }
 }
 
-pub struct Rig {
+pub struct Machine {
     pub shards: Vec<Shard>,
     pub flusher: Flusher,
     write_depth: usize,
@@ -95,11 +95,11 @@ pub struct Rig {
     pub inbound: VecDeque<Job>,
 }
 
-impl Rig {
+impl Machine {
     pub fn new(config: &ShardConfig, shards: usize, hasher: KeyHasher, seed: u64) -> Self {
-        let mut rig = Self::stopped(config, shards, hasher, seed);
-        rig.start(config, |_| Resume::default());
-        rig
+        let mut machine = Self::stopped(config, shards, hasher, seed);
+        machine.start(config, |_| Resume::default());
+        machine
     }
 
     /// The same, with its shards yet to be started.
@@ -172,7 +172,7 @@ impl Rig {
 
     pub fn poll_shard(&mut self, number: usize) {
         let shard = &mut self.shards[number];
-        shard.poll();
+        shard.poll(READS_PER_POLL);
         self.outbound
             .extend(std::iter::from_fn(|| shard.next_job(number)));
     }

@@ -1,0 +1,284 @@
+//! Everything that says what flash holds: the engine pairs, and the store that their tables are in.
+//!
+//! The store is committed before a write returns and before a job leaves. So a later run finds the
+//! tables as they were between two operations, and only has to give up what was on its way to the device.
+
+use std::io;
+use std::ops::RangeInclusive;
+use std::rc::Rc;
+
+use super::config::{FlashConfig, FlashRequest};
+use super::job::{CopyLost, Job, Outcome};
+use super::location::{Location, ReadPlan, Sequence};
+use super::pair::EnginePair;
+use super::select::Selector;
+use super::small::StagingJournal;
+use super::store_layout::TierHeader;
+use crate::clock::Clock;
+use crate::events::{EventScope, Loss, ShardEvents};
+use crate::item::key::{KeyHash, KeyHasher, PoolId};
+use crate::item::record::Record;
+use crate::persistence::{ColdReason, Resume, ShardDir};
+use crate::raw::IndexStore;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum IndexState {
+    Serving,
+    /// A clear has reached this part of this pair. Until it ends, flash appears empty and takes no items.
+    Clearing {
+        pair: usize,
+        part: usize,
+    },
+    /// The device has failed.
+    Off,
+}
+
+/// A bucket, a log page or a region entry that a walk has to read, as it was when the walk's step began.
+#[derive(Clone, Copy)]
+pub(crate) struct WalkTarget {
+    pub(super) pair: usize,
+    pub(super) plan: ReadPlan,
+}
+
+pub(super) struct FlashIndex {
+    store: IndexStore,
+    header: TierHeader,
+    pairs: Vec<EnginePair>,
+    selector: Option<Selector>,
+    sequence: Sequence,
+    state: IndexState,
+    hasher: KeyHasher,
+    events: Rc<ShardEvents>,
+}
+
+impl FlashIndex {
+    /// Opens the index, recovering what `resume` offers. Also returns why it is empty, if it is.
+    pub fn open(
+        config: &FlashConfig,
+        hasher: KeyHasher,
+        events: Rc<ShardEvents>,
+        resume: &Resume<'_>,
+    ) -> io::Result<(Self, Option<ColdReason>)> {
+        let (store, header, cold) = config.open_store(resume)?;
+        let request = FlashRequest {
+            cache_id: header.cache_id(),
+            ..config.request.clone()
+        };
+        let (mut pairs, mut address) = (Vec::new(), config.request.offset);
+        for (number, pair) in config.pairs.iter().enumerate() {
+            let open = |dir: &ShardDir| StagingJournal::open(dir, number, pair.small.staged_bytes);
+            let journal = resume.home.as_ref().map(open).transpose()?;
+            pairs.push(EnginePair::new(
+                pair, &request, address, &events, &store, journal,
+            )?);
+            address += pair.bytes() as u64;
+        }
+        (events.counters.pairs).get_or_init(|| pairs.iter().map(EnginePair::counters).collect());
+        let mut sequence = Sequence::default();
+        if cold.is_none() {
+            (pairs.iter_mut()).for_each(|pair| pair.recover(&store, &mut sequence));
+        }
+        store.commit();
+        let index = Self {
+            store,
+            header,
+            pairs,
+            selector: request.selector,
+            sequence,
+            state: IndexState::Serving,
+            hasher,
+            events,
+        };
+        Ok((index, cold))
+    }
+
+    pub fn store(&self) -> &IndexStore {
+        &self.store
+    }
+
+    #[inline]
+    pub fn is_serving(&self) -> bool {
+        self.state == IndexState::Serving
+    }
+
+    #[inline]
+    pub fn is_off(&self) -> bool {
+        self.state == IndexState::Off
+    }
+
+    /// The tables follow the writes only while they serve, so a later run must use them only then.
+    fn set_state(&mut self, state: IndexState) {
+        self.state = state;
+        self.header.set_abandoned(!self.is_serving());
+        self.store.commit();
+    }
+
+    #[inline]
+    pub fn pairs(&self) -> &[EnginePair] {
+        &self.pairs
+    }
+
+    #[inline]
+    pub fn pair_mut(&mut self, number: usize) -> &mut EnginePair {
+        &mut self.pairs[number]
+    }
+
+    /// The number of the pair that `key` of `pool` belongs to.
+    #[inline]
+    pub fn select(&self, pool: PoolId, key: &[u8]) -> usize {
+        match self.pairs.len() {
+            1 => 0,
+            _ => self.select_among_several(pool, key).unwrap_or(0),
+        }
+    }
+
+    fn select_among_several(&self, pool: PoolId, key: &[u8]) -> Option<usize> {
+        let pool = self.events.pools.name(pool)?;
+        // The key of a piece is not the user's, so a piece goes to the pair of its pool.
+        let is_piece = || key.starts_with(&self.hasher.secret().to_le_bytes());
+        let chosen = (self.selector.as_ref())
+            .filter(|_| !is_piece())
+            .and_then(|selector| selector.select(&pool, key))
+            .filter(|&pair| pair < self.pairs.len());
+        chosen.or_else(|| self.pairs.iter().position(|pair| pair.serves_pool(&pool)))
+    }
+
+    /// False if no pair has an item with `hash`.
+    #[inline]
+    pub fn may_hold(&self, hash: KeyHash) -> bool {
+        self.pairs.iter().any(|pair| pair.may_hold(hash))
+    }
+
+    /// Queues `record` for the device in the pair numbered `pair`, or says why that cannot take it.
+    #[inline]
+    pub fn insert(&mut self, pair: usize, hash: KeyHash, record: &Record<'_>) -> Result<(), Loss> {
+        let result = self.pairs[pair].insert(hash, record, &mut self.sequence);
+        self.store.commit();
+        result
+    }
+
+    /// Drops the copies with `hash` from every pair.
+    #[inline]
+    pub fn invalidate(&mut self, hash: KeyHash) {
+        if !self.is_off() {
+            (self.pairs.iter_mut()).for_each(|pair| pair.invalidate(hash, &mut self.sequence));
+            self.store.commit();
+        }
+    }
+
+    /// Seals every partly full buffer. Returns a sequence number that is above all queued changes.
+    pub fn seal(&mut self) -> u64 {
+        (self.pairs.iter_mut()).for_each(|pair| pair.seal(&mut self.sequence));
+        self.store.commit();
+        self.sequence.next()
+    }
+
+    /// The sequence number of the oldest change that is still to be written.
+    pub fn oldest_unwritten(&self) -> Option<u64> {
+        let unwritten = self.pairs.iter().filter_map(EnginePair::oldest_unwritten);
+        unwritten.min().filter(|_| !self.is_off())
+    }
+
+    /// The next job for the flush executor, which is to return to the shard numbered `shard`.
+    #[inline]
+    pub fn next_job(&mut self, shard: usize, clock: &dyn Clock) -> Option<Job> {
+        (!self.is_off()).then_some(())?;
+        let mut pairs = self.pairs.iter_mut().enumerate();
+        let (pair, work) =
+            pairs.find_map(|(number, pair)| Some((number, pair.next_work(clock)?)))?;
+        self.store.commit();
+        Some(Job {
+            shard,
+            id: self.sequence.next(),
+            pair,
+            work,
+            outcome: Outcome::default(),
+        })
+    }
+
+    /// Applies the outcome of `job`, and reports each copy that the job has dropped to `copy_lost`.
+    pub fn finish_job(&mut self, job: Job, now_millis: u64, copy_lost: &mut impl CopyLost) {
+        let (done, context) = ((job.work, &job.outcome), (&self.hasher, now_millis));
+        self.pairs[job.pair].finish_work(done, context, &mut self.sequence, copy_lost);
+        self.store.commit();
+    }
+
+    /// How many ranges a walk must divide the keys into, to keep each step bounded.
+    pub fn walk_steps(&self) -> usize {
+        self.pairs
+            .iter()
+            .map(EnginePair::walk_steps)
+            .fold(1, usize::max)
+    }
+
+    /// The places on the device that may hold keys with `positions`, or `None` if one is being written.
+    /// Keys that are still in a buffer go to `add_key`.
+    pub fn walk_targets(
+        &self,
+        positions: &RangeInclusive<u64>,
+        mut add_key: impl FnMut(PoolId, &[u8]),
+    ) -> Option<Vec<WalkTarget>> {
+        let mut targets = Vec::new();
+        for (pair, engines) in self.pairs.iter().enumerate().filter(|_| self.is_serving()) {
+            for location in engines.locate_range(positions) {
+                match location {
+                    Location::Absent => {}
+                    Location::Memory(record) => add_key(record.pool, record.key),
+                    Location::BeingWritten => return None,
+                    Location::Device(plan) => targets.push(WalkTarget { pair, plan }),
+                }
+            }
+        }
+        Some(targets)
+    }
+
+    /// Starts a clear, or starts the current one over.
+    pub fn start_clearing(&mut self) {
+        if !self.is_off() {
+            self.set_state(IndexState::Clearing { pair: 0, part: 0 });
+            self.pairs.iter_mut().for_each(EnginePair::start_clearing);
+        }
+    }
+
+    /// Takes one step of a clear. True once the clear is complete.
+    pub fn clear_step(&mut self) -> bool {
+        let IndexState::Clearing { pair, part } = self.state else {
+            return true;
+        };
+        let next = match self.pairs[pair].clear_step(part) {
+            Some(part) => IndexState::Clearing { pair, part },
+            None if pair + 1 < self.pairs.len() => IndexState::Clearing {
+                pair: pair + 1,
+                part: 0,
+            },
+            None => IndexState::Serving,
+        };
+        self.set_state(next);
+        self.is_serving()
+    }
+
+    /// Gives up every item, because the device has failed.
+    pub fn switch_off(&mut self) {
+        self.set_state(IndexState::Off);
+        let items = self.pairs.iter().map(EnginePair::count_all_lost).sum();
+        (self.events).lose(EventScope::Range(0, u64::MAX), Loss::FlashError, items);
+        self.events.counters.flash_shards_off.set(1);
+    }
+
+    pub fn start_closing(&mut self) {
+        self.pairs.iter_mut().for_each(EnginePair::start_closing);
+    }
+
+    /// Panics if an engine's invariant is broken, or a count of items is wrong.
+    pub fn validate(&self) {
+        let mut sum = 0;
+        for pair in &self.pairs {
+            for (counters, items) in pair.counters().iter().zip(pair.validate()) {
+                let expected = if self.is_off() { 0 } else { items as u64 };
+                assert_eq!(counters.items.get(), expected);
+                sum += expected;
+            }
+        }
+        assert_eq!(self.events.counters.flash_items.get(), sum);
+    }
+}

@@ -1,0 +1,333 @@
+//! The flash tier, which ties its parts together: taking evicted items, invalidating copies, trading jobs
+//! with the flush executor, and acting on a device that fails. `lookup.rs` has the reads.
+
+use std::io;
+use std::rc::Rc;
+
+use slabtier_io::Device;
+
+use super::answers::AnswerQueue;
+use super::config::FlashConfig;
+use super::health::{Check, DeviceHealth};
+use super::index::FlashIndex;
+use super::job::Job;
+use super::job_queue::JobQueue;
+use super::pair::EnginePair;
+use super::read_queue::ReadQueue;
+use crate::call::{Answer, Blocked, Waiter};
+use crate::clock::Clock;
+use crate::events::{EventScope, Loss, ShardEvents};
+use crate::item::key::{KeyHash, KeyHasher};
+use crate::item::record::{Kind, Record};
+use crate::persistence::{ColdReason, Resume};
+use crate::raw::IndexStore;
+
+/// Why flash does not take an evicted item.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Refusal {
+    /// The item must stay in DRAM until flash has room.
+    Wait,
+    /// The item leaves the cache, for this reason.
+    Lose(Loss),
+}
+
+pub(crate) struct Flash {
+    pub(super) index: FlashIndex,
+    pub(super) reads: ReadQueue,
+    pub(super) answers: AnswerQueue,
+    pub(super) health: DeviceHealth,
+    jobs: JobQueue,
+    /// Writers wait for a free buffer, instead of the evicted item being dropped.
+    wait_when_busy: bool,
+    /// The pieces of a chain always wait for a buffer, and one has waited for the small-item engine.
+    has_small_pieces: bool,
+    pub(super) hasher: KeyHasher,
+    pub(super) clock: Rc<dyn Clock>,
+    pub(super) events: Rc<ShardEvents>,
+}
+
+impl Flash {
+    /// Opens the tier, recovering what `resume` offers. Also returns why it is empty, if it is.
+    pub fn open(
+        config: &FlashConfig,
+        device: Box<dyn Device>,
+        hasher: KeyHasher,
+        clock: Rc<dyn Clock>,
+        events: Rc<ShardEvents>,
+        resume: &Resume<'_>,
+    ) -> io::Result<(Self, Option<ColdReason>)> {
+        let (index, cold) = FlashIndex::open(config, hasher, events.clone(), resume)?;
+        let flash = Self {
+            index,
+            reads: ReadQueue::new(device, config.reads),
+            answers: AnswerQueue::default(),
+            health: DeviceHealth::new(events.clone()),
+            jobs: JobQueue::default(),
+            wait_when_busy: config.request.wait_when_busy,
+            has_small_pieces: false,
+            hasher,
+            clock,
+            events,
+        };
+        Ok((flash, cold))
+    }
+
+    pub fn device(&self) -> &dyn Device {
+        self.reads.device()
+    }
+
+    /// The tables that a later run can recover from.
+    pub fn store(&self) -> &IndexStore {
+        self.index.store()
+    }
+
+    /// Whether no read is in flight and no job is out.
+    pub fn is_idle(&self) -> bool {
+        self.reads.is_idle() && self.jobs.is_idle()
+    }
+
+    #[inline]
+    pub fn next_answer(&mut self) -> Option<Answer> {
+        self.answers.pop()
+    }
+
+    #[inline]
+    pub fn has_answers(&self) -> bool {
+        !self.answers.is_empty()
+    }
+
+    /// Whether a call that was `blocked` would get further now.
+    pub fn is_unblocked(&self, blocked: Blocked) -> bool {
+        let is_off = self.index.is_off();
+        match blocked {
+            Blocked::Yield => true,
+            Blocked::OnWaiters => {
+                (is_off || self.health.is_stalled() || self.reads.can_start())
+                    && self.jobs.has_room_for_flush()
+            }
+            Blocked::OnWrites => {
+                let waits_for_small = self.wait_when_busy || self.has_small_pieces;
+                is_off
+                    || (self.index.pairs().iter()).all(|pair| pair.has_write_room(waits_for_small))
+                    || (!self.wait_when_busy && self.jobs.has_overdue_job())
+            }
+        }
+    }
+
+    pub fn validate(&self) {
+        self.reads.validate();
+        self.index.validate();
+    }
+}
+
+/// Evicted items, and the writes that outdate their copies.
+impl Flash {
+    /// Whether flash still has the copy that a clean item was promoted from, so that evicting the item
+    /// needs no write.
+    pub fn still_holds(&self, hash: KeyHash, record: &Record<'_>) -> bool {
+        let pair = || &self.index.pairs()[self.index.select(record.pool, record.key)];
+        self.index.is_serving() && pair().still_holds(hash, record)
+    }
+
+    /// Queues an item that DRAM evicts for the device, or says why not.
+    pub fn insert(&mut self, hash: KeyHash, record: &Record<'_>) -> Result<(), Refusal> {
+        if self.index.is_off() {
+            return Err(Refusal::Lose(Loss::Evicted));
+        } else if !self.index.is_serving() {
+            return Err(Refusal::Lose(Loss::Cleared));
+        }
+        let number = self.index.select(record.pool, record.key);
+        let Err(loss) = self.index.insert(number, hash, record) else {
+            return Ok(());
+        };
+        let pair = &self.index.pairs()[number];
+        // Dropping one piece would lose its whole chain, so a piece waits unless the device has stalled.
+        let waits = self.wait_when_busy
+            || (record.meta.kind == Kind::Piece && !self.jobs.has_overdue_job());
+        if waits && loss == Loss::FlashBusy {
+            self.has_small_pieces |= !pair.is_large(record);
+            return Err(Refusal::Wait);
+        }
+        pair.metrics_of_record(record).count_for_engine(loss, 1);
+        Err(Refusal::Lose(loss))
+    }
+
+    /// Whether a writer must wait, because there is no room to queue this many `tombstones`.
+    #[inline]
+    pub fn must_wait_to_invalidate(&self, tombstones: usize) -> bool {
+        let has_room = |pair: &EnginePair| pair.has_room_for_tombstones(tombstones);
+        self.wait_when_busy && !self.index.is_off() && !self.index.pairs().iter().all(has_room)
+    }
+
+    /// Makes sure that nothing that is now stored for a key with `hash` is ever returned.
+    #[inline]
+    pub fn invalidate(&mut self, hash: KeyHash) {
+        self.index.invalidate(hash);
+        self.invalidate_reads(hash);
+    }
+
+    /// Discards what has been read, or is being read, for keys with `hash`.
+    #[inline]
+    fn invalidate_reads(&mut self, hash: KeyHash) {
+        while let Some(id) = self.reads.find_hash(hash) {
+            self.reads.retry(id, &mut self.answers);
+        }
+        self.answers.invalidate(|other| other == hash);
+    }
+
+    /// Starts to drop every item, or starts over.
+    pub fn start_clearing(&mut self) {
+        self.index.start_clearing();
+        self.reads.retry_all(&mut self.answers);
+        self.answers.invalidate(|_| true);
+    }
+
+    /// Takes one step of a clear. True once flash is empty and serves again.
+    pub fn clear_step(&mut self) -> bool {
+        self.index.clear_step()
+    }
+}
+
+/// Jobs for the flush executor, and the flushes that wait for them.
+impl Flash {
+    /// The next job, which is to return to the shard numbered `shard`.
+    pub fn next_job(&mut self, shard: usize) -> Option<Job> {
+        let job = self.index.next_job(shard, self.clock.as_ref())?;
+        self.jobs.add(job.id);
+        Some(job)
+    }
+
+    /// Applies the result of a job. `mark_dirty` is called for each copy that the job has dropped, and
+    /// returns whether DRAM has that item.
+    pub fn finish_job(&mut self, job: Job, mark_dirty: impl Fn(KeyHash) -> bool) {
+        self.jobs.remove(job.id);
+        self.count_transfers(&job);
+        if self.index.is_off() {
+            return;
+        }
+        let outcome = &job.outcome;
+        if outcome.read_bytes > 0 {
+            self.health.record(Check::Read, outcome.read_error.as_ref());
+        }
+        if outcome.was_read() {
+            self.health.record_checksum(!outcome.is_damaged);
+        }
+        if outcome.writes > 0 {
+            self.health
+                .record(Check::Write, outcome.write_error.as_ref());
+        }
+        let (events, clock, mut departed) = (&self.events, &self.clock, Vec::new());
+        let mut copy_lost = |hash: KeyHash, unreported: Option<(Record<'_>, Loss)>| {
+            if let (false, Some((record, loss))) = (mark_dirty(hash), unreported)
+                && events.has_listener()
+            {
+                let is_expired = record.meta.expiry.is_some_and(|at| clock.has_passed(at));
+                events.notify_of(&record, if is_expired { Loss::Expired } else { loss });
+                departed.push(hash);
+            }
+        };
+        self.index
+            .finish_job(job, clock.now_millis(), &mut copy_lost);
+        // An item whose removal the listener has heard of must not return through a read in flight.
+        departed
+            .into_iter()
+            .for_each(|hash| self.invalidate_reads(hash));
+        self.reads.retry_deferred(&mut self.answers);
+        self.answer_flushes();
+    }
+
+    fn count_transfers(&self, job: &Job) {
+        let (counters, outcome) = (&self.events.counters, &job.outcome);
+        counters.flash_reads.add(outcome.read_bytes.min(1));
+        counters.flash_bytes_read.add(outcome.read_bytes);
+        counters.flash_writes.add(outcome.writes);
+        counters.flash_bytes_written.add(outcome.written_bytes);
+        let engine = self.index.pairs()[job.pair].counters_of_work(&job.work);
+        engine.bytes_read.add(outcome.read_bytes);
+        engine.bytes_written.add(outcome.written_bytes);
+        if outcome.writes > 0 {
+            engine.write_micros.record(outcome.write_micros);
+        }
+    }
+
+    /// Answers `waiter` once all that is queued now has been written or given up.
+    pub fn flush(&mut self, waiter: Waiter) -> Result<(), Blocked> {
+        if !self.jobs.has_room_for_flush() {
+            return Err(Blocked::OnWaiters);
+        }
+        self.jobs.add_flush(self.index.seal(), waiter);
+        self.answer_flushes();
+        Ok(())
+    }
+
+    fn answer_flushes(&mut self) {
+        (self.jobs).answer_flushes(self.index.oldest_unwritten(), &mut self.answers);
+    }
+}
+
+/// A device that fails or stalls.
+impl Flash {
+    /// Starts the queued reads, gives up on overdue ones, and switches flash off if the device has failed.
+    pub fn supervise(&mut self) {
+        self.store().commit();
+        self.reads.start_transfers();
+        if self.index.is_off() {
+            return;
+        }
+        if self.is_idle() {
+            self.health.record_ages(0, 0);
+        } else if self.health.tick(self.clock.now_micros()) {
+            self.health.record_ages(self.reads.age(), self.jobs.age());
+            while let Some((pair, hash)) = self.reads.find_overdue() {
+                self.health.count_error();
+                self.give_up(pair, hash);
+            }
+        }
+        if let Some(reason) = self.health.take_fatal_reason() {
+            tracing::error!(reason, "flash is switched off; DRAM keeps serving");
+            self.index.switch_off();
+            self.reads.retry_all(&mut self.answers);
+            self.answer_flushes();
+        }
+    }
+
+    /// Drops the copy with `hash`, which a stalled device does not return, so that it cannot reappear.
+    pub(super) fn give_up(&mut self, pair: usize, hash: KeyHash) {
+        let metrics = self.index.pairs()[pair].metrics_of_copy(hash);
+        metrics.lose(EventScope::Item(hash), Loss::FlashError, 1);
+        self.invalidate(hash);
+    }
+}
+
+/// Closing, when DRAM's items are written to flash.
+impl Flash {
+    /// From now on, no item is dropped for lack of a buffer.
+    pub fn start_closing(&mut self) {
+        self.wait_when_busy = true;
+        self.index.start_closing();
+    }
+
+    /// Whether [`insert_at_close`](Self::insert_at_close) would still write any item.
+    pub fn has_closing_room(&self) -> bool {
+        self.index.is_serving() && self.index.pairs().iter().any(EnginePair::has_closing_room)
+    }
+
+    /// Queues an item of a closing cache, or drops it if its engine has had its share. False if the
+    /// item has to wait for a buffer.
+    pub fn insert_at_close(&mut self, hash: KeyHash, record: &Record<'_>) -> bool {
+        let pair = self.index.select(record.pool, record.key);
+        let room_bytes = *self.index.pair_mut(pair).closing_room_for(record);
+        let left_bytes = room_bytes.checked_sub(record.encoded_bytes());
+        if left_bytes.is_some() && self.insert(hash, record) == Err(Refusal::Wait) {
+            return false;
+        }
+        *self.index.pair_mut(pair).closing_room_for(record) = left_bytes.unwrap_or(0);
+        true
+    }
+
+    /// Seals all buffers. True once everything has been written, and no transfer is in flight.
+    pub fn finish_writes(&mut self) -> bool {
+        self.index.seal();
+        self.index.oldest_unwritten().is_none() && self.is_idle()
+    }
+}

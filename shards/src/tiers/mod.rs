@@ -1,0 +1,15 @@
+//! DRAM and flash as one store: the lookup and the write that every call is built on, and the moves of
+//! items between the tiers.
+
+mod hybrid;
+mod loads;
+mod lower;
+mod pieces;
+mod write;
+
+pub(crate) use hybrid::Tiers;
+pub use hybrid::first_serial_at;
+pub use loads::Load;
+pub(crate) use lower::{LowerTier, is_expired};
+pub(crate) use pieces::PieceKey;
+pub(crate) use write::{Change, FlashItem};
