@@ -1,8 +1,8 @@
-//! The flush executor's state machine. It checksums and writes region buffers and pages of the
-//! log, merges items into their buckets, and reads regions that are to be reclaimed. It owns no
-//! index: results go back to the shards inside their jobs.
+//! The flush executor's state machine. It runs the engines' jobs: it checksums and writes region
+//! buffers and log pages, merges items into buckets, and scans regions before they are reclaimed.
+//! It has no access to any index; results return to the shards inside the jobs.
 //!
-//! A job is at most one read, and then any number of writes at once.
+//! A job is at most one read, then a computation, and then any number of concurrent writes.
 
 use std::collections::VecDeque;
 use std::mem;
@@ -12,36 +12,37 @@ use std::rc::Rc;
 use slab::Slab;
 use slabtier_io::{Completion, Device, Direction, Io, IoBuf};
 
-use super::job::{Job, Work};
-use super::small::Records;
+use super::job::Job;
+use super::location::JobWrites;
+use super::small::RecordList;
 use crate::{Clock, KeyHasher};
 
-struct Active {
+struct ActiveJob {
     job: Job,
     transfers: usize,
 }
 
 struct Transfer {
     job: usize,
-    /// It has the job's own buffer, and not a copy of a part.
-    is_borrowing: bool,
+    /// The device has the job's own buffer, rather than a copy of part of it.
+    has_job_buffer: bool,
     started_micros: u64,
 }
 
-/// Does the jobs of any number of shards. Each shard bounds how many it has out.
+/// Runs the jobs of any number of shards. Each shard limits how many jobs it has outstanding.
 pub struct Flusher {
     device: Box<dyn Device>,
     hasher: KeyHasher,
     clock: Rc<dyn Clock>,
-    active: Slab<Active>,
-    /// Those in flight, by their tag.
+    active: Slab<ActiveJob>,
+    /// The transfers in flight, indexed by their I/O tag.
     transfers: Slab<Transfer>,
     done: VecDeque<Job>,
-    scratch: Records,
+    scratch: RecordList,
 }
 
 impl Flusher {
-    /// `device` must be as deep as the shards' `write_depth`s together.
+    /// `device` must allow as many transfers in flight as the sum of the shards' `write_depth`s.
     pub fn new(device: Box<dyn Device>, hasher: KeyHasher, clock: Rc<dyn Clock>) -> Self {
         Self {
             device,
@@ -50,11 +51,11 @@ impl Flusher {
             active: Slab::new(),
             transfers: Slab::new(),
             done: VecDeque::new(),
-            scratch: Records::default(),
+            scratch: RecordList::default(),
         }
     }
 
-    /// The device, to wait on.
+    /// The device, so that the caller can wait for its completions.
     pub fn device(&self) -> &dyn Device {
         self.device.as_ref()
     }
@@ -66,24 +67,21 @@ impl Flusher {
 
     /// Begins `job`. Its transfers start at the next [`poll`](Self::poll).
     pub fn accept(&mut self, mut job: Job) {
-        let read = match &mut job.work {
-            Work::Scan(scan) => Some((scan.start_address(), scan.buf.len())),
-            Work::Merge(merge) => merge.prepare_read(),
-            Work::Append(_) | Work::Page(_) => None,
-        };
-        let job = self.active.insert(Active { job, transfers: 0 });
+        let read = job.work.prepare_read();
+        let job = self.active.insert(ActiveJob { job, transfers: 0 });
         match read {
             Some((address, len)) => self.transfer(job, Direction::Read, address, 0..len),
-            None => self.after_read(job),
+            None => self.execute(job),
         }
     }
 
-    /// Moves `bytes` of the buffer of `job`, whose start belongs at `address`. A transfer that
-    /// starts there takes the buffer along, so it must be the job's last.
+    /// Reads or writes the range `bytes` of the job's buffer, whose first byte corresponds to
+    /// `address`. A range that starts at zero takes the buffer itself, so it must be submitted
+    /// last.
     fn transfer(&mut self, job: usize, direction: Direction, address: u64, bytes: Range<usize>) {
-        let (active, is_borrowing) = (&mut self.active[job], bytes.start == 0);
+        let (active, has_job_buffer) = (&mut self.active[job], bytes.start == 0);
         let own = active.job.work.buffer();
-        let buf = if is_borrowing {
+        let buf = if has_job_buffer {
             mem::take(own)
         } else {
             let mut copy = IoBuf::new(bytes.len());
@@ -98,33 +96,25 @@ impl Flusher {
             buf,
             tag: self.transfers.insert(Transfer {
                 job,
-                is_borrowing,
+                has_job_buffer,
                 started_micros: self.clock.now_micros(),
             }),
         });
     }
 
-    fn after_read(&mut self, job: usize) {
+    /// Runs the job's computation, after its read if it had one, and submits its writes.
+    fn execute(&mut self, job: usize) {
         let Job { work, outcome, .. } = &mut self.active[job].job;
-        let whole_write = match work {
-            Work::Append(append) => Some((append.seal.address, append.finish_buffer())),
-            Work::Page(page) => page.finish_buffer().zip(Some(page.buf.len())),
-            Work::Scan(scan) => {
-                if outcome.was_read() {
-                    scan.parse();
-                }
-                None
+        match work.execute(&self.hasher, &mut self.scratch, outcome) {
+            JobWrites::None => {}
+            JobWrites::Prefix { address, len } => {
+                self.transfer(job, Direction::Write, address, 0..len)
             }
-            Work::Merge(merge) => {
-                let (runs, address) = merge.apply(&self.hasher, &mut self.scratch, outcome);
-                for run in runs.into_iter().rev() {
-                    self.transfer(job, Direction::Write, address, run);
+            JobWrites::Ranges { address, ranges } => {
+                for range in ranges.into_iter().rev() {
+                    self.transfer(job, Direction::Write, address, range);
                 }
-                None
             }
-        };
-        if let Some((address, len)) = whole_write {
-            self.transfer(job, Direction::Write, address, 0..len);
         }
         self.finish_if_done(job);
     }
@@ -135,22 +125,23 @@ impl Flusher {
         }
     }
 
-    /// Moves on the jobs whose transfers have finished. True if there were any.
+    /// Advances the jobs whose transfers have completed, and starts queued transfers. True if any
+    /// transfer completed.
     pub fn poll(&mut self) -> bool {
         let mut has_progressed = false;
         while let Some(Completion { io, result }) = self.device.poll() {
             has_progressed = true;
             let transfer = self.transfers.remove(io.tag);
-            let Active { job, transfers } = &mut self.active[transfer.job];
+            let ActiveJob { job, transfers } = &mut self.active[transfer.job];
             *transfers -= 1;
-            if transfer.is_borrowing {
+            if transfer.has_job_buffer {
                 *job.work.buffer() = io.buf;
             }
             let outcome = &mut job.outcome;
             match io.direction {
                 Direction::Read => {
                     (outcome.read_bytes, outcome.read_error) = (io.len, result.err());
-                    self.after_read(transfer.job);
+                    self.execute(transfer.job);
                 }
                 Direction::Write => {
                     let micros = self.clock.now_micros() - transfer.started_micros;

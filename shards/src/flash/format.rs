@@ -1,5 +1,5 @@
-//! The layouts of a bucket, a page of the log and a region entry, as `docs/format.md` gives them.
-//! Every decoder takes any bytes at all, and neither panics nor allocates.
+//! The stored layouts of a bucket, a log page and a region entry, as `docs/format.md` specifies
+//! them. Every decoder accepts arbitrary bytes without panicking or allocating.
 
 use slabtier_io::PAGE_BYTES;
 use zerocopy::little_endian::{U16, U32, U64};
@@ -11,9 +11,11 @@ use crate::item::record::Record;
 pub const FORMAT_VERSION: u16 = 1;
 
 pub(super) const CHECKSUM_BYTES: usize = 4;
+/// An item counts as at least this much of a bucket or a log page, which bounds their item counts.
+pub(super) const MIN_ITEM_BYTES: usize = 16;
 
-/// What stored bytes are expected to be. Bytes that another cache wrote, or that were meant for
-/// another address or an earlier generation, fail their checksum like any other damage.
+/// The identity of a stored structure, which is included in its checksum. Bytes from another cache,
+/// another address or an earlier generation therefore fail their checksum like any other damage.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct ChecksumSeed {
     pub cache_id: u64,
@@ -22,9 +24,12 @@ pub(crate) struct ChecksumSeed {
 }
 
 impl ChecksumSeed {
-    /// The seal of the same generation at another address.
-    pub fn at(self, address: u64) -> Self {
-        Self { address, ..self }
+    /// The seed of the same generation, `bytes` further along the device.
+    pub fn offset_by(self, bytes: usize) -> Self {
+        Self {
+            address: self.address + bytes as u64,
+            ..self
+        }
     }
 
     fn checksum(self, body: &[u8]) -> [u8; CHECKSUM_BYTES] {
@@ -33,7 +38,7 @@ impl ChecksumSeed {
     }
 
     /// Sets the first bytes of `stored` to the checksum of the rest.
-    pub fn apply(self, stored: &mut [u8]) {
+    pub fn write_checksum(self, stored: &mut [u8]) {
         let (checksum, body) = stored.split_at_mut(CHECKSUM_BYTES);
         checksum.copy_from_slice(&self.checksum(body));
     }
@@ -53,7 +58,7 @@ struct BucketHeader {
     record_bytes: U16,
 }
 
-/// What comes before the records in a bucket. A page of the log has the same form.
+/// The size of the header before a bucket's records. A log page has the same layout as a bucket.
 pub(super) const BUCKET_HEADER_BYTES: usize = size_of::<BucketHeader>();
 
 /// The room for records in a bucket of `bucket_bytes`.
@@ -61,32 +66,38 @@ pub(super) fn bucket_room_bytes(bucket_bytes: usize) -> usize {
     bucket_bytes - BUCKET_HEADER_BYTES
 }
 
-/// Fills `page` with a bucket of the encoded `records`.
-pub(super) fn encode_bucket(page: &mut [u8], records: &[u8], seal: ChecksumSeed) {
-    page[BUCKET_HEADER_BYTES..][..records.len()].copy_from_slice(records);
-    seal_bucket(page, records.len(), seal);
+/// The most items in a bucket, or in a page of the log.
+pub(super) fn max_bucket_items(bucket_bytes: usize) -> usize {
+    bucket_room_bytes(bucket_bytes) / MIN_ITEM_BYTES
 }
 
-/// Makes a bucket of `page`, which has `record_bytes` of records in their place.
-pub(super) fn seal_bucket(page: &mut [u8], record_bytes: usize, seal: ChecksumSeed) {
+/// Fills `page` with a bucket of the encoded `records`.
+pub(super) fn encode_bucket(page: &mut [u8], records: &[u8], seed: ChecksumSeed) {
+    page[BUCKET_HEADER_BYTES..][..records.len()].copy_from_slice(records);
+    finish_bucket(page, records.len(), seed);
+}
+
+/// Adds the header, the padding and the checksum to `page`, whose `record_bytes` of records are
+/// already in place.
+pub(super) fn finish_bucket(page: &mut [u8], record_bytes: usize, seed: ChecksumSeed) {
     let header = BucketHeader {
         checksum: U32::ZERO,
         version: FORMAT_VERSION.into(),
-        generation: (seal.generation as u16).into(),
+        generation: (seed.generation as u16).into(),
         record_bytes: (record_bytes as u16).into(),
     };
     let (stored, padding) = page.split_at_mut(BUCKET_HEADER_BYTES + record_bytes);
     stored[..BUCKET_HEADER_BYTES].copy_from_slice(header.as_bytes());
     padding.fill(0);
-    seal.apply(stored);
+    seed.write_checksum(stored);
 }
 
-/// The encoded records of the bucket in `page`, if it is whole and is what `seal` expects.
-pub(super) fn decode_bucket(page: &[u8], seal: ChecksumSeed) -> Option<&[u8]> {
+/// The encoded records of the bucket in `page`, if its checksum matches `seed`.
+pub(super) fn decode_bucket(page: &[u8], seed: ChecksumSeed) -> Option<&[u8]> {
     let (header, room) = BucketHeader::ref_from_prefix(page).ok()?;
     let records = room.get(..header.record_bytes.get().into())?;
     let stored = &page[..size_of::<BucketHeader>() + records.len()];
-    (header.version == FORMAT_VERSION && seal.verifies(stored)).then_some(records)
+    (header.version == FORMAT_VERSION && seed.verifies(stored)).then_some(records)
 }
 
 /// Each record in `bytes`, with its encoding, up to the first that does not decode.
@@ -109,8 +120,9 @@ pub(super) fn entry_bytes(record: &Record<'_>) -> usize {
     size_of::<EntryHeader>() + record.encoded_bytes()
 }
 
-/// Where the next entry starts, after one of `bytes` at `offset`. If it costs little, that is on a
-/// page: devices read whole pages faster, and items of one size then stay aligned.
+/// Where the next entry starts, after an entry of `bytes` at `offset`. It starts on a page if the
+/// padding is at most a sixteenth of the entry: devices read whole pages faster, and items of one
+/// size then stay aligned.
 pub(super) fn next_entry_offset(offset: usize, bytes: usize, unit_bytes: usize) -> usize {
     let end = offset + bytes.next_multiple_of(unit_bytes);
     let page_end = end.next_multiple_of(PAGE_BYTES);
@@ -121,7 +133,7 @@ pub(super) fn next_entry_offset(offset: usize, bytes: usize, unit_bytes: usize) 
     }
 }
 
-/// Fills `out` with an entry and its padding. It is yet to be sealed.
+/// Fills `out` with an entry and its padding. The flush executor adds the checksum later.
 pub(super) fn encode_entry(out: &mut [u8], record: &Record<'_>) {
     let header = EntryHeader {
         checksum: U32::ZERO,
@@ -134,25 +146,26 @@ pub(super) fn encode_entry(out: &mut [u8], record: &Record<'_>) {
     padding.fill(0);
 }
 
-/// How long the entry at the start of `bytes` says that it is.
+/// The size of the entry at the start of `bytes`, according to its unverified headers.
 pub(super) fn claimed_entry_bytes(bytes: &[u8]) -> Option<usize> {
     let (header, rest) = EntryHeader::ref_from_prefix(bytes).ok()?;
     let record_bytes = Record::claimed_bytes(rest).filter(|_| header.version == FORMAT_VERSION)?;
     Some(size_of::<EntryHeader>() + record_bytes)
 }
 
-/// The entry at the start of `bytes`, which have not left memory.
-pub(super) fn decode_unsealed_entry(bytes: &[u8]) -> Option<Record<'_>> {
+/// The entry at the start of `bytes`, without a look at its checksum. Use this only for bytes that
+/// have not left memory, or that have already been verified.
+pub(super) fn decode_unverified_entry(bytes: &[u8]) -> Option<Record<'_>> {
     let (header, rest) = EntryHeader::ref_from_prefix(bytes).ok()?;
     Record::decode(rest).filter(|_| header.version == FORMAT_VERSION)
 }
 
-/// The entry at the start of `bytes`, if it is whole and is what `seal` expects.
-pub(super) fn decode_entry(bytes: &[u8], seal: ChecksumSeed) -> Option<Record<'_>> {
-    decode_unsealed_entry(bytes).filter(|record| seal.verifies(&bytes[..entry_bytes(record)]))
+/// The entry at the start of `bytes`, if its checksum matches `seed`.
+pub(super) fn decode_entry(bytes: &[u8], seed: ChecksumSeed) -> Option<Record<'_>> {
+    decode_unverified_entry(bytes).filter(|record| seed.verifies(&bytes[..entry_bytes(record)]))
 }
 
-/// The same entry's record, still encoded.
-pub(super) fn entry_record(bytes: &[u8], seal: ChecksumSeed) -> Option<&[u8]> {
-    decode_entry(bytes, seal).map(|record| &bytes[size_of::<EntryHeader>()..entry_bytes(&record)])
+/// Like [`decode_entry`], but returns the record still encoded.
+pub(super) fn entry_record(bytes: &[u8], seed: ChecksumSeed) -> Option<&[u8]> {
+    decode_entry(bytes, seed).map(|record| &bytes[size_of::<EntryHeader>()..entry_bytes(&record)])
 }

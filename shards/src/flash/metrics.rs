@@ -1,4 +1,5 @@
-//! One engine's view of the ledger: what it books for the shard, it also books for itself.
+//! An engine's handle for reporting events. It updates both the shard's counters and the engine's
+//! own.
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -40,24 +41,24 @@ impl EngineMetrics {
         self.counters.items.sub(items);
     }
 
-    /// Books the loss of items whose keys are not known.
+    /// Counts the loss of items whose keys are not known, and notifies the listener.
     pub fn lose(&self, scope: EventScope, loss: Loss, items: usize) {
         self.events.lose(scope, loss, items);
         self.count_for_engine(loss, items);
     }
 
-    /// Tells the listener of a loss whose items will be counted once they are known.
-    pub fn foretell(&self, loss: Loss) {
+    /// Notifies the listener now of a loss whose items will be counted later.
+    pub fn notify_before_count(&self, loss: Loss) {
         self.events.notify_of_unknown(loss);
     }
 
-    /// Books a loss, of which the caller tells the listener if need be.
+    /// Counts a loss. The caller notifies the listener if necessary.
     pub fn count(&self, scope: EventScope, loss: Loss, items: usize) {
         self.events.count(scope, loss, items);
         self.count_for_engine(loss, items);
     }
 
-    /// Books a loss that the shard's ledger learns of by another way.
+    /// Counts a loss for the engine only, because the caller counts it for the shard.
     pub fn count_for_engine(&self, loss: Loss, items: usize) {
         let counters = &self.counters;
         match loss {

@@ -1,11 +1,11 @@
-//! The first page of a flash file, as `docs/format.md` gives it.
+//! The superblock: the first page of a flash file, as `docs/format.md` specifies it.
 
 use slabtier_io::PAGE_BYTES;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
+use super::config::{FlashConfig, MAX_PAIRS, PairConfig};
 use super::format::{CHECKSUM_BYTES, FORMAT_VERSION};
-use super::{FlashConfig, MAX_PAIRS, PairConfig};
 use crate::persistence::Run;
 
 const MAGIC: [u8; 8] = *b"slabtier";
@@ -24,33 +24,33 @@ struct StoredSuperblock {
     checksum: U32,
 }
 
-/// The first page of a flash file, which says whose it is and how it is laid out.
+/// The first page of a flash file, which identifies the file as a cache and gives its layout.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub struct Superblock {
     pub shards: u32,
     pub hash_seed: u64,
     pub slice_bytes: u64,
-    /// The sizes of each engine pair in a slice, and then zeros.
+    /// The sizes of each engine pair in a slice. Unused pairs are zeros.
     pub pairs: [[u32; PAIR_FIELDS]; MAX_PAIRS],
 }
 
 /// Why a page is not a superblock that this version can read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SuperblockError {
-    /// It is something else, or cannot be told from something else.
+    /// The page is not a superblock, or is too damaged to be recognized as one.
     Foreign,
-    /// It has this later format version.
+    /// The superblock has this format version, which is later than this library's.
     Newer(u16),
-    /// It is ours, and fails its checksum.
+    /// The page is a superblock, but fails its checksum.
     Damaged,
 }
 
 impl Superblock {
-    /// The room that it takes at the start of the file.
+    /// The space that the superblock takes at the start of the file.
     pub const BYTES: u64 = PAGE_BYTES as u64;
 
-    /// Where the slices start, after the record of the last run.
+    /// Where the shards' slices start: after the superblock and the run record.
     pub const SLICES_OFFSET: u64 = Self::BYTES + Run::MAX_BYTES as u64;
 
     pub(super) fn fields_of(pair: &PairConfig) -> [u32; PAIR_FIELDS] {
@@ -68,7 +68,7 @@ impl Superblock {
         fields.map(|field| field as u32)
     }
 
-    /// That of a cache whose `shards` are each laid out like `flash`.
+    /// The superblock of a cache with `shards` slices, each laid out like `flash`.
     pub fn new(flash: &FlashConfig, shards: usize, hash_seed: u64) -> Self {
         let fields = |nth| {
             flash
@@ -85,7 +85,7 @@ impl Superblock {
         }
     }
 
-    /// Its stored form. The rest of its page is zeros.
+    /// The stored form. The rest of the page must be zeros.
     pub fn encode(&self) -> Vec<u8> {
         let mut stored = StoredSuperblock {
             magic: MAGIC,
@@ -105,11 +105,15 @@ impl Superblock {
         crc32c::crc32c(&stored.as_bytes()[..size_of::<StoredSuperblock>() - CHECKSUM_BYTES])
     }
 
-    /// Reads the start of a file.
+    /// Decodes the first page of a file.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the page is not a superblock, has a later format version, or fails its checksum.
     pub fn decode(page: &[u8]) -> Result<Self, SuperblockError> {
         let (stored, _) =
             StoredSuperblock::ref_from_prefix(page).map_err(|_| SuperblockError::Foreign)?;
-        // A text that happens to start with our name has no zeros after it.
+        // A text file that happens to start with the magic word has no zeros after it.
         if stored.magic != MAGIC || stored.reserved != 0 || stored.version == 0 {
             return Err(SuperblockError::Foreign);
         }

@@ -1,24 +1,25 @@
-//! Properties of the stored forms. The decoders return borrowed bytes, so a length on flash can
-//! cause no allocation; these show that none causes a panic, even under a valid checksum.
+//! Properties of the stored formats. The decoders return borrowed bytes, so no length read from
+//! flash can cause an allocation. These tests show that none causes a panic, even with a valid
+//! checksum.
 
 use proptest::collection::vec;
 use proptest::prelude::*;
 use slabtier_io::PAGE_BYTES;
 
 use super::format::{self, ChecksumSeed};
-use super::large::{Scan, Slot};
-use super::{Superblock, SuperblockError};
+use super::large::RegionScan;
+use super::superblock::{Superblock, SuperblockError};
 use crate::item::record::{Kind, Meta, Record};
 use crate::testing::seeded;
-use crate::{Expiry, KeyHasher, PoolId};
+use crate::{Expiry, PoolId};
 
-pub(super) const SEAL: ChecksumSeed = ChecksumSeed {
+pub(super) const SEED: ChecksumSeed = ChecksumSeed {
     cache_id: 1,
     address: 4096,
     generation: 3,
 };
 
-/// Bytes with many small numbers among them, which pass for lengths and versions.
+/// Random bytes that are mostly small numbers, and so often look like valid lengths and versions.
 pub(super) fn plausible_bytes(len: std::ops::Range<usize>) -> impl Strategy<Value = Vec<u8>> {
     vec(
         prop_oneof![4 => Just(0u8), 2 => 0..4u8, 1 => any::<u8>()],
@@ -29,7 +30,7 @@ pub(super) fn plausible_bytes(len: std::ops::Range<usize>) -> impl Strategy<Valu
 fn entry_of(record: &Record<'_>) -> Vec<u8> {
     let mut entry = vec![0; format::entry_bytes(record)];
     format::encode_entry(&mut entry, record);
-    SEAL.apply(&mut entry);
+    SEED.write_checksum(&mut entry);
     entry
 }
 
@@ -37,19 +38,19 @@ proptest! {
     #![proptest_config(seeded(512))]
 
     #[test]
-    fn no_bytes_make_a_decoder_panic(mut bytes in plausible_bytes(0..300), is_sealed in any::<bool>()) {
-        if is_sealed && bytes.len() >= 4 {
-            SEAL.apply(&mut bytes);
+    fn no_bytes_make_a_decoder_panic(mut bytes in plausible_bytes(0..300), has_checksum in any::<bool>()) {
+        if has_checksum && bytes.len() >= 4 {
+            SEED.write_checksum(&mut bytes);
         }
         let records = [
             Record::decode(&bytes),
-            format::decode_entry(&bytes, SEAL),
-            format::decode_unsealed_entry(&bytes),
+            format::decode_entry(&bytes, SEED),
+            format::decode_unverified_entry(&bytes),
         ];
         prop_assert!(records.iter().flatten().all(|record| record.encoded_bytes() <= bytes.len()));
-        prop_assert!(format::decode_bucket(&bytes, SEAL).is_none_or(|records| records.len() < bytes.len()));
-        let mut scan = Scan::new(SEAL, bytes.len().next_multiple_of(PAGE_BYTES), 64);
-        scan.buf[..bytes.len()].copy_from_slice(&bytes);
+        prop_assert!(format::decode_bucket(&bytes, SEED).is_none_or(|records| records.len() < bytes.len()));
+        let mut scan = RegionScan::new(SEED, bytes.len().next_multiple_of(PAGE_BYTES), 64);
+        scan.buffer()[..bytes.len()].copy_from_slice(&bytes);
         scan.parse();
         prop_assert!(scan.entries().count() <= 1);
         prop_assert!(Superblock::decode(&[b"slabtier", &bytes[..]].concat()).is_err());
@@ -67,13 +68,13 @@ proptest! {
         let meta = Meta { kind, expiry: expiry.map(Expiry::at), version: version.map(Into::into) };
         let record = Record { pool: PoolId(pool), key: &key, value: &value, meta };
         let mut entry = entry_of(&record);
-        prop_assert_eq!(format::decode_entry(&entry, SEAL), Some(record));
-        let others = [ChecksumSeed { cache_id: 2, ..SEAL }, ChecksumSeed { address: 0, ..SEAL }, ChecksumSeed { generation: 2, ..SEAL }];
-        prop_assert!(others.iter().all(|&seal| format::decode_entry(&entry, seal).is_none()));
-        prop_assert_eq!(format::decode_entry(&entry[..place % entry.len()], SEAL), None);
+        prop_assert_eq!(format::decode_entry(&entry, SEED), Some(record));
+        let others = [ChecksumSeed { cache_id: 2, ..SEED }, ChecksumSeed { address: 0, ..SEED }, ChecksumSeed { generation: 2, ..SEED }];
+        prop_assert!(others.iter().all(|&seed| format::decode_entry(&entry, seed).is_none()));
+        prop_assert_eq!(format::decode_entry(&entry[..place % entry.len()], SEED), None);
         let bit = place % (entry.len() * 8);
         entry[bit / 8] ^= 1 << (bit % 8);
-        prop_assert_eq!(format::decode_entry(&entry, SEAL), None);
+        prop_assert_eq!(format::decode_entry(&entry, SEED), None);
     }
 
     #[test]
@@ -89,13 +90,6 @@ proptest! {
         stored[bit / 8] ^= 1 << (bit % 8);
         let error = Superblock::decode(&stored).unwrap_err();
         prop_assert_eq!(error == SuperblockError::Damaged, bit / 8 >= 12);
-    }
-
-    #[test]
-    fn a_slot_never_understates_its_entry(sectors in prop_oneof![1..300usize, 1..=8193usize], unit in any::<u32>()) {
-        let slot = Slot::new(KeyHasher::new(1).key(b"k").hash, unit, sectors, 5);
-        prop_assert!((sectors..=sectors + sectors / 16).contains(&slot.sectors()));
-        prop_assert!(slot.unit() == unit as usize && slot.is_from(5) && !slot.is_from(6));
     }
 }
 
@@ -119,15 +113,18 @@ fn stored_forms_are_the_documented_bytes() {
     ]
     .concat();
     let seed = [1u64, 4096, 3].map(u64::to_le_bytes).concat();
-    let sealed = |body: &[u8]| {
+    let with_checksum = |body: &[u8]| {
         let checksum = crc32c::crc32c(&[&seed[..], body].concat());
         [&checksum.to_le_bytes()[..], body].concat()
     };
-    assert_eq!(entry_of(&record), sealed(&[&[1, 0], &encoded[..]].concat()));
+    assert_eq!(
+        entry_of(&record),
+        with_checksum(&[&[1, 0], &encoded[..]].concat())
+    );
 
     let mut page = vec![0xff; PAGE_BYTES];
-    format::encode_bucket(&mut page, &encoded, SEAL);
-    let mut expected = sealed(&[&[1, 0, 3, 0, 29, 0], &encoded[..]].concat());
+    format::encode_bucket(&mut page, &encoded, SEED);
+    let mut expected = with_checksum(&[&[1, 0, 3, 0, 29, 0], &encoded[..]].concat());
     expected.resize(PAGE_BYTES, 0);
     assert_eq!(page, expected);
 }

@@ -1,80 +1,98 @@
-//! The job of reading a stretch of a region and finding the entries in it.
+//! The job that reads a window of a region and finds the entries in it, before a reclaim.
 
 use slabtier_io::{IoBuf, PAGE_BYTES};
 
 use crate::flash::format::{self, ChecksumSeed};
 use crate::item::record::Record;
 
-/// Parsing stops after this many entries, which bounds the step that takes them in.
+/// Parsing stops after this many entries, which bounds the shard's work on the result.
 const MAX_ENTRIES: usize = 256;
 
-pub(in crate::flash) struct Scan {
-    /// From the start of the page that `seal`'s address is in.
-    pub buf: IoBuf,
-    /// Where to start looking, and the region's generation.
-    pub seal: ChecksumSeed,
+pub(in crate::flash) struct RegionScan {
+    /// Starts at the beginning of the page that contains the seed's address.
+    buf: IoBuf,
+    /// Has the address at which parsing starts, and the region's generation.
+    seed: ChecksumSeed,
     unit_bytes: usize,
-    /// The result: where each whole entry starts in `buf`, and where looking stopped.
-    starts: Vec<usize>,
+    /// The offset in `buf` of each valid entry.
+    entry_offsets: Vec<usize>,
+    /// The offset in `buf` at which parsing stopped.
     end: usize,
-    /// The size of the entry there, if it goes on past `buf`.
-    pub cut_bytes: usize,
+    partial_entry_bytes: usize,
 }
 
-impl Scan {
-    pub fn new(seal: ChecksumSeed, len: usize, unit_bytes: usize) -> Self {
+impl RegionScan {
+    pub fn new(seed: ChecksumSeed, len: usize, unit_bytes: usize) -> Self {
         Self {
             buf: IoBuf::new(len),
-            seal,
+            seed,
             unit_bytes,
-            starts: Vec::new(),
-            // If the read fails, all of it is passed over.
+            entry_offsets: Vec::new(),
+            // If the read fails, nothing is parsed and the whole window is skipped.
             end: len,
-            cut_bytes: 0,
+            partial_entry_bytes: 0,
         }
     }
 
-    /// Where `buf` is read from.
-    pub fn start_address(&self) -> u64 {
-        self.seal.address / PAGE_BYTES as u64 * PAGE_BYTES as u64
+    pub fn seed(&self) -> ChecksumSeed {
+        self.seed
     }
 
-    fn address_of(&self, at: usize) -> u64 {
-        self.start_address() + at as u64
+    pub fn buffer(&mut self) -> &mut IoBuf {
+        &mut self.buf
     }
 
-    /// Finds the entries. Padding and damage are stepped over a unit at a time.
+    /// The offset in the buffer at which parsing starts.
+    fn start(&self) -> usize {
+        self.seed.address as usize % PAGE_BYTES
+    }
+
+    /// The address and the length to read.
+    pub fn read_range(&self) -> (u64, usize) {
+        (self.seed.address - self.start() as u64, self.buf.len())
+    }
+
+    /// The checksum seed of an entry at `offset` in the buffer.
+    fn seed_at(&self, offset: usize) -> ChecksumSeed {
+        self.seed.offset_by(offset - self.start())
+    }
+
+    /// Finds the entries in the buffer. Padding and damage are skipped one unit at a time.
     pub fn parse(&mut self) {
-        let mut at = self.seal.address as usize % PAGE_BYTES;
-        while at < self.buf.len() && self.starts.len() < MAX_ENTRIES {
-            let (bytes, address) = (&self.buf[at..], self.address_of(at));
+        let mut offset = self.start();
+        while offset < self.buf.len() && self.entry_offsets.len() < MAX_ENTRIES {
+            let bytes = &self.buf[offset..];
             let claimed_bytes = format::claimed_entry_bytes(bytes).unwrap_or(0);
             if claimed_bytes > bytes.len() {
-                self.cut_bytes = claimed_bytes;
+                self.partial_entry_bytes = claimed_bytes;
                 break;
             }
-            if format::decode_entry(bytes, self.seal.at(address)).is_some() {
-                self.starts.push(at);
-                at += claimed_bytes.next_multiple_of(self.unit_bytes);
+            if format::decode_entry(bytes, self.seed_at(offset)).is_some() {
+                self.entry_offsets.push(offset);
+                offset += claimed_bytes.next_multiple_of(self.unit_bytes);
             } else {
-                at += self.unit_bytes;
+                offset += self.unit_bytes;
             }
         }
-        self.end = at;
+        self.end = offset;
     }
 
-    /// The address and the record of each entry that was found.
-    pub fn entries(&self) -> impl Iterator<Item = (u64, Record<'_>)> {
-        let entry = |&at: &usize| {
-            Some((
-                self.address_of(at),
-                format::decode_unsealed_entry(&self.buf[at..])?,
-            ))
-        };
-        self.starts.iter().filter_map(entry)
+    /// The checksum seed and the record of each entry that was found.
+    pub fn entries(&self) -> impl Iterator<Item = (ChecksumSeed, Record<'_>)> {
+        self.entry_offsets.iter().filter_map(|&offset| {
+            let record = format::decode_unverified_entry(&self.buf[offset..])?;
+            Some((self.seed_at(offset), record))
+        })
     }
 
-    pub fn end_address(&self) -> u64 {
-        self.address_of(self.end)
+    /// How far past the seed's address parsing stopped.
+    pub fn parsed_bytes(&self) -> usize {
+        self.end - self.start()
+    }
+
+    /// The claimed size of the entry at which parsing stopped, if that entry extends past the
+    /// window. Otherwise zero.
+    pub fn partial_entry_bytes(&self) -> usize {
+        self.partial_entry_bytes
     }
 }

@@ -1,27 +1,35 @@
-//! What DRAM knows of the buckets: for each a generation, a count and a Bloom filter.
+//! What DRAM keeps for each bucket: a generation, a count of items, and a Bloom filter.
 //!
-//! A bucket whose count is zero is never read, so forgetting all that it holds needs no I/O.
+//! A bucket whose count is zero is never read, so dropping its items needs no I/O.
 
 use std::ops::Range;
 
 use super::filter;
+use super::geometry::SmallGeometry;
 use crate::KeyHash;
 use crate::events::{EventScope, Loss};
+use crate::flash::config::SmallConfig;
 use crate::flash::format::ChecksumSeed;
+use crate::flash::location::{Location, ReadPlan, ReadTarget};
 use crate::flash::metrics::EngineMetrics;
-use crate::flash::{Engine, Location, ReadPlan, SmallConfig};
 use crate::item::key::scale;
 use crate::raw::{IndexStore, Stored};
 
-/// Before its filter, a bucket's state has its generation and its count, of two bytes each.
-pub(super) const HEADER_BYTES: usize = 4;
-const COUNT_AT: usize = 2;
+/// A bucket's state is its generation and its count, of two bytes each, and then its filter.
+const HEADER_BYTES: usize = 4;
+const COUNT_OFFSET: usize = 2;
+/// A flag in the count.
 const VOID: u16 = 1 << 15;
 
-/// The state of one bucket, in the table or in a merge's copy of it.
-pub(super) struct State<B>(pub B);
+/// The size of one [`BucketState`].
+pub(super) fn state_bytes(config: &SmallConfig) -> usize {
+    HEADER_BYTES + config.filter_bytes
+}
 
-impl<B: AsRef<[u8]>> State<B> {
+/// The state of one bucket, either in the table or in a merge job's copy of it.
+pub(super) struct BucketState<B>(pub B);
+
+impl<B: AsRef<[u8]>> BucketState<B> {
     #[inline]
     fn field(&self, at: usize) -> u16 {
         u16::from_le_bytes([self.0.as_ref()[at], self.0.as_ref()[at + 1]])
@@ -32,14 +40,14 @@ impl<B: AsRef<[u8]>> State<B> {
     }
 
     pub fn items(&self) -> usize {
-        (self.field(COUNT_AT) & !VOID).into()
+        (self.field(COUNT_OFFSET) & !VOID).into()
     }
 
-    /// Whether all that the log or a merge has for the bucket may be outdated. That lasts until
-    /// the merge has passed it.
+    /// Whether the records that the log or a merge job has for the bucket must be ignored, because
+    /// some may be out of date. The bucket stays void until a merge has discarded those records.
     #[inline]
     pub fn is_void(&self) -> bool {
-        self.field(COUNT_AT) & VOID != 0
+        self.field(COUNT_OFFSET) & VOID != 0
     }
 
     #[inline]
@@ -48,7 +56,7 @@ impl<B: AsRef<[u8]>> State<B> {
     }
 }
 
-impl State<&mut [u8]> {
+impl BucketState<&mut [u8]> {
     fn set_field(&mut self, at: usize, value: u16) {
         self.0[at..at + 2].copy_from_slice(&value.to_le_bytes());
     }
@@ -59,41 +67,38 @@ impl State<&mut [u8]> {
 
     fn empty(&mut self, is_void: bool) {
         self.set_items(std::iter::empty());
-        self.set_field(COUNT_AT, if is_void { VOID } else { 0 });
+        self.set_field(COUNT_OFFSET, if is_void { VOID } else { 0 });
     }
 
-    /// Makes it that of a bucket with the items that have `hashes`.
+    /// Sets the count and the filter for a bucket whose items have `hashes`.
     pub fn set_items(&mut self, hashes: impl ExactSizeIterator<Item = KeyHash>) {
-        self.set_field(COUNT_AT, hashes.len() as u16);
+        self.set_field(COUNT_OFFSET, hashes.len() as u16);
         self.0[HEADER_BYTES..].fill(0);
         hashes.for_each(|hash| filter::add(&mut self.0[HEADER_BYTES..], hash));
     }
 }
 
-pub(super) struct Buckets {
+pub(super) struct BucketTable {
     states: Stored<u8>,
     state_bytes: usize,
     count: usize,
-    bucket_bytes: usize,
-    /// That of the first bucket, but for its generation.
-    seal: ChecksumSeed,
+    geometry: SmallGeometry,
     metrics: EngineMetrics,
 }
 
-impl Buckets {
+impl BucketTable {
     pub fn new(
         config: &SmallConfig,
-        seal: ChecksumSeed,
+        geometry: SmallGeometry,
         metrics: EngineMetrics,
         store: &IndexStore,
     ) -> Self {
-        let state_bytes = HEADER_BYTES + config.filter_bytes;
+        let state_bytes = state_bytes(config);
         Self {
             states: store.lasting(config.buckets * state_bytes),
             state_bytes,
             count: config.buckets,
-            bucket_bytes: config.bucket_bytes,
-            seal,
+            geometry,
             metrics,
         }
     }
@@ -102,9 +107,9 @@ impl Buckets {
         self.count
     }
 
-    /// The bucket of keys with `position`.
+    /// The bucket of the keys whose hashes have `position`.
     #[inline]
-    pub fn at(&self, position: u64) -> u32 {
+    pub fn bucket_at(&self, position: u64) -> u32 {
         scale(position, self.count) as u32
     }
 
@@ -119,55 +124,67 @@ impl Buckets {
     }
 
     #[inline]
-    pub fn state(&self, bucket: u32) -> State<&[u8]> {
-        State(self.states(bucket..bucket + 1))
+    pub fn state(&self, bucket: u32) -> BucketState<&[u8]> {
+        BucketState(self.states(bucket..bucket + 1))
     }
 
-    fn change(&mut self, bucket: u32, change: impl FnOnce(State<&mut [u8]>)) {
+    fn update(&mut self, bucket: u32, change: impl FnOnce(BucketState<&mut [u8]>)) {
         let bytes = self.bytes_of(bucket..bucket + 1);
         self.states
-            .update_range(bytes, |bytes| change(State(bytes)));
+            .update_range(bytes, |bytes| change(BucketState(bytes)));
+    }
+
+    pub fn bucket_bytes(&self) -> usize {
+        self.geometry.page_bytes()
     }
 
     pub fn address_of(&self, bucket: u32) -> u64 {
-        self.seal.address + u64::from(bucket) * self.bucket_bytes as u64
+        self.geometry.bucket_address(bucket)
     }
 
-    pub fn seal(&self, bucket: u32) -> ChecksumSeed {
-        ChecksumSeed {
-            generation: self.state(bucket).generation().into(),
-            ..self.seal.at(self.address_of(bucket))
-        }
+    /// The checksum seed of `bucket` in its current generation.
+    pub fn seed(&self, bucket: u32) -> ChecksumSeed {
+        (self.geometry).bucket_seed(bucket, self.state(bucket).generation())
     }
 
     pub fn locate(&self, bucket: u32) -> Location<'static> {
+        let seed = self.seed(bucket);
         Location::Device(ReadPlan {
-            engine: Engine::Buckets { bucket },
-            offset: self.address_of(bucket),
-            len: self.bucket_bytes,
-            seal: self.seal(bucket),
+            engine: ReadTarget::Buckets { bucket },
+            offset: seed.address,
+            len: self.bucket_bytes(),
+            seal: seed,
         })
     }
 
     pub fn scope(&self, bucket: u32) -> EventScope {
-        EventScope::Range(self.address_of(bucket), self.address_of(bucket + 1))
+        self.geometry.scope_of(bucket..bucket + 1)
     }
 
-    /// Gives up all that the device holds of `bucket`, and makes it void if `voids`.
-    pub fn forget(&mut self, bucket: u32, loss: Loss, voids: bool) {
-        let state = self.state(bucket);
-        let (items, is_void) = (state.items(), state.is_void() || voids);
+    /// Drops the items that the device holds in `bucket`. A void bucket stays void.
+    pub fn lose_items(&mut self, bucket: u32, loss: Loss) {
+        self.empty(bucket, loss, self.state(bucket).is_void());
+    }
+
+    /// Drops the items that the device holds in `bucket`, and makes it
+    /// [void](BucketState::is_void).
+    pub fn void(&mut self, bucket: u32, loss: Loss) {
+        self.empty(bucket, loss, true);
+    }
+
+    fn empty(&mut self, bucket: u32, loss: Loss, is_void: bool) {
+        let items = self.state(bucket).items();
         self.metrics.lose(self.scope(bucket), loss, items);
         self.metrics.sub_items(items);
-        self.change(bucket, |mut state| state.empty(is_void));
+        self.update(bucket, |mut state| state.empty(is_void));
     }
 
-    /// Gives up `bucket`, which a merge of an earlier run may have written: its next generation is
-    /// spent too. It stays void only if another merge `is_coming`.
-    pub fn abandon_merge(&mut self, bucket: u32, is_coming: bool) {
-        self.change(bucket, |mut state| {
+    /// Empties `bucket`, which an earlier run was rewriting, and skips the generation that the
+    /// rewrite may have used. A void bucket stays void only if it `will_be_merged` again.
+    pub fn abandon_merge(&mut self, bucket: u32, will_be_merged: bool) {
+        self.update(bucket, |mut state| {
             state.set_generation(state.generation().wrapping_add(1));
-            state.empty(state.is_void() && is_coming);
+            state.empty(state.is_void() && will_be_merged);
         });
     }
 
@@ -177,11 +194,11 @@ impl Buckets {
             .sum()
     }
 
-    /// Takes in the state that a merge has left `bucket` with.
-    pub fn replace(&mut self, bucket: u32, new: &State<&mut [u8]>) {
+    /// Sets the state of `bucket` to the result of a merge job.
+    pub fn replace(&mut self, bucket: u32, new: &BucketState<&mut [u8]>) {
         self.metrics.add_items(new.items());
         self.metrics.sub_items(self.state(bucket).items());
-        self.change(bucket, |state| state.0.copy_from_slice(new.0));
+        self.update(bucket, |state| state.0.copy_from_slice(new.0));
     }
 
     /// Checks the states, and returns how many items the buckets hold.

@@ -1,11 +1,11 @@
-//! The Bloom filter of one bucket. It is rebuilt whenever its bucket is written.
+//! The Bloom filter of one bucket. It is rebuilt whenever the bucket is written.
 
 use crate::KeyHash;
 use crate::item::key::Salt;
 
 const PROBES: u32 = 4;
 
-/// The byte and the mask of each of the bits of `hash`, in a filter of `bytes`.
+/// The byte offset and the mask of each bit that `hash` sets, in a filter of `bytes`.
 #[inline]
 fn bits(hash: KeyHash, bytes: usize) -> impl Iterator<Item = (usize, u8)> {
     let mixed = hash.mixed(Salt::Filter);

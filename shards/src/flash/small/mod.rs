@@ -1,170 +1,149 @@
-//! The engine for small items. Each hashes to one bucket, and gets there in three stages: it is
-//! staged in DRAM, appended to the log if there is one, and merged into its bucket by the flush
-//! executor. What an earlier stage has for a key stands in front of what the later ones have.
+//! The engine for small items, like CacheLib's BigHash with Kangaroo's log in front of it.
+//!
+//! Each key hashes to one bucket. An item reaches its bucket in up to three stages, and a lookup
+//! tries them in the same order, because an earlier stage has the newer change:
+//!
+//! ```text
+//! with a log:  insert ──▶ Staging ──PageWriter──▶ Log ──Merger──▶ BucketTable
+//! without:     insert ──▶ Staging ──────────────────────Merger──▶ BucketTable
+//! ```
+//!
+//! A change is either a record or a *tombstone*, which hides the key's records in the later stages.
 
+mod bridge;
 mod buckets;
 mod filter;
+mod geometry;
+mod in_flight;
+mod job;
+mod journal;
 mod log;
-mod merge;
-mod mirror;
-mod recover;
+mod merge_job;
+mod merger;
+mod page_writer;
+mod sizes;
 mod staging;
 #[cfg(test)]
 mod tests;
-mod work;
 
 use std::io;
-use std::ops::{Range, RangeInclusive};
+use std::ops::RangeInclusive;
 
-use slabtier_io::{IoBuf, PAGE_BYTES};
-
+pub(super) use bridge::Small;
+pub(super) use job::SmallJob;
+pub(super) use journal::StagingJournal;
+pub(crate) use journal::staging_journal_name;
 pub(super) use log::{
-    LINE_SLOTS, LogCursor, MAX_PARTITION_SEGMENTS, MAX_SEGMENT_PAGES, PageId, TAG_BITS,
-    spare_segments,
+    LINE_SLOTS, MAX_PARTITION_SEGMENTS, MAX_SEGMENT_PAGES, TAG_BITS, spare_segments,
 };
-pub(super) use merge::{Merge, Records};
-pub(super) use mirror::StagingJournal;
-pub(crate) use mirror::staging_journal_name;
+pub(super) use merge_job::RecordList;
+pub(super) use sizes::{buffer_bytes, index_bytes, pending_table_bytes, undo_bytes};
 pub(super) use staging::HEAP_OVERHEAD_BYTES;
-pub(super) use work::PageWrite;
 
-use super::format::{self, ChecksumSeed};
+use super::config::SmallConfig;
+use super::format;
+use super::location::{
+    CopyLost, JobOutcome, Location, LogCursor, PageId, ReadPlan, ReadTarget, Sequence, TargetState,
+};
 use super::metrics::EngineMetrics;
-use super::{Location, LogConfig, Sequence, SmallConfig};
 use crate::KeyHash;
 use crate::events::{Event, EventScope, Loss};
 use crate::item::record::Record;
-use crate::raw::{IndexStore, Stored};
-use buckets::Buckets;
-use log::{Hint, Log};
+use crate::raw::IndexStore;
+use buckets::BucketTable;
+use geometry::SmallGeometry;
+use log::{Log, LogSearch};
+use merger::{MergeTargets, Merger};
+use page_writer::{PageWrite, PageWriter};
 use staging::Staging;
 
-/// An item takes at least this much of a bucket's or a page's room, which bounds their counts.
-const MIN_ITEM_BYTES: usize = 16;
-
-/// The most items in a bucket, or in a page of the log.
-pub(super) fn max_items(bucket_bytes: usize) -> usize {
-    format::bucket_room_bytes(bucket_bytes) / MIN_ITEM_BYTES
-}
-
-/// The memory that says what the engine holds.
-pub(super) fn index_bytes(config: &SmallConfig) -> usize {
-    config.buckets * (buckets::HEADER_BYTES + config.filter_bytes)
-        + config.log.as_ref().map_or(0, log::index_bytes)
-}
-
-/// The sizes of the tables that say what is on its way: changes, merges and pages of the log.
-pub(super) fn passing_bytes(config: &SmallConfig) -> [usize; 3] {
-    [
-        2 * (config.staged_changes + 1),
-        config.writes,
-        config.log.map_or(0, |_| config.writes),
-    ]
-    .map(|words| words * size_of::<u64>())
-}
-
-/// The most that starting a segment or ending a merge adds to an undo log.
-pub(super) fn undo_bytes(config: &SmallConfig) -> usize {
-    let state_bytes = buckets::HEADER_BYTES + config.filter_bytes + 3 * size_of::<u64>();
-    let log_bytes = |log: LogConfig| {
-        log.segment_lines * LINE_SLOTS * size_of::<u32>() + 2 * log.merge_buckets * state_bytes
-    };
-    config.log.map_or(0, log_bytes)
-}
-
-/// The rest of the memory that it can come to hold.
-pub(super) fn buffer_bytes(config: &SmallConfig, has_listener: bool) -> usize {
-    let merge_bytes = Merge::bytes(config, has_listener);
-    let writes_bytes = match config.log {
-        Some(_) => merge_bytes + config.writes * (config.bucket_bytes + PAGE_BYTES),
-        None => config.writes * merge_bytes,
-    };
-    Staging::bytes(config) + writes_bytes
-}
-
-/// Buckets that are with the flush executor.
-struct Merging {
-    buckets: Range<u32>,
-    /// That of its oldest change, if it has staged ones.
-    sequence: Option<u64>,
-    /// Why the last of them that became void did.
-    loss: Loss,
-}
-
-pub(super) struct Small {
+pub(super) struct SmallEngine {
     staging: Staging,
     log: Option<Log>,
-    buckets: Buckets,
-    bucket_bytes: usize,
-    merging: Vec<Merging>,
-    /// The first and the end of the buckets of each of those, for a later run. Zeros are none.
-    stored_merging: Stored<[u32; 2]>,
-    #[expect(clippy::vec_box, reason = "merges travel in their boxes")]
-    idle_merges: Vec<Box<Merge>>,
-    /// Buffers for pages of the log. Each gets its memory when it is first used.
-    idle_pages: Vec<IoBuf>,
-    /// What was staged before this sequence is written without waiting for a page to fill.
-    flush_before: u64,
+    buckets: BucketTable,
+    page_writer: PageWriter,
+    merger: Merger,
     pub metrics: EngineMetrics,
 }
 
-impl Small {
-    /// The engine that starts at `address`.
+/// The next place on the device that may have `hash`: a log page from `cursor` on, or the bucket.
+#[inline]
+fn locate_on_device(
+    log: Option<&Log>,
+    buckets: &BucketTable,
+    hash: KeyHash,
+    cursor: LogCursor,
+) -> Location<'static> {
+    let bucket = buckets.bucket_at(hash.position());
+    let state = buckets.state(bucket);
+    // Looking at the filter first lets its cache miss overlap those of the log.
+    let is_in_filter = state.may_hold(hash);
+    if let Some(log) = log {
+        match log.search(hash, bucket, cursor) {
+            LogSearch::Candidate(page, next) if !state.is_void() => {
+                return log.locate_page(page, next);
+            }
+            LogSearch::Candidate(..) | LogSearch::Hidden => return Location::Absent,
+            LogSearch::NotFound => {}
+        }
+    }
+    match is_in_filter {
+        true => buckets.locate(bucket),
+        false => Location::Absent,
+    }
+}
+
+#[inline]
+fn may_be_on_device(log: Option<&Log>, buckets: &BucketTable, hash: KeyHash) -> bool {
+    let location = locate_on_device(log, buckets, hash, LogCursor::START);
+    !matches!(location, Location::Absent)
+}
+
+impl SmallEngine {
+    /// Creates the engine whose space on the device starts at `address`.
     pub fn new(
         config: &SmallConfig,
         cache_id: u64,
         address: u64,
         metrics: EngineMetrics,
         store: &IndexStore,
-        mirror: Option<StagingJournal>,
+        journal: Option<StagingJournal>,
     ) -> io::Result<Self> {
-        let seal = ChecksumSeed {
-            cache_id,
-            address,
-            generation: 0,
-        };
-        let new_log = |log| Log::new(log, config, seal, metrics.clone(), store);
-        let new_merge = |_| Box::new(Merge::new(config, metrics.has_listener()));
-        let (merges, pages) = match config.log {
-            Some(_) => (1, config.writes),
-            None => (config.writes, 0),
-        };
-        let buckets_seal = seal.at(address + config.log_bytes() as u64);
+        let geometry = SmallGeometry::new(config, cache_id, address);
+        // Each part takes its tables from the store, so this order is part of the stored format.
         Ok(Self {
-            staging: Staging::new(config, store, mirror)?,
-            stored_merging: store.passing(config.writes),
-            log: config.log.map(new_log),
-            buckets: Buckets::new(config, buckets_seal, metrics.clone(), store),
-            bucket_bytes: config.bucket_bytes,
-            merging: Vec::new(),
-            idle_merges: (0..merges).map(new_merge).collect(),
-            idle_pages: (0..pages).map(|_| IoBuf::default()).collect(),
-            flush_before: 0,
+            staging: Staging::new(config, store, journal)?,
+            merger: Merger::new(config, metrics.has_listener(), store),
+            log: (config.log).map(|log| Log::new(log, config, geometry, metrics.clone(), store)),
+            buckets: BucketTable::new(config, geometry, metrics.clone(), store),
+            page_writer: PageWriter::new(config),
             metrics,
         })
     }
 
+    /// Resumes from an earlier run's tables. The buckets and pages that were being written are
+    /// dropped, and the changes that were staged are staged again.
+    pub fn recover(&mut self, store: &IndexStore, sequence: &mut Sequence) {
+        (self.merger).recover(&mut self.buckets, self.log.is_some(), store);
+        let log_items = self.log.as_mut().map_or(0, Log::recover);
+        (self.metrics).add_items(self.buckets.count_items() + log_items);
+        self.staging.recover(store, sequence);
+    }
+
+    // Finding a key.
+
     #[inline]
     fn bucket_of(&self, hash: KeyHash) -> u32 {
-        self.buckets.at(hash.position())
+        self.buckets.bucket_at(hash.position())
     }
 
-    pub fn is_merging(&self, bucket: u32) -> bool {
-        let mut merging = self.merging.iter();
-        merging.any(|merging| merging.buckets.contains(&bucket))
-    }
-
+    /// False if the engine certainly has no item with `hash`.
     #[inline]
     pub fn may_hold(&self, hash: KeyHash) -> bool {
         match self.staging.get(self.bucket_of(hash), hash) {
             Some(record) => !record.is_empty(),
-            None => self.may_be_on_device(hash),
+            None => may_be_on_device(self.log.as_ref(), &self.buckets, hash),
         }
-    }
-
-    #[inline]
-    fn may_be_on_device(&self, hash: KeyHash) -> bool {
-        !matches!(self.locate_from(hash, LogCursor::START), Location::Absent)
     }
 
     pub fn locate(&self, hash: KeyHash) -> Location<'_> {
@@ -174,95 +153,91 @@ impl Small {
         }
     }
 
-    /// The next place on the device that may have `hash`, along `trail`.
+    /// Where to look next for `hash`, after the log page that came with `cursor` lacked the key.
     #[inline]
-    pub fn locate_from(&self, hash: KeyHash, trail: LogCursor) -> Location<'static> {
-        let bucket = self.bucket_of(hash);
-        let state = self.buckets.state(bucket);
-        // Looking at the filter first lets its cache miss overlap those of the log.
-        let is_in_filter = state.may_hold(hash);
-        if let Some(log) = &self.log {
-            match log.find(hash, bucket, trail) {
-                Hint::Read(page, trail) if !state.is_void() => return log.locate_page(page, trail),
-                Hint::Read(..) | Hint::Gone => return Location::Absent,
-                Hint::Nothing => {}
+    pub fn locate_from(&self, hash: KeyHash, cursor: LogCursor) -> Location<'static> {
+        locate_on_device(self.log.as_ref(), &self.buckets, hash, cursor)
+    }
+
+    // Finishing a read.
+
+    pub fn state_of(&self, plan: &ReadPlan) -> TargetState {
+        let is_changed = match plan.engine {
+            ReadTarget::Buckets { bucket } if self.merger.is_merging(bucket) => {
+                return TargetState::BeingWritten;
             }
-        }
-        match is_in_filter {
-            true => self.buckets.locate(bucket),
-            false => Location::Absent,
-        }
-    }
-
-    /// Into how many ranges a walk should cut the keys, to find a bucket or two in each.
-    pub fn walk_steps(&self) -> usize {
-        self.buckets.count() / 2
-    }
-
-    /// The staged records, the pages and the buckets that may have keys with `positions`.
-    pub fn locate_near(
-        &self,
-        positions: &RangeInclusive<u64>,
-    ) -> impl Iterator<Item = Location<'_>> {
-        let buckets = self.buckets.at(*positions.start())..=self.buckets.at(*positions.end());
-        let in_buckets = buckets.flat_map(|bucket| {
-            let staged = self.staging.records_of(bucket).filter_map(Record::decode);
-            let has_items = self.buckets.state(bucket).items() > 0;
-            (staged.map(Location::Memory)).chain(has_items.then(|| self.buckets.locate(bucket)))
-        });
-        in_buckets.chain(self.log.iter().flat_map(|log| log.locate_near(positions)))
-    }
-
-    /// How many [`clear_part`](Self::clear_part)s it takes to forget everything.
-    pub fn parts(&self) -> usize {
-        self.staging.capacity()
-            + self.log.as_ref().map_or(0, Log::partitions)
-            + self.buckets.count()
-    }
-
-    /// Forgets one part, and returns how much work that was, counted in buckets. Earlier stages go
-    /// first, so that nothing can move from them into a part that was cleared.
-    pub fn clear_part(&mut self, part: usize) -> usize {
-        let partitions = self.log.as_ref().map_or(0, Log::partitions);
-        let Some(part) = part.checked_sub(self.staging.capacity()) else {
-            self.staging.erase(part);
-            return 1;
+            ReadTarget::Buckets { bucket } => {
+                self.buckets.seed(bucket).generation != plan.seal.generation
+            }
+            ReadTarget::Log { page, .. } => {
+                (self.log.as_ref()).is_none_or(|log| log.is_stale(page, plan.seal))
+            }
+            ReadTarget::Regions { .. } => unreachable!("another engine planned the read"),
         };
-        if let Some(log) = self.log.as_mut().filter(|_| part < partitions) {
-            return 1 + log.clear(part) / 8;
+        match is_changed {
+            true => TargetState::Changed,
+            false => TargetState::Unchanged,
         }
-        let bucket = (part - partitions) as u32;
-        if self.buckets.state(bucket).items() > 0 || self.is_merging(bucket) {
-            self.forget_bucket(bucket, Loss::Cleared);
-        }
-        1
     }
 
-    /// Whether [`put`](Self::put) would take any record.
+    /// The encoded records in the `bytes` that were read for `plan`, if their checksum is right.
+    pub fn decode_read<'a>(&self, plan: &ReadPlan, bytes: &'a [u8]) -> Option<&'a [u8]> {
+        format::decode_bucket(bytes, plan.seal)
+    }
+
+    /// Whether a merge has already taken the log's records for `hash`. It may have dropped them.
+    pub fn has_left_log(&self, hash: KeyHash) -> bool {
+        (self.log.as_ref()).is_some_and(|log| log.is_merged(self.bucket_of(hash), hash))
+    }
+
+    /// Whether the log treats `hash` and `other` as one key, so that a record of either hides the
+    /// older records of both.
+    pub fn collides_in_log(&self, hash: KeyHash, other: KeyHash) -> bool {
+        (self.log.as_ref()).is_some_and(|log| log.collides(hash, other))
+    }
+
+    /// Drops the page or the bucket that `plan` failed to read. Returns whether to count a new
+    /// fault of the device, which for this engine is always.
+    pub fn discard_unreadable(&mut self, plan: &ReadPlan) -> bool {
+        match plan.engine {
+            ReadTarget::Buckets { bucket } => self.lose_bucket(bucket, Loss::FlashError),
+            ReadTarget::Log { page, .. } if self.state_of(plan) == TargetState::Unchanged => {
+                self.lose_page(page);
+            }
+            ReadTarget::Log { .. } => {}
+            ReadTarget::Regions { .. } => unreachable!("another engine planned the read"),
+        }
+        true
+    }
+
+    // Writing.
+
+    /// Whether [`insert`](Self::insert) would accept any record.
     pub fn has_room(&self) -> bool {
-        self.staging.has_room(self.bucket_bytes)
+        self.staging.has_room(self.buckets.bucket_bytes())
     }
 
+    /// Whether `count` keys can be invalidated without the risk of dropping a whole bucket.
     #[inline]
     pub fn has_room_for_tombstones(&self, count: usize) -> bool {
         self.staging.has_room_for_tombstones(count)
     }
 
-    /// Stages `record`, in place of anything with its hash. False if there is no room.
-    pub fn put(&mut self, hash: KeyHash, record: &Record<'_>, sequence: &mut Sequence) -> bool {
+    /// Stages `record`, in place of any staged change with its hash. False if there is no room.
+    pub fn insert(&mut self, hash: KeyHash, record: &Record<'_>, sequence: &mut Sequence) -> bool {
         if !self.staging.has_room(record.encoded_bytes()) {
             return false;
         }
         let bucket = self.bucket_of(hash);
         if (self.staging.get(bucket, hash)).is_some_and(|other| !other.is_empty()) {
-            self.metrics
-                .lose(EventScope::Copy(hash), Loss::FlashIndex, 1);
+            (self.metrics).lose(EventScope::Copy(hash), Loss::FlashIndex, 1);
         }
         (self.staging).set(bucket, hash, record.to_encoded().into(), sequence.next());
         (self.metrics).note(Event::Placed(hash, self.buckets.address_of(bucket)));
         true
     }
 
+    /// Makes sure that no record with `hash` is found again.
     #[inline]
     pub fn invalidate(&mut self, hash: KeyHash, sequence: &mut Sequence) {
         if self.may_hold(hash) {
@@ -271,96 +246,178 @@ impl Small {
     }
 
     fn add_tombstone(&mut self, hash: KeyHash, sequence: &mut Sequence) {
-        self.metrics
-            .note(Event::Outdated(EventScope::Copy(hash), hash));
+        (self.metrics).note(Event::Outdated(EventScope::Copy(hash), hash));
         let bucket = self.bucket_of(hash);
         let is_staged = self.staging.get(bucket, hash).is_some();
-        if let Some(log) = self.log.as_mut().filter(|_| !is_staged)
-            && let partition = log.partition_of(hash)
-            && log.open(partition)
-        {
-            log.mark(hash, false);
-            log.settle(partition, sequence.next());
-        } else if is_staged || self.has_room_for_tombstones(1) {
-            (self.staging).set(bucket, hash, Box::default(), sequence.next());
-        } else {
-            // With no room to say which key is out of date, all that may be that key must go.
-            (self.log.iter_mut()).for_each(|log| log.close(log.partition_of(hash)));
-            match (self.log.as_ref()).is_some_and(|log| log.awaits_merge(bucket)) {
-                true => self.void(bucket, Loss::FlashBusy),
-                false => self.forget_bucket(bucket, Loss::FlashBusy),
-            }
-        }
-    }
-
-    /// Gives up all that `bucket` holds, and all that the log or a merge is bringing to it.
-    fn void(&mut self, bucket: u32, loss: Loss) {
-        if self.log.is_some() && self.buckets.state(bucket).items() == 0 && loss != Loss::Cleared {
-            self.metrics.foretell(loss);
-        }
-        self.buckets.forget(bucket, loss, true);
-        let mut merging = self.merging.iter_mut();
-        if let Some(merging) = merging.find(|merging| merging.buckets.contains(&bucket)) {
-            merging.loss = loss;
-        }
-    }
-
-    /// Gives up all that the device holds of `bucket`. A merge that has read it cannot be trusted.
-    pub fn forget_bucket(&mut self, bucket: u32, loss: Loss) {
-        match self.is_merging(bucket) {
-            true => self.void(bucket, loss),
-            false => self.buckets.forget(bucket, loss, false),
-        }
-    }
-
-    /// Gives up `page` of the log, and the buckets that a merge may be moving its items to.
-    pub fn forget_page(&mut self, page: PageId) {
-        let Some(partition) = self.log.as_mut().map(|log| log.lose_page(page)) else {
+        if !is_staged && (self.log.as_mut()).is_some_and(|log| log.add_tombstone(hash, sequence)) {
             return;
-        };
-        let merging = self.merging.first().map(|merging| merging.buckets.clone());
-        let buckets = merging.unwrap_or_default();
-        for bucket in buckets.filter(|bucket| partition.contains(bucket)) {
-            self.void(bucket, Loss::FlashError);
+        }
+        if is_staged || self.has_room_for_tombstones(1) {
+            return (self.staging).set(bucket, hash, Box::default(), sequence.next());
+        }
+        // There is no room to record which key is out of date, so its whole bucket must go.
+        (self.log.iter_mut()).for_each(|log| log.close(log.partition_of(hash)));
+        match self.awaits_merge(bucket) {
+            true => self.void_bucket(bucket, Loss::FlashBusy),
+            false => self.lose_bucket(bucket, Loss::FlashBusy),
         }
     }
 
-    /// Whether `bucket` has been written since `seal` was its seal, or is being.
-    pub fn has_bucket_moved_on(&self, bucket: u32, seal: ChecksumSeed) -> bool {
-        self.is_merging(bucket) || self.buckets.seal(bucket).generation != seal.generation
+    /// Makes every change that is staged now due for a write, even if it does not fill a page.
+    pub fn flush(&mut self, sequence: &mut Sequence) {
+        self.page_writer.flush(sequence);
     }
 
-    /// Whether `page` has been freed or given up since `seal` was its seal.
-    pub fn has_page_moved_on(&self, page: PageId, seal: ChecksumSeed) -> bool {
-        (self.log.as_ref()).is_none_or(|log| log.has_moved_on(page, seal))
-    }
-
-    /// Whether a merge has taken what the log has for `hash`, and may have dropped it.
-    pub fn has_left_log(&self, hash: KeyHash) -> bool {
-        let bucket = self.bucket_of(hash);
-        (self.log.as_ref()).is_some_and(|log| log.has_passed(log.partition_of(hash), bucket))
-    }
-
-    /// Whether a record in the log with the hash `other` hides all that is older for `hash`.
-    pub fn is_displaced_by(&self, hash: KeyHash, other: KeyHash) -> bool {
-        (self.log.as_ref()).is_some_and(|log| log.is_displaced_by(hash, other))
+    /// The sequence number of the oldest change that has not been written.
+    pub fn oldest_unwritten(&self) -> Option<u64> {
+        let stages = [
+            self.staging.oldest_unsent().map(|(.., sequence)| sequence),
+            self.log.as_ref().and_then(Log::oldest_unwritten),
+            self.merger.oldest_unwritten(),
+        ];
+        stages.into_iter().flatten().min()
     }
 
     pub fn count_staged_records(&self) -> usize {
         self.staging.count_records()
     }
 
+    // Running jobs.
+
+    pub fn next_job(&mut self, now_millis: impl Fn() -> u64) -> Option<SmallJob> {
+        let (staging, buckets) = (&mut self.staging, &self.buckets);
+        let Some(log) = &mut self.log else {
+            let merge = self.merger.next_from_staging(staging, buckets, now_millis);
+            return merge.map(SmallJob::Merge);
+        };
+        // Looking for a page can close a partition, which then needs a merge, so pages come first.
+        let is_on_device = |log: &Log, hash| may_be_on_device(Some(log), buckets, hash);
+        match self.page_writer.next_page(staging, log, is_on_device) {
+            Some(write) => Some(SmallJob::Page(write)),
+            None => (self.merger.next_from_log(log, buckets, now_millis)).map(SmallJob::Merge),
+        }
+    }
+
+    /// Applies the result of `job`, and calls `copy_lost` for each item that a merge dropped.
+    pub fn finish_job(
+        &mut self,
+        job: SmallJob,
+        outcome: &JobOutcome,
+        copy_lost: &mut impl CopyLost,
+    ) {
+        match job {
+            SmallJob::Page(write) => self.finish_write(write, outcome.write_error.is_none()),
+            SmallJob::Merge(merge) => {
+                let targets = MergeTargets {
+                    staging: &mut self.staging,
+                    log: self.log.as_mut(),
+                    buckets: &mut self.buckets,
+                    metrics: &self.metrics,
+                };
+                self.merger.finish(merge, outcome, targets, copy_lost);
+            }
+        }
+    }
+
+    fn finish_write(&mut self, write: PageWrite, is_written: bool) {
+        if let (Some(page), Some(log)) = (self.page_writer.finish_page(write), &mut self.log) {
+            log.finish_page(page);
+            if !is_written {
+                self.lose_page(page);
+            }
+        }
+    }
+
+    // Listing keys, and clearing.
+
+    /// How many ranges a walk should divide the keys into, to find a bucket or two in each.
+    pub fn walk_steps(&self) -> usize {
+        self.buckets.count() / 2
+    }
+
+    /// The staged records, buckets and log pages that may have keys whose hashes have `positions`.
+    pub fn locate_range(
+        &self,
+        positions: &RangeInclusive<u64>,
+    ) -> impl Iterator<Item = Location<'_>> {
+        let [first, last] = [positions.start(), positions.end()];
+        let buckets = self.buckets.bucket_at(*first)..=self.buckets.bucket_at(*last);
+        let in_buckets = buckets.flat_map(|bucket| {
+            let staged = self.staging.records_of(bucket).filter_map(Record::decode);
+            let has_items = self.buckets.state(bucket).items() > 0;
+            (staged.map(Location::Memory)).chain(has_items.then(|| self.buckets.locate(bucket)))
+        });
+        in_buckets.chain(self.log.iter().flat_map(|log| log.locate_range(positions)))
+    }
+
+    /// How many parts [`clear_part`](Self::clear_part) must be called for, to drop every item.
+    pub fn clear_part_count(&self) -> usize {
+        self.staging.capacity()
+            + self.log.as_ref().map_or(0, Log::partition_count)
+            + self.buckets.count()
+    }
+
+    /// Clears one staged change, partition or bucket, and returns the cost, where a bucket costs 1.
+    /// Earlier stages have lower numbers, so that no item can move into a part already cleared.
+    pub fn clear_part(&mut self, part: usize) -> usize {
+        let partitions = self.log.as_ref().map_or(0, Log::partition_count);
+        let Some(part) = part.checked_sub(self.staging.capacity()) else {
+            self.staging.erase(part);
+            return 1;
+        };
+        if let Some(log) = self.log.as_mut().filter(|_| part < partitions) {
+            return 1 + log.clear(part) / 8;
+        }
+        let bucket = (part - partitions) as u32;
+        if self.buckets.state(bucket).items() > 0 || self.merger.is_merging(bucket) {
+            self.lose_bucket(bucket, Loss::Cleared);
+        }
+        1
+    }
+
     /// Checks all three stages, and returns how many items the device holds.
     pub fn validate(&self) -> usize {
-        (self.staging).validate(|bucket| self.log.is_none() && self.is_merging(bucket));
-        let void = (0..self.buckets.count() as u32).filter(|&at| self.buckets.state(at).is_void());
-        for bucket in void {
-            let is_awaited = self
-                .log
-                .as_ref()
-                .is_some_and(|log| log.awaits_merge(bucket));
-            assert!(is_awaited || self.is_merging(bucket));
+        (self.staging).validate(|bucket| self.log.is_none() && self.merger.is_merging(bucket));
+        let buckets = 0..self.buckets.count() as u32;
+        for bucket in buckets.filter(|&bucket| self.buckets.state(bucket).is_void()) {
+            assert!(self.awaits_merge(bucket) || self.merger.is_merging(bucket));
         }
         self.buckets.validate() + self.log.as_ref().map_or(0, Log::validate)
+    }
+
+    // Dropping buckets and pages.
+
+    fn awaits_merge(&self, bucket: u32) -> bool {
+        (self.log.as_ref()).is_some_and(|log| log.awaits_merge(bucket))
+    }
+
+    /// Drops the items in `bucket`, and also those that the log or a merge job has for it.
+    fn void_bucket(&mut self, bucket: u32, loss: Loss) {
+        // An empty bucket reports no loss, and the log's items are not counted until their merge.
+        if self.log.is_some() && self.buckets.state(bucket).items() == 0 && loss != Loss::Cleared {
+            self.metrics.notify_before_count(loss);
+        }
+        self.buckets.void(bucket, loss);
+        self.merger.set_void_loss(bucket, loss);
+    }
+
+    /// Drops the items in `bucket`. A merge job that has read the bucket would bring them back, so
+    /// its result is dropped too.
+    fn lose_bucket(&mut self, bucket: u32, loss: Loss) {
+        match self.merger.is_merging(bucket) {
+            true => self.void_bucket(bucket, loss),
+            false => self.buckets.lose_items(bucket, loss),
+        }
+    }
+
+    /// Drops a log page, and the buckets that a merge job may be moving its items to.
+    fn lose_page(&mut self, page: PageId) {
+        let Some(partition) = self.log.as_mut().map(|log| log.lose_page(page)) else {
+            return;
+        };
+        let merging = self.merger.oldest_buckets();
+        for bucket in merging.filter(|bucket| partition.contains(bucket)) {
+            self.void_bucket(bucket, Loss::FlashError);
+        }
     }
 }

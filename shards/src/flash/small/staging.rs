@@ -1,68 +1,76 @@
-//! Changes that wait in DRAM for their page of the log, or without one for their bucket: at most
-//! one for each hash, either a new record or a tombstone.
+//! Changes that wait in DRAM to be written to the log, or without a log to their bucket. There is
+//! at most one change for each hash: a new record, or a tombstone, which is an empty record.
 //!
-//! The hashes are in a store, so each change outlasts its process as a tombstone at least. Its
-//! record does too if a [`StagingJournal`] still has that.
+//! The hashes are in the store, so every change survives a kill at least as a tombstone. Its record
+//! survives too if the [`StagingJournal`] still has it.
+//!
+//! Each change is linked into as many as three lists: a bin of the hash table, the queue of its log
+//! partition, and the list of all unsent changes. A change is *sent* once a job has taken it.
 
 use std::collections::VecDeque;
 use std::{io, iter, mem};
 
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::MIN_ITEM_BYTES;
-use super::mirror::{Receipt, StagingJournal};
+use super::journal::{JournalRef, StagingJournal};
 use crate::KeyHash;
-use crate::flash::{Sequence, SmallConfig, format};
+use crate::flash::config::SmallConfig;
+use crate::flash::format::{self, MIN_ITEM_BYTES};
+use crate::flash::location::Sequence;
 use crate::item::key::scale;
 use crate::raw::{IndexStore, Stored, Table};
 
-/// What the allocator adds to a record.
-pub(crate) const HEAP_OVERHEAD_BYTES: usize = 24;
+/// The allocator's overhead for each record.
+pub(in crate::flash) const HEAP_OVERHEAD_BYTES: usize = 24;
 
-/// Index 0 is no change: it ends chains, and closes the ring of unsent changes.
+/// A position in the table of changes. Zero is no change: it ends a list, and its element is the
+/// sentinel of the list of unsent changes.
 type ChangeId = u32;
 
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes)]
 #[repr(C)]
-struct Change {
+struct StagedChange {
     hash: u64,
-    /// When it was staged; zero once a merge has taken it along.
+    /// The sequence number at which the change was staged, or zero once it has been sent.
     sequence: u64,
-    /// The next in its chain, or in the stack of free ones.
+    /// The next change in the same bin, or in the free list.
     next: ChangeId,
     next_in_partition: ChangeId,
+    /// The neighbours in the list of unsent changes.
     earlier: ChangeId,
     later: ChangeId,
 }
 
 /// The changes of one partition of the log, oldest first.
 #[derive(Clone, Copy, Default)]
-struct Queue {
+struct PartitionQueue {
     first: ChangeId,
     last: ChangeId,
-    /// How much of a page they would take.
+    /// How much of a log page the changes would take.
     bytes: u32,
+    /// Whether the partition is in `full_partitions`.
     is_listed: bool,
 }
 
 pub(super) struct Staging {
-    changes: Table<Change>,
-    /// For a later run: the hash and the [`Receipt`] of each change that is in use, and otherwise zeros.
-    kept: Stored<[u64; 2]>,
-    mirror: Option<StagingJournal>,
-    /// Of each change that has ever been used. Empty for a tombstone.
+    changes: Table<StagedChange>,
+    /// For recovery: the hash and the [`JournalRef`] of each change in use, and zeros for the
+    /// others.
+    stored: Stored<[u64; 2]>,
+    journal: Option<StagingJournal>,
+    /// The record of each change that has ever been used. It is empty for a tombstone.
     records: Vec<Box<[u8]>>,
-    /// The changes of one bucket are all in one chain.
-    chains: Table<ChangeId>,
+    /// The first change in each bin of the hash table. All the changes of a bucket are in one bin.
+    bins: Table<ChangeId>,
     free: ChangeId,
     len: usize,
     record_bytes: usize,
     max_record_bytes: usize,
     buckets: usize,
-    /// None without a log.
-    queues: Vec<Queue>,
-    /// The partitions that have had more than a page of changes.
-    full: VecDeque<u32>,
+    /// One for each partition. Empty without a log.
+    queues: Vec<PartitionQueue>,
+    /// The partitions that have had more than a page of changes, in the order in which they filled.
+    full_partitions: VecDeque<u32>,
     page_room_bytes: usize,
 }
 
@@ -73,60 +81,60 @@ fn heap_bytes(record_bytes: usize) -> usize {
     }
 }
 
-/// How much of a page's room a change counts as.
-pub(super) fn room_taken_by(record: &[u8]) -> usize {
+/// How much of a log page a change with `record` counts as.
+pub(super) fn page_bytes_for(record: &[u8]) -> usize {
     record.len().max(MIN_ITEM_BYTES)
 }
 
 impl Staging {
-    /// All the memory that it can come to hold.
+    /// The most memory that staging can use.
     pub fn bytes(config: &SmallConfig) -> usize {
         let partitions = config.log.map_or(0, |log| log.partitions);
-        config.staged_changes * (size_of::<Change>() + size_of::<Box<[u8]>>())
+        config.staged_changes * (size_of::<StagedChange>() + size_of::<Box<[u8]>>())
             + config.staged_changes.next_power_of_two() * size_of::<ChangeId>()
             + config.staged_bytes
-            + partitions * (size_of::<Queue>() + size_of::<u32>())
+            + partitions * (size_of::<PartitionQueue>() + size_of::<u32>())
     }
 
     pub fn new(
         config: &SmallConfig,
         store: &IndexStore,
-        mirror: Option<StagingJournal>,
+        journal: Option<StagingJournal>,
     ) -> io::Result<Self> {
         let partitions = config.log.map_or(0, |log| log.partitions);
         let mut records = Vec::with_capacity(config.staged_changes + 1);
         records.push(Box::default());
         Ok(Self {
             changes: Table::new(config.staged_changes + 1, false)?,
-            kept: store.passing(config.staged_changes + 1),
-            mirror,
+            stored: store.passing(config.staged_changes + 1),
+            journal,
             records,
-            chains: Table::new(config.staged_changes.next_power_of_two(), false)?,
+            bins: Table::new(config.staged_changes.next_power_of_two(), false)?,
             free: 0,
             len: 0,
             record_bytes: 0,
             max_record_bytes: config.staged_bytes,
             buckets: config.buckets,
-            queues: vec![Queue::default(); partitions],
-            full: VecDeque::with_capacity(partitions),
+            queues: vec![PartitionQueue::default(); partitions],
+            full_partitions: VecDeque::with_capacity(partitions),
             page_room_bytes: format::bucket_room_bytes(config.bucket_bytes),
         })
     }
 
-    /// Stages each change of an earlier run again, in the same place.
+    /// Stages each change of an earlier run again, under the same [`ChangeId`].
     pub fn recover(&mut self, store: &IndexStore, sequence: &mut Sequence) {
         let used = self
-            .kept
+            .stored
             .iter()
             .rposition(|&[hash, _]| hash != 0)
             .unwrap_or(0);
-        // All are read first, since staging one writes to the mirror.
-        let read = |&[hash, receipt]: &[u64; 2]| -> (KeyHash, Box<[u8]>) {
-            let mirror = self.mirror.as_ref();
-            let record = mirror.and_then(|mirror| mirror.find(KeyHash(hash), receipt));
+        // Read every record first, because staging one writes to the journal.
+        let read = |&[hash, journal_ref]: &[u64; 2]| -> (KeyHash, Box<[u8]>) {
+            let journal = self.journal.as_ref();
+            let record = journal.and_then(|journal| journal.find(KeyHash(hash), journal_ref));
             (KeyHash(hash), record.unwrap_or_default().into())
         };
-        let changes: Vec<_> = self.kept[1..=used].iter().map(read).collect();
+        let changes: Vec<_> = self.stored[1..=used].iter().map(read).collect();
         self.records.resize(used + 1, Box::default());
         for (id, (hash, record)) in (1..).zip(changes) {
             self.change(id).next = mem::replace(&mut self.free, id);
@@ -142,7 +150,7 @@ impl Staging {
         self.changes.len() - 1
     }
 
-    fn change(&mut self, id: ChangeId) -> &mut Change {
+    fn change(&mut self, id: ChangeId) -> &mut StagedChange {
         &mut self.changes[id as usize]
     }
 
@@ -161,15 +169,15 @@ impl Staging {
     }
 
     #[inline]
-    fn chain_of(&self, bucket: u32) -> usize {
-        bucket as usize & (self.chains.len() - 1)
+    fn bin_of(&self, bucket: u32) -> usize {
+        bucket as usize & (self.bins.len() - 1)
     }
 
     #[inline]
-    fn list(
+    fn follow_links(
         &self,
         first: ChangeId,
-        step: fn(&Change) -> ChangeId,
+        step: fn(&StagedChange) -> ChangeId,
     ) -> impl Iterator<Item = ChangeId> {
         let ids = iter::successors(Some(first), move |&id| {
             Some(step(&self.changes[id as usize]))
@@ -178,13 +186,14 @@ impl Staging {
     }
 
     #[inline]
-    fn chain(&self, bucket: u32) -> impl Iterator<Item = ChangeId> {
-        self.list(self.chains[self.chain_of(bucket)], |change| change.next)
+    fn changes_in_bin(&self, bucket: u32) -> impl Iterator<Item = ChangeId> {
+        self.follow_links(self.bins[self.bin_of(bucket)], |change| change.next)
     }
 
     #[inline]
     fn find(&self, bucket: u32, hash: KeyHash) -> Option<ChangeId> {
-        self.chain(bucket).find(|&id| self.hash_of(id) == hash)
+        self.changes_in_bin(bucket)
+            .find(|&id| self.hash_of(id) == hash)
     }
 
     /// The record staged for `hash`, which is empty for a tombstone.
@@ -196,13 +205,13 @@ impl Staging {
     /// The records that are staged for `bucket`.
     pub fn records_of(&self, bucket: u32) -> impl Iterator<Item = &[u8]> {
         let ids = self
-            .chain(bucket)
+            .changes_in_bin(bucket)
             .filter(move |&id| self.bucket_of(id) == bucket);
         ids.map(|id| &self.records[id as usize][..])
     }
 
-    /// Whether a new record fits. Records leave a quarter of the room to tombstones, whose
-    /// overflow costs a whole bucket.
+    /// Whether a new record of `record_bytes` fits. Records leave a quarter of the table to
+    /// tombstones, because a tombstone that does not fit costs a whole bucket.
     #[inline]
     pub fn has_room(&self, record_bytes: usize) -> bool {
         self.len < self.capacity() * 3 / 4
@@ -215,17 +224,19 @@ impl Staging {
         self.len + count <= self.capacity()
     }
 
-    /// Whether changes can no longer be left to wait until they fill a page.
-    pub fn is_crowded(&self) -> bool {
+    /// Whether changes must be written without waiting for them to fill a page.
+    pub fn is_nearly_full(&self) -> bool {
         self.len >= self.capacity() * 9 / 16
             || !self.has_room((self.max_record_bytes / 4).max(2 * self.page_room_bytes))
     }
 
-    /// Stages `record` in place of any change for `hash`. There is room, or it replaces one.
+    /// Stages `record` in place of any change for `hash`. If there is no such change, the caller
+    /// must have checked that there is room.
     pub fn set(&mut self, bucket: u32, hash: KeyHash, record: Box<[u8]>, sequence: u64) {
         let id = (self.find(bucket, hash)).unwrap_or_else(|| self.add(bucket, hash));
         self.set_record(id, record);
-        // One that is still unsent keeps its turn, which a flush may be waiting for.
+        // A change that is still unsent keeps its place in the order, because a flush may be
+        // waiting for its sequence number.
         if self.change(id).sequence == 0 {
             let earlier = mem::replace(&mut self.change(0).earlier, id);
             self.change(earlier).later = id;
@@ -235,40 +246,41 @@ impl Staging {
     }
 
     fn set_record(&mut self, id: ChangeId, record: Box<[u8]>) -> Box<[u8]> {
-        let (heap, room) = (heap_bytes(record.len()), room_taken_by(&record));
+        let (heap, room) = (heap_bytes(record.len()), page_bytes_for(&record));
         let hash = self.hash_of(id);
-        let receipt: Receipt = (self.mirror.as_mut()).map_or(0, |mirror| mirror.add(hash, &record));
-        self.kept.replace(id as usize, [hash.0, receipt]);
+        let journal_ref: JournalRef =
+            (self.journal.as_mut()).map_or(0, |journal| journal.add(hash, &record));
+        self.stored.replace(id as usize, [hash.0, journal_ref]);
         let old = mem::replace(&mut self.records[id as usize], record);
         self.record_bytes = self.record_bytes + heap - heap_bytes(old.len());
         if let Some(partition) = self.partition_of(id) {
             let bytes = &mut self.queues[partition].bytes;
-            *bytes = *bytes + room as u32 - room_taken_by(&old) as u32;
+            *bytes = *bytes + room as u32 - page_bytes_for(&old) as u32;
             self.list_if_full(partition);
         }
         old
     }
 
-    /// A new tombstone, which is in its chain and its partition's queue.
+    /// Adds a tombstone to its bin and to its partition's queue.
     fn add(&mut self, bucket: u32, hash: KeyHash) -> ChangeId {
         assert!(self.len < self.capacity());
         if self.free == 0 {
             self.free = self.records.len() as ChangeId;
             self.records.push(Box::default());
         }
-        let (id, chain) = (self.free, self.chain_of(bucket));
+        let (id, bin) = (self.free, self.bin_of(bucket));
         self.free = self.change(id).next;
-        *self.change(id) = Change {
+        *self.change(id) = StagedChange {
             hash: hash.0,
-            next: self.chains[chain],
-            ..Change::default()
+            next: self.bins[bin],
+            ..StagedChange::default()
         };
-        self.chains[chain] = id;
+        self.bins[bin] = id;
 
         self.len += 1;
         if let Some(partition) = self.partition_of(id) {
             let queue = &mut self.queues[partition];
-            queue.bytes += room_taken_by(&[]) as u32;
+            queue.bytes += page_bytes_for(&[]) as u32;
             match (queue.first, mem::replace(&mut queue.last, id)) {
                 (0, _) => queue.first = id,
                 (_, last) => self.change(last).next_in_partition = id,
@@ -277,28 +289,30 @@ impl Staging {
         id
     }
 
-    /// Takes a change that has been sent out of its chain, and returns its record.
+    /// Frees a change that has been sent, and returns its record.
     fn remove(&mut self, id: ChangeId) -> Box<[u8]> {
         let (bucket, next) = (self.bucket_of(id), self.change(id).next);
-        let (chain, before) = (
-            self.chain_of(bucket),
-            self.chain(bucket).take_while(|&other| other != id).last(),
+        let (bin, before) = (
+            self.bin_of(bucket),
+            self.changes_in_bin(bucket)
+                .take_while(|&other| other != id)
+                .last(),
         );
         match before {
             Some(before) => self.change(before).next = next,
-            None => self.chains[chain] = next,
+            None => self.bins[bin] = next,
         }
         self.change(id).next = mem::replace(&mut self.free, id);
-        self.kept.replace(id as usize, [0; 2]);
+        self.stored.replace(id as usize, [0; 2]);
         self.len -= 1;
         let record = mem::take(&mut self.records[id as usize]);
         self.record_bytes -= heap_bytes(record.len());
         record
     }
 
-    /// Takes a change out of the ring of unsent ones, and returns its sequence.
+    /// Takes a change out of the list of unsent changes, and returns its sequence number.
     fn mark_sent(&mut self, id: ChangeId) -> u64 {
-        let Change { earlier, later, .. } = *self.change(id);
+        let StagedChange { earlier, later, .. } = *self.change(id);
         self.change(earlier).later = later;
         self.change(later).earlier = earlier;
         mem::take(&mut self.change(id).sequence)
@@ -316,8 +330,8 @@ impl Staging {
         })
     }
 
-    /// Offers each unsent change of `bucket` to `take`, starting with that of `first`. Those that
-    /// it takes stay until they are [retired](Self::retire).
+    /// Offers each unsent change of `bucket` to `take`, starting with the change for `first`. Those
+    /// that `take` accepts can still be found until [`remove_sent`](Self::remove_sent).
     pub fn send(
         &mut self,
         bucket: u32,
@@ -333,21 +347,21 @@ impl Staging {
         if let Some(id) = self.find(bucket, first) {
             offer(self, id);
         }
-        self.for_chain(bucket, offer);
+        self.for_each_in_bin(bucket, offer);
     }
 
-    /// Forgets the changes of `bucket` that were sent and have not been staged anew since,
-    /// showing each to `visit`.
-    pub fn retire(&mut self, bucket: u32, mut visit: impl FnMut(KeyHash, &[u8])) {
-        self.for_chain(bucket, |this, id| {
+    /// Removes the changes of `bucket` that were sent and have not been replaced since, and calls
+    /// `visit` for each.
+    pub fn remove_sent(&mut self, bucket: u32, mut visit: impl FnMut(KeyHash, &[u8])) {
+        self.for_each_in_bin(bucket, |this, id| {
             if this.bucket_of(id) == bucket && this.change(id).sequence == 0 {
                 visit(this.hash_of(id), &this.remove(id));
             }
         });
     }
 
-    fn for_chain(&mut self, bucket: u32, mut act: impl FnMut(&mut Self, ChangeId)) {
-        let mut id = self.chains[self.chain_of(bucket)];
+    fn for_each_in_bin(&mut self, bucket: u32, mut act: impl FnMut(&mut Self, ChangeId)) {
+        let mut id = self.bins[self.bin_of(bucket)];
         while id != 0 {
             let next = self.change(id).next;
             act(self, id);
@@ -359,28 +373,30 @@ impl Staging {
         self.queues[partition].bytes as usize > self.page_room_bytes
     }
 
-    /// Has [`first_full`](Self::first_full) come to `partition`, if it has more than a page.
+    /// Makes `partition` a candidate for [`first_full`](Self::first_full), if it has more than a
+    /// page of changes.
     pub fn list_if_full(&mut self, partition: usize) {
         if self.is_full(partition) && !mem::replace(&mut self.queues[partition].is_listed, true) {
-            self.full.push_back(partition as u32);
+            self.full_partitions.push_back(partition as u32);
         }
     }
 
-    /// The partition that has waited longest with more than a page of changes, among those that
-    /// `is_open` accepts. The others must be [listed](Self::list_if_full) again.
+    /// The open partition that has waited longest with more than a page of changes. A partition
+    /// that `is_open` rejects is forgotten, and must be [listed](Self::list_if_full) again when it
+    /// reopens.
     pub fn first_full(&mut self, is_open: impl Fn(usize) -> bool) -> Option<usize> {
         loop {
-            let partition = *self.full.front()? as usize;
+            let partition = *self.full_partitions.front()? as usize;
             if self.is_full(partition) && is_open(partition) {
                 return Some(partition);
             }
-            self.full.pop_front();
+            self.full_partitions.pop_front();
             self.queues[partition].is_listed = false;
         }
     }
 
-    /// Takes out the oldest change of `partition`, if it fits in `room_bytes` of a page, and
-    /// returns its hash, its record and its sequence.
+    /// Removes the oldest change of `partition` if it fits in `room_bytes` of a page, and returns
+    /// its hash, record and sequence number.
     pub fn take(
         &mut self,
         partition: usize,
@@ -389,7 +405,7 @@ impl Staging {
         let queue = &mut self.queues[partition];
         let (id, bytes) = (
             queue.first,
-            room_taken_by(&self.records[queue.first as usize]),
+            page_bytes_for(&self.records[queue.first as usize]),
         );
         if id == 0 || bytes > room_bytes {
             return None;
@@ -415,26 +431,25 @@ impl Staging {
             .count()
     }
 
-    /// Checks the chains, the queues and the ring. `may_be_sent` says which buckets may have sent
-    /// changes.
+    /// Checks all the lists. `may_be_sent` says which buckets may have changes that have been sent.
     pub fn validate(&self, may_be_sent: impl Fn(u32) -> bool) {
-        let list = |first: ChangeId, step: fn(&Change) -> ChangeId| {
-            self.list(first, step).take(self.records.len())
+        let follow_links = |first: ChangeId, step: fn(&StagedChange) -> ChangeId| {
+            self.follow_links(first, step).take(self.records.len())
         };
         let sequence_of = |id: ChangeId| self.changes[id as usize].sequence;
         let record_of = |id: ChangeId| &self.records[id as usize][..];
-        let chains = self.chains.iter();
-        let staged: Vec<ChangeId> = chains.flat_map(|&id| list(id, |c| c.next)).collect();
+        let bins = self.bins.iter();
+        let staged: Vec<ChangeId> = bins.flat_map(|&id| follow_links(id, |c| c.next)).collect();
         assert_eq!(staged.len(), self.len);
         assert_eq!(
-            list(self.free, |c| c.next).count() + self.len + 1,
+            follow_links(self.free, |c| c.next).count() + self.len + 1,
             self.records.len()
         );
         for &id in &staged {
             assert_eq!(self.find(self.bucket_of(id), self.hash_of(id)), Some(id));
             assert!(sequence_of(id) != 0 || may_be_sent(self.bucket_of(id)));
         }
-        let unsent: Vec<u64> = list(self.changes[0].later, |c| c.later)
+        let unsent: Vec<u64> = follow_links(self.changes[0].later, |c| c.later)
             .map(sequence_of)
             .collect();
         assert!(unsent.is_sorted());
@@ -445,8 +460,8 @@ impl Staging {
         let records = staged.iter().map(|&id| heap_bytes(record_of(id).len()));
         assert_eq!(records.sum::<usize>(), self.record_bytes);
         for queue in &self.queues {
-            let room =
-                list(queue.first, |c| c.next_in_partition).map(|id| room_taken_by(record_of(id)));
+            let room = follow_links(queue.first, |c| c.next_in_partition)
+                .map(|id| page_bytes_for(record_of(id)));
             assert_eq!(room.sum::<usize>(), queue.bytes as usize);
         }
     }

@@ -1,18 +1,18 @@
-//! Properties of filters, merges and the log's index.
+//! Properties of Bloom filters and of merge jobs.
 
 use proptest::prelude::*;
 use slabtier_io::PAGE_BYTES;
 
 use super::filter;
-use super::merge::{Merge, Records};
-use crate::flash::SmallConfig;
+use super::merge_job::{MergeJob, RecordList};
+use crate::flash::config::SmallConfig;
 use crate::flash::format::{self, ChecksumSeed};
-use crate::flash::job::Outcome;
-use crate::flash::tests::{SEAL, plausible_bytes};
+use crate::flash::location::{JobOutcome, JobWrites};
+use crate::flash::tests::{SEED, plausible_bytes};
 use crate::testing::seeded;
 use crate::{KeyHash, KeyHasher};
 
-const PLAIN: SmallConfig = SmallConfig {
+const WITHOUT_LOG: SmallConfig = SmallConfig {
     buckets: 1,
     bucket_bytes: PAGE_BYTES,
     filter_bytes: 24,
@@ -27,28 +27,29 @@ proptest! {
     #![proptest_config(seeded(512))]
 
     #[test]
-    fn a_sealed_bucket_of_any_bytes_merges_into_a_valid_one(
+    fn a_checksummed_bucket_of_any_bytes_merges_into_a_valid_one(
         records in prop_oneof![
             plausible_bytes(0..format::bucket_room_bytes(PAGE_BYTES)),
             // More records than a bucket may have.
             Just([1, 0, 0, 0, 0, 0, b'k'].repeat(500)),
         ],
     ) {
-        let (hasher, mut merge) = (KeyHasher::new(1), Merge::new(&PLAIN, true));
-        merge.reset(0..1, SEAL, &[0; 28], 0);
-        merge.state(0).set_generation(SEAL.generation as u16);
-        merge.state(0).set_items([KeyHash::default()].into_iter());
+        let (hasher, mut merge) = (KeyHasher::new(1), MergeJob::new(&WITHOUT_LOG, true));
+        merge.reset(0..1, SEED, &[0; 28], 0);
+        merge.state_mut(0).set_generation(SEED.generation as u16);
+        merge.state_mut(0).set_items([KeyHash::default()].into_iter());
         prop_assert!(merge.add_change(hasher.key(b"new").hash, &[3, 0, 0, 0, 0, 0, b'n', b'e', b'w']));
-        prop_assert_eq!(merge.prepare_read(), Some((SEAL.address, PAGE_BYTES)));
-        format::encode_bucket(merge.buffer(), &records, SEAL);
+        prop_assert_eq!(merge.prepare_read(), Some((SEED.address, PAGE_BYTES)));
+        format::encode_bucket(merge.buffer(), &records, SEED);
 
-        let mut outcome = Outcome { read_bytes: PAGE_BYTES, ..Outcome::default() };
-        let (runs, _) = merge.apply(&hasher, &mut Records::default(), &mut outcome);
-        prop_assert!(runs.len() == 1 && !outcome.is_damaged);
+        let mut outcome = JobOutcome { read_bytes: PAGE_BYTES, ..JobOutcome::default() };
+        let writes = merge.execute(&hasher, &mut RecordList::default(), &mut outcome);
+        let is_one_write = matches!(writes, JobWrites::Ranges { ranges, .. } if ranges.len() == 1);
+        prop_assert!(is_one_write && !outcome.is_damaged);
         let page = merge.buffer().to_vec();
-        let merged = format::decode_bucket(&page, ChecksumSeed { generation: 4, ..SEAL }).unwrap();
+        let merged = format::decode_bucket(&page, ChecksumSeed { generation: 4, ..SEED }).unwrap();
         let merged: Vec<_> = format::records(merged).map(|(record, _)| record).collect();
-        let state = merge.state(0);
+        let state = merge.state_mut(0);
         prop_assert_eq!((merged.len(), merged[merged.len() - 1].key), (state.items(), &b"new"[..]));
         prop_assert!(merged.iter().all(|record| state.may_hold(record.key(&hasher).hash)));
     }

@@ -1,435 +1,402 @@
-//! The log in front of the buckets, which lets many items share the cost of rewriting one.
+//! The log in front of the buckets, which lets many items share the cost of rewriting a bucket.
 //!
-//! The buckets are cut into partitions. Each partition appends pages of records to segments that
-//! it takes from a pool, and a segment comes with the index of its pages. A removal is a mark in
-//! that index, and costs no write. When a partition is full it closes, is merged into its
-//! buckets, and gives its segments back. Partitions take turns, so each is merged with more than
-//! an equal share of the log.
+//! The buckets are divided into partitions. Each partition appends pages of records to segments
+//! that it takes from a shared pool, and each segment has an index of its pages. A tombstone is
+//! only a mark in that index, so it costs no write. A full partition is closed, is merged into its
+//! buckets, and then releases its segments. Partitions are merged in turn, so each has more than an
+//! equal share of the log by the time of its merge.
 //!
-//! A newer segment stands in front of an older one, and they all in front of the buckets.
+//! A newer segment overrides an older one, and every segment overrides the buckets.
 
-mod batch;
 mod index;
-mod reclaim;
-mod recover;
+mod partitions;
+mod segments;
+mod snapshot;
 
-use std::collections::VecDeque;
 use std::mem;
 use std::ops::{Range, RangeInclusive};
 
-use zerocopy::{FromBytes, Immutable, IntoBytes};
+pub(in crate::flash) use index::{LINE_SLOTS, MAX_SEGMENT_PAGES, TAG_BITS};
+pub(in crate::flash) use segments::{MAX_PARTITION_SEGMENTS, spare_segments};
+pub(super) use snapshot::PartitionSnapshot;
 
-pub(in crate::flash) use batch::Batch;
-pub(crate) use index::{LINE_SLOTS, MAX_SEGMENT_PAGES, TAG_BITS};
-
+use super::geometry::SmallGeometry;
+use super::in_flight::InFlightTable;
 use crate::KeyHash;
+use crate::events::Loss;
+use crate::flash::config::{LogConfig, SmallConfig};
 use crate::flash::format::ChecksumSeed;
+use crate::flash::location::{Location, LogCursor, PageId, ReadPlan, ReadTarget, Sequence};
 use crate::flash::metrics::EngineMetrics;
-use crate::flash::{Engine, Location, LogConfig, ReadPlan, SmallConfig};
 use crate::item::key::scale;
-use crate::raw::{IndexStore, Stored};
-use index::{Line, Mark, Probe};
+use crate::raw::IndexStore;
+use index::{LogMark, LogProbe};
+use partitions::PartitionTable;
+use segments::SegmentPool;
 
-/// A get probes the index of each, so more would slow it for little gain.
-pub(crate) const MAX_PARTITION_SEGMENTS: usize = 4;
-/// In place of a page's count of items. It hides whatever is older for the keys that it may have had.
-const LOST: u16 = u16::MAX;
-
-/// How many of `segments` are kept free, to be taken while a merge is freeing others.
-pub(crate) fn spare_segments(segments: usize) -> usize {
-    (segments / 32).min(MAX_PARTITION_SEGMENTS)
-}
-
-pub(super) fn index_bytes(config: &LogConfig) -> usize {
-    let segment_bytes = size_of::<Segment>()
-        + size_of::<u32>()
-        + config.segment_lines * size_of::<Line>()
-        + config.segment_pages * size_of::<u16>();
-    let partition_bytes = size_of::<Partition>() + size_of::<(usize, u64)>();
-    config.segments * segment_bytes + config.partitions * partition_bytes
-}
-
-#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
-struct Partition {
-    /// The first `count` are its segments, oldest first.
-    segments: [u32; MAX_PARTITION_SEGMENTS],
-    /// How many of its buckets the merge has passed. For those, the log no longer counts.
-    merged_buckets: u32,
-    count: u16,
-    /// From when it is closed until it has been merged, it takes nothing.
-    is_closed: u8,
-    has_been_merged: u8,
-}
-
-impl Partition {
-    #[inline]
-    fn segments(&self) -> &[u32] {
-        &self.segments[..self.count.into()]
-    }
-}
-
-#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
-struct Segment {
-    /// One more each time that it is freed, and never 0 again. A page is written once in a generation.
-    generation: u32,
-    used_pages: u32,
-    used_slots: u32,
-}
-
-/// A page of the log.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::flash) struct PageId {
-    partition: u32,
-    segment: u32,
-    page: u16,
-}
-
-/// How far a look for a key has come, from its newest mark towards its oldest.
-#[derive(Clone, Copy)]
-pub(in crate::flash) struct LogCursor {
-    /// How many of the partition's segments are left, and how many pages of the last of those.
-    segments: usize,
-    pages: usize,
-}
-
-impl LogCursor {
-    pub const START: Self = Self {
-        segments: usize::MAX,
-        pages: usize::MAX,
-    };
-}
-
-/// What the log says of a key.
-pub(super) enum Hint {
-    Nothing,
-    Gone,
-    /// This page may have it. If not, the look goes on from the trail.
-    Read(PageId, LogCursor),
-}
-
-impl LogConfig {
-    #[inline]
-    fn probe(&self, hash: KeyHash) -> Probe {
-        let offset = hash.position().wrapping_mul(self.partitions as u64);
-        Probe::new(hash, offset, self.segment_lines, self.tag_bits)
-    }
-
-    /// Whether the log takes keys with these hashes for one.
-    fn confuses(&self, one: KeyHash, other: KeyHash) -> bool {
-        self.probe(one).fingerprint == self.probe(other).fingerprint
-    }
-
-    fn max_slots(&self) -> usize {
-        self.segment_lines * LINE_SLOTS * 7 / 8
-    }
+/// The result of searching the log's index for a key.
+pub(super) enum LogSearch {
+    /// The log has nothing more for the key, so the bucket decides.
+    NotFound,
+    /// A tombstone or a lost page hides all older records of the key.
+    Hidden,
+    /// This page may have the key. If it does not, the search continues from the cursor.
+    Candidate(PageId, LogCursor),
 }
 
 pub(super) struct Log {
-    config: LogConfig,
-    partitions: Stored<Partition>,
-    segments: Stored<Segment>,
-    lines: Stored<Line>,
-    /// How many items of each page are yet to be merged, or [`LOST`].
-    pages: Stored<u16>,
-    free: VecDeque<u32>,
-    /// The partitions that wait for their merge, each with the sequence that a flush knows it by.
-    closed: VecDeque<(usize, u64)>,
-    /// The pages that are with the flush executor, each with the sequence of its oldest change.
+    partitions: PartitionTable,
+    segments: SegmentPool,
+    /// The pages that are being written, each with the sequence number of its oldest change.
     writing: Vec<(PageId, u64)>,
-    /// One more than the number of each of those, for a later run. Zero is none.
-    stored_writing: Stored<u64>,
-    newest_sequence: u64,
-    /// Where the next search for a partition to merge starts.
-    hand: usize,
-    partition_buckets: usize,
-    page_bytes: usize,
-    first_address: u64,
-    cache_id: u64,
+    /// The number of each of those pages, plus one.
+    stored_writing: InFlightTable<u64>,
+    geometry: SmallGeometry,
     metrics: EngineMetrics,
 }
 
 impl Log {
-    /// The log of `small`, whose first page has `seal`.
+    pub fn index_bytes(config: &LogConfig) -> usize {
+        SegmentPool::bytes(config) + config.partitions * PartitionTable::BYTES_PER_PARTITION
+    }
+
     pub fn new(
         config: LogConfig,
         small: &SmallConfig,
-        seal: ChecksumSeed,
+        geometry: SmallGeometry,
         metrics: EngineMetrics,
         store: &IndexStore,
     ) -> Self {
-        let (buckets, page_bytes) = (small.buckets, small.bucket_bytes);
-        assert!(buckets.is_multiple_of(config.partitions));
+        // Each part takes its tables from the store, so this order is part of the stored format.
         Self {
-            partitions: store.lasting(config.partitions),
-            segments: store.lasting(config.segments),
-            lines: store.lasting(config.segments * config.segment_lines),
-            pages: store.lasting(config.pages()),
-            stored_writing: store.passing(small.writes),
-            free: (0..config.segments as u32).collect(),
-            closed: VecDeque::with_capacity(config.partitions),
+            partitions: PartitionTable::new(config.partitions, small.buckets, store),
+            segments: SegmentPool::new(config, store),
             writing: Vec::new(),
-            newest_sequence: 0,
-            hand: 0,
-            partition_buckets: buckets / config.partitions,
-            page_bytes,
-            first_address: seal.address,
-            cache_id: seal.cache_id,
-            config,
+            stored_writing: InFlightTable::new(small.writes, store),
+            geometry,
             metrics,
         }
     }
 
+    /// Resumes from an earlier run's tables, without the pages that were being written. Returns how
+    /// many items the log holds.
+    pub fn recover(&mut self) -> usize {
+        let stored = self.stored_writing.drain();
+        for number in stored.filter_map(|stored| stored.checked_sub(1)) {
+            self.segments.lose_page(number as usize);
+        }
+        self.partitions.recover();
+        self.segments.recover(self.partitions.all_segments());
+        self.count_items()
+    }
+
+    fn count_items(&self) -> usize {
+        let segments = self.partitions.all_segments();
+        segments.map(|segment| self.segments.items(segment)).sum()
+    }
+
+    pub fn partition_count(&self) -> usize {
+        self.partitions.count()
+    }
+
     #[inline]
     pub fn partition_of(&self, hash: KeyHash) -> usize {
-        scale(hash.position(), self.config.partitions)
+        self.partitions.partition_of(hash)
     }
 
-    fn buckets_of(&self, partition: usize) -> Range<u32> {
-        let first = partition * self.partition_buckets;
-        first as u32..(first + self.partition_buckets) as u32
-    }
+    // Finding a key.
 
+    /// Whether a merge in progress has already rewritten `bucket`, which is the bucket of `hash`.
     #[inline]
-    fn lines_of(&self, segment: u32) -> Range<usize> {
-        let lines = self.config.segment_lines;
-        segment as usize * lines..(segment as usize + 1) * lines
+    pub fn is_merged(&self, bucket: u32, hash: KeyHash) -> bool {
+        let unmerged = self.partitions.unmerged_buckets(self.partition_of(hash));
+        bucket < unmerged.start
     }
 
-    /// The pages of `segment` that have been used.
-    fn pages_of(&self, segment: u32) -> Range<usize> {
-        let first = segment as usize * self.config.segment_pages;
-        first..first + self.segments[segment as usize].used_pages as usize
-    }
-
+    /// Searches from `cursor` for the newest mark of `hash`, whose bucket is `bucket`.
     #[inline]
-    fn number_of(&self, id: PageId) -> usize {
-        id.segment as usize * self.config.segment_pages + usize::from(id.page)
-    }
-
-    fn seal_of(&self, segment: u32, page: usize) -> ChecksumSeed {
-        let number = segment as usize * self.config.segment_pages + page;
-        ChecksumSeed {
-            cache_id: self.cache_id,
-            address: self.first_address + (number * self.page_bytes) as u64,
-            generation: self.segments[segment as usize].generation,
+    pub fn search(&self, hash: KeyHash, bucket: u32, cursor: LogCursor) -> LogSearch {
+        if self.is_merged(bucket, hash) {
+            return LogSearch::NotFound;
         }
-    }
-
-    /// Whether a merge has passed `bucket` of `partition`, and has yet to end.
-    #[inline]
-    pub fn has_passed(&self, partition: usize, bucket: u32) -> bool {
-        bucket < self.buckets_of(partition).start + self.partitions[partition].merged_buckets
-    }
-
-    /// The next thing on `trail` that the log says of `hash`, whose bucket is `bucket`.
-    #[inline]
-    pub fn find(&self, hash: KeyHash, bucket: u32, trail: LogCursor) -> Hint {
         let partition = self.partition_of(hash);
-        if self.has_passed(partition, bucket) {
-            return Hint::Nothing;
-        }
-        let (probe, segments) = (
-            self.config.probe(hash),
-            self.partitions[partition].segments(),
-        );
-        let lines = |segment: u32| &self.lines[self.lines_of(segment)];
-        (segments.iter()).for_each(|&segment| probe.prefetch(lines(segment)));
-        let mut pages = trail.pages;
-        for (nth, &segment) in segments.iter().enumerate().take(trail.segments).rev() {
-            let page = match probe.first(lines(segment), mem::replace(&mut pages, usize::MAX)) {
-                Some(Mark::Page(page)) => page,
-                Some(Mark::Tombstone) => return Hint::Gone,
+        let probe = LogProbe::new(self.segments.config(), hash);
+        let segments = self.partitions.segments(partition);
+        (segments.iter()).for_each(|&segment| probe.prefetch(self.segments.lines(segment)));
+        let mut pages = cursor.pages;
+        for (nth, &segment) in segments.iter().enumerate().take(cursor.segments).rev() {
+            let lines = self.segments.lines(segment);
+            let page = match probe.newest_mark(lines, mem::replace(&mut pages, usize::MAX)) {
                 None => continue,
+                Some(LogMark::Page(page)) if !self.segments.is_lost(segment, page as u16) => page,
+                Some(_) => return LogSearch::Hidden,
             };
-            let id = PageId {
-                partition: partition as u32,
-                segment,
-                page: page as u16,
+            let next = LogCursor {
+                segments: nth + 1,
+                pages: page,
             };
-            let (segments, pages) = (nth + 1, page);
-            return match self.pages[self.number_of(id)] {
-                LOST => Hint::Gone,
-                _ => Hint::Read(id, LogCursor { segments, pages }),
-            };
+            return LogSearch::Candidate(PageId::new(partition, segment, page as u16), next);
         }
-        Hint::Nothing
+        LogSearch::NotFound
     }
 
-    pub fn locate_page(&self, page: PageId, trail: LogCursor) -> Location<'static> {
+    fn seed(&self, segment: u32, page: u16) -> ChecksumSeed {
+        let number = self.segments.page_number(segment, page);
+        (self.geometry).page_seed(number, self.segments.generation(segment))
+    }
+
+    /// How to read `page`. `cursor` is where a search continues if the page lacks its key.
+    pub fn locate_page(&self, page: PageId, cursor: LogCursor) -> Location<'static> {
         if self.writing.iter().any(|&(other, _)| other == page) {
             return Location::BeingWritten;
         }
-        let seal = self.seal_of(page.segment, page.page.into());
+        let seed = self.seed(page.segment, page.page);
         Location::Device(ReadPlan {
-            engine: Engine::Log { page, trail },
-            offset: seal.address,
-            len: self.page_bytes,
-            seal,
+            engine: ReadTarget::Log {
+                page,
+                trail: cursor,
+            },
+            offset: seed.address,
+            len: self.geometry.page_bytes(),
+            seal: seed,
         })
     }
 
-    /// The pages that may have the records of keys with `positions`.
-    pub fn locate_near(&self, positions: &RangeInclusive<u64>) -> Vec<Location<'static>> {
-        let count = self.config.partitions;
+    /// The pages that may have records of keys whose hashes have `positions`.
+    pub fn locate_range(&self, positions: &RangeInclusive<u64>) -> Vec<Location<'static>> {
+        let (count, tag_bits) = (self.partitions.count(), self.segments.config().tag_bits);
         let ends = [*positions.start(), *positions.end()];
-        let [first, last] = ends.map(|at| scale(at, count));
-        let [start, end] = ends.map(|at| at.wrapping_mul(count as u64));
-        let mut near = Vec::new();
+        let [first, last] = ends.map(|position| scale(position, count));
+        let [start, end] = ends.map(|position| index::partition_position(position, count));
+        let mut locations = Vec::new();
         for partition in first..=last {
             let start = if partition == first { start } else { 0 };
             let end = if partition == last { end } else { u64::MAX };
-            for &segment in self.partitions[partition].segments() {
-                let pages = index::pages_near(
-                    &self.lines[self.lines_of(segment)],
-                    &(start..=end),
-                    self.config.tag_bits,
-                );
-                let ids = pages.into_iter().map(|page| PageId {
-                    partition: partition as u32,
-                    segment,
-                    page: page as u16,
-                });
-                let kept = ids.filter(|&id| self.pages[self.number_of(id)] != LOST);
-                near.extend(kept.map(|id| self.locate_page(id, LogCursor::START)));
+            for &segment in self.partitions.segments(partition) {
+                let lines = self.segments.lines(segment);
+                let pages = index::pages_in_range(lines, &(start..=end), tag_bits).into_iter();
+                let ids = pages.map(|page| PageId::new(partition, segment, page as u16));
+                let kept = ids.filter(|id| !self.segments.is_lost(segment, id.page));
+                locations.extend(kept.map(|id| self.locate_page(id, LogCursor::START)));
             }
         }
-        near
+        locations
     }
 
-    /// Whether `page` has been freed or given up since `seal` was its seal.
-    pub fn has_moved_on(&self, page: PageId, seal: ChecksumSeed) -> bool {
-        self.segments[page.segment as usize].generation != seal.generation
-            || self.pages[self.number_of(page)] == LOST
+    /// Whether `page` has been freed or lost since `seed` was its checksum seed.
+    pub fn is_stale(&self, page: PageId, seed: ChecksumSeed) -> bool {
+        self.segments.generation(page.segment) != seed.generation
+            || self.segments.is_lost(page.segment, page.page)
     }
 
-    /// Whether a record with the hash `other` hides all that is older for `hash`.
-    pub fn is_displaced_by(&self, hash: KeyHash, other: KeyHash) -> bool {
-        self.config.confuses(hash, other)
+    /// Whether the log treats the two hashes as one key.
+    pub fn collides(&self, hash: KeyHash, other: KeyHash) -> bool {
+        index::collides(self.segments.config(), hash, other)
     }
+
+    // Appending.
 
     pub fn is_closed(&self, partition: usize) -> bool {
-        self.partitions[partition].is_closed != 0
+        self.partitions.is_closed(partition)
     }
 
-    /// The newest segment of `partition`, if that has room for a page and for a mark.
-    fn head(&self, partition: usize) -> Option<u32> {
-        let head = *self.partitions[partition].segments().last()?;
-        let segment = &self.segments[head as usize];
-        let has_room = (segment.used_pages as usize) < self.config.segment_pages
-            && (segment.used_slots as usize) < self.config.max_slots();
-        has_room.then_some(head)
+    fn newest_segment(&self, partition: usize) -> Option<u32> {
+        self.partitions.segments(partition).last().copied()
     }
 
-    /// Whether `partition`, which was [opened](Self::open), has room for one more mark.
+    /// Whether the newest segment of `partition` has room for a page and for a mark.
     pub fn has_room(&self, partition: usize) -> bool {
-        self.head(partition).is_some()
+        (self.newest_segment(partition)).is_some_and(|segment| self.segments.has_room(segment))
     }
 
-    /// Gives `partition` room for a page and a mark. False if that has to wait for a merge.
-    pub fn open(&mut self, partition: usize) -> bool {
-        if self.is_closed(partition) || self.has_room(partition) {
-            return !self.is_closed(partition);
-        }
-        let Some(segment) = self.free.pop_front() else {
-            self.close_the_fullest();
+    /// Gives `partition` room for a page and a mark. False if that must wait for a merge.
+    pub fn make_room(&mut self, partition: usize) -> bool {
+        if self.is_closed(partition) {
             return false;
-        };
-        // On their first use the lines are zeros, and all partitions open at about that time.
-        if self.segments[segment as usize].generation != 0 {
-            let lines = self.lines_of(segment);
-            self.lines
-                .update_range(lines, |lines| lines.fill(Line::default()));
         }
-        self.partitions.update(partition, |state| {
-            state.segments[usize::from(state.count)] = segment;
-            state.count += 1;
-        });
+        if !self.has_room(partition) {
+            let Some(segment) = self.segments.allocate() else {
+                self.partitions.close_fullest(&self.segments);
+                return false;
+            };
+            self.partitions.add_segment(partition, segment);
+        }
         true
     }
 
-    /// Adds a tombstone for `hash`, or a record in the page that is being filled, to a partition
-    /// that has room. The caller ends with [`settle`](Self::settle).
-    pub fn mark(&mut self, hash: KeyHash, has_record: bool) {
-        let head = self.head(self.partition_of(hash)).expect("it has room");
-        let (lines, segment) = (self.lines_of(head), self.segments[head as usize]);
-        let mark = match has_record {
-            true => Mark::Page(segment.used_pages as usize),
-            false => Mark::Tombstone,
-        };
-        let (probe, first) = (self.config.probe(hash), lines.start);
-        let (line, nth) = probe.place(&self.lines[lines]);
-        if self.lines.update(first + line, |line| {
-            mem::replace(&mut line[nth], probe.slot(mark))
-        }) == 0
-        {
-            self.segments
-                .update(head as usize, |segment| segment.used_slots += 1);
-        }
+    /// Indexes a record for `hash` in the page that is being filled, or else a tombstone. The key's
+    /// partition must have room. After the last mark, call [`close_if_full`](Self::close_if_full).
+    pub fn add_mark(&mut self, hash: KeyHash, has_record: bool) {
+        let segment = self.newest_segment(self.partition_of(hash));
+        let segment = segment.filter(|&segment| self.segments.has_room(segment));
+        (self.segments).add_mark(segment.expect("the partition has room"), hash, has_record);
     }
 
-    /// Ends the page that `partition` has been filling with `items`, the oldest of which has
-    /// `sequence`. It is unreadable until its write has [finished](Self::finish_page).
-    pub fn end_page(
+    /// Adds a tombstone for `hash`. False if its partition must wait for a merge.
+    pub fn add_tombstone(&mut self, hash: KeyHash, sequence: &mut Sequence) -> bool {
+        let partition = self.partition_of(hash);
+        let has_room = self.make_room(partition);
+        if has_room {
+            self.add_mark(hash, false);
+            self.close_if_full(partition, sequence.next());
+        }
+        has_room
+    }
+
+    /// Ends the page that `partition` is filling. The page has `items`, and its oldest change has
+    /// `sequence`. It cannot be read until its write has [finished](Self::finish_page).
+    pub fn seal_page(
         &mut self,
         partition: usize,
         items: usize,
         sequence: u64,
     ) -> (PageId, ChecksumSeed) {
-        let segment = *(self.partitions[partition].segments().last()).expect("it was opened");
-        let used_pages = self.segments[segment as usize].used_pages;
-        let id = PageId {
-            partition: partition as u32,
-            segment,
-            page: used_pages as u16,
-        };
-        self.segments
-            .update(segment as usize, |segment| segment.used_pages += 1);
-        let number = self.number_of(id);
-        self.pages.replace(number, items as u16);
-        self.swap_writing(0, number as u64 + 1);
+        let segment = self.newest_segment(partition).expect("it has a segment");
+        let page = PageId::new(partition, segment, self.segments.seal_page(segment, items));
+        self.writing.push((page, sequence));
+        self.stored_writing.add(self.number_of(page) as u64 + 1);
         self.metrics.add_items(items);
-        self.writing.push((id, sequence));
-        (id, self.seal_of(segment, id.page.into()))
+        (page, self.seed(segment, page.page))
     }
 
+    /// Records that the write of `page` is over, whether or not it succeeded.
     pub fn finish_page(&mut self, page: PageId) {
         self.writing.retain(|&(other, _)| other != page);
-        self.swap_writing(self.number_of(page) as u64 + 1, 0);
+        self.stored_writing.remove(self.number_of(page) as u64 + 1);
     }
 
-    /// The oldest change whose page, or a merge that it has caused, is yet to be written.
+    fn number_of(&self, page: PageId) -> usize {
+        self.segments.page_number(page.segment, page.page)
+    }
+
+    fn is_writing_to(&self, partition: usize) -> bool {
+        (self.writing.iter()).any(|(page, _)| page.partition as usize == partition)
+    }
+
+    /// The sequence number of the oldest change whose page is not written yet, or that caused a
+    /// merge that has not ended yet.
     pub fn oldest_unwritten(&self) -> Option<u64> {
         let pages = self.writing.iter().map(|&(_, sequence)| sequence);
-        let merge = self.closed.front().map(|&(_, sequence)| sequence);
+        let merge = self.partitions.first_closed().map(|(_, sequence)| sequence);
         pages.chain(merge).min()
     }
 
-    /// Checks the partitions and their indexes, and returns how many items the pages hold.
-    pub fn validate(&self) -> usize {
-        let mut all: Vec<u32> = self.free.iter().copied().collect();
-        let mut items = 0;
-        for (number, partition) in self.partitions.iter().enumerate() {
-            let turns = self.closed.iter().filter(|(other, _)| *other == number);
-            assert_eq!(turns.count(), partition.is_closed.into());
-            assert!(partition.merged_buckets == 0 || self.closed[0].0 == number);
-            for &segment in partition.segments() {
-                let slots = self.lines[self.lines_of(segment)].as_flattened().iter();
-                let used_slots = self.segments[segment as usize].used_slots as usize;
-                assert_eq!(slots.filter(|&&slot| slot != 0).count(), used_slots);
-                items += self.items_in(segment);
-                all.push(segment);
-            }
-        }
-        all.sort_unstable();
-        assert!(all.into_iter().eq(0..self.config.segments as u32));
-        items
+    // Merging.
+
+    /// Queues `partition` for a merge. Until that ends, it accepts no changes.
+    pub fn close(&mut self, partition: usize) {
+        self.partitions.close(partition);
     }
 
-    fn items_in(&self, segment: u32) -> usize {
-        let pages = self.pages[self.pages_of(segment)].iter();
-        let kept = pages.filter(|&&items| items != LOST);
-        kept.map(|&items| usize::from(items)).sum()
+    /// Closes `partition` if the changes up to `sequence` have filled it, and another partition if
+    /// free segments are running out.
+    pub fn close_if_full(&mut self, partition: usize, sequence: u64) {
+        (self.partitions).close_if_full(partition, sequence, &self.segments);
+    }
+
+    /// Whether any partition is being merged, or waits for its merge.
+    pub fn needs_merge(&self) -> bool {
+        self.partitions.first_closed().is_some()
+    }
+
+    /// Whether `bucket` is in a closed partition whose merge has not reached it yet.
+    pub fn awaits_merge(&self, bucket: u32) -> bool {
+        self.partitions.awaits_merge(bucket)
+    }
+
+    /// Prepares `snapshot` for the next job of a merge, if a job can start, and returns the buckets
+    /// that the job rewrites. The first jobs each load one segment, and rewrite no buckets.
+    pub fn next_merge_step(&self, snapshot: &mut PartitionSnapshot) -> Option<Range<u32>> {
+        let (partition, _) = self.partitions.first_closed()?;
+        if self.is_writing_to(partition) {
+            return None;
+        }
+        let segments = self.partitions.segments(partition);
+        let Range { start, end } = self.partitions.unmerged_buckets(partition);
+        let bucket_count = match segments.get(snapshot.segment_count()) {
+            Some(&segment) => {
+                snapshot.add_segment(self.seed(segment, 0), self.segments.lines(segment), start);
+                0
+            }
+            None => self.segments.config().merge_buckets as u32,
+        };
+        for (nth, &segment) in segments[..snapshot.segment_count()].iter().enumerate() {
+            snapshot.set_page_items(nth, self.segments.page_items(segment));
+        }
+        Some(start..end.min(start + bucket_count))
+    }
+
+    /// Applies the result of a merge job that has rewritten `buckets` more buckets. If that
+    /// completes the merge, returns the partition, which is open again.
+    pub fn finish_merge_step(
+        &mut self,
+        snapshot: &mut PartitionSnapshot,
+        buckets: usize,
+    ) -> Option<usize> {
+        let (partition, _) = self.partitions.first_closed().expect("it is being merged");
+        let segments = &self.partitions.segments(partition)[..snapshot.segment_count()];
+        for (nth, &segment) in segments.iter().enumerate() {
+            let (merged, lost) = self.segments.apply_merge(segment, snapshot.page_items(nth));
+            self.metrics.sub_items(merged);
+            if let Some(items) = lost {
+                self.report_lost(partition, items);
+            }
+        }
+        if !self.partitions.advance_merge(partition, buckets) {
+            return None;
+        }
+        snapshot.clear();
+        self.drop_segments(partition, SegmentPool::release);
+        self.partitions.finish_merge();
+        Some(partition)
+    }
+
+    // Dropping pages and partitions.
+
+    /// Subtracts the items of each segment of `partition` from the metrics, and calls `empty` on
+    /// it.
+    fn drop_segments(&mut self, partition: usize, empty: fn(&mut SegmentPool, u32)) {
+        for &segment in self.partitions.segments(partition) {
+            self.metrics.sub_items(self.segments.items(segment));
+            empty(&mut self.segments, segment);
+        }
+    }
+
+    /// Reports that a device error has cost `items` of `partition`.
+    fn report_lost(&self, partition: usize, items: usize) {
+        let buckets = self.partitions.buckets_of(partition);
+        (self.metrics).lose(self.geometry.scope_of(buckets), Loss::FlashError, items);
+        self.metrics.sub_items(items);
+    }
+
+    /// Drops `page` after a device error, and returns the buckets of its partition.
+    pub fn lose_page(&mut self, page: PageId) -> Range<u32> {
+        let partition = page.partition as usize;
+        if let Some(items) = self.segments.lose_page(self.number_of(page)) {
+            self.report_lost(partition, items);
+        }
+        self.partitions.buckets_of(partition)
+    }
+
+    /// Drops every item of `partition`, and returns how many pages it had.
+    pub fn clear(&mut self, partition: usize) -> usize {
+        let segments = self.partitions.segments(partition).iter();
+        let pages = (segments.map(|&segment| self.segments.page_items(segment).len())).sum();
+        if self.is_closed(partition) || self.is_writing_to(partition) {
+            // The flush executor may be using the segments, so they are left for a merge to free.
+            self.drop_segments(partition, SegmentPool::lose_all_pages);
+            self.close(partition);
+        } else {
+            self.drop_segments(partition, SegmentPool::release);
+            self.partitions.reset(partition);
+        }
+        pages
+    }
+
+    /// Checks the partitions and the segments, and returns how many items the log holds.
+    pub fn validate(&self) -> usize {
+        self.partitions.validate();
+        self.segments.validate(self.partitions.all_segments());
+        self.count_items()
     }
 }

@@ -1,33 +1,42 @@
-//! The sizes of the tables that outlast a restart, and opening them.
+//! The sizes of the flash tables that are kept across a restart, and opening the store that has
+//! them.
+//!
+//! The *index tables* record what the device holds. The *pending tables* record what is on its way
+//! there, and are empty after a clean close.
 
 use std::io;
 
 use slabtier_io::PAGE_BYTES;
 
-use super::{FlashConfig, PairConfig, Superblock, large, small};
+use crate::flash::config::{FlashConfig, PairConfig};
+use crate::flash::superblock::Superblock;
+use crate::flash::{large, small};
 use crate::persistence::{ColdReason, Resume, digest};
 use crate::raw::{IndexStore, StoreSizes, Stored, TABLE_ALIGN_BYTES};
 
-/// The store's header and the tier's facts, and the alignment of each pair's tables.
+/// The store's own header, and the [`TierHeader`].
 const HEADER_BYTES: usize = 2 * TABLE_ALIGN_BYTES;
+/// Covers the alignment of one pair's tables.
 const PAIR_SLACK_BYTES: usize = 12 * TABLE_ALIGN_BYTES;
-/// For the changes of one operation, other than those that grow with the tables.
+/// The undo log's room for one operation's changes, apart from those that grow with the tables.
 const UNDO_BYTES: usize = 48 << 10;
 
-const CACHE_ID: usize = 0;
-const IS_ABANDONED: usize = 1;
+const CACHE_ID_WORD: usize = 0;
+const IS_ABANDONED_WORD: usize = 1;
 
-/// What a store says of the whole tier.
-pub(super) struct TierHeader(Stored<u64>);
+/// The stored facts about the flash tier as a whole.
+pub(in crate::flash) struct TierHeader(Stored<u64>);
 
 impl TierHeader {
+    /// Records whether the tables no longer follow writes, in which case a later run must discard
+    /// them.
     pub fn set_abandoned(&mut self, is_abandoned: bool) {
-        self.0.replace(IS_ABANDONED, is_abandoned.into());
+        self.0.replace(IS_ABANDONED_WORD, is_abandoned.into());
     }
 
-    /// Seeds every checksum on the device. It is new whenever the tables are.
+    /// Seeds every checksum on the device. It is new whenever the tables start empty.
     pub fn cache_id(&self) -> u64 {
-        self.0[CACHE_ID]
+        self.0[CACHE_ID_WORD]
     }
 }
 
@@ -36,9 +45,9 @@ fn aligned(bytes: usize) -> usize {
 }
 
 impl FlashConfig {
-    /// A hash of all that gives the lasting tables their meaning.
+    /// A hash of every size that the meaning of the index tables depends on.
     pub fn layout_id(&self) -> u64 {
-        let header = self.pairs.iter().flat_map(|pair| {
+        let fields = self.pairs.iter().flat_map(|pair| {
             let PairConfig { large, small, .. } = pair;
             let log = small.log.map(|log| {
                 [
@@ -55,64 +64,68 @@ impl FlashConfig {
                 .into_iter()
                 .chain(sizes.map(|size| size as u64))
         });
-        digest(&header.collect::<Vec<_>>())
+        digest(&fields.collect::<Vec<_>>())
     }
 
     pub(super) fn store_sizes(&self) -> StoreSizes {
         let pairs = || self.pairs.iter();
-        let lasting =
-            pairs().map(|pair| large::stored_bytes(&pair.large) + small::index_bytes(&pair.small));
-        let passing: Vec<u64> = pairs()
-            .flat_map(|pair| small::passing_bytes(&pair.small))
+        let index_tables = pairs()
+            .map(|pair| large::index_table_bytes(&pair.large) + small::index_bytes(&pair.small));
+        let pending_tables: Vec<u64> = pairs()
+            .flat_map(|pair| small::pending_table_bytes(&pair.small))
             .map(|bytes| aligned(bytes) as u64)
             .collect();
         let undo =
             pairs().map(|pair| large::undo_bytes(&pair.large) + small::undo_bytes(&pair.small));
         StoreSizes {
             lasting_bytes: HEADER_BYTES
-                + lasting
+                + index_tables
                     .map(|bytes| aligned(bytes) + PAIR_SLACK_BYTES)
                     .sum::<usize>(),
-            passing_bytes: passing.iter().sum::<u64>() as usize,
-            shape: digest(&passing),
+            passing_bytes: pending_tables.iter().sum::<u64>() as usize,
+            shape: digest(&pending_tables),
             undo_bytes: aligned(UNDO_BYTES + undo.max().unwrap_or(0)),
         }
     }
 
-    /// The room on the device for the tables of a cache that has no state directory.
+    /// The space on the device in which a cache without a state directory saves its index tables.
     pub fn image_bytes(&self) -> usize {
         self.store_sizes()
             .lasting_bytes
             .next_multiple_of(PAGE_BYTES)
     }
 
-    /// Where that is: after the engines.
+    /// The device address of the saved index tables, which follow the engines.
     pub fn image_offset(&self) -> u64 {
         self.request.offset + self.used_bytes() as u64
     }
 
-    /// The store for a start by `resume`, and why it is empty if it is.
-    pub(super) fn open_store(
+    /// Opens the store with the tables that `resume` leads to. If the store starts empty, the
+    /// reason is returned with it.
+    pub(in crate::flash) fn open_store(
         &self,
         resume: &Resume<'_>,
     ) -> io::Result<(IndexStore, TierHeader, Option<ColdReason>)> {
         let file = resume
             .home
             .as_ref()
-            .map(|home| home.open("flash"))
+            .map(|dir| dir.open("flash"))
             .transpose()?;
         let keys = resume.keys(&[resume.slice_id, self.layout_id()]);
         let (mut store, mut cold) =
             IndexStore::open(self.store_sizes(), file, resume.image, &keys)?;
         let mut header = store.lasting::<u64>(2);
 
-        if header[IS_ABANDONED] != 0 {
+        if header[IS_ABANDONED_WORD] != 0 {
             drop(header);
             store.reset();
             (header, cold) = (store.lasting(2), Some(ColdReason::Abandoned));
         }
         if cold.is_some() {
-            header.replace(CACHE_ID, self.request.cache_id.wrapping_add(resume.nonce));
+            header.replace(
+                CACHE_ID_WORD,
+                self.request.cache_id.wrapping_add(resume.nonce),
+            );
         }
         Ok((store, TierHeader(header), cold))
     }

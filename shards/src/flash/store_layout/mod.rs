@@ -1,0 +1,7 @@
+//! How a shard's slice of the device and its memory are divided among the engines.
+
+mod memory;
+mod plan;
+mod tables;
+
+pub(super) use tables::TierHeader;
