@@ -12,7 +12,7 @@ use tracing::{Event, Level, Metadata, span};
 
 use super::Opening;
 use super::plan::Plan;
-use crate::transport::borrow::Wait;
+use crate::transport::borrow::BorrowWait;
 use crate::{Builder, Flash};
 use crate::{Cache, ErrorKind, MIB};
 
@@ -176,7 +176,7 @@ fn a_shard_that_dies_under_a_borrower_fails_every_later_call() {
     let Fixture { cache, .. } = fixture(Cache::builder());
     let has_run = AtomicBool::new(false);
     while !has_run.load(Relaxed) {
-        let outcome: Option<()> = cache.threads.router.borrow(0, Wait::Spin, |_| {
+        let outcome: Option<()> = cache.threads.router.borrow(0, BorrowWait::Spin, |_| {
             has_run.store(true, Relaxed);
             panic!("a bug in a shard")
         });
