@@ -3,7 +3,7 @@
 use std::ops::{Deref, DerefMut};
 
 use super::EngineJob;
-pub(in crate::flash) use crate::flash::location::JobOutcome as Outcome;
+pub(in crate::flash) use crate::flash::location::{CopyLost, JobOutcome as Outcome};
 
 pub(in crate::flash) enum Work {
     Append(EngineJob),

@@ -5,7 +5,7 @@ mod bridge;
 
 use slabtier_io::IoBuf;
 
-pub(super) use bridge::{Outcome, Work};
+pub(super) use bridge::{CopyLost, Outcome, Work};
 
 use super::large::LargeJob;
 use super::location::{JobOutcome, JobWrites};
