@@ -8,7 +8,7 @@ pub trait Clock {
     /// Milliseconds since the Unix epoch.
     fn now_millis(&self) -> u64;
 
-    /// The same, more cheaply. It may lag by a few milliseconds.
+    /// Milliseconds since the Unix epoch, read more cheaply. It may lag by a few milliseconds.
     fn rough_millis(&self) -> u64 {
         self.now_millis()
     }
@@ -48,7 +48,7 @@ impl Expiry {
         self.0.get()
     }
 
-    /// Whether it has come at `now_millis`.
+    /// Whether an item with this expiry has expired at `now_millis`.
     pub fn is_due(self, now_millis: u64) -> bool {
         now_millis >= self.millis()
     }

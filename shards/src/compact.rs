@@ -1,8 +1,8 @@
 //! One shard's part of a compact cache: fixed-size keys and values, packed in sets of a few cache
 //! lines, with nothing else stored for them.
 //!
-//! A set keeps its entries in order of use, and a key of zeros marks where they end. That one key
-//! has a place of its own.
+//! A set keeps its entries with the most recently used first, and a key of all zeros marks where
+//! they end. So the value of the all-zero key itself is kept apart from the sets.
 
 use std::io;
 
@@ -24,28 +24,29 @@ const HAS_ZERO_KEY_AT: usize = 10;
 /// The sizes of one shard's part of a compact cache.
 #[derive(Clone, Copy, Debug)]
 pub struct CompactConfig {
-    /// Tells it from the others, in this run and in later ones.
+    /// Identifies the compact cache, in this run and in later runs.
     pub id: u64,
-    /// At least 1.
+    /// The length of every key. At least 1.
     pub key_bytes: usize,
-    /// May be 0.
+    /// The length of every value. May be 0.
     pub value_bytes: usize,
-    /// The memory that it takes. At least [`set_bytes`](Self::set_bytes).
+    /// The memory that this part takes. At least [`set_bytes`](Self::set_bytes).
     pub bytes: usize,
 }
 
 impl CompactConfig {
-    /// The id of the one called `name`.
+    /// The id of the compact cache called `name`.
     pub fn id_of(name: &str) -> u64 {
         xxh3_64(name.as_bytes())
     }
 
-    /// Its name in a shard's part of a state directory.
+    /// The name of this part's file in its shard's state directory.
     pub fn file_name(&self) -> String {
         format!("compact-{:016x}", self.id)
     }
 
-    /// The fewest lines that hold four entries and waste at most a sixteenth.
+    /// The size of a set: the fewest cache lines that hold four entries and waste at most a
+    /// sixteenth.
     pub fn set_bytes(&self) -> usize {
         let entry_bytes = self.key_bytes + self.value_bytes;
         let least = (MIN_WAYS * entry_bytes).next_multiple_of(LINE_BYTES);
@@ -56,7 +57,7 @@ impl CompactConfig {
     }
 }
 
-/// The entries.
+/// The entries of one shard's part of a compact cache.
 pub struct CompactSets {
     sets: Table<u8>,
     count: usize,
@@ -64,8 +65,8 @@ pub struct CompactSets {
     key_bytes: usize,
     entry_bytes: usize,
     zero_key_value: Option<Box<[u8]>>,
-    /// If they are in a file, what they are saved under.
-    key: Option<u64>,
+    /// If the sets are in a file, the number that ties their checksum to this run.
+    run_key: Option<u64>,
 }
 
 #[inline]
@@ -74,8 +75,8 @@ fn is_zero(key: &[u8]) -> bool {
 }
 
 impl CompactSets {
-    /// The sets, with what they held when an earlier run was saved if `resume` leads to that. Nothing
-    /// in a set says whether it is whole, so after a kill they are empty.
+    /// Opens the sets, with their old entries if a run that `resume` trusts saved them. Nothing in
+    /// a set says whether it was completely written, so after a kill the sets are empty.
     pub(crate) fn open(config: &CompactConfig, resume: &Resume<'_>) -> io::Result<Self> {
         let set_bytes = config.set_bytes();
         let count = config.bytes / set_bytes;
@@ -86,10 +87,10 @@ impl CompactSets {
             .map(|home| home.open(&config.file_name()))
             .transpose()?;
         let facts = [config.key_bytes, config.value_bytes, count].map(|number| number as u64);
-        let home_id = resume.home.as_ref().map_or(0, ShardDir::id);
-        let keys = resume.keys(&[digest(&facts), config.id, home_id]);
+        let dir_id = resume.home.as_ref().map_or(0, ShardDir::id);
+        let keys = resume.keys(&[digest(&facts), config.id, dir_id]);
         let mut sets = Self {
-            key: file.as_ref().map(|_| keys.new),
+            run_key: file.as_ref().map(|_| keys.new),
             sets: match file {
                 Some(file) => Table::in_file(file, len + TRAILER_BYTES + config.value_bytes)?,
                 // Huge pages stop at the table's end, so they cost nothing beyond it.
@@ -101,8 +102,8 @@ impl CompactSets {
             entry_bytes: config.key_bytes + config.value_bytes,
             zero_key_value: None,
         };
-        if sets.key.is_some() {
-            sets.take_up(&keys.trusted);
+        if sets.run_key.is_some() {
+            sets.recover(&keys.trusted);
         }
         Ok(sets)
     }
@@ -113,8 +114,9 @@ impl CompactSets {
         digest(&[key, parts[0], parts[1]]).to_le_bytes()
     }
 
-    /// Keeps what the file holds if it was saved under one of `keys`. It then counts as not saved.
-    fn take_up(&mut self, keys: &[u64]) {
+    /// Keeps the file's entries if they were saved under one of `keys`. Then erases the checksum,
+    /// so that the file is not trusted again until the next save.
+    fn recover(&mut self, keys: &[u64]) {
         let len = self.count * self.set_bytes;
         if !keys
             .iter()
@@ -127,9 +129,9 @@ impl CompactSets {
         self.sets[len..len + 8].fill(0);
     }
 
-    /// If they are in a file, makes them last.
+    /// If the sets are in a file, writes their checksum and syncs the file.
     pub(crate) fn save(&mut self) -> io::Result<()> {
-        let (Some(key), len) = (self.key, self.count * self.set_bytes) else {
+        let (Some(key), len) = (self.run_key, self.count * self.set_bytes) else {
             return Ok(());
         };
         let trailer = &mut self.sets[len..];
@@ -143,7 +145,8 @@ impl CompactSets {
         self.sets.sync()
     }
 
-    /// The entries of the set of `key`, and where its own starts among them.
+    /// The entries of the set that `key` belongs to, and the offset of the key's entry if it has
+    /// one.
     #[inline(always)]
     fn find(&mut self, key: Key<'_>, entry_bytes: usize) -> (&mut [u8], Option<usize>) {
         assert_eq!(
@@ -160,7 +163,7 @@ impl CompactSets {
 
     /// Copies the value of `key` to `value`. False if there is none.
     ///
-    /// These calls are inlined so that the caller's types give the sizes.
+    /// This and `insert` are inlined, so that the sizes are constants from the caller's types.
     #[inline(always)]
     pub fn get(&mut self, key: Key<'_>, value: &mut [u8]) -> bool {
         if is_zero(key.bytes) {
@@ -216,7 +219,7 @@ impl CompactSets {
     }
 }
 
-/// Moves the entries before `at` back over the one there, and writes an entry first.
+/// Overwrites the entry at `at` by shifting the entries before it, and writes a new first entry.
 #[inline(always)]
 fn put_first(set: &mut [u8], at: usize, key: &[u8], value: &[u8]) {
     set.copy_within(..at, key.len() + value.len());

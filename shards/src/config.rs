@@ -3,16 +3,17 @@
 
 use crate::flash::staging_journal_name;
 use crate::item::record::FIELD_BYTES;
-use crate::raw::{HEADER_BYTES, SEAL_BYTES};
+use crate::raw::{COMMIT_MARKER_BYTES, HEADER_BYTES};
 use crate::{
     AdmissionConfig, CompactConfig, DramConfig, FlashConfig, FlashRequest, Listener, PairRequest,
 };
 
 const KIB: usize = 1 << 10;
 
-/// Classes, spare leases, the versions and pins of direct reads, and other small things that do not depend on the budget.
+/// Size classes, spare remote pins, the locks and pins of direct reads, and other small things that
+/// do not depend on the budget.
 const FIXED_BYTES: usize = 64 * KIB;
-/// Of a chain, with its key and its header.
+/// The largest piece of a chain, including the piece's key and header.
 pub(crate) const MAX_PIECE_BYTES: usize = 64 * KIB;
 const MIN_DRAM_BYTES: usize = 512 * KIB;
 const MAX_DRAM_BYTES: usize = 1 << 40;
@@ -24,13 +25,13 @@ pub struct ShardConfig {
     pub dram: DramConfig,
     /// The flash tier, if any.
     pub flash: Option<FlashConfig>,
-    /// What flash takes of that which DRAM evicts.
+    /// Which of the items that DRAM evicts are written to flash.
     pub admission: AdmissionConfig,
     /// Whether to keep a journal of [`Event`](crate::Event)s, which grows until it is taken.
     pub journal: bool,
     /// Whether every item has a version.
     pub versions: bool,
-    /// Who is told when an item leaves.
+    /// Notified when an item leaves the cache.
     pub listener: Option<Listener>,
     /// This shard's part of each compact cache.
     pub compact: Vec<CompactConfig>,
@@ -49,7 +50,12 @@ pub enum PlanError {
 }
 
 impl ShardConfig {
-    /// Shares out `budget_bytes` of memory, and sets the sizes of `dram`.
+    /// Divides `budget_bytes` of memory between the tiers, and sets the sizes in `dram`.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the budget or the flash space is too small or too large, or the flash settings do
+    /// not fit that space.
     pub fn plan(
         budget_bytes: usize,
         dram: DramConfig,
@@ -93,18 +99,18 @@ impl ShardConfig {
             .max(self.max_whole_bytes())
     }
 
-    /// The most that they may have and be in one chunk.
+    /// The most bytes that a key and its value may have together and still be stored in one chunk.
     pub fn max_whole_bytes(&self) -> usize {
-        self.dram.slab_bytes - HEADER_BYTES - 2 * FIELD_BYTES - SEAL_BYTES
+        self.dram.slab_bytes - HEADER_BYTES - 2 * FIELD_BYTES - COMMIT_MARKER_BYTES
     }
 
-    /// The most space that its files take in a state directory.
+    /// The most space that the shard's files take in a state directory.
     pub fn state_bytes(&self) -> u64 {
         let compact: usize = self.compact.iter().map(|part| part.bytes).sum();
         (self.dram.bytes + compact + self.flash.as_ref().map_or(0, FlashConfig::state_bytes)) as u64
     }
 
-    /// Whether one of those files is called `name`.
+    /// Whether the shard has a file called `name` in its state directory.
     pub fn has_state_file(&self, name: &str) -> bool {
         match name {
             "slabs" | "table" => true,

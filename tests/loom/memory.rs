@@ -1,19 +1,20 @@
 //! The protocols between a shard and the threads that read its memory or hold its items.
 //!
-//! A chunk is a loom cell wherever the real one is read by reference, so loom fails a model in which
-//! such a read is not ordered with a write. Where the real read is a racy copy, it is a relaxed atomic.
+//! A chunk is a loom cell wherever the real one is read by reference, so loom fails a model in
+//! which such a read is not ordered with a write. Where the real read is a racy copy, it is a
+//! relaxed atomic.
 
-#[expect(dead_code, reason = "the model has no drafts")]
-#[path = "../../shards/src/raw/lease.rs"]
-mod lease;
 #[expect(dead_code, reason = "the model has no header to count pins in")]
 #[path = "../../shards/src/raw/reader_pins.rs"]
 mod reader_pins;
 #[expect(dead_code, reason = "the model counts no misses")]
 #[path = "../../shards/src/raw/readers.rs"]
 mod readers;
-#[path = "../../shards/src/raw/versions.rs"]
-mod versions;
+#[expect(dead_code, reason = "the model has no drafts")]
+#[path = "../../shards/src/raw/remote_pins.rs"]
+mod remote_pins;
+#[path = "../../shards/src/raw/seqlock.rs"]
+mod seqlock;
 
 mod sync {
     pub use loom::sync::Arc;
@@ -21,15 +22,15 @@ mod sync {
 
     pub use crate::sync::{fence, yield_now};
 
-    pub struct Words(Vec<AtomicU64>);
+    pub struct AtomicWords(Vec<AtomicU64>);
 
-    impl Words {
+    impl AtomicWords {
         pub fn new(len: usize) -> std::io::Result<Self> {
             Ok(Self((0..len).map(|_| AtomicU64::new(0)).collect()))
         }
     }
 
-    impl std::ops::Deref for Words {
+    impl std::ops::Deref for AtomicWords {
         type Target = [AtomicU64];
 
         fn deref(&self) -> &[AtomicU64] {
@@ -57,32 +58,35 @@ mod mapping {
     }
 }
 
+mod header {
+    #[derive(Clone, Copy, Debug, PartialEq)]
+    pub struct ChunkRef(pub u32);
+
+    impl ChunkRef {
+        pub fn from_bits(bits: u32) -> Option<Self> {
+            (bits != 0).then_some(Self(bits))
+        }
+
+        pub fn bits(self) -> u32 {
+            self.0
+        }
+    }
+}
+
 use std::cell::Cell;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::sync::{Arc, Mutex};
 
 use loom::thread;
 
-use self::lease::Lender;
+use self::header::ChunkRef;
 use self::mapping::Mapping;
 use self::reader_pins::ReaderPins;
 use self::readers::Readers;
+use self::remote_pins::RemotePinIssuer;
+use self::seqlock::SeqLocks;
 use self::sync::AtomicU64;
-use self::versions::Versions;
 use crate::check;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-struct ChunkRef(u32);
-
-impl ChunkRef {
-    fn from_bits(bits: u32) -> Option<Self> {
-        (bits != 0).then_some(Self(bits))
-    }
-
-    fn bits(self) -> u32 {
-        self.0
-    }
-}
 
 const BUFFERED_HITS: usize = 2;
 const CHUNK: ChunkRef = ChunkRef(7);
@@ -122,18 +126,18 @@ fn repeat_until(mut step: impl FnMut() -> bool) {
 fn a_copy_that_is_current_is_never_torn() {
     check_race(|| {
         race(
-            (Versions::new(1).unwrap(), [0, 0].map(AtomicU64::new)),
-            |(versions, value)| {
-                let outer = versions.lock(0);
+            (SeqLocks::new(1).unwrap(), [0, 0].map(AtomicU64::new)),
+            |(seqlocks, value)| {
+                let outer = seqlocks.lock(0);
                 for word in value {
-                    let inner = versions.lock(0);
+                    let inner = seqlocks.lock(0);
                     word.store(1, Relaxed);
-                    versions.unlock(inner);
+                    seqlocks.unlock(inner);
                 }
-                versions.unlock(outer);
+                seqlocks.unlock(outer);
             },
-            |(versions, value)| {
-                if let Some((_, snapshot)) = versions.snapshot(&AtomicU64::new(0), |_| 0) {
+            |(seqlocks, value)| {
+                if let Some((_, snapshot)) = seqlocks.snapshot(&AtomicU64::new(0), |_| 0) {
                     let [first, second] = value.each_ref().map(|word| word.load(Relaxed));
                     assert!(!snapshot.is_current() || first == second, "it is torn");
                 }
@@ -147,16 +151,16 @@ fn a_key_that_a_split_moves_is_never_missed() {
     check_race(|| {
         let (home, entries) = (AtomicU64::new(0), [1, 0].map(AtomicU64::new));
         race(
-            (Versions::new(2).unwrap(), home, entries),
-            |(versions, home, entries)| {
-                let locks = [0, 1].map(|segment| versions.lock(segment));
+            (SeqLocks::new(2).unwrap(), home, entries),
+            |(seqlocks, home, entries)| {
+                let locks = [0, 1].map(|segment| seqlocks.lock(segment));
                 home.store(1, Release);
                 entries[0].store(0, Relaxed);
                 entries[1].store(1, Relaxed);
-                locks.into_iter().for_each(|lock| versions.unlock(lock));
+                locks.into_iter().for_each(|lock| seqlocks.unlock(lock));
             },
-            |(versions, home, entries)| {
-                if let Some((segment, snapshot)) = versions.snapshot(home, |home| home as usize) {
+            |(seqlocks, home, entries)| {
+                if let Some((segment, snapshot)) = seqlocks.snapshot(home, |home| home as usize) {
                     let is_found = entries[segment as usize].load(Relaxed) == 1;
                     assert!(is_found || !snapshot.is_current(), "it is a false miss");
                 }
@@ -174,16 +178,16 @@ fn new_pins() -> (Arc<Mapping>, ReaderPins) {
 fn an_edit_in_place_never_meets_a_reader_that_has_pinned_the_value() {
     check_race(|| {
         race(
-            (Versions::new(1).unwrap(), new_pins()),
-            |(versions, (arena, pins))| {
-                let lock = versions.lock(0);
+            (SeqLocks::new(1).unwrap(), new_pins()),
+            |(seqlocks, (arena, pins))| {
+                let lock = seqlocks.lock(0);
                 if pins.adopt(CHUNK) == 0 {
                     arena.write();
                 }
-                versions.unlock(lock);
+                seqlocks.unlock(lock);
             },
-            |(versions, (arena, pins))| {
-                if let Some((_, snapshot)) = versions.snapshot(&AtomicU64::new(0), |_| 0) {
+            |(seqlocks, (arena, pins))| {
+                if let Some((_, snapshot)) = seqlocks.snapshot(&AtomicU64::new(0), |_| 0) {
                     // SAFETY: `pins` outlives this thread.
                     let _pin = unsafe { pins.table().pin(CHUNK) }.unwrap();
                     if snapshot.is_current() {
@@ -197,26 +201,26 @@ fn an_edit_in_place_never_meets_a_reader_that_has_pinned_the_value() {
 
 #[test]
 fn an_edit_of_a_piece_never_meets_a_reader_whose_manifest_is_unchanged() {
-    fn read_revision(versions: &Versions, revision: &AtomicU64) -> Option<u64> {
-        let (_, snapshot) = versions.snapshot(&AtomicU64::new(0), |_| 0)?;
+    fn read_revision(seqlocks: &SeqLocks, revision: &AtomicU64) -> Option<u64> {
+        let (_, snapshot) = seqlocks.snapshot(&AtomicU64::new(0), |_| 0)?;
         Some(revision.load(Relaxed)).filter(|_| snapshot.is_current())
     }
     check_race(|| {
         race(
-            (Versions::new(1).unwrap(), AtomicU64::new(0), new_pins()),
-            |(versions, revision, (piece, pins))| {
-                let lock = versions.lock(0);
+            (SeqLocks::new(1).unwrap(), AtomicU64::new(0), new_pins()),
+            |(seqlocks, revision, (piece, pins))| {
+                let lock = seqlocks.lock(0);
                 if pins.adopt(CHUNK) == 0 {
                     piece.write();
                 }
                 revision.store(1, Relaxed);
-                versions.unlock(lock);
+                seqlocks.unlock(lock);
             },
-            |(versions, revision, (piece, pins))| {
-                let first = read_revision(versions, revision);
+            |(seqlocks, revision, (piece, pins))| {
+                let first = read_revision(seqlocks, revision);
                 // SAFETY: `pins` outlives this thread.
                 let _pin = unsafe { pins.table().pin(CHUNK) }.unwrap();
-                if first.is_some() && read_revision(versions, revision) == first {
+                if first.is_some() && read_revision(seqlocks, revision) == first {
                     piece.read();
                 }
             },
@@ -282,22 +286,22 @@ fn a_slab_is_never_given_back_under_a_late_reader() {
         let entry = AtomicU64::new(1);
         race(
             (
-                Versions::new(1).unwrap(),
+                SeqLocks::new(1).unwrap(),
                 entry,
                 one_slot(),
                 Mapping::default(),
             ),
-            |(versions, entry, readers, slab)| {
-                let lock = versions.lock(0);
+            |(seqlocks, entry, readers, slab)| {
+                let lock = seqlocks.lock(0);
                 entry.store(0, Relaxed);
-                versions.unlock(lock);
+                seqlocks.unlock(lock);
                 if !readers.may_touch(SLAB) {
                     slab.write();
                 }
             },
-            |(versions, entry, readers, slab)| {
+            |(seqlocks, entry, readers, slab)| {
                 let slot = readers.occupy(0).unwrap();
-                if let Some((_, snapshot)) = versions.snapshot(&AtomicU64::new(0), |_| 0)
+                if let Some((_, snapshot)) = seqlocks.snapshot(&AtomicU64::new(0), |_| 0)
                     && entry.load(Relaxed) == 1
                 {
                     slot.announce(SLAB);
@@ -365,7 +369,7 @@ fn buffered_hits_arrive_once_and_in_order() {
     });
 }
 
-/// Has a thread read the chunk under `pin`, and drop that.
+/// Spawns a thread that reads the chunk and then drops `pin`.
 fn hold(arena: &Arc<Mapping>, pin: impl Send + 'static) -> thread::JoinHandle<()> {
     let arena = arena.clone();
     thread::spawn(move || {
@@ -375,37 +379,37 @@ fn hold(arena: &Arc<Mapping>, pin: impl Send + 'static) -> thread::JoinHandle<()
 }
 
 #[test]
-fn a_leased_chunk_comes_back_once_and_after_its_last_holder() {
+fn a_remotely_pinned_chunk_comes_back_once_and_after_its_last_holder() {
     for is_cloned in [true, false] {
         check(move || {
             let arena = Arc::new(Mapping::default());
-            let lender = Lender::new(arena.clone());
-            let first = lender.lend(CHUNK);
+            let issuer = RemotePinIssuer::new(arena.clone());
+            let first = issuer.issue(CHUNK);
             let (second, mut held) = match is_cloned {
                 true => (first.clone(), 1),
-                false => (lender.lend(CHUNK), 2),
+                false => (issuer.issue(CHUNK), 2),
             };
-            let holders = [first, second].map(|lease| hold(&arena, lease));
+            let holders = [first, second].map(|pin| hold(&arena, pin));
             repeat_until(|| {
-                lender.collect(2, |_| held -= 1);
+                issuer.collect(2, |_| held -= 1);
                 held == 0
             });
             arena.write();
             holders
                 .into_iter()
                 .for_each(|holder| holder.join().unwrap());
-            lender.collect(2, |_| panic!("it comes back twice"));
+            issuer.collect(2, |_| panic!("it comes back twice"));
         });
     }
 }
 
 #[test]
-fn a_lease_that_races_with_the_end_of_its_shard_frees_the_arena() {
+fn a_remote_pin_that_races_with_the_end_of_its_shard_frees_the_arena() {
     check(|| {
         let arena = Arc::new(Mapping::default());
-        let lender = Lender::new(arena.clone());
-        let holder = hold(&arena, lender.lend(CHUNK));
-        drop(lender);
+        let issuer = RemotePinIssuer::new(arena.clone());
+        let holder = hold(&arena, issuer.issue(CHUNK));
+        drop(issuer);
         holder.join().unwrap();
         assert_eq!(Arc::strong_count(&arena), 1);
     });

@@ -3,8 +3,9 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use super::slabs::Slabs;
-use super::{Policy, Rebalance};
+use super::alloc::allocator::SlabAllocator;
+use super::policy::{Policy, PolicySettings};
+use super::workers::rebalancer::Rebalance;
 use crate::PoolId;
 use crate::raw::HUGE_PAGE_BYTES;
 
@@ -20,51 +21,54 @@ pub struct DramConfig {
     pub slab_bytes: usize,
     /// The most items at once in the default pool.
     pub max_items: usize,
-    /// The pools that it starts with.
+    /// The pools that the shard starts with.
     pub shares: Shares,
     /// How slabs move between the classes of a pool.
     pub rebalance: Rebalance,
-    /// The least time from one pass of the reaper to the next, if there is a reaper.
+    /// The least time from one pass of the reaper to the next. `None` turns the reaper off.
     pub reap_millis: Option<u64>,
-    /// From how many items a pool evicts before it knows that an insert is of a new key. By then its
-    /// index is too large for the processor's caches, and one item makes no difference.
+    /// A full pool with this many items evicts before it knows whether an insert is of a new key.
+    /// By then its index is too large for the processor's caches, and one item makes no difference.
     pub evict_ahead_from_items: usize,
-    /// How many other threads can read it directly at once: a power of two, or none.
+    /// How many other threads can read the shard directly at once: a power of two, or zero.
     pub reader_slots: usize,
 }
 
-/// Who has how much of a shard's DRAM. This can change while it serves.
+/// How a shard's DRAM is divided among pools. This can change while the shard serves.
 #[derive(Clone, Debug)]
 pub struct Shares {
-    /// The default pool, which has what the others leave, and then those.
+    /// Every pool. The first is the default pool, whose share is what the others leave.
     pub pools: Vec<PoolConfig>,
-    /// The share of the memory that is not given back to the kernel. It scales every pool.
+    /// The share of the memory that the shard keeps; the rest is returned to the kernel. Every pool
+    /// shrinks in proportion.
     pub kept: f64,
 }
 
-/// One pool.
+/// The settings of one pool.
 #[derive(Clone, Debug)]
 pub struct PoolConfig {
-    /// Of all its settings, only the share and the bounds change under one id.
+    /// Only the share and the bounds can change while a pool keeps its id.
     pub id: PoolId,
-    /// What users call it.
+    /// The name that users know the pool by.
     pub name: Arc<str>,
-    /// Its share of the memory, for its slabs and its index.
+    /// The pool's share of the memory, for its slabs and its index.
     pub share: f64,
-    /// The shares between which the optimizer may move it, if any.
+    /// The least and the greatest share that the optimizer may give the pool. With `None`, the
+    /// optimizer leaves the pool alone.
     pub bounds: Option<RangeInclusive<f64>>,
-    /// The bytes of key and value that each class holds, ascending; or none, for the usual ones.
+    /// The bytes of key and value that each size class holds, ascending. Empty for the standard
+    /// sizes.
     pub classes: Vec<usize>,
     /// The eviction policy.
     pub policy: Policy,
-    /// For LRU, the share of the items that stay ahead of a new one.
+    /// For LRU, the share of the items that stay ahead of a new item.
     pub lru_insertion_point: f64,
     /// For LRU, how long after a move an item is not moved again.
     pub lru_refresh_millis: u64,
 }
 
 impl PoolConfig {
-    /// A pool with defaults for all else.
+    /// A pool with default settings.
     pub fn new(id: PoolId, name: &str, share: f64) -> Self {
         Self {
             id,
@@ -75,6 +79,13 @@ impl PoolConfig {
             policy: Policy::default(),
             lru_insertion_point: 0.0,
             lru_refresh_millis: 0,
+        }
+    }
+
+    pub(super) fn policy_settings(&self) -> PolicySettings {
+        PolicySettings {
+            lru_insertion_point: self.lru_insertion_point,
+            lru_refresh_millis: self.lru_refresh_millis,
         }
     }
 }
@@ -91,7 +102,7 @@ impl Shares {
 }
 
 impl DramConfig {
-    /// The default pool alone, with no limit on items, and defaults for all else.
+    /// A tier with only the default pool, no limit on items, and default settings.
     pub fn new(bytes: usize, slab_bytes: usize) -> Self {
         Self {
             bytes,
@@ -108,8 +119,9 @@ impl DramConfig {
         }
     }
 
-    /// The size of slabs in a shard with `budget_bytes`. Each class in use has one at least, so
-    /// there should be hundreds; but a value larger than one is in pieces, which is slower.
+    /// The size of slabs in a shard with `budget_bytes`. Each class in use needs a slab, so there
+    /// should be hundreds of slabs; but a value larger than a slab is stored in pieces, which is
+    /// slower.
     pub(crate) fn slab_bytes_for(budget_bytes: usize) -> usize {
         let bytes = (budget_bytes / 128).min(256 << 10).max(budget_bytes / 384);
         1 << bytes.clamp(16 << 10, 4 << 20).ilog2()
@@ -125,17 +137,18 @@ impl DramConfig {
         self.bytes >= 16 * HUGE_PAGE_BYTES
     }
 
-    /// What slabs and tables may take when `kept` of the memory is not given back.
+    /// What slabs and tables may take while the shard keeps the share `kept` of its memory.
     pub(super) fn target_bytes(&self, kept: f64) -> usize {
-        // The first and the last slab may each share a huge page with memory that is no slab's.
+        // The first and the last slab may each share a huge page with memory that is in no slab.
         let is_rounded = self.has_huge_arena() && self.slab_bytes < HUGE_PAGE_BYTES;
         let other_bytes = usize::from(is_rounded) * HUGE_PAGE_BYTES
-            + self.bytes / self.slab_bytes * Slabs::BYTES_PER_SLAB;
+            + self.bytes / self.slab_bytes * SlabAllocator::BYTES_PER_SLAB;
         ((self.bytes as f64 * kept) as usize).saturating_sub(other_bytes)
     }
 
-    /// The most bytes of key and value in one chain, in one of `pools` that has `share` of what is
-    /// `kept`. Some slabs go to the manifest, the index, and the pieces' headers.
+    /// The most bytes of key and value in one chain, in a pool with `share`, while the shard has
+    /// this many `pools` and keeps the share `kept` of its memory. A quarter of the pool is left
+    /// for the manifest, the index and the pieces' headers.
     pub fn max_chain_bytes(&self, share: f64, kept: f64, pools: usize) -> usize {
         let huge_bytes = pools.min(self.bytes / HUGE_INDEX_FROM_BYTES) * 3 * HUGE_PAGE_BYTES;
         let others_bytes = huge_bytes + (pools - 1) * self.min_pool_bytes();

@@ -8,7 +8,7 @@ use crate::item::record::{Meta, Record};
 use crate::raw::ChunkRef;
 use crate::{DramConfig, KeyHasher, PoolId};
 
-/// Notes the keys that it is given.
+/// A sink that records the keys of its victims.
 #[derive(Default)]
 pub struct Evicted(pub Vec<Vec<u8>>);
 
@@ -49,7 +49,7 @@ fn record<'a>(key: &'a [u8], value: &'a [u8]) -> Record<'a> {
 }
 
 fn try_store(dram: &mut Dram, record: &Record<'_>, evicted: &mut Evicted) -> Result<(), NoRoom> {
-    dram.insert(record.key(&dram.hasher).hash, record, evicted)
+    dram.insert(record.key(&dram.cx.hasher).hash, record, evicted)
         .map(drop)
 }
 
@@ -78,16 +78,16 @@ pub fn insert(
     store(dram, &record(key, value), evicted)
 }
 
-/// Where the key `number` of `pool` is.
+/// The chunk of the key `number` in `pool`.
 pub fn find(dram: &Dram, pool: PoolId, number: u32) -> Option<ChunkRef> {
-    dram.find(dram.hasher.key_in(pool, &number.to_le_bytes()))
+    dram.find(dram.cx.hasher.key_in(pool, &number.to_le_bytes()))
 }
 
 /// Gets the key `number` of `pool`, and stores `value_bytes` if it misses. True if it hit.
 pub fn request(dram: &mut Dram, pool: PoolId, number: u32, value_bytes: usize) -> bool {
     let (key, found) = (number.to_le_bytes(), find(dram, pool, number));
     match found {
-        Some(chunk) => dram.touch(chunk, dram.hasher.key_in(pool, &key).hash),
+        Some(chunk) => dram.touch(chunk, dram.cx.hasher.key_in(pool, &key).hash),
         None => {
             let value = vec![number as u8; value_bytes];
             store(
@@ -120,7 +120,7 @@ pub fn maintain(dram: &mut Dram) -> Evicted {
 pub struct Draws(u64);
 
 impl Draws {
-    /// The next, from 0 to 1.
+    /// The next number, from 0 to 1.
     pub fn share(&mut self) -> f64 {
         self.0 += 1;
         KeyHasher::new(7).key(&self.0.to_le_bytes()).hash.0 as f64 / u64::MAX as f64

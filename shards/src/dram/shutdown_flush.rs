@@ -1,67 +1,62 @@
-//! Handing all items down at close, hottest first. Classes cannot be compared, so each gives an
-//! equal share of its items in every round.
+//! Passing every item to flash at close, hottest first. Items of different classes cannot be
+//! compared, so in each round every class gives the same share of its items.
 
-use super::classes::ClassId;
-use super::{Dram, EvictionSink, NoRoom};
+use super::alloc::sizes::ClassId;
+use super::pool::Pool;
+use super::pool::context::PoolContext;
+use super::sink::{EvictionSink, NoRoom};
 
 const ROUNDS: usize = 32;
 const ITEMS_PER_STEP: usize = 256;
 
-/// How far that has come.
+/// The progress of a flush at close.
 #[derive(Default)]
 pub(crate) struct ShutdownFlush {
     rounds: usize,
-    /// The classes that have a turn left in this round, each with how many items it has to give.
+    /// The classes that have a turn left in this round, each with how many items it has yet to
+    /// give.
     turns: Vec<(ClassId, usize)>,
 }
 
-impl Dram {
-    /// Hands the next items to `spill`. True when there are none left.
-    pub fn evacuate(
+impl ShutdownFlush {
+    /// Passes the next items to `sink`. True when no item is left.
+    pub(super) fn step(
         &mut self,
-        shutdown_flush: &mut ShutdownFlush,
-        spill: &mut impl EvictionSink,
+        pools: &mut [Pool],
+        cx: &mut PoolContext,
+        sink: &mut impl EvictionSink,
     ) -> Result<bool, NoRoom> {
         for _ in 0..ITEMS_PER_STEP {
-            let Some((class, left)) = shutdown_flush.turns.last_mut() else {
-                if shutdown_flush.rounds == ROUNDS {
+            let Some((class, left)) = self.turns.last_mut() else {
+                if self.rounds == ROUNDS {
                     return Ok(true);
                 }
-                shutdown_flush.turns = self.next_turns(ROUNDS - shutdown_flush.rounds);
-                shutdown_flush.rounds += 1;
+                self.start_round(pools);
                 continue;
             };
-            let state = &self.pools[class.slot()].classes[class.at()];
-            let mut queues = state.order.hottest_queues().into_iter();
-            match queues
-                .find_map(|queue| state.queues.newest(queue))
-                .filter(|_| *left > 0)
-            {
+            let pool = &mut pools[class.slot()];
+            match pool.classes()[*class].hottest_item().filter(|_| *left > 0) {
                 Some(chunk) => {
-                    if let Some(next) = self.arena.header(chunk).older.get() {
-                        self.arena.prefetch(next, 3);
+                    if let Some(next) = cx.arena().header(chunk).older.get() {
+                        cx.arena().prefetch(next, 3);
                     }
-                    self.pass_down(chunk, spill)?;
+                    pool.move_to_sink(cx, chunk, sink)?;
                     *left -= 1;
                 }
-                None => _ = shutdown_flush.turns.pop(),
+                None => _ = self.turns.pop(),
             }
         }
         Ok(false)
     }
 
-    fn next_turns(&self, rounds_left: usize) -> Vec<(ClassId, usize)> {
-        let pools = self
-            .pools
-            .iter()
-            .enumerate()
-            .filter(|(_, pool)| pool.removal.is_none());
-        let turns = pools.flat_map(|(slot, pool)| {
-            let share = move |&at: &usize| pool.classes[at].queues.total().div_ceil(rounds_left);
-            pool.used_classes
-                .iter()
-                .map(move |at| (ClassId::new(slot, *at), share(at)))
-        });
-        turns.collect()
+    fn start_round(&mut self, pools: &[Pool]) {
+        let rounds_left = ROUNDS - self.rounds;
+        for pool in pools.iter().filter(|pool| !pool.is_removed()) {
+            for &class in pool.classes().used() {
+                let items = pool.classes()[class].queues().total();
+                self.turns.push((class, items.div_ceil(rounds_left)));
+            }
+        }
+        self.rounds += 1;
     }
 }

@@ -6,16 +6,17 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-use super::classes::{ClassId, Sizes};
+use super::alloc::allocator::SlabAllocator;
+use super::alloc::sizes::{ChunkSizes, ClassId};
+use super::alloc::slab::ClassSlabs;
 use super::fixture::{Evicted, dram_with, insert, new_dram, try_insert};
 use super::index::{Index, SEGMENT_LINES};
-use super::queues::Queues;
-use super::slabs::{ClassSlabs, Slabs};
+use super::policy::queues::Queues;
 use super::{DramConfig, NoRoom, Policy};
 use crate::item::record::{Meta, Record};
 use crate::raw::{Arena, ChunkRef, QUEUES};
 use crate::testing::seeded;
-use crate::{KeyHash, KeyHasher};
+use crate::{KeyHash, KeyHasher, PoolId};
 
 const SLAB_BYTES: usize = 4096;
 
@@ -30,7 +31,7 @@ proptest! {
         share in 0.0..=1.0f64,
     ) {
         let slab_bytes = 1usize << slab_shift;
-        let classes = Sizes::usual(slab_bytes, slabs, 1 << granule_shift);
+        let classes = ChunkSizes::standard(slab_bytes, slabs, 1 << granule_shift);
         let all: Vec<usize> = classes.all().collect();
         let bytes = ((slab_bytes as f64).powf(share) as usize).next_multiple_of(8);
         let class = classes.fitting(bytes).unwrap();
@@ -45,36 +46,36 @@ proptest! {
 
     #[test]
     fn chunks_never_overlap_and_empty_slabs_change_class(ops in vec((0..3u8, any::<usize>()), 0..400)) {
-        let mut arena = Arena::new(Slabs::arena_bytes(SLAB_BYTES, 6), false, None).unwrap();
-        let mut slabs = Slabs::new(SLAB_BYTES, 6);
+        let arena = Arena::new(SlabAllocator::arena_bytes(SLAB_BYTES, 6), false, None).unwrap();
+        let mut allocator = SlabAllocator::new(arena, None, SLAB_BYTES, 6);
         let mut taken: BTreeMap<usize, (ChunkRef, usize)> = BTreeMap::new();
-        let mut shelves = [24, 200, 1000, 4096].map(ClassSlabs::new);
+        let mut classes = [24, 200, 1000, 4096].map(ClassSlabs::new);
         for (op, number) in ops {
             if op == 0 && !taken.is_empty() {
                 let offset = *taken.keys().nth(number % taken.len()).unwrap();
                 let chunk = taken.remove(&offset).unwrap().0;
-                slabs.free(&arena, &mut shelves[slabs.class_of(&arena, chunk).at()], chunk);
+                allocator.free(&mut classes[allocator.class_of(chunk).number()], chunk);
                 if number % 4 == 0 {
-                    slabs.release_spare(&mut arena);
+                    allocator.return_spare();
                 }
                 continue;
             }
-            let (class, shelf) = (ClassId::new(0, number % 4), &mut shelves[number % 4]);
-            let chunk = slabs.take(&arena, shelf);
-            let Some(chunk) = chunk.or_else(|| slabs.take_from_new_slab(&mut arena, shelf, class, true)) else {
+            let (class, owned) = (ClassId::new(0, number % 4), &mut classes[number % 4]);
+            let chunk = allocator.allocate(owned);
+            let Some(chunk) = chunk.or_else(|| allocator.allocate_from_new_slab(owned, class, PoolId::DEFAULT, true)) else {
                 let in_use: BTreeSet<usize> = taken.keys().map(|offset| offset / SLAB_BYTES).collect();
                 prop_assert_eq!(in_use.len(), 6, "it refused with a slab to spare");
                 continue;
             };
-            let start = arena.offset_of(chunk);
-            let end = start + shelf.chunk_bytes;
+            let start = allocator.arena().offset_of(chunk);
+            let end = start + owned.chunk_bytes();
             prop_assert_eq!(start / SLAB_BYTES, (end - 1) / SLAB_BYTES);
             prop_assert!(taken.range(..end).next_back().is_none_or(|(_, other)| other.1 <= start));
-            arena.write(chunk, &Record { pool: crate::PoolId::DEFAULT, key: b"k", value: b"", meta: Meta::default() });
+            allocator.arena_mut().write(chunk, &Record { pool: PoolId::DEFAULT, key: b"k", value: b"", meta: Meta::default() });
             taken.insert(start, (chunk, end));
         }
-        let shelves = shelves.iter().enumerate().map(|(at, shelf)| (ClassId::new(0, at), shelf));
-        prop_assert!(slabs.validate(&arena, shelves).0.into_iter().eq(taken.values().map(|chunk| chunk.0)));
+        let classes = classes.iter().enumerate().map(|(at, owned)| (ClassId::new(0, at), owned));
+        prop_assert!(allocator.validate(classes).0.into_iter().eq(taken.values().map(|chunk| chunk.0)));
     }
 
     #[test]
@@ -146,12 +147,12 @@ proptest! {
         let (mut model, mut held) = (BTreeMap::new(), Vec::new());
         for (nth, (op, key, len)) in ops.into_iter().enumerate() {
             let (key, mut evicted) = (vec![key], Evicted::default());
-            let routed = dram.hasher.key(&key);
+            let routed = dram.cx.hasher.key(&key);
             let found = dram.find(routed);
-            prop_assert_eq!(found.map(|chunk| dram.arena.value(chunk)), model.get(&key).map(Vec::as_slice));
+            prop_assert_eq!(found.map(|chunk| dram.arena().value(chunk)), model.get(&key).map(Vec::as_slice));
             match (op, found) {
                 (0, Some(chunk)) => {
-                    dram.remove(chunk, routed.hash);
+                    dram.take(chunk, routed.hash);
                     model.remove(&key);
                 }
                 (1 | 2, Some(chunk)) => {
@@ -183,7 +184,7 @@ fn moving_a_slab_to_another_class_takes_many_small_steps() {
         insert(&mut dram, &key.to_le_bytes(), b"", &mut evicted).unwrap();
     }
     let mut steps = Vec::new();
-    while dram.find(dram.hasher.key(b"big")).is_none() {
+    while dram.find(dram.cx.hasher.key(b"big")).is_none() {
         let mut evicted = Evicted::default();
         let _ = try_insert(&mut dram, b"big", &[0; 100_000], &mut evicted);
         steps.push(evicted.0.len());
@@ -205,7 +206,7 @@ fn the_index_takes_memory_from_slabs_when_items_shrink() {
         insert(&mut dram, &key.to_le_bytes(), value, &mut evicted).unwrap();
         assert!(dram.is_within_budget());
     }
-    assert!(dram.pools[0].index.used_lines() > SEGMENT_LINES);
+    assert!(dram.pools[0].index().used_lines() > SEGMENT_LINES);
     dram.validate();
 }
 
@@ -220,7 +221,10 @@ fn a_small_item_takes_a_larger_chunk_when_handles_keep_every_slab() {
             break;
         }
         if key % 4 == 0 {
-            held.push(dram.arena.pin(dram.find(dram.hasher.key(&[key])).unwrap()));
+            held.push(
+                dram.arena()
+                    .pin(dram.find(dram.cx.hasher.key(&[key])).unwrap()),
+            );
         }
     }
     assert_eq!(
@@ -250,12 +254,12 @@ fn hashes_spread_evenly_over_shards() {
 }
 
 #[test]
-fn dropped_leases_do_not_pile_up_between_polls() {
+fn dropped_remote_pins_do_not_pile_up_between_polls() {
     let mut dram = new_dram(40 << 10, SLAB_BYTES, Policy::Lru);
     insert(&mut dram, b"k", b"value", &mut Evicted::default()).unwrap();
-    let chunk = dram.find(dram.hasher.key(b"k")).unwrap();
-    (0..10_000).for_each(|_| drop(dram.arena.pin(chunk).into_shared()));
-    assert!(!dram.collect_released() && !dram.arena.header(chunk).is_pinned());
+    let chunk = dram.find(dram.cx.hasher.key(b"k")).unwrap();
+    (0..10_000).for_each(|_| drop(dram.arena().pin(chunk).into_shared()));
+    assert!(!dram.collect_released() && !dram.arena().header(chunk).is_pinned());
 }
 
 #[test]
@@ -268,8 +272,8 @@ fn one_attempt_gets_past_a_slab_with_a_handle_in_it() {
             break;
         }
     }
-    let oldest = dram.find(dram.hasher.key(&[1])).unwrap();
-    let _held = dram.arena.pin(oldest);
+    let oldest = dram.find(dram.cx.hasher.key(&[1])).unwrap();
+    let _held = dram.arena().pin(oldest);
     assert_eq!(try_insert(&mut dram, b"small", b"", &mut evicted), Ok(()));
     assert_eq!(evicted.0, [[0], [2]]);
 }

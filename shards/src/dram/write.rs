@@ -1,196 +1,267 @@
-//! How items enter DRAM: copied in, or drafted in place and published.
+//! Writes to DRAM, and how an insert makes room. In order, an insert:
+//!
+//! 1. in a large pool, evicts one item ahead of need, while its index line loads;
+//! 2. for a new key, makes room in the index, and for a known key tries to reuse its chunk;
+//! 3. allocates a chunk, evicting from the item's size class if the class is full;
+//! 4. links the item.
+//!
+//! Every step is bounded. An insert that needs more work fails with [`NoRoom::Yet`], and is
+//! retried.
 
-use super::classes::ClassId;
-use super::{Dram, EvictionSink, NoRoom};
-use crate::item::manifest::Manifest;
+use super::Dram;
+use super::alloc::persistent::PersistentArena;
+use super::alloc::sizes::ClassId;
+use super::pool::items::{EvictFor, Replaced};
+use super::sink::{EvictionSink, NoRoom};
 use crate::item::record::{Kind, Meta, Record};
-use crate::raw::{ChunkRef, DraftChunk, Flag, Shape, copy_value};
-use crate::{Expiry, Key, KeyHash};
+use crate::raw::{ChunkRef, DraftChunk, Flag, Shape};
+use crate::{Key, KeyHash, PoolId};
 
-/// A key that returns within this many of its ghost's epochs would have stayed in a pool about a
-/// third larger.
-const SOON_EPOCHS: u16 = 2;
-
-/// What is left to know of an item that has been replaced or removed.
-#[derive(Clone, Copy)]
-pub(crate) struct Replaced {
-    pub is_on_flash: bool,
-    pub expiry: Option<Expiry>,
-    pub chain: Option<Manifest>,
-    /// Its standing with the policy, which the new item inherits.
-    queue: usize,
-    hits: u32,
-}
+/// How many held items one insert may set aside on its way to an item that it can evict.
+const MAX_VICTIMS_TRIED: usize = 256;
 
 impl Dram {
-    #[inline]
-    pub fn describe(&self, chunk: ChunkRef) -> Replaced {
-        let (header, meta) = (self.arena.header(chunk), self.arena.meta(chunk));
-        Replaced {
-            is_on_flash: header.is(Flag::OnFlash),
-            expiry: meta.expiry,
-            chain: Manifest::of(meta.kind, self.arena.value(chunk)),
-            queue: header.queue(),
-            hits: header.hits(),
-        }
-    }
-
-    /// Removes a live item, and returns what it was.
-    pub fn take(&mut self, chunk: ChunkRef, hash: KeyHash) -> Replaced {
-        let old = self.describe(chunk);
-        self.remove(chunk, hash);
-        old
-    }
-
-    /// The class for such an item. A pool that has been removed has none for any.
-    #[inline]
-    fn class_for(&self, key: Key<'_>, value_bytes: usize, meta: Meta) -> Result<ClassId, NoRoom> {
-        let slot = self.slot_of(key.pool).ok_or(NoRoom::TooLarge)?;
-        let item_bytes = Shape::new(key.bytes, value_bytes, meta).item_bytes() + self.seal_bytes();
-        let at = self.pools[slot].sizes.fitting(item_bytes);
-        Ok(ClassId::new(slot, at.ok_or(NoRoom::TooLarge)?))
-    }
-
-    /// Stores `record`, and returns its chunk and any item that it replaced. On an error that
+    /// Stores `record`, and returns its chunk and any item that it replaced. On an error the old
     /// item stays, unless it was evicted.
     #[inline]
     pub fn insert(
         &mut self,
         hash: KeyHash,
         record: &Record<'_>,
-        spill: &mut impl EvictionSink,
+        sink: &mut impl EvictionSink,
     ) -> Result<(ChunkRef, Option<Replaced>), NoRoom> {
-        let (pool, bytes) = (record.pool, record.key);
+        let (pool, bytes, kind) = (record.pool, record.key, record.meta.kind);
         let key = Key { hash, pool, bytes };
         let class = self.class_for(key, record.value.len(), record.meta)?;
-        let pool = &self.pools[class.slot()];
-        pool.index.prefetch(hash);
-        pool.history.prefetch(pool.index.home(hash));
-        self.evict_ahead(key, class, record.meta.kind, spill);
-        let mut old = self.find(key);
-        if old.is_none() {
-            self.make_index_room(class.slot(), hash, record.meta.kind, spill)?;
-        }
-        // An old item that nobody holds gives its chunk to the new one, and nothing is evicted.
-        let is_reusable = |&old: &ChunkRef| {
-            !self.arena.header(old).is(Flag::Detached) && self.class_of(old) == class
-        };
-        if let Some(chunk) = old.filter(is_reusable)
-            && let Some(replaced) = self.overwrite_unless_held(chunk, hash, record)
-        {
-            return Ok((chunk, Some(replaced)));
-        }
-        let chunk = self.allocate(class, spill)?;
-        old = old.and_then(|_| self.find(key));
-        self.arena.write(chunk, record);
-        Ok((chunk, self.link_in_place_of(old, chunk, hash)))
-    }
+        self.pools[class.slot()].prefetch_tables(hash);
+        self.evict_ahead(key, class, kind, sink);
 
-    /// Puts `record` in the chunk of the queued item that it replaces, and returns what that was.
-    #[inline(always)]
-    fn overwrite_unless_held(
-        &mut self,
-        chunk: ChunkRef,
-        hash: KeyHash,
-        record: &Record<'_>,
-    ) -> Option<Replaced> {
-        let slot = self.class_of(chunk).slot();
-        let lock = self.pools[slot].index.lock(hash);
-        let replaced = (!self.arena.is_held(chunk)).then(|| self.describe(chunk));
-        let shape = Shape::new(record.key, record.value.len(), record.meta);
-        if replaced.is_some() && self.arena.header(chunk).shape() == shape {
-            self.rewrite(
-                chunk,
-                record.meta,
-                Some(|value: &mut [u8]| copy_value(value, record.value)),
-            );
-            self.requeue_rewritten(chunk);
-        } else if replaced.is_some() {
-            self.unlink(chunk, hash);
-            self.arena.write(chunk, record);
-            self.link(chunk, hash, replaced);
-        }
-        self.pools[slot].index.unlock(lock);
-        replaced
-    }
-
-    /// Counts an item whose value has been replaced in place as admitted, and renews its place in line.
-    #[inline(always)]
-    fn requeue_rewritten(&mut self, chunk: ChunkRef) {
-        let class = self.class_of(chunk);
-        self.class(class).admitted += 1;
-        self.events.counters.dram_items_admitted.add(1);
-        let may_stay = self.pools[class.slot()].has_fifo_queues;
-        self.order(class).1.renew(chunk, may_stay);
-    }
-
-    /// Makes the item in `chunk` live and removes any `old` one, in one step as readers see it.
-    #[inline(always)]
-    fn link_in_place_of(
-        &mut self,
-        old: Option<ChunkRef>,
-        chunk: ChunkRef,
-        hash: KeyHash,
-    ) -> Option<Replaced> {
-        let slot = self.class_of(chunk).slot();
-        let lock = self.pools[slot].index.lock(hash);
-        let replaced = old.map(|old| self.take(old, hash));
-        self.link(chunk, hash, replaced);
-        self.pools[slot].index.unlock(lock);
-        replaced
-    }
-
-    /// Puts the item in `chunk` into the index and the counts.
-    #[inline(always)]
-    pub(super) fn enter(&mut self, chunk: ChunkRef, hash: KeyHash) {
-        self.note_expiry(chunk);
-        let (class, header) = (self.class_of(chunk), self.arena.header(chunk));
-        let (pool, counters) = (&mut self.pools[class.slot()], &self.events.counters);
-        pool.index.insert(hash, chunk);
-        let shape = header.shape();
-        match shape.kind {
-            Kind::Piece => pool.pieces += 1,
-            Kind::Whole | Kind::Chain => counters.dram_items.add(1),
-        }
-        pool.item_bytes += shape.payload_bytes();
-        counters.dram_item_bytes.add(shape.payload_bytes());
-        header.set(Flag::Live, true);
-    }
-
-    /// Makes the item in `chunk` live, and queues it.
-    #[inline(always)]
-    fn link(&mut self, chunk: ChunkRef, hash: KeyHash, replaced: Option<Replaced>) {
-        self.enter(chunk, hash);
-        self.seal(chunk);
-        let (class, header) = (self.class_of(chunk), self.arena.header(chunk));
         let pool = &mut self.pools[class.slot()];
-        pool.classes[class.at()].admitted += 1;
-        self.events.counters.dram_items_admitted.add(1);
-        if let Some(old) = replaced {
-            header.set_hits(old.hits);
-            return self.order(class).1.push(old.queue, chunk);
+        let old = pool.find(self.cx.arena(), key);
+        match old {
+            None => self.make_index_room(class.slot(), hash, kind, sink)?,
+            Some(old) => {
+                if let Some(replaced) = pool.try_overwrite(&mut self.cx, old, class, hash, record) {
+                    return Ok((old, Some(replaced)));
+                }
+            }
         }
-        let ghosts = pool.history.ghosts.as_mut();
-        let ghost = ghosts.and_then(|ghosts| ghosts.take(pool.index.home(hash), hash));
-        let is_back = ghost.is_some_and(|ghost| ghost.age_epochs < SOON_EPOCHS);
-        pool.demand.arrivals.count(is_back);
-        pool.classes[class.at()].tally.arrivals.count(is_back);
-        let (order, mut cx) = self.order(class);
-        order.admit(&mut cx, chunk, hash, ghost);
+        let chunk = self.allocate(class, sink)?;
+
+        let (pool, cx) = (&mut self.pools[class.slot()], &mut self.cx);
+        // Making room may have moved or evicted the old item.
+        let old = old.and_then(|_| pool.find(cx.arena(), key));
+        cx.allocator.arena_mut().write(chunk, record);
+        Ok((chunk, pool.link_in_place_of(cx, old, chunk, hash)))
     }
 
-    /// A chunk for an item that nobody can find until it is published. Dropping it frees it.
+    /// The smallest class that holds such an item. A removed pool has no classes.
+    #[inline]
+    fn class_for(&self, key: Key<'_>, value_bytes: usize, meta: Meta) -> Result<ClassId, NoRoom> {
+        let slot = self.pools.slot_of(key.pool).ok_or(NoRoom::TooLarge)?;
+        let item_bytes = Shape::new(key.bytes, value_bytes, meta).item_bytes();
+        let chunk_bytes = item_bytes + self.cx.allocator.commit_marker_bytes();
+        let number = self.pools[slot].classes().fitting(chunk_bytes);
+        Ok(ClassId::new(slot, number.ok_or(NoRoom::TooLarge)?))
+    }
+
+    /// Evicts as if `key` were new, while the index line that will tell is being loaded. If the key
+    /// is not new, the room is left for the next insert. The insert itself meets any failure again.
+    #[inline]
+    fn evict_ahead(
+        &mut self,
+        key: Key<'_>,
+        class: ClassId,
+        kind: Kind,
+        sink: &mut impl EvictionSink,
+    ) {
+        let (pool, cx) = (&mut self.pools[class.slot()], &mut self.cx);
+        if pool.index().len() < self.config.evict_ahead_from_items {
+            return;
+        }
+        let (from, purpose) = if pool.is_at_item_limit(kind) {
+            (pool.oldest_class(cx), EvictFor::IndexEntry)
+        } else {
+            // During a slab release, making room moves items too, which is left to `allocate`.
+            let is_full = pool.chunk_source(cx, class).is_none() && !pool.releaser().is_active();
+            (is_full.then_some(class), EvictFor::Memory)
+        };
+        if let Some(from) = from
+            && pool.try_evict_sparing(cx, from, key, sink)
+            && purpose == EvictFor::Memory
+        {
+            self.note_pressure(class, sink);
+        }
+    }
+
+    /// Makes sure that the index of the pool at `slot` can take one more item, with `hash`.
+    #[inline]
+    fn make_index_room(
+        &mut self,
+        slot: usize,
+        hash: KeyHash,
+        kind: Kind,
+        sink: &mut impl EvictionSink,
+    ) -> Result<(), NoRoom> {
+        if self.pools[slot].index().wants_split() {
+            self.pools[slot].grow_index(&mut self.cx, sink);
+        }
+        if self.pools[slot].lacks_index_room(kind) {
+            self.evict_oldest(slot, sink)?;
+            if self.pools[slot].is_at_item_limit(kind) {
+                return Err(NoRoom::Yet);
+            }
+        }
+        match self.pools[slot].index().obstacle(hash) {
+            Some(chunk) => self.pools[slot].evict(&mut self.cx, chunk, sink),
+            None => Ok(()),
+        }
+    }
+
+    /// Evicts one item of the pool at `slot`, from the class whose oldest item is oldest.
+    fn evict_oldest(&mut self, slot: usize, sink: &mut impl EvictionSink) -> Result<(), NoRoom> {
+        let (pool, cx) = (&mut self.pools[slot], &mut self.cx);
+        if let Some(class) = pool.oldest_class(cx) {
+            return pool.evict_from(cx, class, EvictFor::IndexEntry, sink);
+        }
+        match self.collect_released() || self.pools[slot].oldest_item(self.arena()).is_some() {
+            true => Err(NoRoom::Yet),
+            false => Err(NoRoom::Pinned),
+        }
+    }
+
+    /// Allocates a chunk of `class`, or of a larger class.
+    #[inline]
+    fn allocate(
+        &mut self,
+        class: ClassId,
+        sink: &mut impl EvictionSink,
+    ) -> Result<ChunkRef, NoRoom> {
+        match self.allocate_in(class, sink) {
+            Err(NoRoom::Pinned) => self.allocate_elsewhere(class, sink),
+            result => result,
+        }
+    }
+
+    /// Allocates a chunk of `class`, and evicts from that class if it is full.
+    #[inline]
+    fn allocate_in(
+        &mut self,
+        class: ClassId,
+        sink: &mut impl EvictionSink,
+    ) -> Result<ChunkRef, NoRoom> {
+        if let Some(chunk) = self.pools[class.slot()].try_allocate(&mut self.cx, class) {
+            return Ok(chunk);
+        }
+        self.note_pressure(class, sink);
+        let (pool, cx) = (&mut self.pools[class.slot()], &mut self.cx);
+        for _ in 0..MAX_VICTIMS_TRIED {
+            if let Some(chunk) = pool.try_allocate(cx, class) {
+                return Ok(chunk);
+            }
+            pool.evict_from(cx, class, EvictFor::Memory, sink)?;
+        }
+        Err(NoRoom::Yet)
+    }
+
+    /// Records that `class` is full. Evictions pace the workers, so this may run them.
+    #[inline]
+    fn note_pressure(&mut self, class: ClassId, sink: &mut impl EvictionSink) {
+        let pool = &mut self.pools[class.slot()];
+        if let Some(evicted_bytes) = pool.note_pressure(&mut self.cx, class, sink) {
+            self.run_workers(class.slot(), evicted_bytes);
+        }
+    }
+
+    // When a class has nothing to evict.
+
+    /// Tries the other sources of a chunk, the cheapest first.
+    #[cold]
+    fn allocate_elsewhere(
+        &mut self,
+        class: ClassId,
+        sink: &mut impl EvictionSink,
+    ) -> Result<ChunkRef, NoRoom> {
+        if self.collect_released() {
+            return Err(NoRoom::Yet);
+        }
+        let sources = [
+            Self::allocate_in,
+            Self::allocate_in_next_larger_class,
+            Self::allocate_in_slab_of_other_pool,
+            Self::allocate_in_slab_of_other_class,
+            Self::allocate_in_any_larger_class,
+        ];
+        first_unless_pinned(sources.into_iter().map(|source| source(self, class, sink)))
+    }
+
+    fn allocate_in_next_larger_class(
+        &mut self,
+        class: ClassId,
+        sink: &mut impl EvictionSink,
+    ) -> Result<ChunkRef, NoRoom> {
+        let larger = self.pools[class.slot()].substitute_class(&self.cx, class);
+        let larger = larger.ok_or(NoRoom::Pinned)?;
+        let chunk = self.allocate_in(larger, sink)?;
+        self.pools[class.slot()].count_substitute(class, larger);
+        Ok(chunk)
+    }
+
+    /// For a pool that is below its limit, while other pools have yet to shrink to theirs.
+    fn allocate_in_slab_of_other_pool(
+        &mut self,
+        class: ClassId,
+        sink: &mut impl EvictionSink,
+    ) -> Result<ChunkRef, NoRoom> {
+        let (pool, cx) = (&mut self.pools[class.slot()], &mut self.cx);
+        pool.override_slab_claim(class);
+        if let Some(chunk) = pool.try_allocate(cx, class) {
+            return Ok(chunk);
+        }
+        if !(pool.may_take_slab(cx, class) && self.shrink_step(sink)?) {
+            return Err(NoRoom::Pinned);
+        }
+        (self.pools[class.slot()].try_allocate(&mut self.cx, class)).ok_or(NoRoom::Yet)
+    }
+
+    fn allocate_in_slab_of_other_class(
+        &mut self,
+        class: ClassId,
+        sink: &mut impl EvictionSink,
+    ) -> Result<ChunkRef, NoRoom> {
+        let (pool, cx) = (&mut self.pools[class.slot()], &mut self.cx);
+        pool.release_for_insert(cx, Some(class), sink)?;
+        pool.try_allocate(cx, class).ok_or(NoRoom::Yet)
+    }
+
+    /// The last resort, when there is a handle in every slab.
+    fn allocate_in_any_larger_class(
+        &mut self,
+        class: ClassId,
+        sink: &mut impl EvictionSink,
+    ) -> Result<ChunkRef, NoRoom> {
+        let pool = &mut self.pools[class.slot()];
+        pool.stop_waiting_for_handles(&mut self.cx, u64::MAX);
+        let large_enough = pool.classes().ids().skip(class.number());
+        first_unless_pinned(large_enough.map(|class| self.allocate_in(class, sink)))
+    }
+
+    // Drafts: items that are written in place, and then published.
+
+    /// Allocates a chunk for an item that nobody can find until it is published. Dropping the draft
+    /// frees the chunk.
     pub fn draft(
         &mut self,
         key: Key<'_>,
         value_bytes: usize,
         meta: Meta,
-        spill: &mut impl EvictionSink,
+        sink: &mut impl EvictionSink,
     ) -> Result<DraftChunk, NoRoom> {
-        let chunk = self.allocate(self.class_for(key, value_bytes, meta)?, spill)?;
-        self.arena.start(chunk, key.bytes, value_bytes, meta);
-        self.set_detached(chunk, true);
-        Ok(self.arena.draft(chunk))
+        let chunk = self.allocate(self.class_for(key, value_bytes, meta)?, sink)?;
+        let allocator = &mut self.cx.allocator;
+        (allocator.arena_mut()).start_item(chunk, key.bytes, value_bytes, meta);
+        allocator.set_detached(chunk, true);
+        Ok(allocator.arena_mut().draft(chunk))
     }
 
     /// Whether `draft` is laid out for such an item.
@@ -201,67 +272,128 @@ impl Dram {
         value_bytes: usize,
         meta: Meta,
     ) -> bool {
-        let chunk = self.arena.chunk_of(draft);
-        self.arena.header(chunk).shape() == Shape::new(key, value_bytes, meta)
-            && self.arena.key(chunk) == key
+        let chunk = self.arena().chunk_of(draft);
+        self.arena().header(chunk).shape() == Shape::new(key, value_bytes, meta)
+            && self.arena().key(chunk) == key
     }
 
-    /// Makes sure that an item can be published under `key`.
+    /// Makes room in the index, so that [`publish`](Self::publish) cannot fail for `key`.
     pub fn prepare_publish(
         &mut self,
         key: Key<'_>,
         kind: Kind,
-        spill: &mut impl EvictionSink,
+        sink: &mut impl EvictionSink,
     ) -> Result<(), NoRoom> {
-        let slot = self.slot_of(key.pool).ok_or(NoRoom::TooLarge)?;
+        let slot = self.pools.slot_of(key.pool).ok_or(NoRoom::TooLarge)?;
         match self.find(key) {
             Some(_) => Ok(()),
-            None => self.make_index_room(slot, key.hash, kind, spill),
+            None => self.make_index_room(slot, key.hash, kind, sink),
         }
     }
 
-    /// Makes `draft` the item of its key, which has been [prepared](Self::prepare_publish) for,
-    /// and returns any item that it replaced. `meta` has the fields that it was drafted with.
+    /// Makes `draft` the item of `key`, and returns any item that it replaced. Call
+    /// [`prepare_publish`](Self::prepare_publish) first. `meta` must have the same optional fields
+    /// as when the draft was made.
     pub fn publish(&mut self, key: Key<'_>, draft: DraftChunk, meta: Meta) -> Option<Replaced> {
-        let chunk = self.arena.end_draft(draft);
-        self.set_detached(chunk, false);
-        self.arena.set_meta(chunk, meta);
-        self.link_in_place_of(self.find(key), chunk, key.hash)
+        let allocator = &mut self.cx.allocator;
+        let chunk = allocator.arena_mut().end_draft(draft);
+        allocator.set_detached(chunk, false);
+        allocator.arena_mut().set_meta(chunk, meta);
+        let old = self.find(key);
+        let (pool, cx) = self.pool_of(chunk);
+        pool.link_in_place_of(cx, old, chunk, key.hash)
     }
 
-    /// The chunk of `key`, if it is in DRAM and nobody holds it. Readers have been
-    /// [excluded](Self::exclude_readers) from `key`.
+    // Changing and removing live items.
+
+    /// The chunk of `key`, if it is in DRAM and no handle holds it. The answer stays true only
+    /// while direct readers are [excluded](Self::exclude_readers) from `key`.
     pub fn find_unheld(&self, key: Key<'_>) -> Option<ChunkRef> {
-        self.find(key).filter(|&chunk| !self.arena.is_held(chunk))
+        self.find(key).filter(|&chunk| !self.arena().is_held(chunk))
     }
 
-    /// Changes the fields of a live item in place, and unless it is held, lets `change` at its
-    /// value. Returns what it was.
+    /// Sets the optional fields of a live item in place, and calls any `change` on its value.
+    /// Returns what the item was. With a `change`, no handle may hold the item.
     pub fn modify(
         &mut self,
         chunk: ChunkRef,
         meta: Meta,
         change: Option<impl FnOnce(&mut [u8])>,
     ) -> Replaced {
-        let (old, slot) = (self.describe(chunk), self.class_of(chunk).slot());
-        let lock = self.pools[slot].index.lock(self.hash_of(chunk));
-        self.rewrite(chunk, meta, change);
-        self.pools[slot].index.unlock(lock);
-        old
+        let (pool, cx) = self.pool_of(chunk);
+        pool.modify(cx, chunk, meta, change)
     }
 
-    /// The same, for an item whose segment is locked.
-    #[inline(always)]
-    fn rewrite(&mut self, chunk: ChunkRef, meta: Meta, change: Option<impl FnOnce(&mut [u8])>) {
-        self.unseal(chunk);
-        let header = self.arena.header(chunk);
-        header.set(Flag::OnFlash, false);
-        header.set(Flag::Clean, false);
-        self.arena.set_meta(chunk, meta);
-        self.note_expiry(chunk);
-        if let Some(change) = change {
-            change(self.arena.value_mut(chunk));
-        }
-        self.seal(chunk);
+    /// Removes a live item, and returns what it was.
+    #[inline]
+    pub fn take(&mut self, chunk: ChunkRef, hash: KeyHash) -> Replaced {
+        let (pool, cx) = self.pool_of(chunk);
+        pool.take(cx, chunk, hash)
     }
+
+    /// Clears the clean flag of the items with `hash`, because their flash copy has gone. True if
+    /// there are any such items.
+    pub fn mark_dirty(&self, hash: KeyHash) -> bool {
+        let mut is_found = false;
+        for pool in self.pools.iter() {
+            pool.index().find(hash, |chunk| {
+                if pool.hash_of(&self.cx, chunk) == hash {
+                    self.arena().header(chunk).set(Flag::Clean, false);
+                    is_found = true;
+                }
+                false
+            });
+        }
+        is_found
+    }
+
+    // Making a write of several steps atomic, for direct readers and across a kill.
+
+    /// Keeps direct readers from `key` until [`readmit_readers`](Self::readmit_readers), so that
+    /// they see several steps as one.
+    pub fn exclude_readers(&mut self, key: Key<'_>) {
+        if let Some(pool) = self.pools.by_id_mut(key.pool) {
+            pool.exclude_readers(key.hash);
+        }
+    }
+
+    #[inline]
+    pub fn readmit_readers(&mut self, pool: PoolId) {
+        if let Some(pool) = self.pools.by_id_mut(pool) {
+            pool.readmit_readers();
+        }
+    }
+
+    /// Records that the key with `hash` is about to be written, or with `None` that no key is. If
+    /// the process is killed meanwhile, the next run [drops](Self::drop_changing) that key.
+    #[inline]
+    pub fn note_changing(&mut self, hash: Option<KeyHash>) {
+        self.cx.allocator.set_write_in_progress(hash);
+    }
+
+    /// Removes the key that the last run was writing when it died, if any. Returns the stored
+    /// copies of its hash, which differ only if one is damaged.
+    pub fn drop_changing(&mut self) -> Vec<KeyHash> {
+        let cx = &mut self.cx;
+        let persistent = cx.allocator.persistent();
+        let hashes = persistent.map_or_else(Vec::new, PersistentArena::write_in_progress);
+        for &hash in &hashes {
+            for pool in self.pools.iter_mut() {
+                while let Some(chunk) =
+                    (pool.index()).find(hash, |chunk| pool.hash_of(cx, chunk) == hash)
+                {
+                    pool.remove(cx, chunk, hash);
+                }
+            }
+        }
+        hashes
+    }
+}
+
+/// The first of `attempts` that does not fail with [`NoRoom::Pinned`].
+fn first_unless_pinned(
+    mut attempts: impl Iterator<Item = Result<ChunkRef, NoRoom>>,
+) -> Result<ChunkRef, NoRoom> {
+    let pinned = Err(NoRoom::Pinned);
+    attempts.find(|result| *result != pinned).unwrap_or(pinned)
 }

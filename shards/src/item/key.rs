@@ -6,24 +6,24 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 pub const MAX_KEY_BYTES: usize = 4096;
 const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
 
-/// A key's hash. Routing uses its high bits, every table its [position](Self::position), and
-/// tags and filters mix it again with a salt of their own.
+/// A key's hash. Routing uses its high bits, and every table uses its *position*, which comes from
+/// the low bits. Tags and filters mix the hash again, each with a salt of its own.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct KeyHash(pub(crate) u64);
 
-/// Names one pool for as long as it exists. No later pool has the same, so what a removed pool left
-/// on flash is never found again.
+/// Identifies a pool. An id is never reused, so the items that a removed pool left on flash are
+/// never found again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PoolId(pub u32);
 
 impl PoolId {
     /// The pool that every cache has.
     pub const DEFAULT: Self = Self(0);
-    /// Its name.
+    /// The name of the default pool.
     pub const DEFAULT_NAME: &str = "default";
 }
 
-/// What a hash is mixed for.
+/// What a hash is mixed for. Stored filters and tags depend on these numbers.
 #[derive(Clone, Copy)]
 pub(crate) enum Salt {
     Filter = 1,
@@ -68,7 +68,7 @@ pub(crate) fn scale(bits: u64, count: usize) -> usize {
 #[derive(Clone, Copy, Debug)]
 pub struct KeyHasher {
     seed: u64,
-    /// Zero for all 64 bits.
+    /// How many different hashes there are, in tests of collisions. Zero means no limit.
     distinct: u64,
 }
 
@@ -83,18 +83,18 @@ impl KeyHasher {
         Self { seed, distinct }
     }
 
-    /// A number that nobody outside can guess.
+    /// A number derived from the seed, which cannot be guessed without the seed.
     pub(crate) fn secret(&self) -> u64 {
         xxh3_64_with_seed(b"", self.seed)
     }
 
-    /// The key `bytes` of the default pool.
+    /// Hashes `bytes` as a key of the default pool.
     #[inline]
     pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
         self.key_in(PoolId::DEFAULT, bytes)
     }
 
-    /// The key `bytes` of `pool`.
+    /// Hashes `bytes` as a key of `pool`.
     #[inline(always)]
     pub fn key_in<'a>(&self, pool: PoolId, bytes: &'a [u8]) -> Key<'a> {
         let seed = self.seed ^ u64::from(pool.0).wrapping_mul(GOLDEN_RATIO);
@@ -122,8 +122,9 @@ pub struct Key<'a> {
 }
 
 impl Key<'_> {
-    /// Whether its bytes are `other`. Short keys are compared in line: on a hit, each instruction that
-    /// waits for the item keeps the processor from starting on the next call.
+    /// Whether the key's bytes equal `other`. Short keys are compared inline, without `memcmp`: on
+    /// a hit, each instruction that waits for the item keeps the processor from starting the next
+    /// call.
     #[inline(always)]
     pub(crate) fn is(&self, other: &[u8]) -> bool {
         #[inline(always)]

@@ -1,20 +1,25 @@
-//! What the item of a value in pieces holds, in both tiers.
+//! The manifest of a chain. A large value is stored as pieces, and the item under its key holds
+//! only this description of them, in both tiers.
 
 use crate::item::record::Kind;
 
-/// The value of a chain's item: four numbers of 8 bytes.
+/// Stored as four little-endian numbers of 8 bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Manifest {
+    /// Part of the key of each piece.
     pub id: u64,
+    /// Changes with every edit of the value.
     pub revision: u64,
+    /// The length of the whole value.
     pub len: usize,
-    /// Every piece is this long, the last too.
+    /// Every piece is this long, including the last.
     pub piece_bytes: usize,
 }
 
 impl Manifest {
     pub const BYTES: usize = 32;
 
+    /// Decodes the `value` of an item of `kind`. `None` unless it is a valid manifest.
     #[inline]
     pub fn of(kind: Kind, value: &[u8]) -> Option<Self> {
         let (Kind::Chain, &[id, revision, len, piece_bytes]) = (kind, value.as_chunks().0) else {
@@ -40,6 +45,7 @@ impl Manifest {
         zerocopy::transmute!(numbers.map(u64::to_le_bytes))
     }
 
+    /// The number of pieces.
     pub fn count(self) -> u32 {
         self.len.div_ceil(self.piece_bytes) as u32
     }

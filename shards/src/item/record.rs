@@ -19,14 +19,14 @@ pub(crate) const FIELD_BYTES: usize = 8;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
-struct RecordHeader {
+struct RecordPrefix {
     /// The key's length, and which optional fields follow.
     shape: U16,
     /// The value's length, and above it the kind.
     value: U32,
 }
 
-impl RecordHeader {
+impl RecordPrefix {
     fn key_bytes(&self) -> usize {
         usize::from(self.shape.get() & KEY_BYTES_MASK)
     }
@@ -44,11 +44,12 @@ pub(crate) enum Kind {
     Whole,
     /// The manifest of an item whose value is in pieces.
     Chain,
-    /// One of those pieces, under a key of the shard's own making.
+    /// One piece of a chain, under a key that the shard makes.
     Piece,
 }
 
-/// Identifies one write of one key. No other write of that key has had it or will.
+/// Identifies one write of one key. No earlier or later write of that key has the same version.
+#[doc(alias = "cas")]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Version(u64);
 
@@ -86,7 +87,7 @@ impl Meta {
         fields.into_iter().flatten().map(u64::to_le_bytes)
     }
 
-    /// Takes the optional fields off the start of `bytes`.
+    /// Reads the optional fields from the start of `bytes`, and advances `bytes` past them.
     #[inline]
     pub fn read(
         kind: Kind,
@@ -117,7 +118,7 @@ pub(crate) struct Record<'a> {
 }
 
 impl<'a> Record<'a> {
-    /// Its key, hashed.
+    /// Hashes the record's key.
     #[inline]
     pub fn key(&self, hasher: &KeyHasher) -> Key<'a> {
         hasher.key_in(self.pool, self.key)
@@ -128,7 +129,7 @@ impl<'a> Record<'a> {
         self.pool == key.pool && self.key == key.bytes
     }
 
-    /// The pool as it is stored. The default one is not.
+    /// The encoded id of the pool. Records of the default pool store none.
     fn stored_pool(&self) -> Option<[u8; POOL_BYTES]> {
         (self.pool != PoolId::DEFAULT).then(|| self.pool.0.to_le_bytes())
     }
@@ -139,7 +140,7 @@ impl<'a> Record<'a> {
     }
 
     pub fn encoded_bytes(&self) -> usize {
-        size_of::<RecordHeader>()
+        size_of::<RecordPrefix>()
             + self.stored_pool().map_or(0, |_| POOL_BYTES)
             + self.meta.fields().count() * FIELD_BYTES
             + self.payload_bytes()
@@ -154,7 +155,7 @@ impl<'a> Record<'a> {
         let optional = self.meta.expiry.map_or(0, |_| HAS_EXPIRY)
             | self.meta.version.map_or(0, |_| HAS_VERSION)
             | self.stored_pool().map_or(0, |_| HAS_POOL);
-        let header = RecordHeader {
+        let header = RecordPrefix {
             shape: U16::new(self.key.len() as u16 | optional),
             value: U32::new(self.value.len() as u32 | (self.meta.kind as u32) << KIND_SHIFT),
         };
@@ -171,12 +172,13 @@ impl<'a> Record<'a> {
         encoded
     }
 
-    /// How long the record at the start of `bytes` says that it is.
+    /// The length of the record at the start of `bytes` according to its header, which is not
+    /// checked.
     pub fn claimed_bytes(bytes: &[u8]) -> Option<usize> {
-        let (header, _) = RecordHeader::ref_from_prefix(bytes).ok()?;
+        let (header, _) = RecordPrefix::ref_from_prefix(bytes).ok()?;
         let fields = (header.shape.get() & (HAS_EXPIRY | HAS_VERSION)).count_ones() as usize;
         Some(
-            size_of::<RecordHeader>()
+            size_of::<RecordPrefix>()
                 + usize::from(header.shape.get() & HAS_POOL != 0) * POOL_BYTES
                 + fields * FIELD_BYTES
                 + header.key_bytes()
@@ -184,9 +186,10 @@ impl<'a> Record<'a> {
         )
     }
 
-    /// The record at the start of `bytes`, which may be anything.
+    /// Decodes the record at the start of `bytes`, which may be anything. `None` if it is not
+    /// valid.
     pub fn decode(bytes: &'a [u8]) -> Option<Self> {
-        let (header, mut rest) = RecordHeader::ref_from_prefix(bytes).ok()?;
+        let (header, mut rest) = RecordPrefix::ref_from_prefix(bytes).ok()?;
         let shape = header.shape.get();
         let pool = match shape & HAS_POOL {
             0 => PoolId::DEFAULT,

@@ -1,4 +1,4 @@
-//! The processor instructions that the tables ask for by name.
+//! Processor-specific helpers: prefetches, a vector compare, a copy and a compiler fence.
 
 /// Starts loading the cache line at `address`, which need not be valid.
 #[inline(always)]
@@ -18,7 +18,8 @@ pub fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
-/// The same for a line that is about to be written: other cores give up their copies.
+/// Starts loading the cache line at `address` for writing, so that other cores give up their
+/// copies. The address need not be valid.
 #[inline(always)]
 pub fn prefetch_to_write<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
@@ -30,14 +31,14 @@ pub fn prefetch_to_write<T>(address: *const T) {
     prefetch(address);
 }
 
-/// Copies a value in pieces too short for glibc to use `rep movsb`. On AMD processors that is
-/// several times slower where the two ends lie at nearly the same place in their pages, as a chunk
-/// and a flash buffer often do.
+/// Copies a value in blocks too short for glibc to use `rep movsb`. On AMD processors that
+/// instruction is several times slower when the source and the target have nearly the same offset
+/// in their pages, as a chunk and a flash buffer often do.
 #[inline]
 pub(crate) fn copy_value(to: &mut [u8], from: &[u8]) {
-    const PIECE_BYTES: usize = 2048;
+    const BLOCK_BYTES: usize = 2048;
     assert_eq!(to.len(), from.len());
-    for (to, from) in to.chunks_mut(PIECE_BYTES).zip(from.chunks(PIECE_BYTES)) {
+    for (to, from) in to.chunks_mut(BLOCK_BYTES).zip(from.chunks(BLOCK_BYTES)) {
         to.copy_from_slice(from);
     }
 }
@@ -58,9 +59,9 @@ pub(crate) fn match_bytes(bytes: &[u8; 16], wanted: u8) -> u32 {
     (0..16).fold(0, |mask, at| mask | u32::from(bytes[at] == wanted) << at)
 }
 
-/// Keeps the writes before this ahead of those after it, as the next process sees them in a mapped
-/// file. A killed thread leaves exactly the writes that it has executed, so only the compiler
-/// needs telling.
+/// Orders the writes before this call ahead of those after it, as the next process sees them in a
+/// mapped file. A killed thread leaves exactly the writes that it has executed, so a compiler fence
+/// is enough.
 #[inline]
 pub(crate) fn keep_order() {
     std::sync::atomic::compiler_fence(std::sync::atomic::Ordering::SeqCst);

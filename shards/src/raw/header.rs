@@ -1,4 +1,8 @@
-//! How an item lies in its chunk: `header | key | expiry? | version? | padding | value | seal?`.
+//! The layout of an item in its chunk. The parts marked `?` are optional.
+//!
+//! ```text
+//! | header | key | expiry? | version? | padding | value | commit marker? |
+//! ```
 //!
 //! Only the shard writes a header or refers to one. Other threads copy its shape, in `view.rs`.
 
@@ -18,8 +22,8 @@ const _: () = assert!(size_of::<Header>() == HEADER_BYTES);
 
 /// Where the 8 bytes start that hold an item's shape and hits.
 pub(super) const SHAPE_OFFSET: usize = std::mem::offset_of!(Header, state);
-/// In an arena that is a file, an item is followed by a checksum.
-pub(crate) const SEAL_BYTES: usize = 8;
+/// In an arena that is a file, each complete item is followed by a checksum, its commit marker.
+pub(crate) const COMMIT_MARKER_BYTES: usize = 8;
 
 /// How many eviction queues a class may have.
 pub(crate) const QUEUES: usize = 4;
@@ -35,7 +39,7 @@ const HAS_VERSION: u16 = 1 << 14;
 const IS_CHAIN: u16 = 1 << 15;
 const IS_PIECE: u32 = 1 << 31;
 
-/// A chunk's place in its shard's arena. Not a pointer, so it survives a remap.
+/// A chunk's offset in its shard's arena. It is not a pointer, so it stays valid across a restart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct ChunkRef(NonZeroU32);
 
@@ -54,9 +58,9 @@ impl ChunkRef {
 /// A reference to another chunk, or to none.
 #[derive(Default, FromBytes, KnownLayout)]
 #[repr(transparent)]
-pub(crate) struct Link(Cell<u32>);
+pub(crate) struct ChunkLink(Cell<u32>);
 
-impl Link {
+impl ChunkLink {
     #[inline]
     pub fn get(&self) -> Option<ChunkRef> {
         ChunkRef::from_bits(self.0.get())
@@ -72,16 +76,16 @@ impl Link {
 #[derive(Clone, Copy)]
 #[repr(u32)]
 pub(crate) enum Flag {
-    /// The index leads here.
+    /// The index has an entry for the chunk.
     Live = 1 << 26,
-    /// The chunk is taken but in no eviction queue, because of a handle on it. The last handle
-    /// to go reports it as released.
+    /// The chunk is allocated but in no eviction queue, because a handle holds it. The last handle
+    /// to go pushes the chunk on the stack of unpinned chunks.
     Detached = 1 << 27,
-    /// It has been reported, and the shard has not looked yet.
-    Released = 1 << 28,
+    /// The chunk is on the stack of unpinned chunks.
+    Unpinned = 1 << 28,
     /// Flash may hold a copy of this item.
     OnFlash = 1 << 29,
-    /// As far as we have heard, that copy is still there.
+    /// Flash had a copy of this item, and DRAM has not heard that the copy is gone.
     Clean = 1 << 30,
 }
 
@@ -90,7 +94,7 @@ pub(crate) enum Flag {
 pub(crate) struct Shape {
     pub key_bytes: usize,
     pub value_bytes: usize,
-    /// Whether it has an expiry, and a version.
+    /// Whether the item has an expiry, and whether it has a version.
     pub fields: [bool; 2],
     pub kind: Kind,
 }
@@ -140,9 +144,10 @@ impl Shape {
 #[repr(C)]
 pub(crate) struct Header {
     /// The neighbour toward the head of the item's queue.
-    pub newer: Link,
-    /// The neighbour toward its tail, or the next chunk in a stack of free or released ones.
-    pub older: Link,
+    pub newer: ChunkLink,
+    /// The neighbour toward the tail of the queue, or the next chunk in a stack of free or unpinned
+    /// chunks.
+    pub older: ChunkLink,
     /// Its pool's logical time when the item was last put at the head of a queue.
     pub stamp: Cell<u32>,
     /// The value's length, the queue, the hits and the flags.
@@ -153,7 +158,7 @@ pub(crate) struct Header {
 }
 
 impl Header {
-    /// A header with a copy of the 8 bytes at [`SHAPE_OFFSET`] of another.
+    /// Builds a header from a copy of the 8 bytes at [`SHAPE_OFFSET`] of another header.
     #[inline(always)]
     pub(super) fn with_shape_bytes([a, b, c, d, e, f, ..]: [u8; 8]) -> Self {
         let header = Self::new_zeroed();
@@ -180,28 +185,30 @@ impl Header {
         self.pins.set(0);
     }
 
-    /// Starts the header of a moved item: as `other`, but for its handles.
+    /// Starts the header of a moved item: a copy of `other`, without its pins and their flags.
     pub(super) fn copy_from(&self, other: &Self) {
         self.newer.set(other.newer.get());
         self.older.set(other.older.get());
         self.stamp.set(other.stamp.get());
         self.state
-            .set(other.state.get() & !(Flag::Detached as u32 | Flag::Released as u32));
+            .set(other.state.get() & !(Flag::Detached as u32 | Flag::Unpinned as u32));
         self.key.set(other.key.get());
         self.pins.set(0);
     }
 
-    /// Takes up a header that an earlier run left. Whether flash has a copy is not for it to say.
+    /// Resets the pins and flags in a header of an earlier run. The header's own flag cannot be
+    /// trusted to say whether flash has a copy, so if flash has kept its items, it is assumed to
+    /// have one.
     pub fn recover(&self, is_live: bool, has_flash: bool) {
         self.pins.set(0);
         self.set(Flag::Detached, false);
-        self.set(Flag::Released, false);
+        self.set(Flag::Unpinned, false);
         self.set(Flag::Live, is_live);
         self.set(Flag::OnFlash, has_flash);
         self.set(Flag::Clean, has_flash && self.is(Flag::Clean));
     }
 
-    /// The bits that say what its shape is.
+    /// The bits that encode the item's [`Shape`].
     #[inline]
     pub fn shape_bits(&self) -> u64 {
         u64::from(self.key.get()) << 32
@@ -225,7 +232,8 @@ impl Header {
         }
     }
 
-    /// Whether a get can return the value with no further look: it is whole and never expires.
+    /// Whether a get can return the value with no further check: the item is no chain, and never
+    /// expires.
     #[inline]
     pub fn is_plain(&self) -> bool {
         self.key.get() & (HAS_EXPIRY | IS_CHAIN) == 0

@@ -3,24 +3,21 @@
 
 use std::fs::File;
 use std::io;
-use std::marker::PhantomData;
-use std::ops::{Deref, DerefMut, Range};
+use std::ops::Range;
 use std::os::fd::AsFd;
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
 use rustix::fs::{FallocateFlags, fallocate, fstatfs};
 use rustix::io::Errno;
 use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, mmap_anonymous, munmap};
-use zerocopy::{FromBytes, IntoBytes};
 
 pub(crate) const HUGE_PAGE_BYTES: usize = 2 << 20;
 /// The magic numbers of tmpfs and hugetlbfs.
 const MEMORY_FILE_SYSTEMS: [u32; 2] = [0x0102_1994, 0x9584_58f6];
 const ACCESS: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
 
-/// A file to map, and what keeps every other process from using it meanwhile.
+/// A file to map, and the lock that keeps other processes from using it meanwhile.
 pub(crate) struct Backing {
     pub file: File,
     pub _lock: Arc<dyn AsFd + Send + Sync>,
@@ -43,7 +40,7 @@ unsafe impl Sync for Mapping {}
 
 impl Mapping {
     /// An `align` of zero asks for no more than the start of a page.
-    fn aligned(len: usize, align: usize, huge: bool) -> io::Result<Self> {
+    pub fn aligned(len: usize, align: usize, huge: bool) -> io::Result<Self> {
         let (flags, reserved_bytes) = (MapFlags::PRIVATE | MapFlags::NORESERVE, len + align);
         // SAFETY: the kernel picks an unused range.
         let reserved: *mut u8 =
@@ -62,14 +59,14 @@ impl Mapping {
     pub fn new(len: usize, huge: bool) -> io::Result<Self> {
         let mapping = Self::aligned(len, HUGE_PAGE_BYTES, huge)?;
         mapping.use_huge_pages(0..len, true);
-        mapping.keep_local();
+        mapping.move_to_local_node();
         Ok(mapping)
     }
 
-    /// The file of `backing`, made `len` long. No part may be touched before it is
-    /// [reserved](Self::reserve), or a full file system would kill the process.
+    /// Sets the length of the file of `backing` to `len`, and maps it. No part may be touched
+    /// before it is [reserved](Self::reserve), or a full file system would kill the process.
     pub fn of_file(backing: Backing, len: usize, huge: bool) -> io::Result<Self> {
-        // On hugetlbfs a block is a huge page, and a file must be whole ones.
+        // On hugetlbfs a block is a huge page, and a file must be a whole number of blocks.
         let file_system = fstatfs(&backing.file)?;
         let block_bytes = (file_system.f_bsize as usize).max(1);
         let is_in_memory = MEMORY_FILE_SYSTEMS.contains(&(file_system.f_type as u32));
@@ -81,8 +78,8 @@ impl Mapping {
             huge && is_in_memory,
         )?;
         let flags = MapFlags::SHARED | MapFlags::FIXED;
-        // SAFETY: this replaces a range that we have just reserved. The lock keeps other caches from
-        // the file, and only its owner may open it.
+        // SAFETY: this replaces a range that we have just reserved. The lock keeps other caches
+        // from the file, and only its owner may open it.
         let mapped = unsafe {
             mmap(
                 mapping.base.as_ptr().cast(),
@@ -94,23 +91,24 @@ impl Mapping {
             )
         };
         if let Err(errno) = mapped {
-            // The range may be unmapped by now, and another thread's: it must not be unmapped again.
+            // The range may be unmapped by now, and another thread's: it must not be unmapped
+            // again.
             std::mem::forget(mapping);
             return Err(errno.into());
         }
         mapping.backing = Some(backing);
         if !is_in_memory {
-            // Read-ahead and huge pages cache a file in large folios, and writing one byte of a folio
-            // allocates disk blocks for all of it, in the holes between slabs too.
-            // SAFETY: this advice leaves the contents alone.
+            // Read-ahead and huge pages cache a file in large folios, and writing one byte of a
+            // folio allocates disk blocks for all of it, in the holes between slabs too. SAFETY:
+            // this advice leaves the contents alone.
             let _ = unsafe { mapping.advise(0..len, Advice::Random) };
         }
         mapping.use_huge_pages(0..len, true);
-        mapping.keep_local();
+        mapping.move_to_local_node();
         Ok(mapping)
     }
 
-    /// The same, with all of it reserved.
+    /// Maps a file as [`of_file`](Self::of_file) does, and reserves all of it.
     pub fn reserved_in(backing: Backing, len: usize) -> io::Result<Self> {
         let mapping = Self::of_file(backing, len, false)?;
         mapping.reserve(0..mapping.len)?;
@@ -118,7 +116,7 @@ impl Mapping {
         Ok(mapping)
     }
 
-    /// Makes sure that its file, if it has one, has space for `range`.
+    /// Makes sure that the file, if there is one, has space for `range`.
     pub fn reserve(&self, range: Range<usize>) -> io::Result<()> {
         let Some(Backing { file, .. }) = &self.backing else {
             return Ok(());
@@ -137,7 +135,7 @@ impl Mapping {
         }
     }
 
-    /// Starts reading `range` of its file from the disk, in large transfers and no further.
+    /// Starts reading `range` of the file from the disk, in large transfers, and nothing beyond it.
     pub fn read_ahead(&self, range: Range<usize>) {
         // SAFETY: this advice leaves the contents alone. Without it, pages are read one at a time.
         let _ = unsafe { self.advise(range, Advice::WillNeed) };
@@ -149,15 +147,15 @@ impl Mapping {
         unsafe { self.advise(range, Advice::LinuxPopulateWrite) }
     }
 
-    /// Waits until its file, if it has one, would outlast a crash of the machine.
+    /// Waits until the file, if there is one, would outlast a crash of the machine.
     pub fn sync(&self) -> io::Result<()> {
         (self.backing.as_ref()).map_or(Ok(()), |backing| backing.file.sync_data())
     }
 
-    /// Has its pages come from the NUMA node of this thread's processor while that has room,
-    /// whichever thread touches them first, and moves there those that are mapped already. Where
-    /// the kernel refuses, a page comes from the node that first touches it.
-    pub fn keep_local(&self) {
+    /// Moves the resident pages to the NUMA node of this thread's processor, and asks that new
+    /// pages come from that node while it has room, whichever thread touches them first. If the
+    /// kernel refuses, each page comes from the node that first touches it.
+    pub fn move_to_local_node(&self) {
         const MPOL_MF_MOVE: u64 = 2;
         const NODE_WORDS: usize = 16;
         let (mut node, nowhere) = (0u32, ptr::null_mut::<u32>());
@@ -186,12 +184,21 @@ impl Mapping {
         self.backing.is_some()
     }
 
+    pub fn is_huge(&self) -> bool {
+        self.huge
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline(always)]
     pub fn base(&self) -> NonNull<u8> {
         self.base
     }
 
-    /// Refusing huge pages matters on hosts that give them unasked, which would make a sparsely
-    /// used range resident beyond its budget.
+    /// Asks for huge pages in `range`, or refuses them. Refusing matters on hosts that give huge
+    /// pages unasked, which would make a sparsely used range resident beyond its budget.
     pub fn use_huge_pages(&self, range: Range<usize>, wanted: bool) {
         let advice = if wanted && self.huge {
             Advice::LinuxHugepage
@@ -203,7 +210,7 @@ impl Mapping {
         let _ = unsafe { self.advise(range, advice) };
     }
 
-    /// Has the kernel split the huge page that `range` is a part of. Releasing that part would
+    /// Asks the kernel to split the huge page that `range` is a part of. Releasing that part would
     /// otherwise free nothing until memory runs out.
     pub fn split_huge_page(&self, range: Range<usize>) {
         if self.huge && self.backing.is_none() {
@@ -249,118 +256,5 @@ impl Drop for Mapping {
     fn drop(&mut self) {
         // SAFETY: this is the range that `aligned` mapped, and its users hold the mapping alive.
         let _ = unsafe { munmap(self.reserved.cast(), self.reserved_bytes) };
-    }
-}
-
-/// An array that starts as zeros and costs memory only as far as it is used; or one in a file.
-pub(crate) struct Table<T> {
-    mapping: Mapping,
-    len: usize,
-    element: PhantomData<T>,
-}
-
-impl<T: FromBytes + IntoBytes> Table<T> {
-    pub fn new(len: usize, huge: bool) -> io::Result<Self> {
-        Ok(Self {
-            mapping: Mapping::new(len * size_of::<T>(), huge)?,
-            len,
-            element: PhantomData,
-        })
-    }
-
-    /// The first `len` elements of a file, which is made that long.
-    pub fn in_file(backing: Backing, len: usize) -> io::Result<Self> {
-        let bytes = len * size_of::<T>();
-        let mapping = Mapping::reserved_in(backing, bytes)?;
-        // SAFETY: the rest of the last block is mapped and reserved, and nothing refers to it. What a
-        // longer table left there must not come back if this one grows again.
-        unsafe { mapping.base.add(bytes).write_bytes(0, mapping.len - bytes) };
-        Ok(Self {
-            mapping,
-            len,
-            element: PhantomData,
-        })
-    }
-
-    /// Waits until its file, if it has one, would outlast a crash of the machine.
-    pub fn sync(&self) -> io::Result<()> {
-        self.mapping.sync()
-    }
-
-    /// The memory that using the first `len` elements makes resident.
-    pub fn resident_bytes(&self, len: usize) -> usize {
-        let page_bytes = if self.mapping.huge {
-            HUGE_PAGE_BYTES
-        } else {
-            1
-        };
-        (len * size_of::<T>()).next_multiple_of(page_bytes)
-    }
-
-    /// Gives the kernel the pages that only the last elements in use, `range`, had needed. What
-    /// those elements hold afterwards is as it was, or zeros.
-    pub fn release(&mut self, range: Range<usize>) {
-        // SAFETY: `&mut self` rules out references.
-        unsafe { self.release_unchecked(range) }
-    }
-
-    /// # Safety
-    /// The elements from the start of `range` on may change under any reference to them.
-    pub(super) unsafe fn release_unchecked(&self, range: Range<usize>) {
-        let page_bytes = rustix::param::page_size();
-        let [start, end] = [range.start, range.end].map(|len| {
-            self.resident_bytes(len)
-                .next_multiple_of(page_bytes)
-                .min(self.mapping.len)
-        });
-        if start < end {
-            // SAFETY: passed on to the caller. A failure leaves the pages resident.
-            let _ = unsafe { self.mapping.release(start..end) };
-        }
-    }
-}
-
-impl<T: FromBytes + IntoBytes> Deref for Table<T> {
-    type Target = [T];
-
-    #[inline]
-    fn deref(&self) -> &[T] {
-        // SAFETY: only this table reaches the mapping, which is aligned and `len` elements long, and any bytes are
-        // a valid `T`.
-        unsafe { std::slice::from_raw_parts(self.mapping.base.cast().as_ptr(), self.len) }
-    }
-}
-
-impl<T: FromBytes + IntoBytes> DerefMut for Table<T> {
-    #[inline]
-    fn deref_mut(&mut self) -> &mut [T] {
-        // SAFETY: as in `deref`, and `&mut self` makes the borrow unique.
-        unsafe { std::slice::from_raw_parts_mut(self.mapping.base.cast().as_ptr(), self.len) }
-    }
-}
-
-/// Words that threads share. They start as zeros, and cost memory only as far as they are written.
-pub(crate) struct Words(Table<AtomicU64>);
-
-impl Words {
-    pub fn new(len: usize) -> io::Result<Self> {
-        let page_bytes = rustix::param::page_size();
-        let bytes = (len * size_of::<AtomicU64>()).next_multiple_of(page_bytes);
-        let mapping = Mapping::aligned(bytes, 0, false)?;
-        mapping.use_huge_pages(0..bytes, false);
-        Ok(Self(Table {
-            mapping,
-            len,
-            element: PhantomData,
-        }))
-    }
-}
-
-impl Deref for Words {
-    type Target = [AtomicU64];
-
-    #[inline]
-    fn deref(&self) -> &[AtomicU64] {
-        &self.0
     }
 }

@@ -1,9 +1,10 @@
 //! Loads from memory that another thread may be writing at that moment.
 //!
-//! In Rust a read that races with a plain write is undefined, even if its result is thrown away, and
-//! even if the read is atomic. The arena's writers cannot all be atomic, since users fill drafts
-//! through `&mut [u8]`. So a reader loads in assembly, where a race has a defined result: each byte is
-//! one that was there at some moment. The compiler knows only that some number came back.
+//! In Rust a read that races with a plain write is undefined, even if its result is thrown away,
+//! and even if the read is atomic. The arena's writers cannot all be atomic, since users fill
+//! drafts through `&mut [u8]`. So a reader loads in assembly, where a race has a defined result:
+//! each byte is one that was there at some moment. The compiler knows only that some number came
+//! back.
 
 use std::cell::Cell;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -46,7 +47,7 @@ unsafe fn load_short(address: *const u8, len: usize) -> u64 {
     word.unbounded_shr(8 * (WORD_BYTES - len) as u32)
 }
 
-/// The same for 16 bytes.
+/// As [`load`], for 16 bytes.
 ///
 /// # Safety
 /// The bytes are mapped.
@@ -81,7 +82,8 @@ unsafe fn copy_ends<const N: usize>(from: *const u8, to: &mut [u8]) {
     }
 }
 
-/// Copies `len` bytes, at most 128, from `from` to the start of `to`, which has room for a word at least.
+/// Copies `len` bytes, at most 128, from `from` to the start of `to`, which must have room for at
+/// least a word.
 ///
 /// # Safety
 /// Those bytes, and a word before them, are mapped.

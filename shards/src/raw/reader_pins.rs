@@ -1,33 +1,34 @@
-//! Pins that other threads take by themselves. A reader cannot trust a chunk's header until it has
-//! pinned the chunk, so these pins are counted in a table beside the arena, by chunk.
+//! Pins that direct readers take for themselves. A reader cannot trust a chunk's header until it
+//! has pinned the chunk, so these pins are counted in a table beside the arena, by chunk.
 //!
 //! Before the shard reuses or changes a chunk, it locks the chunk's index segment and then looks in
-//! the table. An entry that it finds there it *adopts*: the entry becomes one ordinary pin in the
-//! header, and the entry's last holder reports its release. Most entries are never adopted, and cost
-//! the shard nothing.
+//! the table. The shard *adopts* any entry that it finds for the chunk: the entry counts as one pin
+//! in the header, and the entry's last holder reports its release. Most entries are never adopted,
+//! and cost the shard nothing.
 
 use std::io;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 
-use super::ChunkRef;
+use super::header::ChunkRef;
 use super::mapping::Mapping;
-use super::sync::{Arc, AtomicU64, Words, fence};
+use super::sync::{Arc, AtomicU64, AtomicWords, fence};
 
 /// A chunk's entries are all in one line. The line's first word is the address of the table, which
 /// is set before any of its entries is adopted.
 const LINE_WORDS: usize = 8;
 pub(super) const ENTRIES_PER_CHUNK: usize = LINE_WORDS - 1;
 
-/// An entry is the chunk, above this flag, above the number of holders. It is free if it has neither
-/// the flag nor a holder. An adopted entry owns one reference to the table.
+/// An entry is the chunk, above this flag, above the number of holders. It is free if it has
+/// neither the flag nor a holder. An adopted entry owns one reference to the table.
 const ADOPTED: u64 = 1 << 31;
 const HOLDERS: u64 = ADOPTED - 1;
 const MAX_HOLDERS: u64 = HOLDERS / 2;
 
 pub(super) struct PinTable {
-    words: Words,
-    /// Bit `n` is set if a line whose number is `n` modulo 64 has an adopted entry that was released.
+    words: AtomicWords,
+    /// Bit `n` is set if a line whose number is `n` modulo 64 has an adopted entry that was
+    /// released.
     released: AtomicU64,
     _mapping: std::sync::Arc<Mapping>,
 }
@@ -91,8 +92,8 @@ unsafe impl Sync for ReaderPin {}
 impl ReaderPin {
     #[inline]
     fn word(&self, at: usize) -> &AtomicU64 {
-        // SAFETY: the shard's reference keeps the table, and the shard adopts every entry that has a
-        // holder before it gives that reference up.
+        // SAFETY: the shard's reference keeps the table, and the shard adopts every entry that has
+        // a holder before it gives that reference up.
         unsafe { &{ self.line }.as_ref()[at] }
     }
 }
@@ -123,13 +124,13 @@ impl Drop for ReaderPin {
     }
 }
 
-/// The shard's end.
+/// The shard's side: owns the table, adopts entries, and collects those that have been released.
 pub(super) struct ReaderPins(Arc<PinTable>);
 
 impl ReaderPins {
     pub fn new(lines: usize, mapping: std::sync::Arc<Mapping>) -> io::Result<Self> {
         Ok(Self(Arc::new(PinTable {
-            words: Words::new(lines * LINE_WORDS)?,
+            words: AtomicWords::new(lines * LINE_WORDS)?,
             released: AtomicU64::new(0),
             _mapping: mapping,
         })))

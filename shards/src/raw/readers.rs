@@ -1,8 +1,8 @@
 //! The slots of the threads that read a shard directly. A thread occupies a slot for the length of
 //! one read, and nearly always gets the same slot, so a hit writes no cache line that others use.
 //!
-//! A slot counts its hits and misses, buffers the hits that the eviction policy has yet to hear of,
-//! and says which slab its reader is about to touch. Closing takes every slot for good.
+//! A slot counts its hits and misses, buffers hits for the eviction policy, and says which slab its
+//! reader is about to touch. Closing the shard occupies every slot permanently.
 
 #![forbid(unsafe_code)]
 
@@ -10,7 +10,7 @@ use std::io;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
 use super::BUFFERED_HITS;
-use super::sync::{AtomicU64, AtomicUsize, Words, fence, yield_now};
+use super::sync::{AtomicU64, AtomicUsize, AtomicWords, fence, yield_now};
 
 /// The words of a slot. The shard polls only the buffer's positions, so they have their own line.
 const STATE: usize = 0;
@@ -26,9 +26,10 @@ const CLOSED: u64 = 1;
 const OCCUPIED: u64 = 2;
 
 pub(crate) struct Readers {
-    words: Words,
-    /// Apart from the slots, so that only those of threads that have read become resident.
-    buffers: Words,
+    words: AtomicWords,
+    /// The buffers of hits. They are apart from the slots, so that a buffer becomes resident only
+    /// once its slot is used.
+    buffers: AtomicWords,
     slots: usize,
     /// No slot from this one on has ever been occupied.
     used_slots: AtomicUsize,
@@ -37,7 +38,7 @@ pub(crate) struct Readers {
 /// An occupied slot.
 pub(crate) struct ReaderSlot<'a> {
     words: &'a [AtomicU64; SLOT_WORDS],
-    buffers: &'a Words,
+    buffers: &'a AtomicWords,
     number: usize,
 }
 
@@ -52,8 +53,8 @@ impl Readers {
     pub fn new(slots: usize) -> io::Result<Self> {
         assert!(slots.is_power_of_two());
         Ok(Self {
-            words: Words::new(slots * SLOT_WORDS)?,
-            buffers: Words::new(slots * BUFFERED_HITS)?,
+            words: AtomicWords::new(slots * SLOT_WORDS)?,
+            buffers: AtomicWords::new(slots * BUFFERED_HITS)?,
             slots,
             used_slots: AtomicUsize::new(0),
         })
@@ -79,7 +80,7 @@ impl Readers {
         thread & (self.slots - 1)
     }
 
-    /// The thread's usual slot for one read, if it is free.
+    /// Occupies the thread's usual slot for one read, if that slot is free.
     #[inline(always)]
     pub fn occupy_usual(&self, thread: usize) -> Option<ReaderSlot<'_>> {
         let number = self.usual_slot(thread);
@@ -95,7 +96,7 @@ impl Readers {
         })
     }
 
-    /// Any slot, unless all are occupied or closed.
+    /// Occupies any slot for one read, unless all are occupied or closed.
     #[inline]
     pub fn occupy(&self, thread: usize) -> Option<ReaderSlot<'_>> {
         (0..self.slots).find_map(|step| self.occupy_usual(thread.wrapping_add(step)))
@@ -103,7 +104,8 @@ impl Readers {
 
     /// Whether a reader may still touch `slab`, to which no index entry leads any more.
     pub fn may_touch(&self, slab: usize) -> bool {
-        // Pairs with the fence in `announce`: we see the reader, or it sees that its entry has gone.
+        // Pairs with the fence in `announce`: we see the reader, or it sees that its entry has
+        // gone.
         fence(SeqCst);
         let state = OCCUPIED + slab as u64;
         (0..self.slots).any(|number| self.slot(number)[STATE].load(Acquire) == state)
@@ -170,7 +172,7 @@ impl ReaderSlot<'_> {
         count_one(&self.words[MISSES]);
     }
 
-    /// Leaves `hit` for the shard. False if the buffer is full.
+    /// Buffers `hit` for the shard. False if the buffer is full.
     #[inline(always)]
     pub fn buffer_hit(&self, hit: u64) -> bool {
         let tail = self.words[BUFFER_TAIL].load(Relaxed);

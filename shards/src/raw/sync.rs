@@ -5,4 +5,4 @@ pub(super) use std::sync::Arc;
 pub(super) use std::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize, fence};
 pub(super) use std::thread::yield_now;
 
-pub(super) use super::mapping::Words;
+pub(super) use super::table::AtomicWords;

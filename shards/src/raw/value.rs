@@ -6,27 +6,28 @@ use std::ptr::NonNull;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::ChunkRef;
-use super::arena::Pins;
-use super::lease::Lease;
+use super::header::ChunkRef;
+use super::local_pins::LocalPins;
 use super::reader_pins::ReaderPin;
+use super::remote_pins::RemotePin;
 
 /// The tag is a whole word, so that the moves on the way to the caller are aligned.
 #[repr(u64)]
 enum LocalOwner {
-    Pin(Rc<Pins>, ChunkRef),
+    Pin(Rc<LocalPins>, ChunkRef),
     Shared(SharedOwner),
 }
 
 #[derive(Clone)]
 enum SharedOwner {
-    Lease(#[expect(dead_code, reason = "held for its drop")] Lease),
-    Pin(#[expect(dead_code, reason = "held for its drop")] ReaderPin),
+    Remote(#[expect(dead_code, reason = "held for its drop")] RemotePin),
+    Reader(#[expect(dead_code, reason = "held for its drop")] ReaderPin),
     /// Whole words, so that a copy is as well aligned as a chunk.
     Copy(#[expect(dead_code, reason = "held for its drop")] Arc<Vec<u64>>),
 }
 
-/// A value, for the thread that got it. One in that thread's own shard costs no atomics.
+/// A handle on a value, which stays on the thread that got it. If the value is in that thread's own
+/// shard, the handle costs no atomic operation.
 pub struct LocalValue {
     bytes: NonNull<[u8]>,
     owner: LocalOwner,
@@ -36,7 +37,11 @@ impl LocalValue {
     /// # Safety
     /// `bytes` lie in `chunk`, and the caller hands over one pin on it.
     #[inline]
-    pub(super) unsafe fn pinned(bytes: NonNull<[u8]>, pins: Rc<Pins>, chunk: ChunkRef) -> Self {
+    pub(super) unsafe fn pinned(
+        bytes: NonNull<[u8]>,
+        pins: Rc<LocalPins>,
+        chunk: ChunkRef,
+    ) -> Self {
         Self {
             bytes,
             owner: LocalOwner::Pin(pins, chunk),
@@ -48,12 +53,12 @@ impl LocalValue {
         SharedValue::copy_of(value).into()
     }
 
-    /// The same value, for any thread.
+    /// Converts this into a handle that any thread may hold, without a copy.
     pub fn into_shared(self) -> SharedValue {
         let this = ManuallyDrop::new(self);
         // SAFETY: `this` is never dropped, so its owner is moved out once, with its pin.
         let owner = match unsafe { std::ptr::read(&this.owner) } {
-            LocalOwner::Pin(pins, chunk) => SharedOwner::Lease(pins.lend(chunk)),
+            LocalOwner::Pin(pins, chunk) => SharedOwner::Remote(pins.issue(chunk)),
             LocalOwner::Shared(owner) => owner,
         };
         SharedValue {
@@ -107,7 +112,7 @@ impl Drop for LocalValue {
     }
 }
 
-/// A value, for any thread.
+/// A handle on a value, which any thread may hold.
 #[derive(Clone)]
 pub struct SharedValue {
     bytes: NonNull<[u8]>,
@@ -124,7 +129,7 @@ impl SharedValue {
     /// `pin` keeps `bytes` from being written or unmapped.
     #[inline]
     pub(super) unsafe fn pinned(bytes: NonNull<[u8]>, pin: ReaderPin) -> Self {
-        let owner = SharedOwner::Pin(pin);
+        let owner = SharedOwner::Reader(pin);
         Self { bytes, owner }
     }
 
@@ -133,7 +138,7 @@ impl SharedValue {
         Self::filled(value.len(), |bytes| bytes.copy_from_slice(value))
     }
 
-    /// `len` bytes on the heap, as `fill` leaves them.
+    /// A value of `len` bytes on the heap. `fill` is passed zeros, and writes the value.
     pub fn filled(len: usize, fill: impl FnOnce(&mut [u8])) -> Self {
         use zerocopy::IntoBytes;
         let mut words = vec![0u64; len.div_ceil(8)];
@@ -156,10 +161,10 @@ impl Deref for SharedValue {
     }
 }
 
-/// The value of an item that is not published yet, which any one thread may write.
+/// The value of an item that is not published yet. It may be sent to any thread, and written there.
 pub struct DraftChunk {
     bytes: NonNull<[u8]>,
-    lease: Lease,
+    pin: RemotePin,
 }
 
 // SAFETY: it is like a `Box<[u8]>`: the only way to its bytes.
@@ -169,17 +174,17 @@ unsafe impl Sync for DraftChunk {}
 
 impl DraftChunk {
     /// # Safety
-    /// `lease` pins the chunk of `bytes`, and nothing else uses them while this lives.
-    pub(super) unsafe fn new(bytes: NonNull<[u8]>, lease: Lease) -> Self {
-        Self { bytes, lease }
+    /// `pin` is on the chunk of `bytes`, and nothing else uses them while this lives.
+    pub(super) unsafe fn new(bytes: NonNull<[u8]>, pin: RemotePin) -> Self {
+        Self { bytes, pin }
     }
 
-    pub(super) fn lease(&self) -> &Lease {
-        &self.lease
+    pub(super) fn pin(&self) -> &RemotePin {
+        &self.pin
     }
 
-    pub(super) fn into_lease(self) -> Lease {
-        self.lease
+    pub(super) fn into_pin(self) -> RemotePin {
+        self.pin
     }
 }
 
@@ -187,7 +192,7 @@ impl Deref for DraftChunk {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        // SAFETY: the lease keeps the bytes alive, and they are ours alone.
+        // SAFETY: the pin keeps the bytes alive, and they are ours alone.
         unsafe { self.bytes.as_ref() }
     }
 }

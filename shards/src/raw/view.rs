@@ -1,26 +1,29 @@
-//! An arena as the threads that do not own it see it.
+//! The arena as direct readers on other threads see it.
 //!
-//! A reader never makes a reference to memory that the shard may write. It copies what it needs with
-//! [racy](super::racy) loads, and believes the copy only if its [`Snapshot`] is still current. A value
-//! that is too large to copy is [pinned](super::reader_pins) first. This is sound because the shard
-//! locks an item's segment before it changes the item or frees its chunk.
+//! A reader never makes a reference to memory that the shard may write. It copies what it needs
+//! with [`racy`] loads, and believes the copy only if its [`SeqSnapshot`] is still
+//! current. A value that is too large to copy is [pinned](super::reader_pins) first. This is sound
+//! because the shard locks an item's segment before it changes the item or frees its chunk.
 
 use std::io;
 use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::header::SHAPE_OFFSET;
-use super::mapping::{Mapping, Words};
+use super::cpu::prefetch;
+use super::header::{ChunkRef, Header, SHAPE_OFFSET, Shape};
+use super::mapping::Mapping;
+use super::racy;
 use super::reader_pins::{PinTable, ReaderPins};
-use super::{ChunkRef, Header, ReaderSlot, Readers, Shape, SharedValue, Snapshot, prefetch, racy};
+use super::readers::{ReaderSlot, Readers};
+use super::seqlock::SeqSnapshot;
+use super::table::AtomicWords;
+use super::value::SharedValue;
 use crate::Expiry;
 
-/// Up to this size a value is cheaper copied than pinned and released.
+/// A value up to this size is copied to a caller on another thread, which is cheaper than a pin.
 pub const MAX_COPIED_BYTES: usize = 120;
-/// How many hits a reader's slot can buffer.
-pub(crate) const BUFFERED_HITS: usize = 128;
-/// One line of pins for this much of the arena, within these limits.
+/// The pin table has one line for this much of the arena, within the limits of `PIN_LINES`.
 const BYTES_PER_PIN_LINE: usize = 32 << 10;
 const PIN_LINES: [usize; 2] = [64, 256];
 
@@ -33,8 +36,8 @@ pub(crate) struct ArenaView {
     slab_shift: u32,
     /// Touching a slab that has been given back would fill a hole in the file, or raise SIGBUS.
     is_file: bool,
-    /// For each slab, the place of its class in its pool.
-    classes: Words,
+    /// For each slab, the number of its size class within its pool.
+    classes: AtomicWords,
     readers: Arc<Readers>,
 }
 
@@ -43,13 +46,14 @@ unsafe impl Send for ArenaView {}
 // SAFETY: as above.
 unsafe impl Sync for ArenaView {}
 
-/// The shard's end. Dropping it ends direct reads, so that a view keeps neither the arena nor its file.
-pub(super) struct Sharing {
+/// The shard's side of direct reads. Dropping it ends them, so that a view keeps neither the arena
+/// nor its file alive.
+pub(super) struct DirectReads {
     pub view: Arc<ArenaView>,
     pub pins: ReaderPins,
 }
 
-impl Sharing {
+impl DirectReads {
     pub fn new(
         mapping: &Arc<Mapping>,
         len: usize,
@@ -65,30 +69,30 @@ impl Sharing {
             ref_shift,
             slab_shift,
             is_file: mapping.is_file(),
-            classes: Words::new(len >> slab_shift)?,
+            classes: AtomicWords::new(len >> slab_shift)?,
             readers: Arc::new(Readers::new(reader_slots)?),
         });
         Ok(Self { view, pins })
     }
 }
 
-impl Drop for Sharing {
+impl Drop for DirectReads {
     fn drop(&mut self) {
         self.view.readers.close();
     }
 }
 
-/// One read's access to the arena.
+/// Keeps the arena mapped, and a reader slot occupied, for the length of one direct read.
 pub(crate) struct Visit<'a> {
     view: &'a ArenaView,
     pub slot: ReaderSlot<'a>,
 }
 
-/// An item that a reader has come to. What its methods return may be garbage, unless the snapshot
-/// is current afterwards.
+/// An item that a direct reader has found. What its methods return may be garbage, unless the item
+/// [is current](Self::is_current) afterwards.
 pub(crate) struct ItemView<'a> {
     view: &'a ArenaView,
-    snapshot: Snapshot<'a>,
+    snapshot: SeqSnapshot<'a>,
     start: NonNull<u8>,
     pub chunk: ChunkRef,
     pub shape: Shape,
@@ -112,7 +116,8 @@ impl ArenaView {
         self.classes[slab].store(class as u64, Relaxed);
     }
 
-    /// Whether a reader may yet fault on the empty slab at `offset`, if that is given back now.
+    /// Whether a reader could still fault on the empty slab at `offset`, if its memory were
+    /// returned now.
     pub(super) fn may_fault_on(&self, offset: usize) -> bool {
         self.is_file && self.readers.may_touch(offset >> self.slab_shift)
     }
@@ -126,24 +131,24 @@ impl ArenaView {
 
     /// Starts a read by the thread numbered `thread`, unless there is no slot for it.
     #[inline(always)]
-    pub fn visit(&self, thread: usize) -> Option<Visit<'_>> {
+    pub fn start_read(&self, thread: usize) -> Option<Visit<'_>> {
         let slot = self.readers.occupy(thread)?;
         Some(Visit { view: self, slot })
     }
 
-    /// The same, only if the thread's usual slot is free.
+    /// Starts a read by the thread numbered `thread`, if that thread's usual slot is free.
     #[inline(always)]
-    pub fn visit_quickly(&self, thread: usize) -> Option<Visit<'_>> {
+    pub fn start_read_in_usual_slot(&self, thread: usize) -> Option<Visit<'_>> {
         let slot = self.readers.occupy_usual(thread)?;
         Some(Visit { view: self, slot })
     }
 }
 
 impl Visit<'_> {
-    /// The item in `chunk`, which an entry of the segment of `snapshot` led to. `None` if the segment
-    /// has changed. An earlier item of this visit must not be used again.
+    /// The item in `chunk`, which was found in the index segment of `snapshot`. `None` if the
+    /// segment has changed. An item that this guard returned earlier must not be used again.
     #[inline(always)]
-    pub fn item<'a>(&'a self, chunk: ChunkRef, snapshot: Snapshot<'a>) -> Option<ItemView<'a>> {
+    pub fn item<'a>(&'a self, chunk: ChunkRef, snapshot: SeqSnapshot<'a>) -> Option<ItemView<'a>> {
         let (view, offset) = (self.view, self.view.offset_of(chunk));
         if view.is_file {
             self.slot.announce(offset >> view.slab_shift);
@@ -191,13 +196,14 @@ impl ItemView<'_> {
         self.shape.fields[0].then(|| Expiry::at(u64::from_le_bytes(unsafe { racy::load(address) })))
     }
 
-    /// Whether all that has been read of it is true.
+    /// Whether the item's segment is unchanged, so that all that has been read of the item is
+    /// valid.
     #[inline(always)]
     pub fn is_current(&self) -> bool {
         self.snapshot.is_current()
     }
 
-    /// The place of its class in its pool.
+    /// The number of the item's size class within its pool.
     #[inline(always)]
     pub fn class(&self) -> usize {
         let slab = self.view.offset_of(self.chunk) >> self.view.slab_shift;
@@ -212,14 +218,14 @@ impl ItemView<'_> {
         unsafe { racy::copy(self.address(value.start), value.len(), buffer) }
     }
 
-    /// A handle on a larger value. `None` if it is not larger, the segment has changed, or there is no
-    /// room for a pin.
+    /// A handle on a value of more than [`MAX_COPIED_BYTES`]. `None` if the value is smaller, the
+    /// segment has changed, or there is no room for a pin.
     #[inline]
     pub fn pin_value(&self) -> Option<SharedValue> {
         let value = self.shape.value();
         // The shard looks for no pin on a small value.
         (value.len() > MAX_COPIED_BYTES).then_some(())?;
-        // SAFETY: `Sharing` waits for our slot before it drops the pins.
+        // SAFETY: `DirectReads` waits for our slot before it drops the pins.
         let pin = unsafe { self.view.pins.as_ref().pin(self.chunk) }?;
         let bytes =
             NonNull::slice_from_raw_parts(NonNull::new(self.address(value.start))?, value.len());

@@ -1,12 +1,13 @@
-//! A memory of keys that were evicted lately, at two bytes each.
+//! Ghosts: a record, in two bytes, of each key that was evicted lately. Their age is counted in
+//! *epochs*. In each epoch, a quarter as many items are evicted as the pool holds.
 
-use super::Set;
+use super::HistorySet;
 use crate::KeyHash;
 use crate::item::key::Salt;
 use crate::raw::Table;
 
-/// From the top, a ghost is a fingerprint, one bit for `was_used`, and the epoch of its eviction.
-/// Zero is none.
+/// From the top bit down, a ghost is a fingerprint, one bit for `was_used`, and the epoch of its
+/// eviction. Zero is an empty slot.
 const EPOCH_MASK: u16 = 0xf;
 const WAS_USED: u16 = 1 << 4;
 const FINGERPRINT_SHIFT: u32 = 5;
@@ -17,15 +18,15 @@ const LIFE_EPOCHS: u16 = 6;
 /// What is remembered of one key.
 #[derive(Clone, Copy)]
 pub struct Ghost {
-    /// Whole epochs since it was evicted. In each, a quarter of the pool's items are.
+    /// Whole epochs since the key was evicted.
     pub age_epochs: u16,
-    /// It had been used since it was stored.
+    /// The item had been used since it was stored.
     pub was_used: bool,
 }
 
 pub struct Ghosts {
-    /// Each is newest first.
-    pub(super) sets: Table<Set>,
+    /// Each set has its newest ghost first.
+    pub(super) sets: Table<HistorySet>,
     epoch: u16,
     added_in_epoch: usize,
 }
@@ -41,7 +42,7 @@ fn age_epochs(ghost: u16, epoch: u16) -> u16 {
 }
 
 impl Ghosts {
-    pub(super) fn new(sets: Table<Set>) -> Self {
+    pub(super) fn new(sets: Table<HistorySet>) -> Self {
         Self {
             sets,
             epoch: 0,
@@ -63,7 +64,7 @@ impl Ghosts {
         set[0] = fingerprint(hash) << FINGERPRINT_SHIFT | (u16::from(was_used) * WAS_USED) | epoch;
     }
 
-    /// The ghost of `hash`, which is forgotten afterwards.
+    /// Removes and returns the ghost of `hash`, whose home is `line`.
     #[inline]
     pub fn take(&mut self, line: usize, hash: KeyHash) -> Option<Ghost> {
         let (wanted, mut found) = (fingerprint(hash), 0);

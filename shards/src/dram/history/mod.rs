@@ -1,5 +1,6 @@
-//! What a pool remembers of keys, whether or not it holds them. Each table has one set for each
-//! line of the pool's index, and grows and shrinks with it.
+//! What a pool remembers of keys, whether or not it holds them: ghosts of evicted keys, and a
+//! sketch of how often keys are used. Each of the two tables has one set for each line of the
+//! pool's index, and grows and shrinks with the index.
 
 mod ghosts;
 mod sketch;
@@ -8,30 +9,30 @@ use std::io;
 
 use zerocopy::{FromBytes, IntoBytes};
 
-pub(super) use ghosts::{Ghost, Ghosts};
-pub(super) use sketch::Sketch;
+pub use ghosts::{Ghost, Ghosts};
+pub use sketch::Sketch;
 
 use super::index::SEGMENT_LINES;
 use crate::raw::{Table, prefetch};
 
-/// Which tables something needs.
+/// Which of the tables a pool must keep.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Needs {
+pub struct HistoryNeeds {
     pub ghosts: bool,
     pub sketch: bool,
 }
 
-pub(super) struct History {
+pub struct History {
     pub ghosts: Option<Ghosts>,
     pub sketch: Option<Sketch>,
 }
 
 #[derive(Clone, Copy, FromBytes, IntoBytes)]
 #[repr(C, align(32))]
-struct Set([u16; 16]);
+struct HistorySet([u16; 16]);
 
 impl History {
-    pub fn new(needs: Needs, max_lines: usize, huge: bool) -> io::Result<Self> {
+    pub fn new(needs: HistoryNeeds, max_lines: usize, huge: bool) -> io::Result<Self> {
         let table = |is_needed: bool| is_needed.then(|| Table::new(max_lines, huge)).transpose();
         Ok(Self {
             ghosts: table(needs.ghosts)?.map(Ghosts::new),
@@ -40,12 +41,12 @@ impl History {
     }
 
     #[inline]
-    fn tables(&self) -> impl Iterator<Item = &Table<Set>> {
+    fn tables(&self) -> impl Iterator<Item = &Table<HistorySet>> {
         let ghosts = self.ghosts.iter().map(|ghosts| &ghosts.sets);
         ghosts.chain(self.sketch.iter().map(|sketch| &sketch.sets))
     }
 
-    fn tables_mut(&mut self) -> impl Iterator<Item = &mut Table<Set>> {
+    fn tables_mut(&mut self) -> impl Iterator<Item = &mut Table<HistorySet>> {
         let ghosts = self.ghosts.iter_mut().map(|ghosts| &mut ghosts.sets);
         ghosts.chain(self.sketch.iter_mut().map(|sketch| &mut sketch.sets))
     }
@@ -60,15 +61,16 @@ impl History {
             .for_each(|sets| prefetch(sets.as_ptr().wrapping_add(line)));
     }
 
-    /// Follows a split of the index. A set does not say which half each key belongs to, so both
-    /// keep it.
+    /// Follows a split of the index. A set does not say which half each of its keys belongs to, so
+    /// both halves get a copy.
     pub fn split(&mut self, first: usize, twin: usize) {
         for table in self.tables_mut() {
             table.copy_within(first..first + SEGMENT_LINES, twin);
         }
     }
 
-    /// Follows a merge that left the index with `lines`. What the last segment knew is forgotten.
+    /// Follows a merge that left the index with `lines`. The history of the last segment is
+    /// forgotten.
     pub fn merge(&mut self, lines: usize) {
         for table in self.tables_mut() {
             table.release(lines..lines + SEGMENT_LINES);

@@ -1,18 +1,21 @@
 //! How often keys were used lately: a count-min sketch of 4-bit counters. A key's four counters
 //! are all in the set of its index line, so counting touches one cache line.
 
-use super::Set;
+use super::HistorySet;
 use crate::KeyHash;
 use crate::item::key::Salt;
 use crate::raw::Table;
 
 const MAX_COUNT: u16 = 15;
-/// All counts are halved, a set at a time, in this many uses for each item of the pool.
+/// Counts age by being halved, one set at a time. A lap of all the sets takes this many uses for
+/// each item of the pool.
 const USES_PER_ITEM: usize = 10;
 
 pub struct Sketch {
-    pub(super) sets: Table<Set>,
+    pub(super) sets: Table<HistorySet>,
+    /// The set that was halved last.
     halved_to: usize,
+    /// The progress toward halving the next set.
     credit: usize,
 }
 
@@ -27,7 +30,7 @@ fn counters(hash: KeyHash) -> [(usize, u32); 4] {
 }
 
 impl Sketch {
-    pub(super) fn new(sets: Table<Set>) -> Self {
+    pub(super) fn new(sets: Table<HistorySet>) -> Self {
         Self {
             sets,
             halved_to: 0,
@@ -35,7 +38,8 @@ impl Sketch {
         }
     }
 
-    /// At least how often `hash`, whose home is `line`, was counted.
+    /// How often `hash`, whose home is `line`, was counted lately. Collisions can make this too
+    /// high.
     #[inline]
     pub fn estimate(&self, line: usize, hash: KeyHash) -> u16 {
         let set = &self.sets[line].0;

@@ -1,23 +1,23 @@
-//! What a policy works on: one class's queues, and its pool's time and history.
+//! What a policy works on: the queues of one size class, and its pool's logical clock and sketch.
 
+use super::logical_clock::LogicalClock;
+use super::queues::Queues;
 use crate::dram::history::Sketch;
 use crate::dram::index::Index;
-use crate::dram::queues::Queues;
-use crate::dram::timeline::Timeline;
 use crate::raw::{Arena, ChunkRef, Header};
 use crate::{KeyHash, KeyHasher, PoolId};
 
-pub struct Context<'a> {
+pub struct PolicyContext<'a> {
     pub arena: &'a Arena,
     pub queues: &'a mut Queues,
-    pub time: &'a mut Timeline,
+    pub clock: &'a mut LogicalClock,
     pub index: &'a Index,
     pub sketch: Option<&'a mut Sketch>,
     pub hasher: &'a KeyHasher,
     pub pool: PoolId,
 }
 
-impl<'a> Context<'a> {
+impl<'a> PolicyContext<'a> {
     #[inline]
     pub(super) fn header(&self, chunk: ChunkRef) -> &'a Header {
         self.arena.header(chunk)
@@ -26,13 +26,14 @@ impl<'a> Context<'a> {
     /// The logical time since `chunk` was last put at the head of a queue.
     #[inline]
     pub(super) fn age(&self, chunk: ChunkRef) -> u32 {
-        self.time.age(self.header(chunk).stamp.get())
+        self.clock.age(self.header(chunk).stamp.get())
     }
 
     /// Puts `chunk`, which is in no queue, at the head of `queue`.
     #[inline]
     pub fn push(&mut self, queue: usize, chunk: ChunkRef) {
-        self.queues.push(self.arena, queue, chunk, self.time.tick());
+        self.queues
+            .push(self.arena, queue, chunk, self.clock.tick());
     }
 
     #[inline]
@@ -41,8 +42,9 @@ impl<'a> Context<'a> {
         self.push(queue, chunk);
     }
 
-    /// Moves `chunk` to the head of its queue. If it `may_stay`, it does while it is in the newest
-    /// quarter: a move writes the cache lines of three other items, which other cores may have.
+    /// Moves `chunk` to the head of its queue. With `may_stay`, an item in the newest quarter of
+    /// the queue is left where it is: a move writes the cache lines of three other items, which
+    /// other cores may be reading.
     #[inline(always)]
     pub fn renew(&mut self, chunk: ChunkRef, may_stay: bool) {
         let queue = self.header(chunk).queue();
@@ -51,7 +53,8 @@ impl<'a> Context<'a> {
         }
     }
 
-    /// If `from` has more than `most` items, moves its oldest to `to`, where it keeps its age.
+    /// If the queue `from` has more than `most` items, moves its oldest item to the queue `to`. The
+    /// item keeps its age.
     #[inline]
     pub(super) fn overflow(&mut self, from: usize, most: usize, to: usize) {
         if self.queues.len(from) > most

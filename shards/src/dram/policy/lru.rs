@@ -1,8 +1,10 @@
-//! LRU, as one list in two queues that meet at the insertion point. By default that is the head,
-//! and every use moves its item there, which is exact LRU.
+//! LRU, as one list made of two queues that meet at the insertion point. By default the insertion
+//! point is the head, and every use moves its item there, which is exact LRU.
 
-use super::{Context, EvictionPolicy, Ghost, PoolConfig};
+use super::context::PolicyContext;
+use super::{EvictionPolicy, PolicySettings};
 use crate::KeyHash;
+use crate::dram::history::Ghost;
 use crate::raw::ChunkRef;
 
 const BEHIND: usize = 0;
@@ -14,7 +16,7 @@ pub(super) struct Lru {
 }
 
 impl Lru {
-    fn balance(&self, cx: &mut Context<'_>) {
+    fn balance(&self, cx: &mut PolicyContext<'_>) {
         let most = (cx.queues.total() as f64 * self.insertion_point) as usize;
         // Twice, so that it catches up when the class shrinks.
         (0..2).for_each(|_| cx.overflow(AHEAD, most, BEHIND));
@@ -22,24 +24,24 @@ impl Lru {
 }
 
 impl EvictionPolicy for Lru {
-    fn new(config: &PoolConfig) -> Self {
+    fn new(settings: &PolicySettings) -> Self {
         Self {
-            insertion_point: config.lru_insertion_point,
-            refresh_millis: config.lru_refresh_millis,
+            insertion_point: settings.lru_insertion_point,
+            refresh_millis: settings.lru_refresh_millis,
         }
     }
 
-    fn admit(&mut self, cx: &mut Context<'_>, chunk: ChunkRef, _: KeyHash, _: Option<Ghost>) {
+    fn admit(&mut self, cx: &mut PolicyContext<'_>, chunk: ChunkRef, _: KeyHash, _: Option<Ghost>) {
         cx.push(BEHIND, chunk);
         self.balance(cx);
     }
 
-    fn hit(&mut self, cx: &mut Context<'_>, chunk: ChunkRef, _: KeyHash) {
+    fn hit(&mut self, cx: &mut PolicyContext<'_>, chunk: ChunkRef, _: KeyHash) {
         let header = cx.header(chunk);
         // The first use always moves an item, since it may have entered far from the head.
         if self.refresh_millis > 0
             && header.hits() > 0
-            && cx.time.age_millis(header.stamp.get()) < self.refresh_millis
+            && cx.clock.age_millis(header.stamp.get()) < self.refresh_millis
         {
             return;
         }
@@ -51,7 +53,7 @@ impl EvictionPolicy for Lru {
         self.balance(cx);
     }
 
-    fn victim(&mut self, cx: &mut Context<'_>) -> Option<ChunkRef> {
+    fn victim(&mut self, cx: &mut PolicyContext<'_>) -> Option<ChunkRef> {
         cx.queues.oldest(BEHIND).or(cx.queues.oldest(AHEAD))
     }
 }

@@ -1,36 +1,34 @@
-//! Eviction policies. A policy orders one class's items and names the next to go. It frees
-//! nothing, does no I/O, and never sees an item that a handle is known to keep.
+//! Eviction policies. A policy orders the items of one size class, and names the next to evict. It
+//! frees nothing, does no I/O, and never sees an item that a handle is known to hold.
 //!
-//! A new one is a file that implements [`EvictionPolicy`], and an entry in the list below.
+//! To add a policy, write a file that implements [`EvictionPolicy`], and add it to the list of
+//! policies below. [`Policy`], the parsing of its names, and the tests that run every policy all
+//! follow from that list.
 
-mod context;
-mod lru;
-mod s3fifo;
-mod sieve;
+pub mod context;
+pub mod logical_clock;
+pub mod queues;
 #[cfg(test)]
 mod tests;
-mod tinylfu;
-mod two_q;
 
 use std::fmt;
 use std::str::FromStr;
 
-pub(super) use context::Context;
-
-use super::PoolConfig;
-use super::history::{Ghost, Needs};
+use self::context::PolicyContext;
+use super::history::{Ghost, HistoryNeeds};
 use crate::KeyHash;
 use crate::raw::{ChunkRef, Header, QUEUES};
 
-/// After this many moves a policy names its victim whatever that one's hits, so that one insert
+/// After this many moves, a policy evicts the next item whatever its hits, so that one insert
 /// cannot walk a whole queue of items that were all used.
 const MAX_MOVES: usize = 128;
 
 macro_rules! policies {
-    ($($(#[$attribute:meta])+ $variant:ident = $name:literal => $order:ty,)+) => {
-        /// How DRAM chooses what to evict. It parses from, and displays as, the name that each
-        /// variant gives.
+    ($($(#[$attribute:meta])+ $variant:ident = $name:literal => $type:ty,)+) => {
+        /// The eviction policy: how DRAM chooses which item to evict. A policy parses from, and
+        /// displays as, the name at the start of its description.
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+        #[doc(alias("EvictionPolicy", "EvictionConfig"))]
         #[non_exhaustive]
         pub enum Policy {
             $(#[doc = concat!("`", $name, "`:")] $(#[$attribute])+ $variant,)+
@@ -46,38 +44,46 @@ macro_rules! policies {
                 }
             }
 
-            pub(super) fn needs(self) -> Needs {
+            pub(super) fn needs(self) -> HistoryNeeds {
                 match self {
-                    $(Self::$variant => <$order>::needs(),)+
+                    $(Self::$variant => <$type>::needs(),)+
                 }
             }
 
             pub(super) fn useful_hits(self) -> u32 {
                 match self {
-                    $(Self::$variant => <$order>::useful_hits(),)+
+                    $(Self::$variant => <$type>::useful_hits(),)+
                 }
             }
 
-            pub(super) fn build(self, config: &PoolConfig) -> Box<dyn EvictionPolicy> {
+            pub(super) fn build(self, settings: &PolicySettings) -> Box<dyn EvictionPolicy> {
                 match self {
-                    $(Self::$variant => Box::new(<$order>::new(config)),)+
+                    $(Self::$variant => Box::new(<$type>::new(settings)),)+
                 }
             }
         }
     };
 }
 
+// The list of policies.
+
+mod lru;
+mod s3fifo;
+mod sieve;
+mod tinylfu;
+mod two_q;
+
 policies! {
-    /// the item that was used least recently goes.
+    /// evicts the item that was used least recently.
     Lru = "lru" => lru::Lru,
-    /// 2Q (Johnson and Shasha, VLDB 1994). New items pass through a FIFO queue, and those that
-    /// return soon after leaving it are kept by LRU.
+    /// 2Q (Johnson and Shasha, VLDB 1994). New items pass through a FIFO queue. A key that is
+    /// inserted again soon after its eviction enters the main queue, which is LRU.
     TwoQ = "2q" => two_q::TwoQ,
     /// W-TinyLFU (Einziger, Friedman and Manes, 2017). A new item stays only if its key has been
     /// used more often than that of the item that it would displace.
     TinyLfu = "tinylfu" => tinylfu::TinyLfu,
-    /// S3-FIFO (Yang et al., SOSP 2023), with a small queue that sizes itself. New items wait
-    /// there, and only those that are used again stay long. A hit moves nothing.
+    /// S3-FIFO (Yang et al., SOSP 2023). New items enter a small queue, which sizes itself, and
+    /// only those that are used again reach the main queue. A hit moves nothing.
     #[default]
     S3Fifo = "s3fifo" => s3fifo::S3Fifo,
     /// SIEVE (Zhang et al., NSDI 2024). A hand goes from old items to new, and evicts the first
@@ -91,7 +97,7 @@ impl fmt::Display for Policy {
     }
 }
 
-/// A name that no [`Policy`] has.
+/// The error from parsing a string that names no [`Policy`]. Its message lists the valid names.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ParsePolicyError(String);
 
@@ -115,22 +121,28 @@ impl FromStr for Policy {
     }
 }
 
-/// One class's instance of a policy.
-pub(super) trait EvictionPolicy {
-    fn new(config: &PoolConfig) -> Self
+/// The settings of a pool that tune its policy. [`PoolConfig`](crate::PoolConfig) describes them.
+pub struct PolicySettings {
+    pub lru_insertion_point: f64,
+    pub lru_refresh_millis: u64,
+}
+
+/// An eviction policy. Each size class has an instance of its own.
+pub trait EvictionPolicy {
+    fn new(settings: &PolicySettings) -> Self
     where
         Self: Sized;
 
-    /// What its pool must remember for it.
-    fn needs() -> Needs
+    /// The history that the pool must keep for this policy.
+    fn needs() -> HistoryNeeds
     where
         Self: Sized,
     {
-        Needs::default()
+        HistoryNeeds::default()
     }
 
-    /// The count of hits on an item from which another hit changes nothing, so that direct readers
-    /// need not report it. By default every hit matters.
+    /// Once an item has this many hits, further hits change nothing, so direct readers need not
+    /// report them. By default every hit matters.
     fn useful_hits() -> u32
     where
         Self: Sized,
@@ -138,28 +150,35 @@ pub(super) trait EvictionPolicy {
         u32::MAX
     }
 
-    /// Queues a new item, whose key had `ghost`.
-    fn admit(&mut self, cx: &mut Context<'_>, chunk: ChunkRef, hash: KeyHash, ghost: Option<Ghost>);
+    /// Queues a new item. `ghost` is present if its key was evicted lately.
+    fn admit(
+        &mut self,
+        cx: &mut PolicyContext<'_>,
+        chunk: ChunkRef,
+        hash: KeyHash,
+        ghost: Option<Ghost>,
+    );
 
-    /// Notes a use. An item whose count of hits is saturated is not reported.
-    fn hit(&mut self, cx: &mut Context<'_>, chunk: ChunkRef, hash: KeyHash);
+    /// Records a use of a queued item. This is not called once the item's count of hits is
+    /// saturated.
+    fn hit(&mut self, cx: &mut PolicyContext<'_>, chunk: ChunkRef, hash: KeyHash);
 
-    /// The item to evict next, found in a bounded number of moves. It stays queued.
-    fn victim(&mut self, cx: &mut Context<'_>) -> Option<ChunkRef>;
+    /// Finds the item to evict next, in a bounded number of moves, and leaves it queued.
+    fn victim(&mut self, cx: &mut PolicyContext<'_>) -> Option<ChunkRef>;
 
-    /// Takes over an item from an earlier run, perhaps of another policy: gives it a queue and hits
-    /// that it could have here. Items come oldest first.
+    /// Gives a recovered item a queue and a count of hits that are valid under this policy. The
+    /// earlier run may have had another policy. Items come oldest first.
     fn adopt(&mut self, header: &Header) {
         header.set_queue(header.queue().min(1));
         header.set_hits(header.hits().min(1));
     }
 
-    /// Its queues, from that whose items are the most worth keeping.
+    /// The numbers of the queues, starting with the queue whose items are most worth keeping.
     fn hottest_queues(&self) -> [usize; QUEUES] {
         [3, 2, 1, 0]
     }
 
-    /// How often an item has been used, as far as is recalled.
+    /// How often an item has been used, as far as the policy can tell.
     fn uses(&self, header: &Header) -> u32 {
         header.hits()
     }

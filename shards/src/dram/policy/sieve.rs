@@ -1,9 +1,11 @@
-//! SIEVE, as two queues that meet at the hand, so that any item can leave without moving it. The
-//! hand takes the oldest of those that it has yet to pass. When there are none it starts over,
-//! and the queues change roles.
+//! SIEVE, as two queues that meet at the hand, so that removing an item never has to move the hand.
+//! The hand looks at the oldest item that it has yet to pass. When it has passed them all it starts
+//! over, and the queues change roles.
 
-use super::{Context, EvictionPolicy, Ghost, MAX_MOVES, PoolConfig};
+use super::context::PolicyContext;
+use super::{EvictionPolicy, MAX_MOVES, PolicySettings};
 use crate::KeyHash;
+use crate::dram::history::Ghost;
 use crate::raw::{ChunkRef, Header, QUEUES};
 
 pub(super) struct Sieve {
@@ -12,13 +14,13 @@ pub(super) struct Sieve {
 }
 
 impl Sieve {
-    fn wrap(&mut self, cx: &Context<'_>) {
+    fn wrap(&mut self, cx: &PolicyContext<'_>) {
         self.unpassed ^= usize::from(cx.queues.len(self.unpassed) == 0);
     }
 }
 
 impl EvictionPolicy for Sieve {
-    fn new(_: &PoolConfig) -> Self {
+    fn new(_: &PolicySettings) -> Self {
         Self { unpassed: 0 }
     }
 
@@ -26,16 +28,16 @@ impl EvictionPolicy for Sieve {
         1
     }
 
-    fn admit(&mut self, cx: &mut Context<'_>, chunk: ChunkRef, _: KeyHash, _: Option<Ghost>) {
+    fn admit(&mut self, cx: &mut PolicyContext<'_>, chunk: ChunkRef, _: KeyHash, _: Option<Ghost>) {
         self.wrap(cx);
         cx.push(self.unpassed, chunk);
     }
 
-    fn hit(&mut self, cx: &mut Context<'_>, chunk: ChunkRef, _: KeyHash) {
+    fn hit(&mut self, cx: &mut PolicyContext<'_>, chunk: ChunkRef, _: KeyHash) {
         cx.header(chunk).set_hits(1);
     }
 
-    fn victim(&mut self, cx: &mut Context<'_>) -> Option<ChunkRef> {
+    fn victim(&mut self, cx: &mut PolicyContext<'_>) -> Option<ChunkRef> {
         let mut moves = 0;
         loop {
             self.wrap(cx);

@@ -64,7 +64,8 @@ proptest! {
     }
 }
 
-/// How many of 300 keys that are in steady use outlast a scan of five times the cache's 1,000 items.
+/// How many of 300 keys that are in steady use outlast a scan of five times the cache's 1,000
+/// items.
 fn survivors_of_a_scan(mut dram: Dram) -> usize {
     for round in 1..=8 {
         hits(&mut dram, (0..300).chain(round * 1000..round * 1000 + 500));

@@ -1,9 +1,11 @@
-//! W-TinyLFU. New items enter a small LRU window. The one that leaves it contests the place of
-//! the oldest on probation, and the key that the sketch has counted less is evicted. A hit on
-//! probation protects an item, until newer hits push it back.
+//! W-TinyLFU. New items enter a small LRU window. The item that leaves the window is compared with
+//! the oldest item on probation, and the one whose key the sketch has counted less is evicted. A
+//! hit on probation moves an item to the protected queue, until newer hits push it back.
 
-use super::{Context, EvictionPolicy, Ghost, Needs, PoolConfig};
+use super::context::PolicyContext;
+use super::{EvictionPolicy, PolicySettings};
 use crate::KeyHash;
+use crate::dram::history::{Ghost, HistoryNeeds};
 use crate::raw::{ChunkRef, Header};
 
 const WINDOW: usize = 0;
@@ -14,30 +16,37 @@ const PROTECTED_PERCENT: usize = 79;
 
 pub(super) struct TinyLfu;
 
-fn window_items(cx: &Context<'_>) -> usize {
+fn window_items(cx: &PolicyContext<'_>) -> usize {
     (cx.queues.total() * WINDOW_PERCENT).div_ceil(100)
 }
 
 impl EvictionPolicy for TinyLfu {
-    fn new(_: &PoolConfig) -> Self {
+    fn new(_: &PolicySettings) -> Self {
         Self
     }
 
-    fn needs() -> Needs {
-        Needs {
+    fn needs() -> HistoryNeeds {
+        HistoryNeeds {
             sketch: true,
-            ..Needs::default()
+            ..HistoryNeeds::default()
         }
     }
 
-    fn admit(&mut self, cx: &mut Context<'_>, chunk: ChunkRef, hash: KeyHash, _: Option<Ghost>) {
+    fn admit(
+        &mut self,
+        cx: &mut PolicyContext<'_>,
+        chunk: ChunkRef,
+        hash: KeyHash,
+        _: Option<Ghost>,
+    ) {
         cx.count_use(hash);
         cx.push(WINDOW, chunk);
-        // Nothing was evicted for this item, so there is no place to contest.
+        // The window overflows only if nothing was evicted for this item, so no comparison is
+        // needed.
         cx.overflow(WINDOW, window_items(cx), PROBATION);
     }
 
-    fn hit(&mut self, cx: &mut Context<'_>, chunk: ChunkRef, hash: KeyHash) {
+    fn hit(&mut self, cx: &mut PolicyContext<'_>, chunk: ChunkRef, hash: KeyHash) {
         cx.count_use(hash);
         let header = cx.header(chunk);
         header.set_hits(1);
@@ -54,7 +63,7 @@ impl EvictionPolicy for TinyLfu {
         header.set_hits(header.hits().min(1));
     }
 
-    fn victim(&mut self, cx: &mut Context<'_>) -> Option<ChunkRef> {
+    fn victim(&mut self, cx: &mut PolicyContext<'_>) -> Option<ChunkRef> {
         let (queues, is_window_full) = (&cx.queues, cx.queues.len(WINDOW) >= window_items(cx));
         let holder = queues.oldest(PROBATION).or(queues.oldest(PROTECTED));
         let (Some(holder), Some(challenger), true) =

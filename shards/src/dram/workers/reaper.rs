@@ -1,125 +1,104 @@
-//! Freeing expired items that nobody reads. Each slab knows the soonest expiry that it may hold,
-//! so a pass reads only slabs in which one has come, and items without a TTL cost nothing.
+//! The reaper: finds expired items that nobody reads. The allocator records the soonest expiry in
+//! each slab, so a pass reads only the slabs in which that has come, and items without a TTL cost
+//! nothing.
 
-use crate::dram::{ClearCursor, Dram, EvictionSink};
+use crate::dram::alloc::allocator::SlabAllocator;
+use crate::dram::alloc::slab::ClearCursor;
 use crate::raw::{ChunkRef, Flag};
 
-/// A step's work is counted in looks at an item, of which freeing one costs about this many.
-const WORK_PER_STEP: usize = 512;
-const WORK_PER_EXPIRY: usize = 6;
-const CHUNKS_AHEAD: u32 = 8;
-/// After a pass the reaper rests a millisecond for this many items that it looked at in vain,
-/// which keeps it to about a hundredth of a core.
-const ITEMS_PER_REST_MILLI: u64 = 400;
+/// The work of a step is measured in reads of an item. Removing an item costs about this many.
+const WORK_PER_STEP: u32 = 512;
+const WORK_PER_REMOVAL: u32 = 6;
+const PREFETCH_CHUNKS_AHEAD: u32 = 8;
+/// After a pass, the reaper rests one millisecond for this many chunks that it read in vain. That
+/// keeps it to about a hundredth of a core.
+const VAIN_READS_PER_REST_MILLI: u64 = 400;
 
+#[derive(Default)]
 pub struct Reaper {
-    /// No item expires before this, other than those that the pass has yet to reach.
-    soonest_millis: u64,
     rests_until_millis: u64,
+    /// The position of the pass under way.
     pass: Option<ClearCursor>,
-    looks_in_vain: u64,
+    /// The chunks read in this pass that held no expired item.
+    vain_reads: u64,
+    work_in_step: u32,
 }
 
-impl Default for Reaper {
-    fn default() -> Self {
-        Self {
-            soonest_millis: u64::MAX,
-            rests_until_millis: 0,
-            pass: None,
-            looks_in_vain: 0,
-        }
-    }
-}
-
-impl Dram {
-    /// Has the reaper come for the live item in `chunk`, if it expires.
-    #[inline]
-    pub(in crate::dram) fn note_expiry(&mut self, chunk: ChunkRef) {
-        if !self.arena.header(chunk).is_plain()
-            && let Some(expiry) = self.arena.meta(chunk).expiry
-        {
-            let slab = self.slabs.slab_of(&self.arena, chunk);
-            for soonest in [
-                self.slabs.soonest_millis(slab),
-                &mut self.reaper.soonest_millis,
-            ] {
-                if expiry.millis() < *soonest {
-                    *soonest = expiry.millis();
-                }
-            }
-        }
+impl Reaper {
+    /// When the next pass is due, if any item expires. `interval_millis` is the least time between
+    /// passes, and `None` turns the reaper off.
+    pub fn next_pass_millis(
+        &self,
+        allocator: &SlabAllocator,
+        interval_millis: Option<u64>,
+    ) -> Option<u64> {
+        let soonest_millis = interval_millis.and(allocator.soonest_expiry_millis())?;
+        Some(soonest_millis.max(self.rests_until_millis))
     }
 
-    /// When the next pass is due.
-    pub(super) fn next_reap_millis(&self) -> Option<u64> {
-        let reaper = &self.reaper;
-        let has_work = self.config.reap_millis.is_some() && reaper.soonest_millis != u64::MAX;
-        has_work.then(|| reaper.soonest_millis.max(reaper.rests_until_millis))
-    }
-
-    /// Does one step of the reaper. False if none is due, or it waits for flash.
-    pub fn reap_step(&mut self, spill: &mut impl EvictionSink) -> bool {
-        let mut pass = match self.reaper.pass.take() {
-            Some(pass) => pass,
-            None if self
-                .next_reap_millis()
-                .is_some_and(|at| at <= self.now_millis) =>
-            {
-                (self.reaper.soonest_millis, self.reaper.looks_in_vain) = (u64::MAX, 0);
-                ClearCursor::default()
-            }
-            None => return false,
-        };
-        let mut work = 0;
-        while let Some(slab) = self.slabs.nth_slab(pass.slab) {
-            if work >= WORK_PER_STEP {
-                self.reaper.pass = Some(pass);
-                return true;
-            }
-            work += 1;
-            if pass.chunk == 0 {
-                let soonest = self.slabs.soonest_millis(slab);
-                if *soonest > self.now_millis {
-                    self.reaper.soonest_millis = self.reaper.soonest_millis.min(*soonest);
-                    pass.skip_slab();
-                    continue;
-                }
-                *soonest = u64::MAX;
-            }
-            let Some(chunk) = self.slabs.nth_chunk(&self.arena, slab, pass.chunk) else {
-                pass.skip_slab();
-                continue;
-            };
-            if let Some(ahead) = self
-                .slabs
-                .nth_chunk(&self.arena, slab, pass.chunk + CHUNKS_AHEAD)
-            {
-                self.arena.prefetch(ahead, 2);
-            }
-            if !self.arena.header(chunk).is(Flag::Live) || !self.has_expired(chunk) {
-                self.reaper.looks_in_vain += 1;
-            } else if self.pass_down(chunk, spill).is_ok() {
-                work += WORK_PER_EXPIRY;
-            } else {
-                self.note_expiry(chunk);
-                self.reaper.pass = Some(pass);
+    /// Starts a step, and a new pass if one is due. False if there is no pass to work on.
+    pub fn start_step(
+        &mut self,
+        allocator: &mut SlabAllocator,
+        interval_millis: Option<u64>,
+        now_millis: u64,
+    ) -> bool {
+        if self.pass.is_none() {
+            let due_millis = self.next_pass_millis(allocator, interval_millis);
+            if due_millis.is_none_or(|millis| millis > now_millis) {
                 return false;
             }
-            pass.chunk += 1;
+            allocator.start_reaping();
+            (self.pass, self.vain_reads) = (Some(ClearCursor::default()), 0);
         }
-        let interval_millis = self.config.reap_millis.unwrap_or_default();
-        let rest_millis = interval_millis.max(self.reaper.looks_in_vain / ITEMS_PER_REST_MILLI);
-        self.reaper.rests_until_millis = self.now_millis.saturating_add(rest_millis);
+        self.work_in_step = 0;
         true
     }
 
-    /// Whether the live item in `chunk` has expired. If it is yet to, that is noted again.
-    fn has_expired(&mut self, chunk: ChunkRef) -> bool {
-        let expiry = self.arena.meta(chunk).expiry;
-        let is_due = expiry.is_some_and(|expiry| expiry.is_due(self.now_millis));
-        if !is_due {
-            self.note_expiry(chunk);
+    /// Finds the next expired item, unless the step or the pass is over. The caller removes the
+    /// item and calls [`note_removed`](Self::note_removed). If it cannot, it passes the item to
+    /// [`SlabAllocator::note_expiry`], and the next step finds the item again.
+    pub fn next_expired(
+        &mut self,
+        allocator: &mut SlabAllocator,
+        interval_millis: Option<u64>,
+        now_millis: u64,
+    ) -> Option<ChunkRef> {
+        let pass = self.pass.as_mut()?;
+        while let Some(slab) = allocator.nth_slab(pass.slab) {
+            if self.work_in_step >= WORK_PER_STEP {
+                return None;
+            }
+            self.work_in_step += 1;
+            let is_due = pass.chunk > 0 || allocator.start_reaping_slab(slab, now_millis);
+            let Some(chunk) = allocator.nth_chunk(slab, pass.chunk).filter(|_| is_due) else {
+                pass.skip_slab();
+                continue;
+            };
+            let arena = allocator.arena();
+            if let Some(ahead) = allocator.nth_chunk(slab, pass.chunk + PREFETCH_CHUNKS_AHEAD) {
+                arena.prefetch(ahead, 2);
+            }
+            if arena.header(chunk).is(Flag::Live) {
+                if (arena.meta(chunk).expiry).is_some_and(|expiry| expiry.is_due(now_millis)) {
+                    return Some(chunk);
+                }
+                allocator.note_expiry(chunk);
+            }
+            self.vain_reads += 1;
+            pass.chunk += 1;
         }
-        is_due
+        let interval_millis = interval_millis.unwrap_or_default();
+        let rest_millis = interval_millis.max(self.vain_reads / VAIN_READS_PER_REST_MILLI);
+        (self.pass, self.rests_until_millis) = (None, now_millis.saturating_add(rest_millis));
+        None
+    }
+
+    /// Moves past the item that [`next_expired`](Self::next_expired) returned.
+    pub fn note_removed(&mut self) {
+        self.work_in_step += WORK_PER_REMOVAL;
+        if let Some(pass) = &mut self.pass {
+            pass.chunk += 1;
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! The workers on a DRAM tier by itself, where every run is the same.
 
-use super::Rebalance;
+use super::rebalancer::Rebalance;
 use crate::dram::Dram;
 use crate::dram::fixture::{Draws, Evicted, dram_with, find, maintain, request, store};
 use crate::item::record::{Meta, Record};
@@ -30,7 +30,7 @@ fn keep(dram: &mut Dram, kept: f64) {
 /// Requests skewed keys with values of `bytes` until `fulls` times the memory has been inserted,
 /// with no time for workers. Returns the hit ratio of the last cache-full.
 fn serve(dram: &mut Dram, bytes: usize, fulls: usize) -> f64 {
-    let (mut rng, items) = (Draws::default(), dram.budget_bytes / bytes);
+    let (mut rng, items) = (Draws::default(), dram.cx.limits.budget_bytes() / bytes);
     let (mut requests, mut misses) = (0, 0);
     for _ in 0..fulls {
         (requests, misses) = (0, 0);
@@ -94,7 +94,7 @@ fn a_scan_of_one_size_takes_no_slab_from_hot_items_of_another() {
 fn a_steady_mix_of_sizes_settles() {
     let (mut dram, mut rng) = (dram_with(&config()), Draws::default());
     let mut moves_in_ten_fulls = || {
-        let before = dram.events.counters.slabs_released.get();
+        let before = dram.cx.events.counters.slabs_released.get();
         let mut misses = 0;
         while misses < 40_000 {
             let key = (rng.share().powi(3) * 30_000.0) as u32;
@@ -105,7 +105,7 @@ fn a_steady_mix_of_sizes_settles() {
                 [60, 200, 500, 1200][key as usize % 4],
             ));
         }
-        dram.events.counters.slabs_released.get() - before
+        dram.cx.events.counters.slabs_released.get() - before
     };
     moves_in_ten_fulls();
     let moves = moves_in_ten_fulls();
@@ -123,13 +123,13 @@ fn free_chunks_go_to_a_class_that_needs_them_and_no_item_is_lost_for_it() {
     (0..12_000).for_each(|key| _ = request(&mut dram, DEFAULT, key, 100));
     for key in (0..12_000).filter(|key| key % 4 != 0) {
         let chunk = find(&dram, DEFAULT, key).unwrap();
-        dram.remove(chunk, dram.hash_of(chunk));
+        dram.take(chunk, dram.pools[0].hash_of(&dram.cx, chunk));
     }
     (100_001..103_000).for_each(|key| _ = request(&mut dram, DEFAULT, key, 2000));
     maintain(&mut dram);
     for key in (0..12_000).step_by(4) {
         assert_eq!(
-            dram.arena.value(find(&dram, DEFAULT, key).unwrap()),
+            dram.arena().value(find(&dram, DEFAULT, key).unwrap()),
             [key as u8; 100]
         );
     }
@@ -147,7 +147,7 @@ fn shrinking_keeps_the_hottest_items_wherever_they_lie_and_their_order() {
         .for_each(|key| _ = request(&mut dram, DEFAULT, key, 1000));
     keep(&mut dram, 0.25);
     let evicted = maintain(&mut dram).0;
-    assert!(dram.resident_bytes() <= 512 << 10 && evicted.len() > 500);
+    assert!(dram.cx.resident_bytes() <= 512 << 10 && evicted.len() > 500);
     let unused = (0..1000u32)
         .filter(|key| key % 5 != 0)
         .map(u32::to_le_bytes);
@@ -169,7 +169,7 @@ fn shrunk_under_handles() -> (Dram, Vec<crate::LocalValue>) {
     (0..1500).for_each(|key| _ = request(&mut dram, DEFAULT, key, 1000));
     let held = (0..1500)
         .step_by(10)
-        .map(|key| dram.arena.pin(find(&dram, DEFAULT, key).unwrap()));
+        .map(|key| dram.arena().pin(find(&dram, DEFAULT, key).unwrap()));
     let held = held.collect();
     keep(&mut dram, 0.5);
     maintain(&mut dram);
@@ -179,7 +179,7 @@ fn shrunk_under_handles() -> (Dram, Vec<crate::LocalValue>) {
 #[test]
 fn a_held_slab_is_released_when_its_handles_go_and_the_shard_serves_meanwhile() {
     let (mut dram, held) = shrunk_under_handles();
-    assert!(dram.resident_bytes() > 1 << 20 && dram.is_settled());
+    assert!(dram.cx.resident_bytes() > 1 << 20 && dram.is_settled());
     (5000..9000).for_each(|key| _ = request(&mut dram, DEFAULT, key, 1000));
     assert!(
         held.iter()
@@ -188,19 +188,19 @@ fn a_held_slab_is_released_when_its_handles_go_and_the_shard_serves_meanwhile() 
     );
     drop(held);
     maintain(&mut dram);
-    assert!(dram.resident_bytes() <= 1 << 20);
+    assert!(dram.cx.resident_bytes() <= 1 << 20);
 }
 
 #[test]
 fn a_slab_that_is_held_for_long_goes_back_to_use() {
     let (mut dram, _held) = shrunk_under_handles();
     keep(&mut dram, 1.0);
-    assert!(dram.pools[0].release.waiting_slabs() > 10);
+    assert!(dram.pools[0].releaser().waiting_slabs() > 10);
     dram.set_time(dram.next_work_millis().unwrap());
     maintain(&mut dram);
     assert_eq!(
         (
-            dram.pools[0].release.waiting_slabs(),
+            dram.pools[0].releaser().waiting_slabs(),
             dram.next_work_millis()
         ),
         (0, None)
@@ -231,7 +231,7 @@ fn the_reaper_frees_what_has_expired_and_nothing_else_and_then_sleeps() {
         )
         .unwrap();
     }
-    let lines = dram.pools[0].index.used_lines();
+    let lines = dram.pools[0].index().used_lines();
     for (now, freed, next) in [
         (4999, 0, Some(5000)),
         (8500, 3000, Some(9500)),
@@ -249,7 +249,7 @@ fn the_reaper_frees_what_has_expired_and_nothing_else_and_then_sleeps() {
             .step_by(3)
             .all(|key| find(&dram, DEFAULT, key).is_some())
     );
-    assert!(dram.pools[0].index.used_lines() < lines);
+    assert!(dram.pools[0].index().used_lines() < lines);
 }
 
 fn two_pools(bounds: Option<std::ops::RangeInclusive<f64>>) -> Dram {
@@ -303,7 +303,7 @@ fn the_optimizer_gives_memory_to_the_pool_that_gains_and_stays_within_bounds() {
             ..
         } = stats(&dram, OTHER);
         assert!(dram_limit_bytes - dram_bytes < SLAB_BYTES as u64);
-        (100.0 * dram.pools[1].share).round()
+        (100.0 * dram.pools[1].quota().share()).round()
     };
     assert_eq!(
         [other_share(OTHER, DEFAULT), other_share(DEFAULT, OTHER)],
@@ -312,7 +312,7 @@ fn the_optimizer_gives_memory_to_the_pool_that_gains_and_stays_within_bounds() {
 }
 
 #[test]
-fn a_removed_pool_gives_all_its_memory_back_and_its_place_is_reused() {
+fn a_removed_pool_gives_all_its_memory_back_and_its_slot_is_reused() {
     let mut dram = two_pools(None);
     (0..40_000).for_each(|key| _ = request(&mut dram, OTHER, key, 0));
     let mut shares = config().shares;
@@ -326,7 +326,7 @@ fn a_removed_pool_gives_all_its_memory_back_and_its_place_is_reused() {
     assert!(stats(&dram, DEFAULT).dram_item_bytes > 1_800_000);
     shares.pools.push(PoolConfig::new(PoolId(2), "other", 0.5));
     dram.set_shares(&shares).unwrap();
-    // With no time for chores, it takes its memory from the default pool as it needs it.
+    // With no time for maintenance, it takes its memory from the default pool as it needs it.
     assert!(!request(&mut dram, PoolId(2), 39_999, 0) && request(&mut dram, PoolId(2), 39_999, 0));
     assert_eq!(dram.pools.len(), 2);
 }
@@ -337,8 +337,8 @@ fn giving_up_a_slab_of_one_chunk_costs_one_item() {
     (0..300)
         .chain(0..300)
         .for_each(|key| _ = request(&mut dram, DEFAULT, key / 2, 10_000));
-    let oldest = dram.pools[0].oldest_tail(&dram.arena).unwrap();
-    dram.touch(oldest, dram.hash_of(oldest));
+    let oldest = dram.pools[0].oldest_item(dram.arena()).unwrap();
+    dram.touch(oldest, dram.pools[0].hash_of(&dram.cx, oldest));
     keep(&mut dram, 1.0 - 1.0 / 128.0);
     assert_eq!(maintain(&mut dram).0.len(), 1);
 }
@@ -355,8 +355,8 @@ fn limits_never_add_up_to_more_than_the_budget() {
     assert!(
         dram.pools
             .iter()
-            .map(|pool| pool.limit_bytes)
+            .map(|pool| pool.quota().limit_bytes())
             .sum::<usize>()
-            <= dram.budget_bytes
+            <= dram.cx.limits.budget_bytes()
     );
 }

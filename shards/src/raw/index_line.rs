@@ -1,5 +1,5 @@
-//! One cache line of the DRAM index. It is all atomics, since other threads read it while its shard
-//! writes it; but there is one writer, so they are plain loads and stores.
+//! One cache line of the DRAM index. Its fields are atomics, since other threads read it while its
+//! shard writes it. There is only one writer, so every access is a plain load or store.
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
@@ -7,20 +7,22 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::{ChunkRef, Table, match_bytes};
+use super::cpu::match_bytes;
+use super::header::ChunkRef;
+use super::table::Table;
 
 pub(crate) const LINE_SLOTS: usize = 12;
 
 #[derive(FromBytes, IntoBytes)]
 #[repr(C, align(64))]
-pub(crate) struct Line {
-    /// A byte of tag for each slot, zero where it is empty; then, in 32 bits, how many entries passed
-    /// this line because it was full.
+pub(crate) struct IndexLine {
+    /// A byte of tag for each slot, which is zero if the slot is empty. Then, in 32 bits, how many
+    /// entries overflowed past this line because it was full.
     control: [AtomicU64; 2],
     chunks: [AtomicU32; LINE_SLOTS],
 }
 
-impl Line {
+impl IndexLine {
     #[inline(always)]
     pub fn slots_tagged(&self, tag: u8) -> impl Iterator<Item = usize> + use<> {
         let [low, high] = [0, 1].map(|word| u128::from(self.control[word].load(Relaxed)));
@@ -55,15 +57,15 @@ impl Line {
     }
 
     #[inline(always)]
-    pub fn passed(&self) -> u32 {
+    pub fn overflows(&self) -> u32 {
         (self.control[1].load(Relaxed) >> 32) as u32
     }
 
     #[inline]
-    pub fn add_passed(&self, change: i32) {
+    pub fn add_overflows(&self, change: i32) {
         let tags = self.control[1].load(Relaxed) as u32;
-        let passed = self.passed().strict_add_signed(change);
-        self.control[1].store(u64::from(passed) << 32 | u64::from(tags), Relaxed);
+        let overflows = self.overflows().strict_add_signed(change);
+        self.control[1].store(u64::from(overflows) << 32 | u64::from(tags), Relaxed);
     }
 
     pub fn entries(&self) -> impl Iterator<Item = ChunkRef> {
@@ -76,7 +78,7 @@ impl Line {
     }
 }
 
-impl Table<Line> {
+impl Table<IndexLine> {
     /// As [`release`](Self::release), while other threads may be reading the lines.
     pub fn release_shared(&self, range: Range<usize>) {
         // SAFETY: lines are all atomics, so they may turn to zeros behind a shared reference.

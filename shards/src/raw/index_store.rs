@@ -1,15 +1,17 @@
-//! Tables that can outlast their process, and change all at once or not at all.
+//! The memory of the flash tier's indexes: tables that can outlast their process, and whose changes
+//! commit all together or not at all.
 //!
-//! They lie in one mapping under one checksum, which is a sum over their words and so can follow
-//! each change. In a file, every change is first noted in an undo log, and a commit empties that.
-//! Whoever opens the file next undoes what was not committed, and so sees the tables as they were
-//! at a commit, wherever the process died.
+//! The tables are in one mapping under one checksum. The checksum is a sum over their words, so
+//! each change can update it. In a file, every change is first written to an undo log, and a commit
+//! empties the log. The next open undoes what was not committed, and so sees the tables as they
+//! were at a commit, wherever the process died.
 //!
 //! ```text
-//! | header | lasting tables | passing tables | undo log |
+//! | header | durable tables | transient tables | undo log |
 //! ```
 //!
-//! The sizes of the passing tables may differ from one run to the next, if they were all zeros.
+//! Transient tables describe work in progress, and are all zeros after a clean close. Their sizes
+//! may then differ in the next run.
 
 use std::cell::Cell;
 use std::io;
@@ -19,7 +21,7 @@ use std::rc::Rc;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::keep_order;
+use super::cpu::keep_order;
 use super::mapping::{Backing, Mapping};
 use crate::persistence::{ColdReason, ImageReader, Keys};
 
@@ -30,38 +32,38 @@ const SHAPE_WORD: usize = 3;
 const UNDO_WORD: usize = 4;
 const SUM_WORD: usize = 5;
 const HEADER_WORDS: usize = 8;
-/// In place of the length of an undo log that has overflowed.
+/// Stored in place of the undo log's length when the log has overflowed.
 const OVERFLOWED: u32 = u32::MAX;
 
 /// The sizes of a store's parts, each a multiple of [`TABLE_ALIGN_BYTES`].
 #[derive(Clone, Copy)]
 pub(crate) struct StoreSizes {
-    /// With the header.
+    /// Includes the header.
     pub lasting_bytes: usize,
     pub passing_bytes: usize,
-    /// A hash of how the passing part is divided.
+    /// A hash of how the transient part is divided into tables.
     pub shape: u64,
     pub undo_bytes: usize,
 }
 
-struct Shared {
+struct StoreState {
     mapping: Mapping,
     /// Where each part ends, in words.
-    lasting_end: usize,
-    passing_end: usize,
+    durable_end: usize,
+    transient_end: usize,
     undo_end: usize,
-    /// The words that have not been given to a table, in each of the first two parts.
+    /// The first word that no table has yet, in the durable part and in the transient part.
     unused: [Cell<usize>; 2],
     is_logged: bool,
-    /// Both as of the last change, committed or not.
+    /// The checksum and the undo log's length, as of the last change, committed or not.
     sum: Cell<u64>,
     undo_words: Cell<u32>,
 }
 
 #[derive(Clone)]
-pub(crate) struct IndexStore(Rc<Shared>);
+pub(crate) struct IndexStore(Rc<StoreState>);
 
-/// An array in a store.
+/// One table of an [`IndexStore`].
 pub(crate) struct Stored<T> {
     first: NonNull<T>,
     len: usize,
@@ -71,7 +73,7 @@ pub(crate) struct Stored<T> {
 
 /// What the word at `at` adds to the checksum. Zeros add nothing.
 #[inline]
-fn term(at: usize, word: u64) -> u64 {
+fn checksum_term(at: usize, word: u64) -> u64 {
     let mixed =
         u128::from(word ^ (at as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15)) * 0xbf58_476d_1ce4_e5b9;
     let folded = (mixed as u64 ^ (mixed >> 64) as u64).wrapping_mul(0x94d0_49bb_1331_11eb);
@@ -80,20 +82,21 @@ fn term(at: usize, word: u64) -> u64 {
 
 /// What `words`, which start at `first`, add to the checksum.
 #[inline]
-fn sum_of(first: usize, words: &[u64]) -> u64 {
-    (first..)
-        .zip(words)
-        .fold(0, |sum, (at, &word)| sum.wrapping_add(term(at, word)))
+fn checksum_of(first: usize, words: &[u64]) -> u64 {
+    (first..).zip(words).fold(0, |sum, (at, &word)| {
+        sum.wrapping_add(checksum_term(at, word))
+    })
 }
 
-/// A length with a check of its own. One flipped bit must not undo a commit.
+/// Encodes the undo log's length with a check of its own, so that a flipped bit cannot undo a
+/// commit.
 #[inline]
 fn undo_word(len: u32) -> u64 {
     u64::from(len) | u64::from(len.wrapping_mul(0x9e37_79b1)) << 32
 }
 
-/// Undoes the changes in the log at `log`, newest first. Each is the old words, then their
-/// number above their place.
+/// Undoes the changes in the log at `log`, newest first. Each entry is the old words, and then one
+/// word with their count above their position. `None` if the log is damaged or has overflowed.
 fn roll_back(words: &mut [u64], log: Range<usize>) -> Option<()> {
     let len = words[UNDO_WORD] as u32;
     let mut end = log.start + len as usize;
@@ -115,8 +118,9 @@ fn roll_back(words: &mut [u64], log: Range<usize>) -> Option<()> {
 }
 
 impl IndexStore {
-    /// A store in `file` or else in plain memory, with what it held before: in that
-    /// file, or in `image`. Otherwise it is all zeros, and the reason comes with it.
+    /// Opens a store in `file`, or else in plain memory. It keeps the contents of `image`, or else
+    /// of the file, if they are intact and from a run that `keys` trusts. Otherwise it is all
+    /// zeros, and the reason is returned too.
     pub fn open(
         sizes: StoreSizes,
         file: Option<Backing>,
@@ -124,9 +128,9 @@ impl IndexStore {
         keys: &Keys,
     ) -> io::Result<(Self, Option<ColdReason>)> {
         let is_logged = file.is_some();
-        let lasting_end = sizes.lasting_bytes / WORD_BYTES;
-        let passing_end = lasting_end + sizes.passing_bytes / WORD_BYTES;
-        let undo_end = passing_end + usize::from(is_logged) * sizes.undo_bytes / WORD_BYTES;
+        let durable_end = sizes.lasting_bytes / WORD_BYTES;
+        let transient_end = durable_end + sizes.passing_bytes / WORD_BYTES;
+        let undo_end = transient_end + usize::from(is_logged) * sizes.undo_bytes / WORD_BYTES;
         let mapping = match file {
             Some(file) => Mapping::reserved_in(file, undo_end * WORD_BYTES)?,
             None => Mapping::new(undo_end * WORD_BYTES, false)?,
@@ -134,53 +138,53 @@ impl IndexStore {
         // SAFETY: the mapping is ours alone, aligned and this long, and any bytes are valid.
         let words: &mut [u64] =
             unsafe { std::slice::from_raw_parts_mut(mapping.base().cast().as_ptr(), undo_end) };
-        let is_read = image.is_none_or(|read| read(words[..lasting_end].as_mut_bytes()).is_ok());
+        let is_read = image.is_none_or(|read| read(words[..durable_end].as_mut_bytes()).is_ok());
         let is_same_shape = image.is_none() && words[SHAPE_WORD] == sizes.shape;
-        let is_ours = is_read && keys.fit(words);
-        let is_warm = is_ours && {
+        let is_trusted = is_read && keys.fit(words);
+        let is_warm = is_trusted && {
             let (end, log_end) = if is_same_shape {
-                (passing_end, undo_end)
+                (transient_end, undo_end)
             } else {
-                (lasting_end, lasting_end)
+                (durable_end, durable_end)
             };
             roll_back(words, end..log_end).is_some()
-                && sum_of(HEADER_WORDS, &words[HEADER_WORDS..end]) == words[SUM_WORD]
+                && checksum_of(HEADER_WORDS, &words[HEADER_WORDS..end]) == words[SUM_WORD]
         };
         let first_stale = match (is_warm, is_same_shape) {
-            (true, true) => passing_end,
-            (true, false) => lasting_end,
+            (true, true) => transient_end,
+            (true, false) => durable_end,
             (false, _) if is_logged || image.is_some() => 0,
-            (false, _) => passing_end,
+            (false, _) => transient_end,
         };
-        words[first_stale..passing_end].fill(0);
+        words[first_stale..transient_end].fill(0);
         keep_order();
         words[SHAPE_WORD] = sizes.shape;
         keys.stamp(words);
-        let shared = Shared {
+        let state = StoreState {
             sum: Cell::new(words[SUM_WORD]),
             undo_words: Cell::new(0),
-            unused: [HEADER_WORDS, lasting_end].map(Cell::new),
+            unused: [HEADER_WORDS, durable_end].map(Cell::new),
             mapping,
-            lasting_end,
-            passing_end,
+            durable_end,
+            transient_end,
             undo_end,
             is_logged,
         };
-        let reason = match is_ours && is_logged && !is_same_shape {
+        let reason = match is_trusted && is_logged && !is_same_shape {
             true => ColdReason::Changed,
             false => ColdReason::Damaged,
         };
-        Ok((Self(Rc::new(shared)), (!is_warm).then_some(reason)))
+        Ok((Self(Rc::new(state)), (!is_warm).then_some(reason)))
     }
 
-    /// The next `len` elements of the lasting part.
+    /// Allocates a table of `len` elements from the durable part.
     pub fn lasting<T: FromBytes + IntoBytes + Immutable>(&self, len: usize) -> Stored<T> {
-        self.table(&self.0.unused[0], self.0.lasting_end, len)
+        self.table(&self.0.unused[0], self.0.durable_end, len)
     }
 
-    /// The next `len` elements of the passing part.
+    /// Allocates a table of `len` elements from the transient part.
     pub fn passing<T: FromBytes + IntoBytes + Immutable>(&self, len: usize) -> Stored<T> {
-        self.table(&self.0.unused[1], self.0.passing_end, len)
+        self.table(&self.0.unused[1], self.0.transient_end, len)
     }
 
     fn table<T>(&self, unused: &Cell<usize>, end: usize, len: usize) -> Stored<T> {
@@ -202,7 +206,7 @@ impl IndexStore {
         unsafe { self.0.mapping.base().cast().add(at) }
     }
 
-    /// Shows `look` the words in `range`, none of which is being changed.
+    /// Calls `look` on the words in `range`, none of which is being changed.
     #[inline]
     fn with_words<R>(&self, range: Range<usize>, look: impl FnOnce(&[u64]) -> R) -> R {
         assert!(range.end <= self.0.undo_end);
@@ -214,7 +218,7 @@ impl IndexStore {
     /// Sets a word of the header or of the undo log, after all earlier writes and before all later.
     #[inline]
     fn publish(&self, at: usize, word: u64) {
-        assert!(at < HEADER_WORDS || (self.0.passing_end..self.0.undo_end).contains(&at));
+        assert!(at < HEADER_WORDS || (self.0.transient_end..self.0.undo_end).contains(&at));
         keep_order();
         // SAFETY: the word is mapped, and no table has it.
         unsafe { self.word(at).write_volatile(word) };
@@ -222,17 +226,17 @@ impl IndexStore {
     }
 
     fn sum(&self, range: Range<usize>) -> u64 {
-        self.with_words(range.clone(), |words| sum_of(range.start, words))
+        self.with_words(range.clone(), |words| checksum_of(range.start, words))
     }
 
-    /// Notes what the words in `range` hold, before they change.
+    /// Copies the words in `range` to the undo log, before they change.
     fn log(&self, range: Range<usize>) {
-        let shared = &self.0;
-        let start = shared.passing_end + shared.undo_words.get() as usize;
+        let state = &self.0;
+        let start = state.transient_end + state.undo_words.get() as usize;
         let end = start + range.len() + 1;
-        if shared.undo_words.get() == OVERFLOWED || end > shared.undo_end {
-            // Until the next commit, a kill costs the tables.
-            shared.undo_words.set(OVERFLOWED);
+        if state.undo_words.get() == OVERFLOWED || end > state.undo_end {
+            // Until the next commit, a kill loses all the tables.
+            state.undo_words.set(OVERFLOWED);
         } else {
             // SAFETY: both ranges are mapped, and no table overlaps the log.
             unsafe {
@@ -240,12 +244,12 @@ impl IndexStore {
                     .copy_from_nonoverlapping(self.word(range.start), range.len())
             };
             self.publish(end - 1, (range.len() as u64) << 40 | range.start as u64);
-            shared.undo_words.set((end - shared.passing_end) as u32);
+            state.undo_words.set((end - state.transient_end) as u32);
         }
-        self.publish(UNDO_WORD, undo_word(shared.undo_words.get()));
+        self.publish(UNDO_WORD, undo_word(state.undo_words.get()));
     }
 
-    /// Makes all changes so far last.
+    /// Makes all changes so far survive a kill.
     #[inline]
     pub fn commit(&self) {
         if self.0.undo_words.get() != 0 {
@@ -256,45 +260,47 @@ impl IndexStore {
         }
     }
 
-    /// Commits, and if it is in a file, waits until that would outlast a crash of the machine.
+    /// Commits. If the store is in a file, also waits until it would outlast a crash of the
+    /// machine.
     pub fn sync(&self) -> io::Result<()> {
         self.commit();
         self.0.mapping.sync()
     }
 
-    /// Shows `write` the header and the lasting part, unless the passing part is needed too.
+    /// Passes `write` an image of the header and the durable part. Fails if the transient part is
+    /// not all zeros, since the image would then be incomplete.
     pub fn save(&self, write: impl FnOnce(&[u8]) -> io::Result<()>) -> io::Result<()> {
-        let Shared {
-            lasting_end,
-            passing_end,
+        let StoreState {
+            durable_end,
+            transient_end,
             ..
         } = *self.0;
-        if self.with_words(lasting_end..passing_end, |words| {
+        if self.with_words(durable_end..transient_end, |words| {
             words.iter().any(|&word| word != 0)
         }) {
             return Err(io::Error::other("changes still wait for the device"));
         }
         self.commit();
-        self.publish(SUM_WORD, self.sum(HEADER_WORDS..lasting_end));
-        // `write` is another crate's, which has no way to a table.
-        self.with_words(0..lasting_end, |words| write(words.as_bytes()))
+        self.publish(SUM_WORD, self.sum(HEADER_WORDS..durable_end));
+        // `write` comes from another crate, so it cannot change a table meanwhile.
+        self.with_words(0..durable_end, |words| write(words.as_bytes()))
     }
 
-    /// Makes every table zeros, and forgets that they were handed out.
+    /// Zeroes the store, so that its tables can be allocated again. Panics if any table is in use.
     pub fn reset(&mut self) {
-        let shared = Rc::get_mut(&mut self.0).expect("no table is in use");
-        let (lasting_end, passing_end) = (shared.lasting_end, shared.passing_end);
+        let state = Rc::get_mut(&mut self.0).expect("no table is in use");
+        let (durable_end, transient_end) = (state.durable_end, state.transient_end);
         // SAFETY: the words are mapped, and there is no table to refer to them. A kill meanwhile
         // leaves them at odds with their sum.
-        unsafe { self.word(SUM_WORD).write_bytes(0, passing_end - SUM_WORD) };
+        unsafe { self.word(SUM_WORD).write_bytes(0, transient_end - SUM_WORD) };
         self.0.sum.set(0);
         self.0.unused[0].set(HEADER_WORDS);
-        self.0.unused[1].set(lasting_end);
+        self.0.unused[1].set(durable_end);
     }
 }
 
 impl<T: FromBytes + IntoBytes + Immutable> Stored<T> {
-    /// Lets `change` at the elements in `range`.
+    /// Calls `change` on the elements in `range`, and updates the undo log and the checksum.
     #[inline]
     pub fn update_range<R>(
         &mut self,
@@ -322,7 +328,7 @@ impl<T: FromBytes + IntoBytes + Immutable> Stored<T> {
         result
     }
 
-    /// Lets `change` at one element.
+    /// Calls `change` on one element, and updates the undo log and the checksum.
     #[inline]
     pub fn update<R>(&mut self, at: usize, change: impl FnOnce(&mut T) -> R) -> R {
         self.update_range(at..at + 1, |elements| change(&mut elements[0]))

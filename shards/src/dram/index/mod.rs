@@ -1,142 +1,37 @@
-//! The table from hash to chunk. A look-up reads one cache line, which a batch can prefetch.
+//! The hash table from a key's hash to its chunk. Most look-ups read one cache line, which a batch
+//! can prefetch. A key's *home* is the line at which its search starts.
 //!
-//! It grows by linear hashing over segments: one segment at a time is split in two, so no step
-//! rehashes more than a segment. It shrinks the same way. Probing never leaves its segment.
+//! The table grows by linear hashing over segments of 8 KiB. One segment at a time is split into
+//! itself and a *twin* at the end of the table, so no step rehashes more than a segment. A *round*
+//! of splits doubles the table. It shrinks by the same steps in reverse. Probing never leaves a
+//! segment.
 //!
-//! Other threads search it through an [`IndexView`], so every change locks its segment.
+//! Other threads search the table through an [`IndexView`], so every change locks its segment.
+
+mod probe;
+pub mod view;
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::Ordering::Release;
 
+pub use self::probe::SEGMENT_LINES;
+use self::probe::{home_in, locate, probe, tag_of};
+use self::view::{IndexView, layout_of};
 use crate::KeyHash;
 use crate::raw::{
-    ChunkRef, LINE_SLOTS as SLOTS, Line, SegmentLock, Snapshot, Table, Versions, prefetch,
+    ChunkRef, IndexLine, LINE_SLOTS as SLOTS, SegmentLock, SeqLocks, Table, prefetch,
 };
 
-pub(super) const SEGMENT_LINES: usize = 128;
 const SEGMENT_SLOTS: usize = SEGMENT_LINES * SLOTS;
 
-/// The load of unsplit segments, in percent, at which a round of splits starts, by which it is
-/// done, and at which the table takes no more items.
-const SPLIT_FROM: usize = 70;
-const SPLIT_BY: usize = 82;
-const FULL_AT: usize = 88;
+/// The load of unsplit segments at which a round of splits starts, by which the round is done, and
+/// at which the table takes no more items.
+const SPLIT_FROM_PERCENT: usize = 70;
+const SPLIT_BY_PERCENT: usize = 82;
+const FULL_PERCENT: usize = 88;
 /// The load below which two segments that were one are merged again.
-const MERGE_BELOW: usize = 55;
-
-#[inline]
-fn tag_of(hash: KeyHash) -> u8 {
-    (hash.0 as u8).max(1)
-}
-
-/// The line to probe after the one at `at`.
-#[inline(always)]
-fn next_line(at: usize) -> usize {
-    (at & !(SEGMENT_LINES - 1)) | ((at + 1) % SEGMENT_LINES)
-}
-
-/// The lines to probe from `home`, in order.
-#[inline]
-fn probe(home: usize) -> impl Iterator<Item = usize> {
-    std::iter::successors(Some(home), |&at| Some(next_line(at))).take(SEGMENT_LINES)
-}
-
-/// The line at which the search for `hash` starts, in a table of `used_lines` with this `mask`.
-#[inline(always)]
-fn home_in(hash: KeyHash, used_lines: usize, mask: usize) -> usize {
-    let line = (hash.0 >> 8) as usize & mask;
-    std::hint::select_unpredictable(line < used_lines, line, line & (mask >> 1))
-}
-
-/// The line and slot of the first entry for `hash`, from `home` on, of which `accept` makes anything.
-#[inline(always)]
-fn locate<T>(
-    lines: &[Line],
-    home: usize,
-    hash: KeyHash,
-    mut accept: impl FnMut(ChunkRef) -> Option<T>,
-) -> Option<(usize, usize, T)> {
-    let mut at = home;
-    loop {
-        let line = &lines[at];
-        for slot in line.slots_tagged(tag_of(hash)) {
-            if let Some(chunk) = line.chunk(slot)
-                && let Some(accepted) = accept(chunk)
-            {
-                return Some((at, slot, accepted));
-            }
-        }
-        at = next_line(at);
-        if line.passed() == 0 || at == home {
-            return None;
-        }
-    }
-}
-
-/// A table's used lines and its mask in one word, both in segments.
-fn layout_of(used_lines: usize, mask: usize) -> u64 {
-    ((mask / SEGMENT_LINES) as u64) << 32 | (used_lines / SEGMENT_LINES) as u64
-}
-
-#[inline(always)]
-fn home_in_layout(hash: KeyHash, layout: u64) -> usize {
-    let [used_lines, mask] =
-        [layout as u32, (layout >> 32) as u32].map(|n| n as usize * SEGMENT_LINES);
-    home_in(hash, used_lines, mask | (SEGMENT_LINES - 1))
-}
-
-/// What any thread may read of an index. It has no lines in memory once the index has been dropped.
-pub(super) struct IndexView {
-    lines: Table<Line>,
-    layout: AtomicU64,
-    versions: Versions,
-}
-
-impl IndexView {
-    #[inline(always)]
-    fn home(&self, hash: KeyHash) -> usize {
-        home_in_layout(hash, self.layout.load(Relaxed))
-    }
-
-    #[inline(always)]
-    pub fn prefetch(&self, hash: KeyHash) {
-        prefetch(self.lines.as_ptr().wrapping_add(self.home(hash)));
-    }
-
-    /// The chunk of the first entry with the tag of `hash`, which is most likely the key's.
-    #[inline]
-    pub fn first_with_tag(&self, hash: KeyHash) -> Option<ChunkRef> {
-        self.search(self.home(hash), hash, Some)
-    }
-
-    /// The same, if that is in the line `home`.
-    #[inline(always)]
-    pub fn guess_at(&self, home: usize, hash: KeyHash) -> Option<ChunkRef> {
-        let line = self.lines.get(home)?;
-        line.chunk(line.slots_tagged(tag_of(hash)).next()?)
-    }
-
-    /// The home line of `hash` and the version of its segment, unless that is being changed.
-    #[inline(always)]
-    pub fn snapshot(&self, hash: KeyHash) -> Option<(usize, Snapshot<'_>)> {
-        let segment_in = |layout: u64| home_in_layout(hash, layout) / SEGMENT_LINES;
-        let (layout, snapshot) = self.versions.snapshot(&self.layout, segment_in)?;
-        Some((home_in_layout(hash, layout), snapshot))
-    }
-
-    /// What `accept` makes of the first entry for `hash`, from `home` on, of which it makes anything.
-    #[inline(always)]
-    pub fn search<T>(
-        &self,
-        home: usize,
-        hash: KeyHash,
-        accept: impl FnMut(ChunkRef) -> Option<T>,
-    ) -> Option<T> {
-        locate(&self.lines, home, hash, accept).map(|(_, _, accepted)| accepted)
-    }
-}
+const MERGE_BELOW_PERCENT: usize = 55;
 
 pub struct Index {
     view: Arc<IndexView>,
@@ -152,7 +47,7 @@ pub struct Index {
 impl Index {
     /// How many lines an index of `max_items` may need.
     pub fn max_lines(max_items: usize) -> usize {
-        let segments = (max_items * 100 / SPLIT_FROM).div_ceil(SEGMENT_SLOTS);
+        let segments = (max_items * 100 / SPLIT_FROM_PERCENT).div_ceil(SEGMENT_SLOTS);
         segments.next_power_of_two() * SEGMENT_LINES
     }
 
@@ -161,7 +56,7 @@ impl Index {
             view: Arc::new(IndexView {
                 lines: Table::new(max_lines, huge)?,
                 layout: layout_of(SEGMENT_LINES, 2 * SEGMENT_LINES - 1).into(),
-                versions: Versions::new(max_lines / SEGMENT_LINES)?,
+                locks: SeqLocks::new(max_lines / SEGMENT_LINES)?,
             }),
             held: Vec::new(),
             used_lines: SEGMENT_LINES,
@@ -183,7 +78,7 @@ impl Index {
         self.view.lines.resident_bytes(lines)
     }
 
-    pub(super) fn view(&self) -> &Arc<IndexView> {
+    pub fn view(&self) -> &Arc<IndexView> {
         &self.view
     }
 
@@ -193,19 +88,20 @@ impl Index {
         home_in(hash, self.used_lines, self.mask)
     }
 
-    /// Keeps readers from the items with `hash` until the lock is given to [`unlock`](Self::unlock).
-    /// The table must not grow or shrink meanwhile.
+    /// Keeps direct readers from the items with `hash` until the lock is passed to
+    /// [`unlock`](Self::unlock). The table must not grow or shrink meanwhile.
     #[inline]
     pub fn lock(&self, hash: KeyHash) -> SegmentLock {
-        self.view.versions.lock(self.home(hash) / SEGMENT_LINES)
+        self.view.locks.lock(self.home(hash) / SEGMENT_LINES)
     }
 
     #[inline]
     pub fn unlock(&self, lock: SegmentLock) {
-        self.view.versions.unlock(lock);
+        self.view.locks.unlock(lock);
     }
 
-    /// As [`lock`](Self::lock), until [`unlock_held`](Self::unlock_held), wherever the items move.
+    /// Keeps direct readers from the items with `hash` until [`unlock_held`](Self::unlock_held).
+    /// The table may grow or shrink meanwhile.
     pub fn lock_and_hold(&mut self, hash: KeyHash) {
         let lock = self.lock(hash);
         self.held.push(lock);
@@ -249,8 +145,8 @@ impl Index {
         self.locate(hash, is_wanted).map(|(_, _, chunk)| chunk)
     }
 
-    /// If the segment of `hash` has no empty slot, an entry whose removal would make one. That
-    /// takes a hash function that collides: segments are split long before they fill.
+    /// If the segment of `hash` has no empty slot, returns an entry to evict. This happens only
+    /// when many hashes collide: segments are split long before they fill.
     #[inline]
     pub fn obstacle(&self, hash: KeyHash) -> Option<ChunkRef> {
         let home = self.home(hash);
@@ -277,7 +173,7 @@ impl Index {
                 line.set_tag(slot, tag_of(hash));
                 return line.set_chunk(slot, chunk);
             }
-            line.add_passed(1);
+            line.add_overflows(1);
         }
         unreachable!("the segment has an empty slot");
     }
@@ -288,14 +184,14 @@ impl Index {
         let (line, slot, _) = found.expect("a live item is in the index");
         let lock = self.lock(hash);
         self.view.lines[line].set_tag(slot, 0);
-        for passed in probe(self.home(hash)).take_while(|&at| at != line) {
-            self.view.lines[passed].add_passed(-1);
+        for full in probe(self.home(hash)).take_while(|&at| at != line) {
+            self.view.lines[full].add_overflows(-1);
         }
         self.unlock(lock);
         self.len -= 1;
     }
 
-    /// Has the entry of `from` lead to `to`.
+    /// Makes the entry that points to `from` point to `to`.
     pub fn replace(&mut self, hash: KeyHash, from: ChunkRef, to: ChunkRef) {
         let found = self.locate(hash, |other| other == from);
         let (line, slot, _) = found.expect("a live item is in the index");
@@ -304,15 +200,15 @@ impl Index {
         self.unlock(lock);
     }
 
-    /// The entries whose home is among the lines that positions with the first `bits` bits of
-    /// `start` lead to, and some others.
+    /// The entries whose [positions](KeyHash::position) start with the first `bits` bits of
+    /// `start`, and some other entries.
     pub fn entries_near(&self, start: u64, bits: u32) -> impl Iterator<Item = ChunkRef> {
         let first = start.reverse_bits() as usize & self.mask;
         let lines = (first..=self.mask).step_by(1 << bits);
         lines.flat_map(|line| {
             let home = self.home(KeyHash((line as u64) << 8));
             let count = probe(home)
-                .take_while(|&at| self.view.lines[at].passed() != 0)
+                .take_while(|&at| self.view.lines[at].overflows() != 0)
                 .count();
             probe(home)
                 .take(count + 1)
@@ -328,14 +224,15 @@ impl Index {
 
     #[inline]
     pub fn is_full(&self) -> bool {
-        self.len * 100 >= self.base_lines() * SLOTS * FULL_AT
+        self.len * 100 >= self.base_lines() * SLOTS * FULL_PERCENT
     }
 
     /// Whether the splits have fallen behind the load.
     #[inline]
     pub fn wants_split(&self) -> bool {
         let split_lines = self.used_lines - self.base_lines();
-        let due_at = self.base_lines() * SPLIT_FROM + split_lines * (SPLIT_BY - SPLIT_FROM);
+        let due_at = self.base_lines() * SPLIT_FROM_PERCENT
+            + split_lines * (SPLIT_BY_PERCENT - SPLIT_FROM_PERCENT);
         self.len * 100 > due_at * SLOTS && self.used_lines < self.view.lines.len()
     }
 
@@ -363,7 +260,7 @@ impl Index {
     }
 
     /// Grows an empty table to the size that it would have with `items`.
-    pub fn make_room_for(&mut self, items: usize) {
+    pub fn presize(&mut self, items: usize) {
         assert_eq!(std::mem::replace(&mut self.len, items), 0);
         while self.wants_split() {
             self.add_segment();
@@ -378,10 +275,11 @@ impl Index {
         self.base_lines() >> u32::from(self.used_lines == self.base_lines())
     }
 
-    /// Whether the table would be far from splitting again without its last round.
+    /// Whether the load is so low that, with its last round of splits undone, the table would still
+    /// be far from splitting again.
     #[inline]
     pub fn wants_merge(&self) -> bool {
-        self.len * 100 < self.lines_before_last_round() * SLOTS * MERGE_BELOW
+        self.len * 100 < self.lines_before_last_round() * SLOTS * MERGE_BELOW_PERCENT
             && self.used_lines > SEGMENT_LINES
     }
 
@@ -408,11 +306,11 @@ impl Index {
     fn entries_of(&self, first: usize) -> impl Iterator<Item = ChunkRef> {
         self.view.lines[first..first + SEGMENT_LINES]
             .iter()
-            .flat_map(Line::entries)
+            .flat_map(IndexLine::entries)
     }
 
-    /// Puts the entries of the segment at line `first` where they belong now, which is there or in
-    /// the segment at line `other`, and tells readers the table's new size.
+    /// Moves each entry of the segment at line `first` to where it now belongs, which is that
+    /// segment or the segment at line `other`. Publishes the table's new size to readers.
     fn rehash(
         &mut self,
         first: usize,
@@ -430,11 +328,11 @@ impl Index {
             hash_of(chunk)
         };
         let hashes: Vec<KeyHash> = chunks.iter().enumerate().map(hash_nth).collect();
-        let locks = [first, other].map(|line| self.view.versions.lock(line / SEGMENT_LINES));
+        let locks = [first, other].map(|line| self.view.locks.lock(line / SEGMENT_LINES));
         self.publish_layout();
         self.view.lines[first..first + SEGMENT_LINES]
             .iter()
-            .for_each(Line::clear);
+            .for_each(IndexLine::clear);
         for (hash, chunk) in hashes.into_iter().zip(chunks) {
             self.place(hash, chunk);
         }
@@ -447,23 +345,23 @@ impl Index {
     /// Checks the table, and returns its entries.
     pub fn validate(&self, hash_of: impl Fn(ChunkRef) -> KeyHash) -> Vec<ChunkRef> {
         let lines = &self.view.lines[..self.used_lines];
-        let entries: Vec<ChunkRef> = lines.iter().flat_map(Line::entries).collect();
+        let entries: Vec<ChunkRef> = lines.iter().flat_map(IndexLine::entries).collect();
         assert_eq!(entries.len(), self.len);
-        let mut passed = vec![0; lines.len()];
+        let mut overflows = vec![0; lines.len()];
         for &chunk in &entries {
             let hash = hash_of(chunk);
             let found = self.locate(hash, |other| other == chunk);
             let (line, ..) = found.expect("every entry can be found");
             let before = probe(self.home(hash)).take_while(|&at| at != line);
-            before.for_each(|at| passed[at] += 1);
+            before.for_each(|at| overflows[at] += 1);
         }
-        assert!(lines.iter().map(Line::passed).eq(passed));
+        assert!(lines.iter().map(IndexLine::overflows).eq(overflows));
         entries
     }
 }
 
 impl Drop for Index {
-    /// Handles on the pool may keep the view for long.
+    /// Frees the lines now, since a user's handle on the pool may keep the view for long.
     fn drop(&mut self) {
         self.view.lines.release_shared(0..self.used_lines);
     }

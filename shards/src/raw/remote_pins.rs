@@ -1,65 +1,67 @@
-//! Pins lent to other threads. A pin count is not atomic, so a thread that is done with a chunk
-//! does not touch it: it pushes its lease on a stack, and the shard unpins the chunk later.
-//! Leases are reused, so lending allocates nothing once it is warm.
+//! Pins that the shard hands to other threads. The count in a header is not atomic, so a thread
+//! that is done with a chunk does not touch the count. It pushes its pin's node on a stack, and the
+//! shard unpins the chunk later. Nodes are reused, so in a steady state a pin allocates nothing.
 
 use std::cell::{Cell, RefCell};
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
-use super::ChunkRef;
+use super::header::ChunkRef;
 use super::mapping::Mapping;
 use super::sync::{AtomicPtr, AtomicUsize};
 
 const MAX_SPARE_NODES: usize = 256;
-/// The top of the stack once the lender is gone.
-const CLOSED: *mut Node = ptr::dangling_mut();
+/// The top of the stack once the issuer has been dropped.
+const CLOSED: *mut PinNode = ptr::dangling_mut();
 
+/// Where dropped pins wait for the shard. Every node refers to it, so every pin keeps the arena
+/// mapped.
 #[repr(align(128))]
-struct Home {
-    returned: AtomicPtr<Node>,
+struct ReturnStack {
+    returned: AtomicPtr<PinNode>,
     _mapping: Arc<Mapping>,
 }
 
-struct Node {
+struct PinNode {
     holders: AtomicUsize,
-    next: *mut Node,
+    next: *mut PinNode,
     chunk: ChunkRef,
-    home: Arc<Home>,
+    stack: Arc<ReturnStack>,
 }
 
 /// One pin on a chunk, which keeps the arena mapped. Clones share it.
-pub(super) struct Lease(NonNull<Node>);
+pub(super) struct RemotePin(NonNull<PinNode>);
 
-// SAFETY: holders share only atomics and fields that nobody writes while the node is lent.
-unsafe impl Send for Lease {}
+// SAFETY: holders share only atomics, and fields that nobody writes while the node has a holder.
+unsafe impl Send for RemotePin {}
 // SAFETY: as above.
-unsafe impl Sync for Lease {}
+unsafe impl Sync for RemotePin {}
 
-impl Lease {
+impl RemotePin {
     fn holders(&self) -> &AtomicUsize {
         // SAFETY: the node lives for as long as it has a holder.
         unsafe { &(*self.0.as_ptr()).holders }
     }
 }
 
-impl Clone for Lease {
+impl Clone for RemotePin {
     fn clone(&self) -> Self {
         self.holders().fetch_add(1, Relaxed);
         Self(self.0)
     }
 }
 
-impl Drop for Lease {
+impl Drop for RemotePin {
     fn drop(&mut self) {
         if self.holders().load(Acquire) != 1 && self.holders().fetch_sub(1, AcqRel) != 1 {
             return;
         }
         let node = self.0.as_ptr();
-        // SAFETY: the last holder owns the node, and through it the home, until the exchange
+        // SAFETY: the last holder owns the node, and through it the stack, until the exchange
         // succeeds. Neither is used after that.
         unsafe {
-            let returned = &raw const (*Arc::as_ptr(&(*node).home)).returned;
+            let returned = &raw const (*Arc::as_ptr(&(*node).stack)).returned;
             let mut top = (*returned).load(Relaxed);
             while top != CLOSED {
                 (*node).next = top;
@@ -74,19 +76,19 @@ impl Drop for Lease {
     }
 }
 
-/// The shard's end.
-pub(super) struct Lender {
-    home: Arc<Home>,
+/// The shard's side: issues remote pins, and collects those that have been dropped.
+pub(super) struct RemotePinIssuer {
+    stack: Arc<ReturnStack>,
     /// Nodes taken off the stack and not yet looked at.
-    backlog: Cell<*mut Node>,
-    #[expect(clippy::vec_box, reason = "nodes are lent by address")]
-    spare: RefCell<Vec<Box<Node>>>,
+    backlog: Cell<*mut PinNode>,
+    #[expect(clippy::vec_box, reason = "pins refer to their nodes by address")]
+    spare: RefCell<Vec<Box<PinNode>>>,
 }
 
-impl Lender {
+impl RemotePinIssuer {
     pub fn new(mapping: Arc<Mapping>) -> Self {
         Self {
-            home: Arc::new(Home {
+            stack: Arc::new(ReturnStack {
                 returned: AtomicPtr::default(),
                 _mapping: mapping,
             }),
@@ -99,27 +101,28 @@ impl Lender {
         !self.spare.borrow().is_empty()
     }
 
-    /// Takes over one pin on `chunk`, until `collect` gives it back.
-    pub fn lend(&self, chunk: ChunkRef) -> Lease {
+    /// Wraps one existing pin on `chunk`. Once the result has been dropped, `collect` reports the
+    /// pin.
+    pub fn issue(&self, chunk: ChunkRef) -> RemotePin {
         let mut node = self.spare.borrow_mut().pop().unwrap_or_else(|| {
-            Box::new(Node {
+            Box::new(PinNode {
                 holders: AtomicUsize::new(1),
                 next: ptr::null_mut(),
                 chunk,
-                home: self.home.clone(),
+                stack: self.stack.clone(),
             })
         });
         node.holders.store(1, Relaxed);
         node.chunk = chunk;
-        Lease(NonNull::from(Box::leak(node)))
+        RemotePin(NonNull::from(Box::leak(node)))
     }
 
     /// Passes up to `limit` returned pins to `unpin`. True if more may be left.
     pub fn collect(&self, limit: usize, mut unpin: impl FnMut(ChunkRef)) -> bool {
         for _ in 0..limit {
-            if self.backlog.get().is_null() && !self.home.returned.load(Relaxed).is_null() {
+            if self.backlog.get().is_null() && !self.stack.returned.load(Relaxed).is_null() {
                 self.backlog
-                    .set(self.home.returned.swap(ptr::null_mut(), Acquire));
+                    .set(self.stack.returned.swap(ptr::null_mut(), Acquire));
             }
             let Some(node) = self.pop_backlog() else {
                 return false;
@@ -129,7 +132,7 @@ impl Lender {
         true
     }
 
-    fn recycle(&self, node: Box<Node>) -> ChunkRef {
+    fn recycle(&self, node: Box<PinNode>) -> ChunkRef {
         let (chunk, mut spare) = (node.chunk, self.spare.borrow_mut());
         if spare.len() < MAX_SPARE_NODES {
             spare.push(node);
@@ -137,36 +140,36 @@ impl Lender {
         chunk
     }
 
-    /// The chunk that `lease` pins. Panics if it is another lender's.
-    pub fn chunk_of(&self, lease: &Lease) -> ChunkRef {
+    /// The chunk of `pin`. Panics if the pin is from another issuer.
+    pub fn chunk_of(&self, pin: &RemotePin) -> ChunkRef {
         // SAFETY: the node lives for as long as it has a holder, and nobody writes it meanwhile.
-        let node = unsafe { lease.0.as_ref() };
-        assert!(Arc::ptr_eq(&node.home, &self.home));
+        let node = unsafe { pin.0.as_ref() };
+        assert!(Arc::ptr_eq(&node.stack, &self.stack));
         node.chunk
     }
 
-    /// Takes back the pin of a lease that has no clones.
-    pub fn take_back(&self, lease: Lease) -> ChunkRef {
-        self.chunk_of(&lease);
-        assert_eq!(lease.holders().load(Acquire), 1);
-        let node = std::mem::ManuallyDrop::new(lease).0;
-        // SAFETY: the node came from `lend`'s box, and this was its only holder.
+    /// Unwraps a pin that has no clones, and returns its chunk.
+    pub fn take_back(&self, pin: RemotePin) -> ChunkRef {
+        self.chunk_of(&pin);
+        assert_eq!(pin.holders().load(Acquire), 1);
+        let node = std::mem::ManuallyDrop::new(pin).0;
+        // SAFETY: the node came from `issue`'s box, and this was its only holder.
         self.recycle(unsafe { Box::from_raw(node.as_ptr()) })
     }
 
-    fn pop_backlog(&self) -> Option<Box<Node>> {
+    fn pop_backlog(&self) -> Option<Box<PinNode>> {
         let top = NonNull::new(self.backlog.get())?;
-        // SAFETY: the node came from `lend`'s box, and its last holder gave it up to the stack.
+        // SAFETY: the node came from `issue`'s box, and its last holder gave it up to the stack.
         let node = unsafe { Box::from_raw(top.as_ptr()) };
         self.backlog.set(node.next);
         Some(node)
     }
 }
 
-impl Drop for Lender {
+impl Drop for RemotePinIssuer {
     fn drop(&mut self) {
         while self.pop_backlog().is_some() {}
-        self.backlog.set(self.home.returned.swap(CLOSED, Acquire));
+        self.backlog.set(self.stack.returned.swap(CLOSED, Acquire));
         while self.pop_backlog().is_some() {}
     }
 }

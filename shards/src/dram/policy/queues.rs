@@ -1,17 +1,17 @@
-//! One class's eviction queues: doubly linked lists through the items' headers. An item's header
-//! says which queue it is in, so it can leave without its policy's help.
+//! The eviction queues of one size class: doubly linked lists through the items' headers. A header
+//! says which queue its item is in, so an item can be removed without asking the policy.
 
 use crate::raw::{Arena, ChunkRef, Header, QUEUES};
 
 #[derive(Clone, Copy, Default)]
-struct Queue {
+struct ItemList {
     newest: Option<ChunkRef>,
     oldest: Option<ChunkRef>,
     len: usize,
 }
 
 #[derive(Clone, Default)]
-pub struct Queues([Queue; QUEUES]);
+pub struct Queues([ItemList; QUEUES]);
 
 impl Queues {
     #[inline]
@@ -63,12 +63,12 @@ impl Queues {
         self.0[header.queue()].len -= 1;
     }
 
-    /// Puts `to`, whose header is a copy of that of `from`, in its place.
+    /// Puts `to` in the place of `from`. The header of `to` must be a copy of the header of `from`.
     pub fn replace(&mut self, arena: &Arena, from: ChunkRef, to: ChunkRef) {
         self.bypass(arena, arena.header(from), Some(to), Some(to));
     }
 
-    /// Tells the neighbours of `header` what is now newer than the one and older than the other.
+    /// Points the older neighbour of `header` at `newer`, and its newer neighbour at `older`.
     #[inline]
     fn bypass(
         &mut self,
@@ -90,7 +90,7 @@ impl Queues {
 
     /// Checks the links, and returns the items of `queue`, oldest first.
     pub fn validate(&self, arena: &Arena, queue: usize) -> Vec<ChunkRef> {
-        let Queue {
+        let ItemList {
             newest,
             oldest,
             len,

@@ -1,0 +1,189 @@
+//! DRAM's background work, a bounded step at a time: applying the workers' decisions, shrinking
+//! pools to their limits, taking back chunks from dropped handles, clearing, and closing.
+
+use std::io;
+
+use super::Dram;
+use super::alloc::allocator::SpareReturn;
+use super::alloc::releaser::ReleaseBudget;
+use super::alloc::slab::ClearCursor;
+use super::config::Shares;
+use super::pool::Pool;
+use super::shutdown_flush::ShutdownFlush;
+use super::sink::{EvictionSink, NoRoom};
+use super::workers::optimizer::{self, ShareMove};
+use super::workers::rebalancer;
+use crate::PoolId;
+
+/// How many dropped handles one step looks at.
+const DROPPED_HANDLES_PER_STEP: usize = 256;
+
+impl Dram {
+    // Applying the workers' decisions.
+
+    /// Runs the rebalancer for the pool at `slot`, which has evicted `evicted_bytes` since the last
+    /// run and has no active release. Then runs the optimizer, if that is due.
+    #[cold]
+    pub(super) fn run_workers(&mut self, slot: usize, evicted_bytes: usize) {
+        let (pool, cx) = (&mut self.pools[slot], &mut self.cx);
+        let (strategy, slab_bytes) = (self.config.rebalance, self.config.slab_bytes);
+        if pool.is_over_limit(cx) {
+            pool.start_release(cx);
+        } else {
+            let classes = pool.summarize_classes(cx, strategy);
+            let waiting_slabs = pool.releaser().waiting_slabs();
+            if let Some(slab_move) = rebalancer::choose_move(strategy, &classes, waiting_slabs) {
+                pool.start_slab_move(cx, slab_move);
+            }
+        }
+
+        if self.optimizer.is_due_after(evicted_bytes, slab_bytes) {
+            let pools = (self.pools.iter_mut()).filter_map(|pool| pool.summarize(slab_bytes));
+            let share_move = optimizer::choose_move(pools, slab_bytes, cx.limits.budget_bytes());
+            if let Some(ShareMove { from, to, share }) = share_move {
+                self.pools[from].quota_mut().adjust_share(-share);
+                self.pools[to].quota_mut().adjust_share(share);
+                self.pools.update_limits(cx, &self.config);
+            }
+        }
+    }
+
+    /// Passes the next expired items that the reaper finds to `sink`. False if no pass of the
+    /// reaper is due, or the sink is busy.
+    pub fn reap_step(&mut self, sink: &mut impl EvictionSink) -> bool {
+        let (reaper, cx) = (&mut self.reaper, &mut self.cx);
+        let (interval_millis, now_millis) = (self.config.reap_millis, cx.now_millis);
+        if !reaper.start_step(&mut cx.allocator, interval_millis, now_millis) {
+            return false;
+        }
+        while let Some(chunk) = reaper.next_expired(&mut cx.allocator, interval_millis, now_millis)
+        {
+            let pool = &mut self.pools[cx.allocator.class_of(chunk).slot()];
+            if pool.move_to_sink(cx, chunk, sink).is_err() {
+                cx.allocator.note_expiry(chunk);
+                return false;
+            }
+            reaper.note_removed();
+        }
+        true
+    }
+
+    // Keeping the pools within their limits.
+
+    /// Adds, resizes and removes pools to match `shares`. Maintenance then moves the memory. If one
+    /// pool cannot be added, the other changes are still made.
+    pub fn set_shares(&mut self, shares: &Shares) -> io::Result<()> {
+        (self.pools).configure(&mut self.cx, &self.config, shares, &[])
+    }
+
+    /// False if [`chore_step`](Self::chore_step) certainly has nothing to do.
+    #[inline]
+    pub fn has_chores(&self) -> bool {
+        self.cx.needs_maintenance
+    }
+
+    /// Takes one step of the pools' maintenance. False if there is none to take.
+    pub fn chore_step(&mut self, sink: &mut impl EvictionSink) -> Result<bool, NoRoom> {
+        if !self.cx.needs_maintenance {
+            return Ok(false);
+        }
+        let now_millis = self.cx.now_millis;
+        for pool in self.pools.iter_mut() {
+            pool.stop_waiting_for_handles(&mut self.cx, now_millis);
+        }
+        let result = self.shrink_step(sink);
+        self.cx.needs_maintenance = result != Ok(false) || self.release_deadline_millis().is_some();
+        result
+    }
+
+    /// Takes one step toward having every pool within its limit, and the shard within its target.
+    /// Steps that evict nothing come first. False if there is no step to take.
+    pub(super) fn shrink_step(&mut self, sink: &mut impl EvictionSink) -> Result<bool, NoRoom> {
+        let cx = &mut self.cx;
+        if (self.pools.iter_mut()).any(|pool| pool.shrink_index(cx) || pool.removal_step(cx)) {
+            return Ok(true);
+        }
+        let is_over_target = cx.resident_bytes() > cx.limits.target_bytes(&self.config);
+        let returned = is_over_target.then(|| cx.return_spare_slab());
+        if returned == Some(SpareReturn::Done) {
+            return Ok(true);
+        }
+        for pool in self.pools.iter_mut() {
+            if pool.releaser().is_active() || (pool.is_over_limit(cx) && pool.start_release(cx)) {
+                return match pool.release_step(cx, &mut ReleaseBudget::full(), sink) {
+                    Err(NoRoom::FlashBusy) => Err(NoRoom::FlashBusy),
+                    _ => Ok(true),
+                };
+            }
+        }
+        Ok(returned == Some(SpareReturn::AfterReaders))
+    }
+
+    /// Whether no memory is left to give up. Under load there is always other maintenance.
+    pub fn is_settled(&self) -> bool {
+        let cx = &self.cx;
+        let must_shrink = |pool: &Pool| pool.is_over_limit(cx) || pool.is_being_removed();
+        !self.pools.iter().any(must_shrink)
+            && (cx.resident_bytes() <= cx.limits.target_bytes(&self.config)
+                || !cx.allocator.has_spare())
+    }
+
+    /// When the first slab that waits for handles stops waiting.
+    fn release_deadline_millis(&self) -> Option<u64> {
+        let deadline = |pool: &Pool| pool.releaser().deadline_millis();
+        self.pools.iter().filter_map(deadline).min()
+    }
+
+    /// When there will be background work even if no call comes.
+    pub fn next_work_millis(&self) -> Option<u64> {
+        let next_reap = (self.reaper).next_pass_millis(&self.cx.allocator, self.config.reap_millis);
+        (next_reap.into_iter().chain(self.release_deadline_millis())).min()
+    }
+
+    /// Frees or requeues some of the detached chunks whose handles have been dropped. True if more
+    /// may be left.
+    pub fn collect_released(&mut self) -> bool {
+        let has_more_pins = self.arena().collect_dropped_pins(DROPPED_HANDLES_PER_STEP);
+        for _ in 0..DROPPED_HANDLES_PER_STEP {
+            let Some(chunk) = self.arena().next_unpinned() else {
+                return has_more_pins;
+            };
+            if !self.arena().header(chunk).is_pinned() {
+                let (pool, cx) = self.pool_of(chunk);
+                pool.reattach(cx, chunk);
+            }
+        }
+        true
+    }
+
+    // Clearing and closing.
+
+    /// Returns a cursor for [`clear_step`](Self::clear_step). Until the clear ends, no item of
+    /// `pool` moves.
+    pub fn start_clearing(&mut self, pool: PoolId) -> ClearCursor {
+        self.cx.clearing_slot = self.pools.slot_of(pool);
+        ClearCursor::default()
+    }
+
+    /// Removes the next items of `pool`. True when the clear is complete.
+    pub fn clear_step(&mut self, pool: PoolId, cursor: &mut ClearCursor) -> bool {
+        let pool = self.pools.by_id_mut(pool);
+        let is_done = pool.is_none_or(|pool| pool.clear_step(&mut self.cx, cursor));
+        self.cx.clearing_slot.take_if(|_| is_done);
+        is_done
+    }
+
+    /// Passes the next of the hottest items to `sink`, at close. True when no item is left.
+    pub fn evacuate(
+        &mut self,
+        flush: &mut ShutdownFlush,
+        sink: &mut impl EvictionSink,
+    ) -> Result<bool, NoRoom> {
+        flush.step(&mut self.pools, &mut self.cx, sink)
+    }
+
+    /// Waits until the items in a state directory would outlast a crash of the machine.
+    pub fn sync(&self) -> io::Result<()> {
+        self.cx.allocator.sync()
+    }
+}

@@ -1,0 +1,130 @@
+//! Large arrays, each in a mapping of its own.
+
+use std::io;
+use std::marker::PhantomData;
+use std::ops::{Deref, DerefMut, Range};
+use std::sync::atomic::AtomicU64;
+
+use zerocopy::{FromBytes, IntoBytes};
+
+use super::mapping::{Backing, HUGE_PAGE_BYTES, Mapping};
+
+/// An array in a mapping. In plain memory it starts as zeros, and costs memory only as far as it is
+/// used. In a file it starts as the file's contents.
+pub(crate) struct Table<T> {
+    mapping: Mapping,
+    len: usize,
+    element: PhantomData<T>,
+}
+
+impl<T: FromBytes + IntoBytes> Table<T> {
+    pub fn new(len: usize, huge: bool) -> io::Result<Self> {
+        Ok(Self {
+            mapping: Mapping::new(len * size_of::<T>(), huge)?,
+            len,
+            element: PhantomData,
+        })
+    }
+
+    /// The first `len` elements of a file, which is made that long.
+    pub fn in_file(backing: Backing, len: usize) -> io::Result<Self> {
+        let bytes = len * size_of::<T>();
+        let mapping = Mapping::reserved_in(backing, bytes)?;
+        // SAFETY: the rest of the last block is mapped and reserved, and nothing refers to it. What
+        // a longer table left there must not come back if this one grows again.
+        unsafe {
+            mapping
+                .base()
+                .add(bytes)
+                .write_bytes(0, mapping.len() - bytes)
+        };
+        Ok(Self {
+            mapping,
+            len,
+            element: PhantomData,
+        })
+    }
+
+    /// Waits until the file, if there is one, would outlast a crash of the machine.
+    pub fn sync(&self) -> io::Result<()> {
+        self.mapping.sync()
+    }
+
+    /// The memory that using the first `len` elements makes resident.
+    pub fn resident_bytes(&self, len: usize) -> usize {
+        let page_bytes = if self.mapping.is_huge() {
+            HUGE_PAGE_BYTES
+        } else {
+            1
+        };
+        (len * size_of::<T>()).next_multiple_of(page_bytes)
+    }
+
+    /// Returns to the kernel the pages that only `range` needed, which must be the last elements in
+    /// use. Afterwards, each of those elements is either unchanged or zeros.
+    pub fn release(&mut self, range: Range<usize>) {
+        // SAFETY: `&mut self` rules out references.
+        unsafe { self.release_unchecked(range) }
+    }
+
+    /// # Safety
+    /// The elements from the start of `range` on may change under any reference to them.
+    pub(super) unsafe fn release_unchecked(&self, range: Range<usize>) {
+        let page_bytes = rustix::param::page_size();
+        let [start, end] = [range.start, range.end].map(|len| {
+            self.resident_bytes(len)
+                .next_multiple_of(page_bytes)
+                .min(self.mapping.len())
+        });
+        if start < end {
+            // SAFETY: passed on to the caller. A failure leaves the pages resident.
+            let _ = unsafe { self.mapping.release(start..end) };
+        }
+    }
+}
+
+impl<T: FromBytes + IntoBytes> Deref for Table<T> {
+    type Target = [T];
+
+    #[inline]
+    fn deref(&self) -> &[T] {
+        // SAFETY: only this table reaches the mapping, which is aligned and `len` elements long,
+        // and any bytes are a valid `T`.
+        unsafe { std::slice::from_raw_parts(self.mapping.base().cast().as_ptr(), self.len) }
+    }
+}
+
+impl<T: FromBytes + IntoBytes> DerefMut for Table<T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [T] {
+        // SAFETY: as in `deref`, and `&mut self` makes the borrow unique.
+        unsafe { std::slice::from_raw_parts_mut(self.mapping.base().cast().as_ptr(), self.len) }
+    }
+}
+
+/// An array of words that threads share. They start as zeros, and cost memory only as far as they
+/// are written.
+pub(crate) struct AtomicWords(Table<AtomicU64>);
+
+impl AtomicWords {
+    pub fn new(len: usize) -> io::Result<Self> {
+        let page_bytes = rustix::param::page_size();
+        let bytes = (len * size_of::<AtomicU64>()).next_multiple_of(page_bytes);
+        let mapping = Mapping::aligned(bytes, 0, false)?;
+        mapping.use_huge_pages(0..bytes, false);
+        Ok(Self(Table {
+            mapping,
+            len,
+            element: PhantomData,
+        }))
+    }
+}
+
+impl Deref for AtomicWords {
+    type Target = [AtomicU64];
+
+    #[inline]
+    fn deref(&self) -> &[AtomicU64] {
+        &self.0
+    }
+}
