@@ -12,8 +12,8 @@ use std::rc::Rc;
 use slab::Slab;
 use slabtier_io::{Completion, Device, Direction, Io, IoBuf};
 
+use super::engine::JobWrites;
 use super::job::Job;
-use super::location::JobWrites;
 use super::small::RecordList;
 use crate::{Clock, KeyHasher};
 

@@ -7,13 +7,12 @@ use std::io;
 use std::ops::RangeInclusive;
 use std::rc::Rc;
 
-use super::config::{FlashConfig, FlashRequest};
-use super::job::{CopyLost, Job, Outcome};
-use super::location::{Location, ReadPlan, Sequence};
+use super::config::{FlashConfig, FlashRequest, Selector};
+use super::engine::{CopyLost, JobOutcome, Location, ReadPlan, Sequence};
+use super::job::Job;
+use super::layout::TierHeader;
 use super::pair::EnginePair;
-use super::select::Selector;
 use super::small::StagingJournal;
-use super::store_layout::TierHeader;
 use crate::clock::Clock;
 use crate::events::{EventScope, Loss, ShardEvents};
 use crate::item::key::{KeyHash, KeyHasher, PoolId};
@@ -185,21 +184,21 @@ impl FlashIndex {
         (!self.is_off()).then_some(())?;
         let mut pairs = self.pairs.iter_mut().enumerate();
         let (pair, work) =
-            pairs.find_map(|(number, pair)| Some((number, pair.next_work(clock)?)))?;
+            pairs.find_map(|(number, pair)| Some((number, pair.next_job(clock)?)))?;
         self.store.commit();
         Some(Job {
             shard,
             id: self.sequence.next(),
             pair,
             work,
-            outcome: Outcome::default(),
+            outcome: JobOutcome::default(),
         })
     }
 
     /// Applies the outcome of `job`, and reports each copy that the job has dropped to `copy_lost`.
     pub fn finish_job(&mut self, job: Job, now_millis: u64, copy_lost: &mut impl CopyLost) {
         let (done, context) = ((job.work, &job.outcome), (&self.hasher, now_millis));
-        self.pairs[job.pair].finish_work(done, context, &mut self.sequence, copy_lost);
+        self.pairs[job.pair].finish_job(done, context, &mut self.sequence, copy_lost);
         self.store.commit();
     }
 

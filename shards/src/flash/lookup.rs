@@ -8,10 +8,10 @@
 use std::io;
 use std::ops::{Range, RangeInclusive};
 
+use super::engine::{Location, ReadPlan};
 use super::format;
 use super::health::Check;
 use super::index::WalkTarget;
-use super::location::{Location, ReadPlan};
 use super::read_queue::{DetachedRead, ReadId};
 use super::tier::Flash;
 use crate::call::{Access, AnswerContent, Blocked, CallError, Found, Lookup, Waiter};
@@ -174,7 +174,7 @@ impl Flash {
         let start = encoded.as_ptr().addr() - read.bytes().as_ptr().addr();
         let (hash, access) = (key.hash, read.access());
         let is_clean = pair.still_holds_read(plan, hash);
-        pair.record_hit(hash, plan.engine.is_for_large_items(), access);
+        pair.record_hit(hash, plan.target.is_for_large_items(), access);
         Some(FlashHit {
             hash,
             is_clean,

@@ -4,10 +4,12 @@
 //! |---|---|
 //! | the tier | `tier.rs` (writes, jobs, a failing device) and `lookup.rs` (gets and walks) |
 //! | its parts | `index.rs`, `read_queue.rs`, `job_queue.rs`, `answers.rs`, `health.rs` |
-//! | the choice of an engine | `pair.rs`, `select.rs` |
+//! | the choice of an engine | `pair.rs` |
 //! | the flush executor's side | `job.rs`, `flusher.rs` |
+//! | dividing the device and memory | `layout/` |
 //! | the engines | `large/`, `small/` |
-//! | sizes and stored forms | `config.rs`, `format.rs`, `superblock.rs` |
+//! | what the engines share | `engine/`, `metrics.rs` |
+//! | sizes and stored forms | `config/`, `format.rs`, `superblock.rs` |
 //!
 //! Two rules keep the tier from serving an old value. A write to a key invalidates the key's flash
 //! copy before it returns, whatever becomes of the new value. And a copy that cannot be read is
@@ -15,6 +17,7 @@
 
 mod answers;
 mod config;
+mod engine;
 mod flusher;
 mod format;
 mod health;
@@ -22,14 +25,12 @@ mod index;
 mod job;
 mod job_queue;
 mod large;
-mod location;
+mod layout;
 mod lookup;
 mod metrics;
 mod pair;
 mod read_queue;
-mod select;
 mod small;
-mod store_layout;
 mod superblock;
 #[cfg(test)]
 mod tests;
@@ -40,11 +41,6 @@ pub use flusher::Flusher;
 pub use format::FORMAT_VERSION;
 pub(crate) use index::WalkTarget;
 pub use job::Job;
-pub use large::{Reclaim, Reinsertion};
-pub use select::Selector;
 pub(crate) use small::staging_journal_name;
 pub use superblock::{Superblock, SuperblockError};
 pub(crate) use tier::{Flash, Refusal};
-
-use location::{Engine, Location, ReadPlan, Sequence};
-use read_queue as reads;

@@ -9,12 +9,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::config::{FlashRequest, PairConfig};
+use super::engine::{CopyLost, JobOutcome, Location, ReadPlan, ReadTarget, Sequence, TargetState};
 use super::format;
-use super::job::{CopyLost, Outcome, Work};
-use super::large::{self, Regions};
-use super::location::{Engine, Location, ReadPlan, Sequence};
+use super::job::EngineJob;
+use super::large::{self, LargeEngine};
 use super::metrics::EngineMetrics;
-use super::small::{self, Small, StagingJournal};
+use super::small::{self, SmallEngine, StagingJournal};
 use crate::call::Access;
 use crate::clock::Clock;
 use crate::events::{Loss, ShardEvents};
@@ -30,8 +30,8 @@ const CLEAR_PARTS_PER_STEP: usize = 1024;
 const CLOSING_PERCENT: [usize; 2] = [60, 90];
 
 pub(super) struct EnginePair {
-    large: Regions,
-    small: Small,
+    large: LargeEngine,
+    small: SmallEngine,
     /// The bytes of small and of large items that closing may still write.
     closing_room_bytes: [usize; 2],
     large_item_bytes: usize,
@@ -72,8 +72,8 @@ impl EnginePair {
         ]);
         let small_address = address + large.bytes() as u64;
         Ok(Self {
-            large: Regions::new(large, request, address, large_metrics, store)?,
-            small: Small::new(
+            large: LargeEngine::new(large, request, address, large_metrics, store)?,
+            small: SmallEngine::new(
                 small,
                 request.cache_id,
                 small_address,
@@ -116,11 +116,11 @@ impl EnginePair {
 
     /// The counters of the engine that `plan` reads from.
     pub fn counters_of_read(&self, plan: ReadPlan) -> &EngineCounters {
-        &self.metrics(plan.engine.is_for_large_items()).counters
+        &self.metrics(plan.target.is_for_large_items()).counters
     }
 
     /// The counters of the engine that made `work`.
-    pub fn counters_of_work(&self, work: &Work) -> &EngineCounters {
+    pub fn counters_of_job(&self, work: &EngineJob) -> &EngineCounters {
         &self.metrics(work.is_for_large_items()).counters
     }
 
@@ -176,43 +176,44 @@ impl EnginePair {
     /// Records a hit on an item of the large-item engine, for its reclaim order and reinsertion.
     pub fn record_hit(&mut self, hash: KeyHash, is_large: bool, access: Access) {
         if is_large && access == Access::Use {
-            self.large.note_hit(hash);
+            self.large.record_hit(hash);
         }
     }
 
     /// Drops the large item of another key that `hash` leads to, so that it hides no small item.
     pub fn drop_collision(&mut self, hash: KeyHash) {
-        self.large.displace_impostors(hash);
+        self.large.drop_collisions(hash);
     }
 
     /// Where the encoded records are in the `bytes` that `plan` has read, if their checksum is right.
     pub fn verify<'a>(&self, plan: ReadPlan, bytes: &'a [u8]) -> Option<&'a [u8]> {
-        match plan.engine {
-            Engine::Log { .. } | Engine::Buckets { .. } => format::decode_bucket(bytes, plan.seal),
-            Engine::Regions { .. } => {
-                format::entry_record(&bytes[self.large.offset_in_read(plan.seal)..], plan.seal)
-            }
+        match plan.target.is_for_large_items() {
+            true => self.large.decode_read(&plan, bytes),
+            false => self.small.decode_read(&plan, bytes),
+        }
+    }
+
+    fn state_of(&self, plan: ReadPlan) -> TargetState {
+        match plan.target.is_for_large_items() {
+            true => self.large.state_of(&plan),
+            false => self.small.state_of(&plan),
         }
     }
 
     /// Whether the place that `plan` reads has been rewritten or reclaimed since the read began.
     pub fn is_outdated(&self, plan: ReadPlan) -> bool {
-        match plan.engine {
-            Engine::Regions { .. } => self.large.has_moved_on(plan.seal),
-            Engine::Log { page, .. } => self.small.has_page_moved_on(page, plan.seal),
-            Engine::Buckets { bucket } => self.small.has_bucket_moved_on(bucket, plan.seal),
-        }
+        self.state_of(plan) != TargetState::Unchanged
     }
 
     /// Whether a job is writing the place that `plan` reads.
     pub fn is_being_written(&self, plan: ReadPlan) -> bool {
-        matches!(plan.engine, Engine::Buckets { bucket } if self.small.is_merging(bucket))
+        self.state_of(plan) == TargetState::BeingWritten
     }
 
     /// Whether flash is known to still have the item with `hash` that `plan` has read.
     pub fn still_holds_read(&self, plan: ReadPlan, hash: KeyHash) -> bool {
         let has_left_log =
-            || matches!(plan.engine, Engine::Log { .. }) && self.small.has_left_log(hash);
+            || matches!(plan.target, ReadTarget::Log { .. }) && self.small.has_left_log(hash);
         !self.is_outdated(plan) && !has_left_log()
     }
 
@@ -227,31 +228,28 @@ impl EnginePair {
     ) -> Option<Location<'static>> {
         self.counters_of_read(plan).false_positives.add(1);
         let has_displaced = |(record, _): (Record<'_>, &[u8])| {
-            self.small.is_displaced_by(hash, record.key(hasher).hash)
+            self.small.collides_in_log(hash, record.key(hasher).hash)
         };
-        match plan.engine {
-            Engine::Regions { .. } => {
+        match plan.target {
+            ReadTarget::Regions { .. } => {
                 self.drop_collision(hash);
                 None
             }
-            Engine::Log { .. } if self.is_outdated(plan) => None,
-            Engine::Log { trail, .. } if !format::records(records).any(has_displaced) => {
-                Some(self.small.locate_from(hash, trail))
+            ReadTarget::Log { .. } if self.is_outdated(plan) => None,
+            ReadTarget::Log { cursor, .. } if !format::records(records).any(has_displaced) => {
+                Some(self.small.locate_from(hash, cursor))
             }
-            Engine::Log { .. } | Engine::Buckets { .. } => Some(Location::Absent),
+            ReadTarget::Log { .. } | ReadTarget::Buckets { .. } => Some(Location::Absent),
         }
     }
 
     /// Gives up the items at the place that `plan` failed to read. False if the engine already knew
     /// of that damage.
     pub fn drop_unreadable(&mut self, plan: ReadPlan) -> bool {
-        match plan.engine {
-            Engine::Regions { slot } => return self.large.drop_unreadable(slot, plan.seal),
-            Engine::Log { .. } if self.is_outdated(plan) => {}
-            Engine::Log { page, .. } => self.small.forget_page(page),
-            Engine::Buckets { bucket } => self.small.forget_bucket(bucket, Loss::FlashError),
+        match plan.target.is_for_large_items() {
+            true => self.large.discard_unreadable(&plan),
+            false => self.small.discard_unreadable(&plan),
         }
-        true
     }
 
     /// How many ranges a walk must divide the keys into, to keep each step bounded.
@@ -264,7 +262,7 @@ impl EnginePair {
         &self,
         positions: &RangeInclusive<u64>,
     ) -> impl Iterator<Item = Location<'_>> {
-        (self.large.locate_near(positions)).chain(self.small.locate_near(positions))
+        (self.large.locate_range(positions)).chain(self.small.locate_range(positions))
     }
 }
 
@@ -288,8 +286,8 @@ impl EnginePair {
     ) -> Result<(), Loss> {
         let is_queued = match self.is_large(record) {
             true if !self.large.fits(record) => return Err(Loss::FlashTooLarge),
-            true => self.large.append(hash, record, sequence),
-            false => self.small.put(hash, record, sequence),
+            true => self.large.insert(hash, record, sequence),
+            false => self.small.insert(hash, record, sequence),
         };
         if !is_queued {
             return Err(Loss::FlashBusy);
@@ -319,7 +317,7 @@ impl EnginePair {
 
     /// Seals the buffers that are only partly full, so that they are written as they are.
     pub fn seal(&mut self, sequence: &mut Sequence) {
-        self.large.seal(sequence);
+        self.large.flush(sequence);
         self.small.flush(sequence);
     }
 
@@ -330,27 +328,24 @@ impl EnginePair {
     }
 
     #[inline]
-    pub fn next_work(&mut self, clock: &dyn Clock) -> Option<Work> {
-        (self.large.next_work()).or_else(|| self.small.next_work(|| clock.now_millis()))
+    pub fn next_job(&mut self, clock: &dyn Clock) -> Option<EngineJob> {
+        let large = self.large.next_job().map(EngineJob::Large);
+        large.or_else(|| (self.small.next_job(|| clock.now_millis())).map(EngineJob::Small))
     }
 
     /// Applies the `outcome` of `work` that the flush executor has done.
-    pub fn finish_work(
+    pub fn finish_job(
         &mut self,
-        (work, outcome): (Work, &Outcome),
+        (work, outcome): (EngineJob, &JobOutcome),
         (hasher, now_millis): (&KeyHasher, u64),
         sequence: &mut Sequence,
         copy_lost: &mut impl CopyLost,
     ) {
-        let (is_large, is_written) = (work.is_for_large_items(), outcome.write_error.is_none());
         match work {
-            Work::Append(append) => self.large.finish(append, is_written),
-            Work::Scan(scan) => self.large.finish_scan(scan),
-            Work::Page(page) => self.small.finish_page(page, is_written),
-            Work::Merge(merge) => self.small.finish_merge(merge, outcome, copy_lost),
-        }
-        if is_large {
-            (self.large).reclaim_scanned((hasher, now_millis), sequence, copy_lost);
+            EngineJob::Large(job) => {
+                (self.large).finish_job(job, outcome, hasher, now_millis, sequence, copy_lost)
+            }
+            EngineJob::Small(job) => self.small.finish_job(job, outcome, copy_lost),
         }
     }
 
@@ -361,9 +356,10 @@ impl EnginePair {
     /// Resets a bounded number of index parts from `first` on. Returns the next part, if any is left.
     pub fn clear_step(&mut self, first: usize) -> Option<usize> {
         let Self { large, small, .. } = self;
-        let (mut part, parts, mut work) = (first, small.parts().max(large.slot_count()), 0);
+        let (mut part, parts, mut work) =
+            (first, small.clear_part_count().max(large.slot_count()), 0);
         while part < parts && work < CLEAR_PARTS_PER_STEP {
-            work += match part < small.parts() {
+            work += match part < small.clear_part_count() {
                 true => small.clear_part(part),
                 false => 1,
             };
@@ -376,7 +372,7 @@ impl EnginePair {
     /// Sets how much of each engine the items that DRAM holds at close may fill.
     pub fn start_closing(&mut self) {
         let small_bytes = self.small.metrics.counters.capacity_bytes.get() as usize;
-        let sizes = [small_bytes, self.large.lasting_bytes()];
+        let sizes = [small_bytes, self.large.usable_bytes()];
         self.closing_room_bytes =
             [0, 1].map(|engine| sizes[engine] * CLOSING_PERCENT[engine] / 100);
     }

@@ -7,9 +7,9 @@ use hashbrown::HashTable;
 use slabtier_io::{Completion, Device, Direction, Io, IoBuf, PAGE_BYTES};
 
 use super::answers::AnswerQueue;
-
+use super::config::READ_BUFFER_BYTES;
+use super::engine::ReadPlan;
 use super::health::OVERDUE_TICKS;
-use super::location::ReadPlan;
 use crate::call::{Access, AnswerContent, Waiter};
 use crate::item::key::{Key, KeyHash, PoolId, Salt};
 
@@ -17,11 +17,6 @@ use crate::item::key::{Key, KeyHash, PoolId, Salt};
 const WAITERS_PER_READ: usize = 8;
 /// The capacity that a free read keeps for its next key.
 const KEPT_KEY_BYTES: usize = 256;
-
-/// The memory for buffers and keys, on average over all reads. One large read may exceed it.
-const READ_BUFFER_BYTES: usize = 13 << 10;
-/// All the memory that one read costs, with the alignment of its buffer, its waiters and its table entries.
-pub(super) const BYTES_PER_READ: usize = READ_BUFFER_BYTES + PAGE_BYTES / 2 + 1024;
 
 pub(super) type ReadId = usize;
 

@@ -242,7 +242,7 @@ impl Flash {
         counters.flash_bytes_read.add(outcome.read_bytes);
         counters.flash_writes.add(outcome.writes);
         counters.flash_bytes_written.add(outcome.written_bytes);
-        let engine = self.index.pairs()[job.pair].counters_of_work(&job.work);
+        let engine = self.index.pairs()[job.pair].counters_of_job(&job.work);
         engine.bytes_read.add(outcome.read_bytes);
         engine.bytes_written.add(outcome.written_bytes);
         if outcome.writes > 0 {

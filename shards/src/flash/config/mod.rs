@@ -1,11 +1,18 @@
 //! The planned sizes of a shard's flash. This is plain data: the engines are built from it, and
-//! `store_layout/plan.rs` computes it from the settings in `request.rs`.
+//! `layout/plan.rs` computes it from the settings in `request.rs`.
 
-mod bridge;
 mod request;
+mod selector;
 
-pub(super) use bridge::BYTES_PER_READ;
+use slabtier_io::PAGE_BYTES;
+
 pub use request::{FlashRequest, MAX_PAIRS, MIN_REGION_BYTES, PairRequest, Reclaim, Reinsertion};
+pub use selector::Selector;
+
+/// The memory for a read's buffer and key, on average over all reads. One large read may exceed it.
+pub(super) const READ_BUFFER_BYTES: usize = 13 << 10;
+/// All the memory of one read, including its buffer's alignment, its waiters and its table entries.
+pub(super) const BYTES_PER_READ: usize = READ_BUFFER_BYTES + PAGE_BYTES / 2 + 1024;
 
 /// The layout of a shard's slice of the device: its engine pairs, one after another.
 #[derive(Clone, Debug)]

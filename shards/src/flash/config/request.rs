@@ -2,7 +2,7 @@
 
 use slabtier_io::PAGE_BYTES;
 
-use super::bridge::Selector;
+use super::selector::Selector;
 
 /// The most engine pairs in a cache.
 pub const MAX_PAIRS: usize = 8;

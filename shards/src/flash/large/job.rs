@@ -3,8 +3,8 @@
 use slabtier_io::{IoBuf, PAGE_BYTES};
 
 use super::scan::RegionScan;
+use crate::flash::engine::{JobOutcome, JobWrites};
 use crate::flash::format::{self, ChecksumSeed};
-use crate::flash::location::{JobOutcome, JobWrites};
 
 pub(in crate::flash) enum LargeJob {
     Write(BufferWrite),

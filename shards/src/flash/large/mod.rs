@@ -10,7 +10,6 @@
 //!
 //! [`LargeEngine`] coordinates the parts, and is the only one that reports losses and metrics.
 
-mod bridge;
 mod geometry;
 mod index;
 mod job;
@@ -26,18 +25,14 @@ mod writer;
 use std::io;
 use std::ops::{Range, RangeInclusive};
 
-pub(super) use bridge::Regions;
-pub use bridge::{Reclaim, Reinsertion};
 pub(super) use job::LargeJob;
 #[cfg(test)]
 pub(super) use scan::RegionScan;
 pub(super) use sizes::{buffer_bytes, index_bytes, index_items, index_table_bytes, undo_bytes};
 
 use super::config::{FlashRequest, RegionsConfig};
+use super::engine::{CopyLost, JobOutcome, Location, ReadPlan, ReadTarget, Sequence, TargetState};
 use super::format::{self, ChecksumSeed};
-use super::location::{
-    CopyLost, JobOutcome, Location, ReadPlan, ReadTarget, Sequence, TargetState,
-};
 use super::metrics::EngineMetrics;
 use crate::events::{Event, EventScope, Loss};
 use crate::item::record::Record;
@@ -123,10 +118,10 @@ impl LargeEngine {
         (self.writer.locate(start, seed.generation)).unwrap_or_else(|| {
             let (offset, len) = self.regions.geometry().read_for(start, entry.sectors());
             Location::Device(ReadPlan {
-                engine: ReadTarget::Regions { slot },
+                target: ReadTarget::Regions { slot },
                 offset,
                 len,
-                seal: seed,
+                seed,
             })
         })
     }
@@ -134,7 +129,7 @@ impl LargeEngine {
     // Finishing a read.
 
     pub fn state_of(&self, plan: &ReadPlan) -> TargetState {
-        match self.regions.is_stale(plan.seal) {
+        match self.regions.is_stale(plan.seed) {
             true => TargetState::Changed,
             false => TargetState::Unchanged,
         }
@@ -142,8 +137,8 @@ impl LargeEngine {
 
     /// The encoded record in the `bytes` that were read for `plan`, if its checksum is right.
     pub fn decode_read<'a>(&self, plan: &ReadPlan, bytes: &'a [u8]) -> Option<&'a [u8]> {
-        let start = self.regions.geometry().offset_in_read(plan.seal.address);
-        format::entry_record(&bytes[start..], plan.seal)
+        let start = self.regions.geometry().offset_in_read(plan.seed.address);
+        format::entry_record(&bytes[start..], plan.seed)
     }
 
     /// Records that the item with `hash` has been served from this engine.
@@ -167,7 +162,7 @@ impl LargeEngine {
     /// Drops the entry that `plan` failed to read. Returns whether to count a new fault of the
     /// device: only the first in each region counts, because one lost write damages many entries.
     pub fn discard_unreadable(&mut self, plan: &ReadPlan) -> bool {
-        let (ReadTarget::Regions { slot }, address) = (plan.engine, plan.seal.address) else {
+        let (ReadTarget::Regions { slot }, address) = (plan.target, plan.seed.address) else {
             unreachable!("another engine planned the read");
         };
         if self.index.get(slot).is_live_at(address, &self.regions) {

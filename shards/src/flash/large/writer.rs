@@ -12,8 +12,8 @@ use super::geometry::RegionOffset;
 use super::job::BufferWrite;
 use super::table::RegionTable;
 use crate::flash::config::RegionsConfig;
+use crate::flash::engine::{BufferPool, Location, Sequence};
 use crate::flash::format;
-use crate::flash::location::{BufferPool, Location, Sequence};
 use crate::item::record::Record;
 use crate::raw::{IndexStore, Stored};
 

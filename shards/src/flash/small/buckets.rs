@@ -9,8 +9,8 @@ use super::geometry::SmallGeometry;
 use crate::KeyHash;
 use crate::events::{EventScope, Loss};
 use crate::flash::config::SmallConfig;
+use crate::flash::engine::{Location, ReadPlan, ReadTarget};
 use crate::flash::format::ChecksumSeed;
-use crate::flash::location::{Location, ReadPlan, ReadTarget};
 use crate::flash::metrics::EngineMetrics;
 use crate::item::key::scale;
 use crate::raw::{IndexStore, Stored};
@@ -150,10 +150,10 @@ impl BucketTable {
     pub fn locate(&self, bucket: u32) -> Location<'static> {
         let seed = self.seed(bucket);
         Location::Device(ReadPlan {
-            engine: ReadTarget::Buckets { bucket },
+            target: ReadTarget::Buckets { bucket },
             offset: seed.address,
             len: self.bucket_bytes(),
-            seal: seed,
+            seed,
         })
     }
 

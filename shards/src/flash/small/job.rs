@@ -5,7 +5,7 @@ use slabtier_io::IoBuf;
 use super::merge_job::{MergeJob, RecordList};
 use super::page_writer::PageWrite;
 use crate::KeyHasher;
-use crate::flash::location::{JobOutcome, JobWrites};
+use crate::flash::engine::{JobOutcome, JobWrites};
 
 pub(in crate::flash) enum SmallJob {
     Page(PageWrite),

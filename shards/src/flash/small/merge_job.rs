@@ -10,8 +10,8 @@ use super::buckets::{BucketState, state_bytes};
 use super::log::PartitionSnapshot;
 use crate::events::Loss;
 use crate::flash::config::SmallConfig;
+use crate::flash::engine::{JobOutcome, JobWrites};
 use crate::flash::format::{self, ChecksumSeed, max_bucket_items};
-use crate::flash::location::{JobOutcome, JobWrites};
 use crate::item::record::Record;
 use crate::{KeyHash, KeyHasher};
 

@@ -13,7 +13,7 @@ use super::merge_job::MergeJob;
 use super::staging::Staging;
 use crate::events::{EventScope, Loss};
 use crate::flash::config::SmallConfig;
-use crate::flash::location::{CopyLost, JobOutcome};
+use crate::flash::engine::{CopyLost, JobOutcome};
 use crate::flash::metrics::EngineMetrics;
 use crate::raw::IndexStore;
 

@@ -10,7 +10,6 @@
 //!
 //! A change is either a record or a *tombstone*, which hides the key's records in the later stages.
 
-mod bridge;
 mod buckets;
 mod filter;
 mod geometry;
@@ -29,7 +28,6 @@ mod tests;
 use std::io;
 use std::ops::RangeInclusive;
 
-pub(super) use bridge::Small;
 pub(super) use job::SmallJob;
 pub(super) use journal::StagingJournal;
 pub(crate) use journal::staging_journal_name;
@@ -41,10 +39,10 @@ pub(super) use sizes::{buffer_bytes, index_bytes, pending_table_bytes, undo_byte
 pub(super) use staging::HEAP_OVERHEAD_BYTES;
 
 use super::config::SmallConfig;
-use super::format;
-use super::location::{
+use super::engine::{
     CopyLost, JobOutcome, Location, LogCursor, PageId, ReadPlan, ReadTarget, Sequence, TargetState,
 };
+use super::format;
 use super::metrics::EngineMetrics;
 use crate::KeyHash;
 use crate::events::{Event, EventScope, Loss};
@@ -162,15 +160,15 @@ impl SmallEngine {
     // Finishing a read.
 
     pub fn state_of(&self, plan: &ReadPlan) -> TargetState {
-        let is_changed = match plan.engine {
+        let is_changed = match plan.target {
             ReadTarget::Buckets { bucket } if self.merger.is_merging(bucket) => {
                 return TargetState::BeingWritten;
             }
             ReadTarget::Buckets { bucket } => {
-                self.buckets.seed(bucket).generation != plan.seal.generation
+                self.buckets.seed(bucket).generation != plan.seed.generation
             }
             ReadTarget::Log { page, .. } => {
-                (self.log.as_ref()).is_none_or(|log| log.is_stale(page, plan.seal))
+                (self.log.as_ref()).is_none_or(|log| log.is_stale(page, plan.seed))
             }
             ReadTarget::Regions { .. } => unreachable!("another engine planned the read"),
         };
@@ -182,7 +180,7 @@ impl SmallEngine {
 
     /// The encoded records in the `bytes` that were read for `plan`, if their checksum is right.
     pub fn decode_read<'a>(&self, plan: &ReadPlan, bytes: &'a [u8]) -> Option<&'a [u8]> {
-        format::decode_bucket(bytes, plan.seal)
+        format::decode_bucket(bytes, plan.seed)
     }
 
     /// Whether a merge has already taken the log's records for `hash`. It may have dropped them.
@@ -199,7 +197,7 @@ impl SmallEngine {
     /// Drops the page or the bucket that `plan` failed to read. Returns whether to count a new
     /// fault of the device, which for this engine is always.
     pub fn discard_unreadable(&mut self, plan: &ReadPlan) -> bool {
-        match plan.engine {
+        match plan.target {
             ReadTarget::Buckets { bucket } => self.lose_bucket(bucket, Loss::FlashError),
             ReadTarget::Log { page, .. } if self.state_of(plan) == TargetState::Unchanged => {
                 self.lose_page(page);

@@ -6,8 +6,8 @@ use super::log::Log;
 use super::staging::{Staging, page_bytes_for};
 use crate::KeyHash;
 use crate::flash::config::SmallConfig;
+use crate::flash::engine::{BufferPool, JobWrites, PageId, Sequence};
 use crate::flash::format::{self, BUCKET_HEADER_BYTES, ChecksumSeed};
-use crate::flash::location::{BufferPool, JobWrites, PageId, Sequence};
 
 /// The job that writes one page of the log.
 pub(in crate::flash) struct PageWrite {

@@ -15,8 +15,8 @@ use zerocopy::{FromBytes, IntoBytes};
 use super::journal::{JournalRef, StagingJournal};
 use crate::KeyHash;
 use crate::flash::config::SmallConfig;
+use crate::flash::engine::Sequence;
 use crate::flash::format::{self, MIN_ITEM_BYTES};
-use crate::flash::location::Sequence;
 use crate::item::key::scale;
 use crate::raw::{IndexStore, Stored, Table};
 

@@ -25,8 +25,8 @@ use super::in_flight::InFlightTable;
 use crate::KeyHash;
 use crate::events::Loss;
 use crate::flash::config::{LogConfig, SmallConfig};
+use crate::flash::engine::{Location, LogCursor, PageId, ReadPlan, ReadTarget, Sequence};
 use crate::flash::format::ChecksumSeed;
-use crate::flash::location::{Location, LogCursor, PageId, ReadPlan, ReadTarget, Sequence};
 use crate::flash::metrics::EngineMetrics;
 use crate::item::key::scale;
 use crate::raw::IndexStore;
@@ -152,13 +152,10 @@ impl Log {
         }
         let seed = self.seed(page.segment, page.page);
         Location::Device(ReadPlan {
-            engine: ReadTarget::Log {
-                page,
-                trail: cursor,
-            },
+            target: ReadTarget::Log { page, cursor },
             offset: seed.address,
             len: self.geometry.page_bytes(),
-            seal: seed,
+            seed,
         })
     }
 

@@ -17,12 +17,12 @@ pub(in crate::flash) enum Location<'a> {
 /// One read of the device.
 #[derive(Clone, Copy)]
 pub(in crate::flash) struct ReadPlan {
-    pub engine: ReadTarget,
+    pub target: ReadTarget,
     /// The device address of the first byte to read.
     pub offset: u64,
     pub len: usize,
     /// The seed that the target's checksum had when the read was planned.
-    pub seal: ChecksumSeed,
+    pub seed: ChecksumSeed,
 }
 
 /// The structure on the device that a read fetches.
@@ -35,7 +35,7 @@ pub(in crate::flash) enum ReadTarget {
     /// A page of the log. If the page lacks the key, the search continues from the cursor.
     Log {
         page: PageId,
-        trail: LogCursor,
+        cursor: LogCursor,
     },
     Buckets {
         bucket: u32,

@@ -16,12 +16,10 @@
 //! An engine's job type has `prepare_read`, `execute` and `buffer`, which the flush executor calls.
 //! Its `sizes.rs` says how much memory it needs, and its `geometry.rs` computes device addresses.
 
-mod bridge;
 mod outcome;
 mod read;
 mod write;
 
-pub(super) use bridge::Engine;
 pub(super) use outcome::{CopyLost, JobOutcome, JobWrites};
 pub(super) use read::{Location, LogCursor, PageId, ReadPlan, ReadTarget, TargetState};
 pub(super) use write::{BufferPool, Sequence};

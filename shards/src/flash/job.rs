@@ -1,14 +1,10 @@
 //! The jobs that travel between a shard and the flush executor. A job owns its buffers and carries
 //! everything that is needed to run it, so the two threads share nothing.
 
-mod bridge;
-
 use slabtier_io::IoBuf;
 
-pub(super) use bridge::{CopyLost, Outcome, Work};
-
+use super::engine::{JobOutcome, JobWrites};
 use super::large::LargeJob;
-use super::location::{JobOutcome, JobWrites};
 use super::small::{RecordList, SmallJob};
 use crate::KeyHasher;
 
@@ -18,7 +14,7 @@ pub struct Job {
     pub shard: usize,
     pub(super) id: u64,
     pub(super) pair: usize,
-    pub(super) work: Work,
+    pub(super) work: EngineJob,
     pub(super) outcome: JobOutcome,
 }
 

@@ -15,7 +15,7 @@ pub struct Selector(pub Arc<SelectFn>);
 
 impl Selector {
     /// Calls the function. A panic counts as no choice.
-    pub(super) fn select(&self, pool: &str, key: &[u8]) -> Option<usize> {
+    pub(in crate::flash) fn select(&self, pool: &str, key: &[u8]) -> Option<usize> {
         catch_unwind(AssertUnwindSafe(|| self.0(pool, key))).unwrap_or_else(|_| {
             tracing::warn!("the selector of flash engines panicked");
             None
