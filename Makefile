@@ -31,6 +31,7 @@ check:
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-targets --all-features -- -D warnings
 	$(CARGO) clippy --locked --package slabtier-bench --all-targets --no-default-features -- -D warnings
+	.ci/imports bench/src io/src $(addprefix shards/src/,flash shard tiers txn)
 	$(DOC)
 	$(API) | diff -u api.txt - || { echo "The public API has changed. If it has only grown, run: make api"; exit 1; }
 

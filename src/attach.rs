@@ -41,7 +41,7 @@ use futures_lite::FutureExt;
 pub use glommio;
 
 use crate::runtime::{Attachment, EventLoop, Executor, Threads, is_on_cpu};
-use crate::startup::{Opening, Started, UnstartedCore};
+use crate::startup::{PendingOpen, StartedThreads, UnstartedCore};
 use crate::transport::lanes::Latch;
 use crate::transport::router::Router;
 use crate::{Cache, Error, ErrorKind, Local, Result};
@@ -74,7 +74,7 @@ struct CoreAssignment {
 struct Rendezvous {
     router: Arc<Router>,
     /// The unfinished opening, and the number of executors that have yet to report.
-    opening: Mutex<Option<(Opening, usize)>>,
+    opening: Mutex<Option<(PendingOpen, usize)>>,
     outcome: Latch<Result<()>>,
 }
 
@@ -83,7 +83,7 @@ impl Rendezvous {
     /// `outcome`.
     fn report(&self, recovered: io::Result<()>) {
         let mut state = self.opening.lock().unwrap_or_else(PoisonError::into_inner);
-        let is_last = |(_, left): &mut (Opening, usize)| {
+        let is_last = |(_, left): &mut (PendingOpen, usize)| {
             *left -= 1;
             *left == 0 || recovered.is_err()
         };
@@ -133,16 +133,16 @@ impl Drop for CloseOnDrop {
 }
 
 impl Attachable {
-    pub(crate) fn new(opening: Opening) -> Result<Self> {
+    pub(crate) fn new(opening: PendingOpen) -> Result<Self> {
         let started = opening.start()?;
-        opening.let_recover(&started.threads.router)?;
-        let Started {
-            berths,
+        opening.allow_recovery(&started.threads.router)?;
+        let StartedThreads {
+            unstarted_cores,
             mut threads,
         } = started;
-        let cores: Vec<(UnstartedCore, Sender<bool>)> = berths
+        let cores: Vec<(UnstartedCore, Sender<bool>)> = unstarted_cores
             .into_iter()
-            .map(|core| (core, threads.expect_guest()))
+            .map(|core| (core, threads.expect_attached()))
             .collect();
         let cache = Cache::running_on(threads);
         let rendezvous = Arc::new(Rendezvous {
@@ -178,7 +178,10 @@ impl Attachable {
         let on_this_cpu = (assignments.iter())
             .position(|assignment| is_on_cpu(cores[assignment.core.setup.core].cpu));
         let assignment = assignments.remove(on_this_cpu.unwrap_or(0));
-        assignment.cache.threads.adopt(std::thread::current().id());
+        assignment
+            .cache
+            .threads
+            .mark_as_own(std::thread::current().id());
         Ok((assignment, rendezvous))
     }
 

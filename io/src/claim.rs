@@ -20,13 +20,13 @@ pub struct VolumeSpec {
     pub overwrite: bool,
     /// A random id, used if the volume is new.
     pub new_id: u64,
-    /// A random salt, used unless the volume is [intact](Found::Intact).
+    /// A random salt, used unless the volume is [intact](PriorContents::Intact).
     pub new_salt: u64,
 }
 
 /// What the members held when they were claimed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Found {
+pub enum PriorContents {
     /// The volume that was asked for, so its data can be read.
     Intact,
     /// Nothing.
@@ -42,7 +42,7 @@ pub enum Found {
 /// Why a member cannot be claimed. Positions count from 0.
 #[derive(Debug)]
 #[allow(missing_docs)]
-pub enum Refusal {
+pub enum ClaimError {
     /// The member holds data that is not slabtier's, or that cannot be shown to be.
     Foreign,
     /// The member has this format version, which is newer than this release can read.
@@ -80,10 +80,10 @@ impl VolumeSpec {
     }
 
     /// The label that the first member should have.
-    pub(crate) fn label(&self, volume_id: u64, salt: u64) -> Result<Label, Refusal> {
+    pub(crate) fn label(&self, volume_id: u64, salt: u64) -> Result<Label, ClaimError> {
         let key_check = self
             .encryption(salt)
-            .map(|encryption| encryption.key_check().ok_or(Refusal::BrokenCipher));
+            .map(|encryption| encryption.key_check().ok_or(ClaimError::BrokenCipher));
         Ok(Label {
             volume_id,
             salt,
@@ -98,33 +98,34 @@ impl VolumeSpec {
         &self,
         member: &Member,
         before: &[MemberContents],
-    ) -> Result<MemberContents, Refusal> {
-        let label = match Label::decode(&member.read_first_page().map_err(Refusal::Unreadable)?) {
+    ) -> Result<MemberContents, ClaimError> {
+        let label = match Label::decode(&member.read_first_page().map_err(ClaimError::Unreadable)?)
+        {
             Ok(label) => label,
-            Err(LabelError::Newer(version)) => return Err(Refusal::Newer(version)),
+            Err(LabelError::Newer(version)) => return Err(ClaimError::Newer(version)),
             // On a block device, the damage may be the signature of a new owner, so only a file
             // with a damaged label is reused.
             Err(LabelError::Damaged) if !member.is_block_device() => {
                 return Ok(MemberContents::Damaged);
             }
-            Err(_) if member.is_blank().map_err(Refusal::Unreadable)? => {
+            Err(_) if member.is_blank().map_err(ClaimError::Unreadable)? => {
                 return Ok(MemberContents::Blank);
             }
-            Err(_) => return Err(Refusal::Foreign),
+            Err(_) => return Err(ClaimError::Foreign),
         };
         if let Some((than, first)) = first_label(before)
             && first.volume_id != label.volume_id
         {
-            return Err(Refusal::OtherVolume { than });
+            return Err(ClaimError::OtherVolume { than });
         }
         let (position, members) = (label.position, label.stripes.members);
         if position != before.len() || members > self.stripes.members {
-            return Err(Refusal::Misplaced { position, members });
+            return Err(ClaimError::Misplaced { position, members });
         }
         let given = self.label(label.volume_id, label.salt)?.key_check;
         match (label.key_check, given) {
-            (Some(_), None) => Err(Refusal::NoKey),
-            (Some(stored), Some(given)) if stored != given => Err(Refusal::WrongKey),
+            (Some(_), None) => Err(ClaimError::NoKey),
+            (Some(stored), Some(given)) if stored != given => Err(ClaimError::WrongKey),
             _ => Ok(MemberContents::Labelled(label)),
         }
     }
@@ -140,7 +141,7 @@ pub(crate) fn first_label(contents: &[MemberContents]) -> Option<(usize, Label)>
 
 /// Summarizes the members' `contents`. `unchanged` is the label that the first member has if the
 /// volume is intact.
-pub(crate) fn summarize(contents: &[MemberContents], unchanged: Option<Label>) -> Found {
+pub(crate) fn summarize(contents: &[MemberContents], unchanged: Option<Label>) -> PriorContents {
     let is_intact = |first: Label| {
         let labels = (0..contents.len()).map(|position| Label { position, ..first });
         labels
@@ -148,11 +149,11 @@ pub(crate) fn summarize(contents: &[MemberContents], unchanged: Option<Label>) -
             .eq(contents.iter().copied())
     };
     match unchanged {
-        _ if contents.contains(&MemberContents::Refused) => Found::Overwritten,
-        _ if contents.contains(&MemberContents::Undecryptable) => Found::Overwritten,
-        _ if contents.contains(&MemberContents::Damaged) => Found::Damaged,
-        Some(first) if is_intact(first) => Found::Intact,
-        Some(_) => Found::Changed,
-        None => Found::New,
+        _ if contents.contains(&MemberContents::Refused) => PriorContents::Overwritten,
+        _ if contents.contains(&MemberContents::Undecryptable) => PriorContents::Overwritten,
+        _ if contents.contains(&MemberContents::Damaged) => PriorContents::Damaged,
+        Some(first) if is_intact(first) => PriorContents::Intact,
+        Some(_) => PriorContents::Changed,
+        None => PriorContents::New,
     }
 }

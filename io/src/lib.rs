@@ -30,7 +30,7 @@ mod xts;
 
 pub use buffer::{IoBuf, PAGE_BYTES};
 pub use cipher::Cipher;
-pub use claim::{Found, Refusal, VolumeSpec};
+pub use claim::{ClaimError, PriorContents, VolumeSpec};
 pub use device::{Completion, Device, Direction, Io};
 pub use label::LABEL_VERSION;
 pub use label_probe::LabelProbe;

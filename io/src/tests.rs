@@ -115,7 +115,7 @@ fn queues_and_blocking_calls_agree_on_transfers_of_more_stripes_than_the_ring_ha
                 ..spec(key)
             },
         );
-        assert_eq!(volume.found(), Found::Intact);
+        assert_eq!(volume.found(), PriorContents::Intact);
         let mut stored = IoBuf::new(model.len());
         volume.read_at(&mut stored, 0).unwrap();
         assert!(*stored == *model);
@@ -139,8 +139,8 @@ fn only_the_same_members_in_the_same_shape_are_intact() {
     let folder = TempDir::new().unwrap();
     let mut spec = spec(None);
     let mut rng = Rng::with_seed(1);
-    let mut reopens_as = |spec: &VolumeSpec, found: Found| {
-        for found in [found, Found::Intact] {
+    let mut reopens_as = |spec: &VolumeSpec, found: PriorContents| {
+        for found in [found, PriorContents::Intact] {
             let spec = VolumeSpec {
                 new_id: rng.u64(..),
                 new_salt: rng.u64(..),
@@ -149,23 +149,23 @@ fn only_the_same_members_in_the_same_shape_are_intact() {
             assert_eq!(open(&folder, &spec).found(), found);
         }
     };
-    reopens_as(&spec, Found::New);
+    reopens_as(&spec, PriorContents::New);
     let older = fs::read(path(&folder, 2)).unwrap();
     spec.stripes.members += 1;
-    reopens_as(&spec, Found::Changed);
+    reopens_as(&spec, PriorContents::Changed);
     // As after a crash between two labels.
     fs::write(path(&folder, 2), older).unwrap();
-    reopens_as(&spec, Found::Changed);
+    reopens_as(&spec, PriorContents::Changed);
     spec.stripes.stripe_bytes *= 2;
-    reopens_as(&spec, Found::Changed);
+    reopens_as(&spec, PriorContents::Changed);
     fs::remove_file(path(&folder, 0)).unwrap();
-    reopens_as(&spec, Found::Changed);
+    reopens_as(&spec, PriorContents::Changed);
     spec.cipher = Some(Arc::new(AesXts::new(&[1; 32])));
-    reopens_as(&spec, Found::Changed);
+    reopens_as(&spec, PriorContents::Changed);
     fs::write(path(&folder, 1), b"slabtier\x01\0\0\0").unwrap();
-    reopens_as(&spec, Found::Damaged);
+    reopens_as(&spec, PriorContents::Damaged);
     (spec.cipher, spec.overwrite) = (None, true);
-    reopens_as(&spec, Found::Overwritten);
+    reopens_as(&spec, PriorContents::Overwritten);
 }
 
 #[test]

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use crate::buffer::{IoBuf, PAGE_BYTES};
 use crate::cipher::{EncryptedDevice, Encryption};
-use crate::claim::{Found, MemberContents, Refusal, VolumeSpec, first_label, summarize};
+use crate::claim::{ClaimError, MemberContents, PriorContents, VolumeSpec, first_label, summarize};
 use crate::device::{Device, Direction};
 use crate::label::Label;
 use crate::member::{Member, OpenError};
@@ -19,7 +19,7 @@ use crate::uring::UringDevice;
 pub struct Volume {
     members: Arc<[Member]>,
     contents: Vec<MemberContents>,
-    found: Found,
+    found: PriorContents,
     /// The first member's label. The other members' labels differ only in their position.
     label: Label,
     encryption: Option<Encryption>,
@@ -31,16 +31,16 @@ impl Volume {
     /// # Errors
     ///
     /// Returns the position of the first member that may not be used, and the reason.
-    pub fn claim(members: Vec<Member>, spec: &VolumeSpec) -> Result<Self, (usize, Refusal)> {
+    pub fn claim(members: Vec<Member>, spec: &VolumeSpec) -> Result<Self, (usize, ClaimError)> {
         assert_eq!(members.len(), spec.stripes.members);
         let mut contents = Vec::new();
         for (position, member) in members.iter().enumerate() {
             contents.push(match spec.inspect(member, &contents) {
                 Ok(member_contents) => member_contents,
-                Err(refusal @ (Refusal::Unreadable(_) | Refusal::BrokenCipher)) => {
+                Err(refusal @ (ClaimError::Unreadable(_) | ClaimError::BrokenCipher)) => {
                     return Err((position, refusal));
                 }
-                Err(Refusal::NoKey | Refusal::WrongKey) if spec.overwrite => {
+                Err(ClaimError::NoKey | ClaimError::WrongKey) if spec.overwrite => {
                     MemberContents::Undecryptable
                 }
                 Err(_) if spec.overwrite => MemberContents::Refused,
@@ -54,9 +54,9 @@ impl Volume {
         let unchanged = unchanged.transpose()?;
         let found = summarize(&contents, unchanged);
         let label = match (unchanged, found) {
-            (Some(unchanged), Found::Intact) => unchanged,
+            (Some(unchanged), PriorContents::Intact) => unchanged,
             // Keep the id. Otherwise a crash while relabelling would leave members of two volumes.
-            (Some(unchanged), Found::Changed | Found::Damaged) => {
+            (Some(unchanged), PriorContents::Changed | PriorContents::Damaged) => {
                 label_with(unchanged.volume_id, spec.new_salt)?
             }
             _ => label_with(spec.new_id, spec.new_salt)?,
@@ -71,7 +71,7 @@ impl Volume {
     }
 
     /// What the members held when they were claimed.
-    pub fn found(&self) -> Found {
+    pub fn found(&self) -> PriorContents {
         self.found
     }
 
@@ -82,7 +82,7 @@ impl Volume {
 
     /// A view of the volume with the shape and salt of its first member's existing label, for
     /// reading what an earlier run wrote at its start. `None` if that member has no label.
-    pub fn as_it_was(&self) -> Option<Self> {
+    pub fn with_old_label(&self) -> Option<Self> {
         let MemberContents::Labelled(label) = self.contents[0] else {
             return None;
         };
@@ -142,7 +142,7 @@ impl Volume {
         if self.contents[position] == MemberContents::Refused {
             member.erase_signatures()?;
         }
-        if self.found != Found::Intact {
+        if self.found != PriorContents::Intact {
             let label = Label {
                 position,
                 ..self.label

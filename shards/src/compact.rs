@@ -9,7 +9,7 @@ use std::io;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::item::key::scale;
-use crate::persistence::{Resume, ShardDir, digest};
+use crate::persistence::{RecoveryContext, ShardDir, digest};
 use crate::raw::Table;
 use crate::{FORMAT_VERSION, Key};
 
@@ -77,17 +77,17 @@ fn is_zero(key: &[u8]) -> bool {
 impl CompactSets {
     /// Opens the sets, with their old entries if a run that `resume` trusts saved them. Nothing in
     /// a set says whether it was completely written, so after a kill the sets are empty.
-    pub(crate) fn open(config: &CompactConfig, resume: &Resume<'_>) -> io::Result<Self> {
+    pub(crate) fn open(config: &CompactConfig, resume: &RecoveryContext<'_>) -> io::Result<Self> {
         let set_bytes = config.set_bytes();
         let count = config.bytes / set_bytes;
         let len = count * set_bytes;
         let file = resume
-            .home
+            .dir
             .as_ref()
             .map(|home| home.open(&config.file_name()))
             .transpose()?;
         let facts = [config.key_bytes, config.value_bytes, count].map(|number| number as u64);
-        let dir_id = resume.home.as_ref().map_or(0, ShardDir::id);
+        let dir_id = resume.dir.as_ref().map_or(0, ShardDir::id);
         let keys = resume.keys(&[digest(&facts), config.id, dir_id]);
         let mut sets = Self {
             run_key: file.as_ref().map(|_| keys.new),
@@ -247,7 +247,7 @@ mod tests {
             config.bytes = config.set_bytes();
             let ways = config.bytes / (8 + value_bytes);
             prop_assert!(ways >= 4 && config.bytes.is_multiple_of(64));
-            let (mut sets, mut model) = (CompactSets::open(&config, &Resume::default()).unwrap(), Vec::<(u8, Vec<u8>)>::new());
+            let (mut sets, mut model) = (CompactSets::open(&config, &RecoveryContext::default()).unwrap(), Vec::<(u8, Vec<u8>)>::new());
             for (nth, (op, id)) in ops.into_iter().enumerate() {
                 let bytes = u64::from(id).to_le_bytes();
                 let (key, mut value) = (KeyHasher::new(1).key(&bytes), vec![nth as u8; value_bytes]);

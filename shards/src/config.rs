@@ -2,7 +2,9 @@
 //! that a shard allocates is charged here or grows inside [`DramConfig::bytes`].
 
 use crate::flash::staging_journal_name;
+use crate::item::manifest::MAX_PIECE_BYTES;
 use crate::item::record::FIELD_BYTES;
+use crate::plan_error::PlanError;
 use crate::raw::{COMMIT_MARKER_BYTES, HEADER_BYTES};
 use crate::{
     AdmissionConfig, CompactConfig, DramConfig, FlashConfig, FlashRequest, Listener, PairRequest,
@@ -13,8 +15,6 @@ const KIB: usize = 1 << 10;
 /// Size classes, spare remote pins, the locks and pins of direct reads, and other small things that
 /// do not depend on the budget.
 const FIXED_BYTES: usize = 64 * KIB;
-/// The largest piece of a chain, including the piece's key and header.
-pub(crate) const MAX_PIECE_BYTES: usize = 64 * KIB;
 const MIN_DRAM_BYTES: usize = 512 * KIB;
 const MAX_DRAM_BYTES: usize = 1 << 40;
 
@@ -35,18 +35,6 @@ pub struct ShardConfig {
     pub listener: Option<Listener>,
     /// This shard's part of each compact cache.
     pub compact: Vec<CompactConfig>,
-}
-
-/// Why a shard cannot be laid out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
-pub enum PlanError {
-    DramTooSmall,
-    DramTooLarge { max_bytes: u64 },
-    FlashTooSmall { min_bytes: u64 },
-    FlashTooLarge { max_bytes: u64 },
-    RegionTooLarge { max_bytes: u64 },
-    TooManyCleanRegions { max: usize },
 }
 
 impl ShardConfig {

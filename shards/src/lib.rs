@@ -17,6 +17,7 @@ mod events;
 mod flash;
 mod item;
 pub mod persistence;
+mod plan_error;
 #[allow(unsafe_code)]
 mod raw;
 mod shard;
@@ -31,9 +32,9 @@ pub use admission::{Admission, AdmissionConfig, AdmissionPolicy, Candidate, Writ
 pub use call::{Access, Answer, Blocked, CallError, CallId, Failure, Found, Lookup};
 pub use clock::{Clock, Expiry};
 pub use compact::{CompactConfig, CompactSets};
-pub use config::{PlanError, ShardConfig};
+pub use config::ShardConfig;
 pub use dram::{
-    DramConfig, MAX_GIVEN_CLASSES, ParsePolicyError, Policy, PoolConfig, Rebalance, Shares,
+    DramConfig, MAX_GIVEN_CLASSES, ParsePolicyError, Policy, PoolConfig, PoolShares, Rebalance,
 };
 pub use events::removal::{Cause, Listener, Removal};
 pub use events::{Event, EventScope, Loss};
@@ -44,6 +45,7 @@ pub use flash::{
 };
 pub use item::key::{Key, KeyHash, KeyHasher, MAX_KEY_BYTES, PoolId};
 pub use item::record::Version;
+pub use plan_error::PlanError;
 pub use raw::{LocalValue, MAX_COPIED_BYTES, SharedValue, prefetch, prefetch_to_write};
 pub use shard::{
     CallBody, Closing, DirectRead, Op, PoolReader, READS_PER_POLL, SUPERVISE_EVERY_MILLIS, Shard,

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use futures_lite::FutureExt;
 use slabtier_shards::Value;
-use slabtier_shards::structured::tree::Kind;
+use slabtier_shards::structured::tree::MapKind;
 
 use crate::api::ops::compact::{CompactCall, CompactId};
 use crate::api::ops::get::{Fallback, Get};
@@ -175,9 +175,9 @@ boxed! {
     fn array_get(key: &'a [u8], index: usize, element_bytes: usize) -> Option<Vec<u8>> = edits::array_get;
     fn array_set(key: &'a [u8], index: usize, element: &'a [u8]) -> bool = edits::array_set;
     fn records_push(key: &'a [u8], record: &'a [u8]) -> () = edits::records_push;
-    fn tree_insert(kind: Kind, key: &'a [u8], field: &'a [u8], value: &'a [u8]) -> bool = edits::tree_insert;
-    fn tree_get(kind: Kind, key: &'a [u8], field: &'a [u8]) -> Option<Vec<u8>> = edits::tree_get;
-    fn tree_remove(kind: Kind, key: &'a [u8], field: &'a [u8]) -> bool = edits::tree_remove;
+    fn tree_insert(kind: MapKind, key: &'a [u8], field: &'a [u8], value: &'a [u8]) -> bool = edits::tree_insert;
+    fn tree_get(kind: MapKind, key: &'a [u8], field: &'a [u8]) -> Option<Vec<u8>> = edits::tree_get;
+    fn tree_remove(kind: MapKind, key: &'a [u8], field: &'a [u8]) -> bool = edits::tree_remove;
     fn ordered_range(key: &'a [u8], bounds: [Bound<&'a [u8]>; 2], limit: usize) -> Vec<(Vec<u8>, Vec<u8>)> = edits::ordered_range;
 
     fn add_pool(pool: Pool) -> () = pools::add_pool;

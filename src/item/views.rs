@@ -6,8 +6,8 @@ use std::fmt;
 use std::ops::{Bound, Range, RangeBounds};
 
 use bytemuck::{Pod, PodCastError};
-use slabtier_shards::structured::tree::{self, Kind};
-use slabtier_shards::structured::{Invalid, Source, records};
+use slabtier_shards::structured::tree::{self, MapKind};
+use slabtier_shards::structured::{Invalid, ValueReader, records};
 
 use super::{Item, LocalItem, ValueRef};
 use crate::{Error, Result};
@@ -15,7 +15,7 @@ use crate::{Error, Result};
 /// How many entries an iterator copies out of a map at a time.
 const ENTRIES_PER_STEP: usize = 64;
 
-impl Source for ValueRef<'_> {
+impl ValueReader for ValueRef<'_> {
     type Error = Invalid;
 
     fn size(&self) -> usize {
@@ -112,7 +112,7 @@ macro_rules! views {
             /// - [`WrongType`](crate::ErrorKind::WrongType) if the value is neither empty nor a
             ///   map. An ordered map is another type.
             pub fn map(&self) -> Result<Map<'_>> {
-                TreeView::open(self.value_ref(), Kind::Map).map(Map)
+                TreeView::open(self.value_ref(), MapKind::Map).map(Map)
             }
 
             /// Reads the value as an ordered map that
@@ -122,7 +122,7 @@ macro_rules! views {
             /// - [`WrongType`](crate::ErrorKind::WrongType) if the value is neither empty nor an
             ///   ordered map.
             pub fn ordered_map(&self) -> Result<OrderedMap<'_>> {
-                TreeView::open(self.value_ref(), Kind::OrderedMap).map(OrderedMap)
+                TreeView::open(self.value_ref(), MapKind::OrderedMap).map(OrderedMap)
             }
         }
     )+};
@@ -174,12 +174,12 @@ type MapEntry<'a> = (Cow<'a, [u8]>, Cow<'a, [u8]>);
 #[derive(Clone, Copy)]
 struct TreeView<'a> {
     value_ref: ValueRef<'a>,
-    kind: Kind,
+    kind: MapKind,
     len: usize,
 }
 
 impl<'a> TreeView<'a> {
-    fn open(mut value_ref: ValueRef<'a>, kind: Kind) -> Result<Self> {
+    fn open(mut value_ref: ValueRef<'a>, kind: MapKind) -> Result<Self> {
         let len = tree::len(&mut value_ref, kind).map_err(Error::from_invalid)?;
         Ok(Self {
             value_ref,

@@ -4,23 +4,23 @@
 use std::io;
 
 use slabtier_io::{IoBuf, PAGE_BYTES, Volume};
-use slabtier_shards::persistence::{Half, Run, digest};
+use slabtier_shards::persistence::{FoundRecord, RunRecord, digest};
 use slabtier_shards::{FlashConfig, Superblock};
 
 const TRANSFER_BYTES: usize = 256 << 10;
 
 /// Reads the run record of `volume`.
-pub(crate) fn read_run(volume: &Volume) -> Half {
-    let mut bytes = IoBuf::new(Run::MAX_BYTES);
+pub(crate) fn read_run(volume: &Volume) -> FoundRecord {
+    let mut bytes = IoBuf::new(RunRecord::MAX_BYTES);
     let read = volume.read_at(&mut bytes, Superblock::BYTES);
     // The label's format version has been checked and covers the record, so any failure is damage.
     read.ok()
-        .and_then(|()| Run::decode(&bytes).ok())
-        .map_or(Half::Damaged, Half::Run)
+        .and_then(|()| RunRecord::decode(&bytes).ok())
+        .map_or(FoundRecord::Damaged, FoundRecord::Valid)
 }
 
 /// Writes the run record durably, after making all earlier writes durable.
-pub(super) fn write_run(volume: &Volume, run: &Run) -> io::Result<()> {
+pub(super) fn write_run(volume: &Volume, run: &RunRecord) -> io::Result<()> {
     volume.sync()?;
     write(volume, Superblock::BYTES, &run.encode())?;
     volume.sync()

@@ -4,7 +4,7 @@ use std::fmt::{self, Write};
 use std::path::Path;
 
 use slabtier_io::{IoBuf, LabelProbe};
-use slabtier_shards::persistence::{Half, Run};
+use slabtier_shards::persistence::{FoundRecord, RunRecord};
 use slabtier_shards::{FORMAT_VERSION, Superblock};
 
 use super::state_dir;
@@ -81,7 +81,7 @@ impl Inspection {
         let error = |kind: ErrorKind, problem: String| {
             Error::new(kind, format!("{} {problem}", path.display()))
         };
-        let probe = LabelProbe::at(path, Superblock::BYTES as usize + Run::MAX_BYTES);
+        let probe = LabelProbe::at(path, Superblock::BYTES as usize + RunRecord::MAX_BYTES);
         let (position, stripes, is_encrypted, head) = match probe
             .map_err(|cause| error(ErrorKind::Io, format!("cannot be read: {cause}")))?
         {
@@ -126,8 +126,8 @@ impl Inspection {
     }
 
     fn add_head(&mut self, head: &IoBuf) {
-        let run = Run::decode(&head[Superblock::BYTES as usize..]);
-        self.add_run(&run.map_or(Half::Damaged, Half::Run));
+        let run = RunRecord::decode(&head[Superblock::BYTES as usize..]);
+        self.add_run(&run.map_or(FoundRecord::Damaged, FoundRecord::Valid));
         let pairs = Superblock::decode(head)
             .into_iter()
             .flat_map(|superblock| superblock.pairs);
@@ -151,11 +151,11 @@ impl Inspection {
         }
     }
 
-    fn add_run(&mut self, found: &Half) {
+    fn add_run(&mut self, found: &FoundRecord) {
         let run = match found {
-            Half::Run(run) => run,
-            Half::Damaged => return self.add("last run", "its record is damaged"),
-            Half::Empty | Half::Unused => return self.add("last run", "none"),
+            FoundRecord::Valid(run) => run,
+            FoundRecord::Damaged => return self.add("last run", "its record is damaged"),
+            FoundRecord::Missing | FoundRecord::Unused => return self.add("last run", "none"),
         };
         self.add("format version", FORMAT_VERSION);
         let how = if run.is_closed {

@@ -11,7 +11,9 @@ use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use slabtier_io::Volume;
-use slabtier_shards::persistence::{ColdReason, Resume, Run, SavedPool, TierRecovery, Verdict};
+use slabtier_shards::persistence::{
+    ColdReason, RecoveryContext, RecoveryPlan, RunRecord, SavedPool, TierRecovery,
+};
 use slabtier_shards::{Shard, ShardConfig};
 
 use super::flash;
@@ -20,7 +22,7 @@ use super::state_dir::StateDir;
 use crate::Result;
 
 struct WriterState {
-    run: Run,
+    run: RunRecord,
     recovery: Recovery,
     saved_shards: u32,
 }
@@ -30,21 +32,21 @@ struct WriterState {
 pub(crate) struct RunRecordWriter {
     pub dir: Option<StateDir>,
     volume: Option<Arc<Volume>>,
-    plan: Verdict,
+    plan: RecoveryPlan,
     nonce: u64,
     /// Whether the shards save their state for the next run when they close.
-    pub is_keeping: bool,
+    pub saves_on_close: bool,
     state: Mutex<WriterState>,
 }
 
 impl RunRecordWriter {
     /// Starts the new `run`, which inherits from the earlier run in `plan` if there is one.
     pub fn new(
-        mut run: Run,
-        plan: Verdict,
+        mut run: RunRecord,
+        plan: RecoveryPlan,
         (dir, volume): (Option<StateDir>, Option<Arc<Volume>>),
         nonce: u64,
-        is_keeping: bool,
+        saves_on_close: bool,
     ) -> Self {
         plan.earlier.iter().for_each(|earlier| run.follow(earlier));
         let tier = |cold: Option<ColdReason>| {
@@ -62,7 +64,7 @@ impl RunRecordWriter {
         };
         let saved_shards = 0;
         Self {
-            is_keeping: is_keeping && (dir.is_some() || volume.is_some()),
+            saves_on_close: saves_on_close && (dir.is_some() || volume.is_some()),
             dir,
             volume,
             plan,
@@ -84,11 +86,11 @@ impl RunRecordWriter {
     }
 
     /// The run that this one recovers from, if any.
-    pub fn earlier(&self) -> Option<&Run> {
+    pub fn earlier(&self) -> Option<&RunRecord> {
         self.plan.earlier.as_ref()
     }
 
-    fn write_to_state_dir(&self, run: &Run, is_durable: bool) -> Result<()> {
+    fn write_to_state_dir(&self, run: &RunRecord, is_durable: bool) -> Result<()> {
         let write = |dir: &StateDir| {
             dir.write_run(run, is_durable)
                 .map_err(|cause| dir.unusable(&cause))
@@ -100,7 +102,7 @@ impl RunRecordWriter {
     /// returns.
     pub fn note_pools(&self, pools: Vec<SavedPool>, next_pool: u32) -> Result<()> {
         let mut state = self.state();
-        let run = Run {
+        let run = RunRecord {
             pools,
             next_pool,
             ..state.run.clone()
@@ -118,7 +120,7 @@ impl RunRecordWriter {
         &self,
         number: usize,
         config: &ShardConfig,
-        start: impl FnOnce(&Resume<'_>) -> io::Result<(Shard, [TierRecovery; 2])>,
+        start: impl FnOnce(&RecoveryContext<'_>) -> io::Result<(Shard, [TierRecovery; 2])>,
     ) -> io::Result<Shard> {
         let run = self.state().run.clone();
         let trusted = self.earlier().map(|_| run.trusted_tokens());
@@ -128,8 +130,8 @@ impl RunRecordWriter {
         let read_image = slice.filter(|_| has_image).map(|(volume, config)| {
             move |bytes: &mut [u8]| flash::read(volume, config.image_offset(), bytes)
         });
-        let (shard, [dram, flash]) = start(&Resume {
-            home: self.dir.as_ref().map(|dir| dir.files.of_shard(number)),
+        let (shard, [dram, flash]) = start(&RecoveryContext {
+            dir: self.dir.as_ref().map(|dir| dir.files.of_shard(number)),
             trusted: trusted.as_ref().map_or(&[], |tokens| tokens),
             token: run.token,
             nonce: self.nonce,

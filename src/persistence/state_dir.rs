@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use slabtier_shards::FORMAT_VERSION;
-use slabtier_shards::persistence::{Half, Run, RunError, ShardDir, digest};
+use slabtier_shards::persistence::{FoundRecord, RunRecord, RunRecordError, ShardDir, digest};
 
 use crate::error::Size;
 use crate::{Error, ErrorKind, Result};
@@ -40,9 +40,9 @@ pub(crate) struct StateDir {
     path: PathBuf,
     pub files: ShardDir,
     /// The run record that the directory held when it was claimed.
-    pub found: Half,
+    pub found: FoundRecord,
     /// A digest of the machine's boot id and of the directory's device and inode.
-    pub place: u64,
+    pub boot_digest: u64,
     /// The directory had no run record, and [`Self::keep`] has not been called. Dropping it then
     /// removes the cache's files, so that a failed open leaves nothing behind.
     is_new: AtomicBool,
@@ -106,7 +106,7 @@ pub(super) fn list(path: &Path) -> io::Result<Vec<(String, u64)>> {
 
 /// Reads the run record of the directory at `path`. Fails if the directory holds another program's
 /// files or a later format version.
-pub(super) fn read_run(path: &Path) -> Result<Half> {
+pub(super) fn read_run(path: &Path) -> Result<FoundRecord> {
     let refuse = |holds: String, remedy: &str| {
         Err(error(
             path,
@@ -115,14 +115,16 @@ pub(super) fn read_run(path: &Path) -> Result<Half> {
         ))
     };
     let mut bytes = Vec::new();
-    let read = File::open(path.join(RUN_FILE))
-        .and_then(|file| file.take(Run::MAX_BYTES as u64).read_to_end(&mut bytes));
-    let found = match (read, Run::decode(&bytes)) {
-        (Err(cause), _) if cause.kind() == io::ErrorKind::NotFound => Half::Empty,
+    let read = File::open(path.join(RUN_FILE)).and_then(|file| {
+        file.take(RunRecord::MAX_BYTES as u64)
+            .read_to_end(&mut bytes)
+    });
+    let found = match (read, RunRecord::decode(&bytes)) {
+        (Err(cause), _) if cause.kind() == io::ErrorKind::NotFound => FoundRecord::Missing,
         (Err(cause), _) => return Err(unusable(path, &cause)),
-        (_, Ok(run)) => Half::Run(run),
-        (_, Err(RunError::Damaged)) => Half::Damaged,
-        (_, Err(RunError::Newer(version))) => {
+        (_, Ok(run)) => FoundRecord::Valid(run),
+        (_, Err(RunRecordError::Damaged)) => FoundRecord::Damaged,
+        (_, Err(RunRecordError::Newer(version))) => {
             let holds =
                 format!("format version {version}, newer than this release's {FORMAT_VERSION}");
             return refuse(holds, "use a newer release, or empty it");
@@ -134,11 +136,11 @@ pub(super) fn read_run(path: &Path) -> Result<Half> {
         .any(|(name, _)| ShardDir::split_name(name).is_some());
     // A file named `run` without our signature, and with no shard files beside it, is not ours.
     let is_foreign =
-        matches!(found, Half::Damaged) && !has_shards && !bytes.starts_with(b"slabtier");
+        matches!(found, FoundRecord::Damaged) && !has_shards && !bytes.starts_with(b"slabtier");
     let mut names = files.iter().map(|(name, _)| name);
     match names
         .find(|name| !is_ours(name) || is_foreign)
-        .filter(|_| !matches!(found, Half::Run(_)))
+        .filter(|_| !matches!(found, FoundRecord::Valid(_)))
     {
         Some(name) => refuse(
             format!("{name:?}, which is not slabtier's"),
@@ -198,10 +200,10 @@ impl StateDir {
         Ok(Self {
             files: ShardDir::new(lock),
             path: absolute,
-            is_new: AtomicBool::new(matches!(found, Half::Empty)),
+            is_new: AtomicBool::new(matches!(found, FoundRecord::Missing)),
             is_created,
             found,
-            place: digest(&[boot_id, metadata.dev(), metadata.ino()]),
+            boot_digest: digest(&[boot_id, metadata.dev(), metadata.ino()]),
         })
     }
 
@@ -250,7 +252,7 @@ impl StateDir {
             .try_for_each(|name| fs::remove_file(self.path.join(name)))
     }
 
-    pub fn write_run(&self, run: &Run, is_durable: bool) -> io::Result<()> {
+    pub fn write_run(&self, run: &RunRecord, is_durable: bool) -> io::Result<()> {
         self.files.replace(RUN_FILE, &run.encode(), is_durable)
     }
 

@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
 use std::time::Duration;
 
-use slabtier_shards::persistence::Run;
-use slabtier_shards::{PoolId, PoolReader, ShardConfig, Shares};
+use slabtier_shards::persistence::RunRecord;
+use slabtier_shards::{PoolId, PoolReader, PoolShares, ShardConfig};
 
 use super::Pool;
 use crate::error::Size;
@@ -125,7 +125,7 @@ impl PoolRegistry {
         dram_bytes: u64,
         shards: &[ShardConfig],
         pools: impl IntoIterator<Item = &'a Pool>,
-        earlier: Option<&Run>,
+        earlier: Option<&RunRecord>,
     ) -> Result<Self> {
         let compact_bytes: usize = shards[0].compact.iter().map(|part| part.bytes).sum();
         let registry = Self {
@@ -229,12 +229,12 @@ impl PoolRegistry {
     }
 
     /// Returns how every shard should divide its DRAM now.
-    pub fn shares(&self) -> Shares {
+    pub fn shares(&self) -> PoolShares {
         let state = self.state();
         let cut_bytes = (state.user_cut_bytes.saturating_add(state.monitor_cut_bytes))
             .min(self.max_cut_bytes(state.pools.len()));
         let pools = state.pools.iter();
-        Shares {
+        PoolShares {
             pools: pools
                 .map(|pool| pool.settings.config(pool.record.id, self.pools_bytes))
                 .collect(),

@@ -46,7 +46,7 @@ impl EventLoop {
 
     /// Saves the shards, unless the device does not finish their writes in time.
     pub(super) fn save_shards(&mut self, setup: &CoreSetup) {
-        if !setup.run_records.is_keeping || self.core.is_poisoned() {
+        if !setup.run_records.saves_on_close || self.core.is_poisoned() {
             return;
         }
         let stop_at = Instant::now() + self.time_left().mul_f32(SHUTDOWN_FLUSH_SHARE);

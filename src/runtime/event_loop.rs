@@ -12,7 +12,7 @@ use futures_lite::FutureExt;
 use futures_lite::future::yield_now;
 use slabtier_shards::{Blocked, Job, READS_PER_POLL, Shard};
 
-use super::executor::{Turns, Wakeups};
+use super::executor::{ReactorSchedule, Wakeups};
 use super::role::CoreRole;
 use super::spin::Spin;
 use super::tasks::{Tasks, drop_quietly};
@@ -115,7 +115,7 @@ impl EventLoop {
 
     async fn serve(&mut self, setup: &CoreSetup) {
         let is_attached = self.executor.is_attached();
-        let (mut spin, mut turns) = (Spin::default(), Turns::new(is_attached));
+        let (mut spin, mut turns) = (Spin::default(), ReactorSchedule::new(is_attached));
         while !self.should_stop() {
             let is_busy = self.round();
             self.end_round();
@@ -123,8 +123,8 @@ impl EventLoop {
                 yield_now().await;
             }
             if self.shares_executor() && turns.is_due(is_busy) {
-                self.executor.turn_reactor().await;
-                turns.note_turn();
+                self.executor.run_reactor().await;
+                turns.note_run();
             }
             let limit = if self.has_reads() {
                 SPIN_FOR_READ
@@ -234,7 +234,7 @@ impl EventLoop {
         let (queue, served) = (&self.core.endpoint.lane_waiters, self.batch.len());
         let has_waiters = queue.has_waiters();
         if has_waiters {
-            queue.admit(served.max(1));
+            queue.wake(served.max(1));
         }
         if served > 0 {
             self.serves_neighbour = self.batch.iter().any(|request| request.is_from_neighbour);
@@ -314,7 +314,7 @@ impl EventLoop {
                     .with_shard(number, |shard| shard.is_unblocked(blocked))
                     == Some(true)
             {
-                queue.admit(count);
+                queue.wake(count);
                 has_released = true;
             }
         }
@@ -379,11 +379,11 @@ impl EventLoop {
         self.core.take_shards(ShardHolder::Executor);
         drop_quietly(self.receiver.take());
         drop_quietly(std::mem::take(&mut self.batch));
-        self.core.endpoint.lane_waiters.admit(usize::MAX);
+        self.core.endpoint.lane_waiters.wake(usize::MAX);
         for &shard in &self.shards {
             let endpoint = &self.core.router.shards[shard];
-            endpoint.read_waiters.admit(usize::MAX);
-            endpoint.write_waiters.admit(usize::MAX);
+            endpoint.read_waiters.wake(usize::MAX);
+            endpoint.write_waiters.wake(usize::MAX);
         }
         self.tasks.cancel_all();
         self.wake_yielded_tasks();

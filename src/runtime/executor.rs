@@ -78,7 +78,7 @@ fn start_watchdogs() -> [glommio::Task<()>; 2] {
 
 /// Decides when an event loop that shares its executor with users' tasks lets glommio's reactor
 /// run. Each run costs several system calls.
-pub(super) struct Turns {
+pub(super) struct ReactorSchedule {
     busy_period: Duration,
     rounds: u32,
     has_been_busy: bool,
@@ -86,7 +86,7 @@ pub(super) struct Turns {
     idle_since: Instant,
 }
 
-impl Turns {
+impl ReactorSchedule {
     pub fn new(is_attached: bool) -> Self {
         Self {
             busy_period: if is_attached {
@@ -116,7 +116,7 @@ impl Turns {
         now - self.last_run_at >= self.busy_period || now - self.idle_since >= REACTOR_PERIOD_IDLE
     }
 
-    pub fn note_turn(&mut self) {
+    pub fn note_run(&mut self) {
         self.last_run_at = Instant::now();
         self.idle_since = self.last_run_at;
     }
@@ -192,7 +192,7 @@ impl Executor {
     /// Lets the reactor serve the timers and sockets of users' tasks, by awaiting a descriptor that
     /// is always writable. A short timer would not do: it would either expire before it was
     /// registered, or let the thread sleep.
-    pub async fn turn_reactor(&self) {
+    pub async fn run_reactor(&self) {
         if let Ok(fd) = PollableFd::new(self.doorbell_fd.as_raw_fd()) {
             let _ = fd.writable().await;
         }

@@ -27,9 +27,9 @@ pub(crate) use serve::FlashGet;
 pub(crate) use setup::CoreSetup;
 pub(crate) use spin::{SpinPolicy, is_on_cpu};
 pub(crate) use tasks::TaskStart;
-pub(crate) use threads::{Ready, Threads};
+pub(crate) use threads::{StartReporter, Threads};
 pub(crate) use waiting::TaskResult;
 
 /// Makes one thread's queue to the flash device, given its depth.
-pub(crate) type DeviceMaker =
+pub(crate) type DeviceFactory =
     std::sync::Arc<dyn Fn(usize) -> std::io::Result<Box<dyn slabtier_io::Device>> + Send + Sync>;

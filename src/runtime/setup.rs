@@ -7,10 +7,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use slabtier_io::Device;
-use slabtier_shards::persistence::Resume;
+use slabtier_shards::persistence::RecoveryContext;
 use slabtier_shards::{Shard, ShardConfig};
 
-use super::DeviceMaker;
+use super::DeviceFactory;
 use crate::persistence::RunRecordWriter;
 use crate::transport::lanes::Shards;
 use crate::transport::router::Router;
@@ -23,7 +23,7 @@ pub(crate) struct CoreSetup {
     pub core: usize,
     /// The number and the configuration of each of the core's shards.
     pub shards: Vec<(usize, ShardConfig)>,
-    pub device: Option<DeviceMaker>,
+    pub device: Option<DeviceFactory>,
     /// The user chose the core's processor, so the cache assumes that nothing else needs it.
     pub has_own_cpu: bool,
     pub poll_mode: bool,
@@ -51,7 +51,7 @@ impl CoreSetup {
                 config.dram.shares = router.pools.shares();
                 let clock = Rc::new(router.clock.clone());
                 let counters = router.shards[*number].counters.clone();
-                let start = |resume: &Resume<'_>| {
+                let start = |resume: &RecoveryContext<'_>| {
                     Shard::resume(&config, router.hasher, clock, counters, device, resume)
                 };
                 shards[*number] = Some(Box::new(self.run_records.resume(*number, &config, start)?));

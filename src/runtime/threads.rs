@@ -17,9 +17,9 @@ use crate::transport::router::Router;
 use crate::{Error, ErrorKind, Result};
 
 /// The channel on which a starting executor reports whether a step succeeded.
-pub(crate) struct Ready(Sender<io::Result<()>>);
+pub(crate) struct StartReporter(Sender<io::Result<()>>);
 
-impl Ready {
+impl StartReporter {
     /// Sends the success or the error of `made`, and returns its value.
     pub fn report<T>(self, made: io::Result<T>) -> Option<T> {
         let (made, report) = match made {
@@ -70,14 +70,14 @@ impl Threads {
         name: String,
         cpus: &[usize],
         doorbell_fd: Arc<OwnedFd>,
-        main: impl AsyncFnOnce(Executor, Ready) -> bool + Send + 'static,
+        main: impl AsyncFnOnce(Executor, StartReporter) -> bool + Send + 'static,
     ) -> io::Result<()> {
         let (ready, readiness) = mpsc::channel();
         self.spawn(name, cpus, move |pinned| {
-            let inner = Ready(ready.clone());
+            let inner = StartReporter(ready.clone());
             let main = async |executor: Executor| main(executor, inner).await;
             let outcome = pinned.and_then(|()| Executor::run(doorbell_fd, main));
-            Ready(ready).report(outcome).unwrap_or(true)
+            StartReporter(ready).report(outcome).unwrap_or(true)
         })?;
         let panicked = |_| io::Error::other("an executor panicked as it started");
         readiness.recv().map_err(panicked)?
@@ -92,8 +92,8 @@ impl Threads {
         recovered: Sender<io::Result<()>>,
     ) -> io::Result<()> {
         let cpu = self.router.cores[setup.core].cpu;
-        let main = async |executor: Executor, started: Ready| {
-            run_core(setup, executor, started, Ready(recovered)).await
+        let main = async |executor: Executor, started: StartReporter| {
+            run_core(setup, executor, started, StartReporter(recovered)).await
         };
         self.start(format!("slabtier-{cpu}"), &[cpu], doorbell_fd, main)
     }
@@ -130,7 +130,7 @@ impl Threads {
             ));
         })?;
         let thread = handle.thread().clone();
-        self.adopt(thread.id());
+        self.mark_as_own(thread.id());
         self.add(Some(handle), ended);
         Ok(thread)
     }
@@ -142,7 +142,7 @@ impl Threads {
 
     /// Makes closing wait for one of the application's executors. That executor must send, on the
     /// returned channel, whether it ended cleanly.
-    pub fn expect_guest(&mut self) -> Sender<bool> {
+    pub fn expect_attached(&mut self) -> Sender<bool> {
         let (end, ended) = mpsc::channel();
         self.add(None, ended);
         end
@@ -150,7 +150,7 @@ impl Threads {
 
     /// Marks `thread` as one of the cache's own. Dropping the cache there starts closing it, but
     /// does not wait.
-    pub fn adopt(&self, thread: ThreadId) {
+    pub fn mark_as_own(&self, thread: ThreadId) {
         self.own_threads
             .lock()
             .unwrap_or_else(PoisonError::into_inner)
@@ -223,7 +223,12 @@ impl Drop for Threads {
 /// The main function of a core on one of the cache's own threads. It reports that it has started,
 /// makes its shards once recovery is allowed, reports the result, and serves once the cache is open.
 /// Returns true if it left no I/O in flight.
-async fn run_core(setup: CoreSetup, executor: Executor, started: Ready, recovered: Ready) -> bool {
+async fn run_core(
+    setup: CoreSetup,
+    executor: Executor,
+    started: StartReporter,
+    recovered: StartReporter,
+) -> bool {
     let make_event_loop = |devices| {
         let event_loop = EventLoop::new(&setup, executor, setup.make_shards(devices)?);
         // Lend at once, so that the first calls after `open` need not wait for this thread to run.

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use slabtier_io::{OpenError, PAGE_BYTES, Refusal};
+use slabtier_io::{ClaimError, OpenError, PAGE_BYTES};
 use slabtier_shards::FORMAT_VERSION;
 
 use crate::config::{Flash, MemberKind};
@@ -21,21 +21,21 @@ impl Flash {
     }
 
     /// The error for a member that was opened, but that this cache must not or cannot use.
-    pub(super) fn refusal_error(&self, at: usize, refusal: Refusal) -> Error {
+    pub(super) fn refusal_error(&self, at: usize, refusal: ClaimError) -> Error {
         let (kind, state, remedy) = match refusal {
-            Refusal::Foreign => (
+            ClaimError::Foreign => (
                 ErrorKind::Foreign,
                 "holds something other than a slabtier cache".into(),
                 "choose another path",
             ),
-            Refusal::Newer(version) => (
+            ClaimError::Newer(version) => (
                 ErrorKind::Foreign,
                 format!(
                     "holds format version {version}, newer than this release's {FORMAT_VERSION}"
                 ),
                 "use a newer release",
             ),
-            Refusal::OtherVolume { than } => (
+            ClaimError::OtherVolume { than } => (
                 ErrorKind::Foreign,
                 format!(
                     "belongs to another cache than {} does",
@@ -43,7 +43,7 @@ impl Flash {
                 ),
                 "give the members of one cache only",
             ),
-            Refusal::Misplaced { position, members } => (
+            ClaimError::Misplaced { position, members } => (
                 ErrorKind::Foreign,
                 format!(
                     "is member {} of {members} in its stripe, but is given as member {} of {}",
@@ -53,22 +53,22 @@ impl Flash {
                 ),
                 "give all the members in their first order",
             ),
-            Refusal::NoKey => (
+            ClaimError::NoKey => (
                 ErrorKind::WrongKey,
                 "is encrypted".into(),
                 "give its key with `Flash::encryption`",
             ),
-            Refusal::WrongKey => (
+            ClaimError::WrongKey => (
                 ErrorKind::WrongKey,
                 "is encrypted with another key or cipher".into(),
                 "give the key that it was written with",
             ),
-            Refusal::BrokenCipher => {
+            ClaimError::BrokenCipher => {
                 let message = "the cipher failed its trial; `encrypt` must change a sector, in the \
                                same way each time, and `decrypt` must undo that";
                 return Error::new(ErrorKind::Config, message);
             }
-            Refusal::Unreadable(error) => return self.unusable(at, error.into()),
+            ClaimError::Unreadable(error) => return self.unusable(at, error.into()),
         };
         let problem = format!(
             "{state}, and was left as it is; {remedy}, or destroy it with `Flash::overwrite(true)`"

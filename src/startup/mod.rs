@@ -2,9 +2,9 @@
 //!
 //! 1. [`claim`] locks the state directory and flash (`volume.rs`), sizes the shards (`plan.rs`),
 //!    and decides what can be recovered (`recovery.rs`).
-//! 2. [`Opening::start`] builds the lanes and starts the background threads (`start.rs`).
-//! 3. After [`Opening::let_recover`], each core makes its shards.
-//! 4. [`Opening::finish`] formats flash, records the run, and lets the cores serve.
+//! 2. [`PendingOpen::start`] builds the lanes and starts the background threads (`start.rs`).
+//! 3. After [`PendingOpen::allow_recovery`], each core makes its shards.
+//! 4. [`PendingOpen::finish`] formats flash, records the run, and lets the cores serve.
 //!
 //! Everything that can be checked is checked before flash is changed, and a failure at any step
 //! undoes the steps before it.
@@ -19,17 +19,17 @@ mod start;
 mod tests;
 mod volume;
 
-pub(crate) use start::{Started, UnstartedCore};
+pub(crate) use start::{StartedThreads, UnstartedCore};
 
 use std::io;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use slabtier_io::Volume;
-use slabtier_shards::persistence::Half;
+use slabtier_shards::persistence::FoundRecord;
 
 use crate::persistence::{RunRecordWriter, StateDir};
-use crate::runtime::DeviceMaker;
+use crate::runtime::DeviceFactory;
 use crate::transport::router::Router;
 use crate::{Builder, Cache, Error, ErrorKind, Result};
 use plan::Plan;
@@ -41,31 +41,31 @@ const RETRY_AFTER_KILL_FOR: Duration = Duration::from_secs(10);
 const RETRY_EVERY: Duration = Duration::from_millis(2);
 
 /// A cache that has locked its state directory and flash, but has not changed them yet.
-pub(crate) struct Opening {
+pub(crate) struct PendingOpen {
     builder: Builder,
     plan: Plan,
     volume: Option<Arc<Volume>>,
-    device: Option<DeviceMaker>,
+    device: Option<DeviceFactory>,
     run_records: Arc<RunRecordWriter>,
 }
 
-impl Opening {
+impl PendingOpen {
     /// Runs all remaining steps, with the cores on the cache's own threads.
     pub fn open(self) -> Result<Cache> {
         let ((recovered, recoveries), mut started) = (mpsc::channel(), self.start()?);
-        for UnstartedCore { setup, doorbell_fd } in started.berths.drain(..) {
+        for UnstartedCore { setup, doorbell_fd } in started.unstarted_cores.drain(..) {
             (started.threads)
                 .start_core(setup, doorbell_fd, recovered.clone())
                 .map_err(|error| host::start_failed(&error))?;
         }
         drop(recovered);
-        self.let_recover(&started.threads.router)?;
+        self.allow_recovery(&started.threads.router)?;
         self.finish(&started.threads.router, recoveries.iter().collect())?;
         Ok(Cache::running_on(started.threads))
     }
 
     /// Starts every thread except those of the cores.
-    pub fn start(&self) -> Result<Started> {
+    pub fn start(&self) -> Result<StartedThreads> {
         start::start(
             &self.builder,
             &self.plan,
@@ -75,7 +75,7 @@ impl Opening {
     }
 
     /// Prepares the state directory, and lets the cores make their shards.
-    pub fn let_recover(&self, router: &Router) -> Result<()> {
+    pub fn allow_recovery(&self, router: &Router) -> Result<()> {
         router.pools.save_with(&self.run_records)?;
         if let Some(dir) = &self.run_records.dir {
             let has_file = |shard: usize, name: &str| {
@@ -130,7 +130,7 @@ impl Opening {
 }
 
 /// Validates the settings, and locks the state directory and flash.
-pub(crate) fn claim(builder: &Builder) -> Result<Opening> {
+pub(crate) fn claim(builder: &Builder) -> Result<PendingOpen> {
     builder
         .flash
         .iter()
@@ -147,7 +147,7 @@ pub(crate) fn claim(builder: &Builder) -> Result<Opening> {
         .transpose()?;
     let was_killed = dir
         .as_ref()
-        .is_some_and(|dir| matches!(&dir.found, Half::Run(run) if !run.is_closed));
+        .is_some_and(|dir| matches!(&dir.found, FoundRecord::Valid(run) if !run.is_closed));
     let give_up_at = Instant::now()
         + if was_killed {
             RETRY_AFTER_KILL_FOR
@@ -170,9 +170,9 @@ pub(crate) fn claim(builder: &Builder) -> Result<Opening> {
     )?);
     let device = volume.clone().map(|volume| {
         plan.set_sector_bytes(volume.sector_bytes());
-        Arc::new(move |depth| volume.queue(depth)) as DeviceMaker
+        Arc::new(move |depth| volume.queue(depth)) as DeviceFactory
     });
-    Ok(Opening {
+    Ok(PendingOpen {
         builder,
         plan,
         volume,

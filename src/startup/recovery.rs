@@ -3,24 +3,24 @@
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use slabtier_io::{Found, Volume};
+use slabtier_io::{PriorContents, Volume};
 use slabtier_shards::first_serial_at;
-use slabtier_shards::persistence::{ColdReason, Half, Run, Verdict};
+use slabtier_shards::persistence::{ColdReason, FoundRecord, RecoveryPlan, RunRecord};
 
 use super::host;
 use super::plan::Plan;
 use crate::persistence::{RunRecordWriter, StateDir, read_run, slice_id};
 use crate::{Builder, Result};
 
-fn record_on_flash(volume: &Volume) -> Half {
+fn record_on_flash(volume: &Volume) -> FoundRecord {
     match volume.found() {
-        Found::New | Found::Overwritten => Half::Empty,
-        Found::Intact => read_run(volume),
+        PriorContents::New | PriorContents::Overwritten => FoundRecord::Missing,
+        PriorContents::Intact => read_run(volume),
         // The items on flash are lost, but its record still shows whether the state directory is
         // current.
-        Found::Changed | Found::Damaged => volume
-            .as_it_was()
-            .map_or(Half::Damaged, |old| read_run(&old)),
+        PriorContents::Changed | PriorContents::Damaged => volume
+            .with_old_label()
+            .map_or(FoundRecord::Damaged, |old| read_run(&old)),
     }
 }
 
@@ -30,12 +30,12 @@ fn new_record(
     plan: &Plan,
     dir: Option<&StateDir>,
     volume: Option<&Volume>,
-) -> Result<Run> {
+) -> Result<RunRecord> {
     let (token, shard) = (host::random()?, &plan.shards[0]);
     let date = SystemTime::now()
         .duration_since(UNIX_EPOCH)
         .unwrap_or_default();
-    Ok(Run {
+    Ok(RunRecord {
         token,
         earlier_token: token,
         has_state_dir: dir.is_some(),
@@ -45,11 +45,11 @@ fn new_record(
         slab_bytes: shard.dram.slab_bytes as u32,
         hash_seed: plan.hash_seed,
         first_serial: first_serial_at(date.as_millis() as u64),
-        place: dir.map_or(0, |dir| dir.place),
+        boot_digest: dir.map_or(0, |dir| dir.boot_digest),
         flash_layout: volume
             .zip(shard.flash.as_ref())
             .map_or(0, |(volume, flash)| slice_id(volume, flash)),
-        ..Run::default()
+        ..RunRecord::default()
     })
 }
 
@@ -61,26 +61,30 @@ pub(super) fn plan_recovery(
     dir: Option<StateDir>,
     volume: Option<Arc<Volume>>,
 ) -> Result<RunRecordWriter> {
-    let state = dir.as_ref().map_or(Half::Unused, |dir| dir.found.clone());
-    let flash = volume.as_deref().map_or(Half::Unused, record_on_flash);
+    let state = dir
+        .as_ref()
+        .map_or(FoundRecord::Unused, |dir| dir.found.clone());
+    let flash = volume
+        .as_deref()
+        .map_or(FoundRecord::Unused, record_on_flash);
     let evaluate = |plan: &Plan| {
         let run = new_record(builder, plan, dir.as_ref(), volume.as_deref())?;
         let recovery_plan = match builder.warm_restart {
-            true => Verdict::of(&run, &state, &flash),
-            false => Verdict::cold(ColdReason::NotKept),
+            true => RecoveryPlan::of(&run, &state, &flash),
+            false => RecoveryPlan::cold(ColdReason::NotKept),
         };
         Ok((run, recovery_plan))
     };
     let (mut run, mut recovery_plan) = evaluate(plan)?;
     // Items can be found only with the same number of shards, so keep the earlier number unless the
     // user set one.
-    if let (None, Half::Run(last), _) | (None, _, Half::Run(last)) =
+    if let (None, FoundRecord::Valid(last), _) | (None, _, FoundRecord::Valid(last)) =
         (builder.shards, &state, &flash)
         && last.shards != run.shards
         && let Ok(other) = Plan::new(&builder.clone().shards(last.shards as usize))
         && let evaluated @ (
             _,
-            Verdict {
+            RecoveryPlan {
                 earlier: Some(_), ..
             },
         ) = evaluate(&other)?

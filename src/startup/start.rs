@@ -13,7 +13,7 @@ use super::plan::Plan;
 use crate::Builder;
 use crate::persistence::RunRecordWriter;
 use crate::pools::PoolRegistry;
-use crate::runtime::{CacheClock, CoreSetup, DeviceMaker, Ready, Threads, run_flusher};
+use crate::runtime::{CacheClock, CoreSetup, DeviceFactory, StartReporter, Threads, run_flusher};
 use crate::transport::borrow::Lender;
 use crate::transport::endpoint::{CoreEndpoint, FlusherEndpoint, Mailbox, ShardEndpoint};
 use crate::transport::lanes::{Doorbell, Inbox, ReadBarrier, WaitQueue};
@@ -28,8 +28,8 @@ pub(crate) struct UnstartedCore {
 
 /// A cache whose background threads are running, and whose cores are not. The cores must be dropped
 /// first, because dropping `threads` waits for them.
-pub(crate) struct Started {
-    pub berths: Vec<UnstartedCore>,
+pub(crate) struct StartedThreads {
+    pub unstarted_cores: Vec<UnstartedCore>,
     pub threads: Threads,
 }
 
@@ -37,9 +37,9 @@ pub(crate) struct Started {
 pub(super) fn start(
     builder: &Builder,
     plan: &Plan,
-    device: Option<DeviceMaker>,
+    device: Option<DeviceFactory>,
     run_records: &Arc<RunRecordWriter>,
-) -> Result<Started> {
+) -> Result<StartedThreads> {
     let pools = [&builder.default_pool].into_iter().chain(&builder.pools);
     let registry = PoolRegistry::new(plan.dram_bytes, &plan.shards, pools, run_records.earlier())?;
     let monitor = builder
@@ -65,9 +65,9 @@ fn start_executors(
     builder: &Builder,
     plan: &Plan,
     registry: PoolRegistry,
-    device: Option<DeviceMaker>,
+    device: Option<DeviceFactory>,
     run_records: &Arc<RunRecordWriter>,
-) -> io::Result<Started> {
+) -> io::Result<StartedThreads> {
     let (mut cores, mut core_fds) = (Vec::new(), Vec::new());
     for &cpu in &plan.cpus {
         let (doorbell, fd) = Doorbell::new()?;
@@ -123,8 +123,8 @@ fn start_executors(
         running_cores: AtomicUsize::new(0),
     });
 
-    let mut started = Started {
-        berths: Vec::new(),
+    let mut started = StartedThreads {
+        unstarted_cores: Vec::new(),
         threads: Threads::new(router.clone(), builder.close_deadline),
     };
     for (core, doorbell_fd) in core_fds.into_iter().enumerate() {
@@ -141,7 +141,9 @@ fn start_executors(
             poll_mode: builder.poll_mode,
             run_records: run_records.clone(),
         };
-        started.berths.push(UnstartedCore { setup, doorbell_fd });
+        started
+            .unstarted_cores
+            .push(UnstartedCore { setup, doorbell_fd });
     }
     for (number, fd) in flusher_fds.into_iter().enumerate() {
         let shards = plan.shards.iter().skip(number).step_by(plan.flushers);
@@ -154,7 +156,7 @@ fn start_executors(
             format!("slabtier-flush{number}"),
             &plan.allowed_cpus,
             fd,
-            async move |executor, ready: Ready| {
+            async move |executor, ready: StartReporter| {
                 run_flusher(&router, number, ready.report(device(depth)), &executor)
             },
         )?;

@@ -10,7 +10,7 @@ use slabtier_io::sim::{Condition, SimDevice, SimDisk};
 use slabtier_io::{Completion, Device, Io};
 use tracing::{Event, Level, Metadata, span};
 
-use super::Opening;
+use super::PendingOpen;
 use super::plan::Plan;
 use crate::transport::borrow::BorrowWait;
 use crate::{Builder, Flash};
@@ -64,7 +64,7 @@ fn fixture(builder: Builder) -> Fixture {
     let mut plan = Plan::new(&builder).unwrap();
     let run_records =
         Arc::new(super::recovery::plan_recovery(&builder, &mut plan, None, None).unwrap());
-    let opening = Opening {
+    let opening = PendingOpen {
         builder,
         plan,
         volume: None,

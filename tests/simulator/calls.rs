@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use slabtier_shards::structured::{Sink, Source};
+use slabtier_shards::structured::{ValueReader, ValueWriter};
 use slabtier_shards::{
     Access, Blocked, CallError, CallState, Caller, Clock, Condition, Editor, Failure, Lookup,
     Op as ShardOp, Payload, Shard, Ttl, Txn,

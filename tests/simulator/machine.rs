@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use slabtier_io::PAGE_BYTES;
 use slabtier_io::sim::{SECTOR_BYTES, SimDisk};
-use slabtier_shards::persistence::{Resume, TierRecovery};
+use slabtier_shards::persistence::{RecoveryContext, TierRecovery};
 use slabtier_shards::{
     Clock, Counters, FlashConfig, FlashRequest, Flusher, Job, KeyHasher, PairConfig,
     READS_PER_POLL, Reclaim, RegionsConfig, Reinsertion, Shard, ShardConfig, SmallConfig, Stats,
@@ -98,7 +98,7 @@ pub struct Machine {
 impl Machine {
     pub fn new(config: &ShardConfig, shards: usize, hasher: KeyHasher, seed: u64) -> Self {
         let mut machine = Self::stopped(config, shards, hasher, seed);
-        machine.start(config, |_| Resume::default());
+        machine.start(config, |_| RecoveryContext::default());
         machine
     }
 
@@ -128,7 +128,7 @@ impl Machine {
     pub fn start<'a>(
         &mut self,
         config: &ShardConfig,
-        resume: impl Fn(usize) -> Resume<'a>,
+        resume: impl Fn(usize) -> RecoveryContext<'a>,
     ) -> Vec<[TierRecovery; 2]> {
         let new_shard = |(number, counters): (usize, &Arc<Counters>)| {
             let mut config = config.clone();

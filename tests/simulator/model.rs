@@ -258,8 +258,8 @@ impl Model {
             Event::Lost(EventScope::Item(hash) | EventScope::Copy(hash), _) => {
                 collides || is_piece(hash)
             }
-            Event::Lost(..) | Event::Outdated(EventScope::Entry(_), _) => true,
-            Event::Placed(..) | Event::Kept(..) | Event::Outdated(..) => collides,
+            Event::Lost(..) | Event::Invalidated(EventScope::Entry(_), _) => true,
+            Event::Placed(..) | Event::Kept(..) | Event::Invalidated(..) => collides,
         };
         if may_cost_a_piece {
             self.shards[shard].piece_lost_at = self.step;
@@ -289,7 +289,7 @@ impl Model {
                 }
                 (EventScope::Item(hash), Excuse::Lost)
             }
-            Event::Outdated(scope, hash) => {
+            Event::Invalidated(scope, hash) => {
                 // A write excuses the loss of the keys that flash confuses with its own, and of no others.
                 for key in self.keys_in(shard, scope) {
                     if is_shared(&self.keys[key])

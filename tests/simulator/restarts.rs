@@ -7,7 +7,9 @@ use std::io;
 use std::sync::Arc;
 
 use slabtier_io::sim::{Condition, SECTOR_BYTES};
-use slabtier_shards::persistence::{ColdReason, Half, Resume, Run, ShardDir, Verdict};
+use slabtier_shards::persistence::{
+    ColdReason, FoundRecord, RecoveryContext, RecoveryPlan, RunRecord, ShardDir,
+};
 use slabtier_shards::{Closing, KeyHasher, PoolConfig, PoolId, Shard, ShardConfig};
 use tempfile::TempDir;
 
@@ -28,7 +30,7 @@ enum End {
 pub struct SavedState {
     state_dir: Option<TempDir>,
     /// The record of the last run, which both the state directory and flash have.
-    run: Option<Run>,
+    run: Option<RunRecord>,
     images: Vec<Vec<u8>>,
     synced_disk: Vec<u8>,
     boots: u64,
@@ -47,7 +49,7 @@ impl SavedState {
     }
 }
 
-fn home_in(folder: &TempDir) -> ShardDir {
+fn dir_in(folder: &TempDir) -> ShardDir {
     ShardDir::new(Arc::new(std::fs::File::open(folder).unwrap()))
 }
 
@@ -58,23 +60,26 @@ impl World {
         let mut config = self.scenario.config.clone();
         config.dram.shares = self.shares();
         let (saved_state, token) = (&mut self.saved_state, self.rng.u64(..));
-        let mut run = Run {
+        let mut run = RunRecord {
             token,
             earlier_token: token,
             has_state_dir: saved_state.state_dir.is_some(),
             has_flash: true,
-            place: saved_state.boots,
-            ..Run::default()
+            boot_digest: saved_state.boots,
+            ..RunRecord::default()
         };
-        let flash = saved_state.run.take().map_or(Half::Empty, Half::Run);
+        let flash = saved_state
+            .run
+            .take()
+            .map_or(FoundRecord::Missing, FoundRecord::Valid);
         let state = saved_state
             .state_dir
             .as_ref()
-            .map_or(Half::Unused, |_| flash.clone());
-        let earlier = Verdict::of(&run, &state, &flash).earlier;
+            .map_or(FoundRecord::Unused, |_| flash.clone());
+        let earlier = RecoveryPlan::of(&run, &state, &flash).earlier;
         earlier.iter().for_each(|earlier| run.follow(earlier));
 
-        let home = (saved_state.state_dir.as_ref()).map(home_in);
+        let dir = (saved_state.state_dir.as_ref()).map(dir_in);
         let (trusted, images) = (
             run.trusted_tokens(),
             std::mem::take(&mut saved_state.images),
@@ -92,8 +97,8 @@ impl World {
                 }
             })
             .collect();
-        let recovered = self.machine.start(&config, |shard| Resume {
-            home: home.as_ref().map(|home| home.of_shard(shard)),
+        let recovered = self.machine.start(&config, |shard| RecoveryContext {
+            dir: dir.as_ref().map(|dir| dir.of_shard(shard)),
             trusted: &trusted[..earlier.as_ref().map_or(0, |_| 2)],
             token,
             nonce: token.rotate_left(7),
@@ -232,12 +237,12 @@ impl World {
 
 fn kill_and_start(fixture: &mut Fixture, config: &ShardConfig, folder: &TempDir) {
     fixture.machine.stop();
-    let home = Some(home_in(folder).of_shard(0));
-    fixture.machine.start(config, |_| Resume {
-        home: home.clone(),
+    let dir = Some(dir_in(folder).of_shard(0));
+    fixture.machine.start(config, |_| RecoveryContext {
+        dir: dir.clone(),
         trusted: &[1],
         token: 1,
-        ..Resume::default()
+        ..RecoveryContext::default()
     });
 }
 

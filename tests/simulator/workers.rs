@@ -1,7 +1,7 @@
 //! The DRAM of a run: its sizes, pools and workers, and the changes that are made to them.
 
 use fastrand::Rng;
-use slabtier_shards::{DramConfig, Policy, PoolConfig, PoolId, Rebalance, Shares};
+use slabtier_shards::{DramConfig, Policy, PoolConfig, PoolId, PoolShares, Rebalance};
 
 use crate::scenario::pick;
 use crate::world::World;
@@ -118,7 +118,7 @@ impl World {
     }
 
     /// The sizes of the pools that exist now.
-    pub fn shares(&self) -> Shares {
+    pub fn shares(&self) -> PoolShares {
         let mut shares = self.scenario.config.dram.shares.clone();
         shares.pools.retain(|pool| {
             matches!(

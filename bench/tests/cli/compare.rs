@@ -29,6 +29,11 @@ fn every_row_is_measured_on_every_cache_that_has_it() {
         .arg("--version")
         .output()
         .is_ok();
+    let is_required = std::env::var_os("SLABTIER_REQUIRE_TOOLS").is_some();
+    assert!(
+        has_fio || !is_required,
+        "SLABTIER_REQUIRE_TOOLS is set, and fio is missing"
+    );
     assert_eq!(rows_of("fio"), 3 * usize::from(has_fio));
     assert_eq!(results(&report)[0]["row"], "tokio-2");
     assert!(number(&report, "dram_hits") > 0 && number(&report, "flash_hits") > 0);

@@ -98,7 +98,7 @@ impl AdmissionController {
 
     /// Charges the write budget for an item that flash has accepted.
     #[inline]
-    pub fn note_taken(&mut self, request: &AdmissionRequest<'_>) {
+    pub fn note_accepted(&mut self, request: &AdmissionRequest<'_>) {
         if let Some(limiter) = self.0.as_mut().and_then(|state| state.limiter.as_mut()) {
             limiter.prepay(request.victim.record.encoded_bytes());
         }

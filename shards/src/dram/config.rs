@@ -22,7 +22,7 @@ pub struct DramConfig {
     /// The most items at once in the default pool.
     pub max_items: usize,
     /// The pools that the shard starts with.
-    pub shares: Shares,
+    pub shares: PoolShares,
     /// How slabs move between the classes of a pool.
     pub rebalance: Rebalance,
     /// The least time from one pass of the reaper to the next. `None` turns the reaper off.
@@ -36,7 +36,7 @@ pub struct DramConfig {
 
 /// How a shard's DRAM is divided among pools. This can change while the shard serves.
 #[derive(Clone, Debug)]
-pub struct Shares {
+pub struct PoolShares {
     /// Every pool. The first is the default pool, whose share is what the others leave.
     pub pools: Vec<PoolConfig>,
     /// The share of the memory that the shard keeps; the rest is returned to the kernel. Every pool
@@ -90,7 +90,7 @@ impl PoolConfig {
     }
 }
 
-impl Shares {
+impl PoolShares {
     /// The share of the `nth` pool.
     pub fn share_of(&self, nth: usize) -> f64 {
         let others = || self.pools[1..].iter().map(|pool| pool.share).sum::<f64>();
@@ -108,7 +108,7 @@ impl DramConfig {
             bytes,
             slab_bytes,
             max_items: usize::MAX,
-            shares: Shares {
+            shares: PoolShares {
                 pools: vec![PoolConfig::new(PoolId::DEFAULT, PoolId::DEFAULT_NAME, 1.0)],
                 kept: 1.0,
             },

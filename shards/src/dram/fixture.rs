@@ -56,7 +56,7 @@ fn try_store(dram: &mut Dram, record: &Record<'_>, evicted: &mut Evicted) -> Res
 pub fn store(dram: &mut Dram, record: &Record<'_>, evicted: &mut Evicted) -> Result<(), NoRoom> {
     let mut attempts = (0..1000).map(|_| try_store(dram, record, evicted));
     attempts
-        .find(|result| *result != Err(NoRoom::Yet))
+        .find(|result| *result != Err(NoRoom::Retry))
         .expect("room is made in the end")
 }
 
@@ -107,9 +107,9 @@ pub fn request(dram: &mut Dram, pool: PoolId, number: u32, value_bytes: usize) -
 /// Lets the workers finish all that they can now, and returns what they evicted.
 pub fn maintain(dram: &mut Dram) -> Evicted {
     let mut evicted = Evicted::default();
-    while dram.collect_released()
+    while dram.collect_dropped_handles()
         | dram.reap_step(&mut evicted)
-        | dram.chore_step(&mut evicted).unwrap()
+        | dram.maintenance_step(&mut evicted).unwrap()
     {}
     dram.validate();
     evicted

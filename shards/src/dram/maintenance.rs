@@ -6,8 +6,8 @@ use std::io;
 use super::Dram;
 use super::alloc::allocator::SpareReturn;
 use super::alloc::releaser::ReleaseBudget;
-use super::alloc::slab::ClearCursor;
-use super::config::Shares;
+use super::alloc::slab::ChunkCursor;
+use super::config::PoolShares;
 use super::pool::Pool;
 use super::shutdown_flush::ShutdownFlush;
 use super::sink::{EvictionSink, NoRoom};
@@ -72,18 +72,18 @@ impl Dram {
 
     /// Adds, resizes and removes pools to match `shares`. Maintenance then moves the memory. If one
     /// pool cannot be added, the other changes are still made.
-    pub fn set_shares(&mut self, shares: &Shares) -> io::Result<()> {
+    pub fn set_shares(&mut self, shares: &PoolShares) -> io::Result<()> {
         (self.pools).configure(&mut self.cx, &self.config, shares, &[])
     }
 
-    /// False if [`chore_step`](Self::chore_step) certainly has nothing to do.
+    /// False if [`maintenance_step`](Self::maintenance_step) certainly has nothing to do.
     #[inline]
-    pub fn has_chores(&self) -> bool {
+    pub fn needs_maintenance(&self) -> bool {
         self.cx.needs_maintenance
     }
 
     /// Takes one step of the pools' maintenance. False if there is none to take.
-    pub fn chore_step(&mut self, sink: &mut impl EvictionSink) -> Result<bool, NoRoom> {
+    pub fn maintenance_step(&mut self, sink: &mut impl EvictionSink) -> Result<bool, NoRoom> {
         if !self.cx.needs_maintenance {
             return Ok(false);
         }
@@ -142,7 +142,7 @@ impl Dram {
 
     /// Frees or requeues some of the detached chunks whose handles have been dropped. True if more
     /// may be left.
-    pub fn collect_released(&mut self) -> bool {
+    pub fn collect_dropped_handles(&mut self) -> bool {
         let has_more_pins = self.arena().collect_dropped_pins(DROPPED_HANDLES_PER_STEP);
         for _ in 0..DROPPED_HANDLES_PER_STEP {
             let Some(chunk) = self.arena().next_unpinned() else {
@@ -160,13 +160,13 @@ impl Dram {
 
     /// Returns a cursor for [`clear_step`](Self::clear_step). Until the clear ends, no item of
     /// `pool` moves.
-    pub fn start_clearing(&mut self, pool: PoolId) -> ClearCursor {
+    pub fn start_clearing(&mut self, pool: PoolId) -> ChunkCursor {
         self.cx.clearing_slot = self.pools.slot_of(pool);
-        ClearCursor::default()
+        ChunkCursor::default()
     }
 
     /// Removes the next items of `pool`. True when the clear is complete.
-    pub fn clear_step(&mut self, pool: PoolId, cursor: &mut ClearCursor) -> bool {
+    pub fn clear_step(&mut self, pool: PoolId, cursor: &mut ChunkCursor) -> bool {
         let pool = self.pools.by_id_mut(pool);
         let is_done = pool.is_none_or(|pool| pool.clear_step(&mut self.cx, cursor));
         self.cx.clearing_slot.take_if(|_| is_done);
@@ -174,7 +174,7 @@ impl Dram {
     }
 
     /// Passes the next of the hottest items to `sink`, at close. True when no item is left.
-    pub fn evacuate(
+    pub fn shutdown_flush_step(
         &mut self,
         flush: &mut ShutdownFlush,
         sink: &mut impl EvictionSink,

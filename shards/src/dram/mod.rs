@@ -40,11 +40,11 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 pub use self::alloc::sizes::MAX_GIVEN_CLASSES;
-pub(crate) use self::alloc::slab::ClearCursor;
-pub use self::config::{DramConfig, PoolConfig, Shares};
+pub(crate) use self::alloc::slab::ChunkCursor;
+pub use self::config::{DramConfig, PoolConfig, PoolShares};
 pub use self::policy::{ParsePolicyError, Policy};
 pub(crate) use self::pool::items::Replaced;
-pub(crate) use self::pool::view::{Contended, PoolView};
+pub(crate) use self::pool::view::{PoolView, SegmentBusy};
 pub(crate) use self::shutdown_flush::ShutdownFlush;
 pub(crate) use self::sink::{EvictionSink, NoRoom, Victim};
 pub use self::workers::rebalancer::Rebalance;
@@ -61,7 +61,7 @@ use self::workers::reaper::Reaper;
 use crate::events::ShardEvents;
 use crate::item::manifest::Manifest;
 use crate::item::record::Kind;
-use crate::persistence::{ColdReason, Resume};
+use crate::persistence::{ColdReason, RecoveryContext};
 use crate::raw::{Arena, ChunkRef, Flag, Readers};
 use crate::{Key, KeyHash, KeyHasher, PoolId, PoolStats};
 
@@ -83,11 +83,11 @@ impl Dram {
         config: &DramConfig,
         hasher: KeyHasher,
         events: Rc<ShardEvents>,
-        resume: &Resume<'_>,
+        resume: &RecoveryContext<'_>,
         has_flash: bool,
     ) -> io::Result<(Self, Option<ColdReason>)> {
         let (slab_bytes, max_slabs) = (config.slab_bytes, config.bytes / config.slab_bytes);
-        let dir = resume.home.as_ref();
+        let dir = resume.dir.as_ref();
         let file = dir.map(|dir| dir.open("slabs")).transpose()?;
         let arena_bytes = SlabAllocator::arena_bytes(slab_bytes, max_slabs);
         let mut arena = Arena::new(arena_bytes, config.has_huge_arena(), file)?;
@@ -172,7 +172,7 @@ impl Dram {
     /// A fast path for [`find`](Self::find), which tries only the likeliest index entry. `None`
     /// does not mean that the key is absent.
     #[inline(always)]
-    pub fn find_at_first_try(&self, key: Key<'_>) -> Option<ChunkRef> {
+    pub fn find_fast(&self, key: Key<'_>) -> Option<ChunkRef> {
         let chunk = self.pools.by_id(key.pool)?.index().guess(key.hash)?;
         self.arena().prefetch(chunk, 3);
         key.is(self.arena().key(chunk)).then_some(chunk)
@@ -192,7 +192,7 @@ impl Dram {
     }
 
     /// Counts a [touch](Self::touch) of `key` as a get instead, in the statistics of its class.
-    pub fn count_hit(&mut self, key: Key<'_>) {
+    pub fn recount_touch_as_get(&mut self, key: Key<'_>) {
         if let Some(chunk) = self.find(key) {
             let class = self.cx.allocator.class_of(chunk);
             self.pools[class.slot()].recount_touch_as_get(class);
@@ -279,7 +279,7 @@ impl Dram {
     }
 
     /// Whether the items outlast the process.
-    pub fn is_saved(&self) -> bool {
+    pub fn is_persistent(&self) -> bool {
         self.cx.allocator.is_persistent()
     }
 }

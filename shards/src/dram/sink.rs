@@ -34,7 +34,7 @@ impl Victim<'_> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum NoRoom {
     /// This call has done its share of the work. Another call will continue it.
-    Yet,
+    Retry,
     /// The sink cannot take the next victim until flash has finished some writes.
     FlashBusy,
     /// Handles hold all the memory that could store the item.

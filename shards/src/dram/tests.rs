@@ -259,7 +259,7 @@ fn dropped_remote_pins_do_not_pile_up_between_polls() {
     insert(&mut dram, b"k", b"value", &mut Evicted::default()).unwrap();
     let chunk = dram.find(dram.cx.hasher.key(b"k")).unwrap();
     (0..10_000).for_each(|_| drop(dram.arena().pin(chunk).into_shared()));
-    assert!(!dram.collect_released() && !dram.arena().header(chunk).is_pinned());
+    assert!(!dram.collect_dropped_handles() && !dram.arena().header(chunk).is_pinned());
 }
 
 #[test]

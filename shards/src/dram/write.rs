@@ -5,7 +5,7 @@
 //! 3. allocates a chunk, evicting from the item's size class if the class is full;
 //! 4. links the item.
 //!
-//! Every step is bounded. An insert that needs more work fails with [`NoRoom::Yet`], and is
+//! Every step is bounded. An insert that needs more work fails with [`NoRoom::Retry`], and is
 //! retried.
 
 use super::Dram;
@@ -109,7 +109,7 @@ impl Dram {
         if self.pools[slot].lacks_index_room(kind) {
             self.evict_oldest(slot, sink)?;
             if self.pools[slot].is_at_item_limit(kind) {
-                return Err(NoRoom::Yet);
+                return Err(NoRoom::Retry);
             }
         }
         match self.pools[slot].index().obstacle(hash) {
@@ -124,8 +124,9 @@ impl Dram {
         if let Some(class) = pool.oldest_class(cx) {
             return pool.evict_from(cx, class, EvictFor::IndexEntry, sink);
         }
-        match self.collect_released() || self.pools[slot].oldest_item(self.arena()).is_some() {
-            true => Err(NoRoom::Yet),
+        match self.collect_dropped_handles() || self.pools[slot].oldest_item(self.arena()).is_some()
+        {
+            true => Err(NoRoom::Retry),
             false => Err(NoRoom::Pinned),
         }
     }
@@ -161,7 +162,7 @@ impl Dram {
             }
             pool.evict_from(cx, class, EvictFor::Memory, sink)?;
         }
-        Err(NoRoom::Yet)
+        Err(NoRoom::Retry)
     }
 
     /// Records that `class` is full. Evictions pace the workers, so this may run them.
@@ -182,8 +183,8 @@ impl Dram {
         class: ClassId,
         sink: &mut impl EvictionSink,
     ) -> Result<ChunkRef, NoRoom> {
-        if self.collect_released() {
-            return Err(NoRoom::Yet);
+        if self.collect_dropped_handles() {
+            return Err(NoRoom::Retry);
         }
         let sources = [
             Self::allocate_in,
@@ -221,7 +222,7 @@ impl Dram {
         if !(pool.may_take_slab(cx, class) && self.shrink_step(sink)?) {
             return Err(NoRoom::Pinned);
         }
-        (self.pools[class.slot()].try_allocate(&mut self.cx, class)).ok_or(NoRoom::Yet)
+        (self.pools[class.slot()].try_allocate(&mut self.cx, class)).ok_or(NoRoom::Retry)
     }
 
     fn allocate_in_slab_of_other_class(
@@ -231,7 +232,7 @@ impl Dram {
     ) -> Result<ChunkRef, NoRoom> {
         let (pool, cx) = (&mut self.pools[class.slot()], &mut self.cx);
         pool.release_for_insert(cx, Some(class), sink)?;
-        pool.try_allocate(cx, class).ok_or(NoRoom::Yet)
+        pool.try_allocate(cx, class).ok_or(NoRoom::Retry)
     }
 
     /// The last resort, when there is a handle in every slab.
@@ -365,15 +366,15 @@ impl Dram {
     }
 
     /// Records that the key with `hash` is about to be written, or with `None` that no key is. If
-    /// the process is killed meanwhile, the next run [drops](Self::drop_changing) that key.
+    /// the process is killed meanwhile, the next run [drops](Self::drop_interrupted_write) that key.
     #[inline]
-    pub fn note_changing(&mut self, hash: Option<KeyHash>) {
+    pub fn set_write_in_progress(&mut self, hash: Option<KeyHash>) {
         self.cx.allocator.set_write_in_progress(hash);
     }
 
     /// Removes the key that the last run was writing when it died, if any. Returns the stored
     /// copies of its hash, which differ only if one is damaged.
-    pub fn drop_changing(&mut self) -> Vec<KeyHash> {
+    pub fn drop_interrupted_write(&mut self) -> Vec<KeyHash> {
         let cx = &mut self.cx;
         let persistent = cx.allocator.persistent();
         let hashes = persistent.map_or_else(Vec::new, PersistentArena::write_in_progress);

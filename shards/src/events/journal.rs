@@ -26,7 +26,7 @@ pub enum Event {
     Kept(KeyHash, u64),
     /// A write to a key with this hash invalidated this flash copy. After a collision, the copy is
     /// another key's, and no counter records its loss.
-    Outdated(EventScope, KeyHash),
+    Invalidated(EventScope, KeyHash),
     /// These items were lost.
     Lost(EventScope, Loss),
 }

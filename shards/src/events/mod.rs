@@ -86,7 +86,7 @@ impl ShardEvents {
 
     /// Notifies the listener that `record` has left the cache, unless it is a piece of a chain.
     #[inline]
-    pub fn notify_of(&self, record: &Record<'_>, loss: Loss) {
+    pub fn notify_record(&self, record: &Record<'_>, loss: Loss) {
         if record.meta.kind != Kind::Piece {
             self.notify(record.pool, record.key, Cause::of(loss));
         }
@@ -96,12 +96,12 @@ impl ShardEvents {
     pub fn lose(&self, scope: EventScope, loss: Loss, items: usize) {
         self.count(scope, loss, items);
         if items > 0 {
-            self.notify_of_unknown(loss);
+            self.notify_unknown(loss);
         }
     }
 
     /// Notifies the listener that items with unknown keys have left the cache.
-    pub fn notify_of_unknown(&self, loss: Loss) {
+    pub fn notify_unknown(&self, loss: Loss) {
         if let Some(listener) = self.listener() {
             listener.notify(&Removal::of(None, Cause::of(loss)));
         }

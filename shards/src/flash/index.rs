@@ -17,7 +17,7 @@ use crate::clock::Clock;
 use crate::events::{EventScope, Loss, ShardEvents};
 use crate::item::key::{KeyHash, KeyHasher, PoolId};
 use crate::item::record::Record;
-use crate::persistence::{ColdReason, Resume, ShardDir};
+use crate::persistence::{ColdReason, RecoveryContext, ShardDir};
 use crate::raw::IndexStore;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -56,7 +56,7 @@ impl FlashIndex {
         config: &FlashConfig,
         hasher: KeyHasher,
         events: Rc<ShardEvents>,
-        resume: &Resume<'_>,
+        resume: &RecoveryContext<'_>,
     ) -> io::Result<(Self, Option<ColdReason>)> {
         let (store, header, cold) = config.open_store(resume)?;
         let request = FlashRequest {
@@ -66,7 +66,7 @@ impl FlashIndex {
         let (mut pairs, mut address) = (Vec::new(), config.request.offset);
         for (number, pair) in config.pairs.iter().enumerate() {
             let open = |dir: &ShardDir| StagingJournal::open(dir, number, pair.small.staged_bytes);
-            let journal = resume.home.as_ref().map(open).transpose()?;
+            let journal = resume.dir.as_ref().map(open).transpose()?;
             pairs.push(EnginePair::new(
                 pair, &request, address, &events, &store, journal,
             )?);

@@ -49,7 +49,7 @@ impl EngineMetrics {
 
     /// Notifies the listener now of a loss whose items will be counted later.
     pub fn notify_before_count(&self, loss: Loss) {
-        self.events.notify_of_unknown(loss);
+        self.events.notify_unknown(loss);
     }
 
     /// Counts a loss. The caller notifies the listener if necessary.

@@ -6,7 +6,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::config::{FlashConfig, MAX_PAIRS, PairConfig};
 use super::format::{CHECKSUM_BYTES, FORMAT_VERSION};
-use crate::persistence::Run;
+use crate::persistence::RunRecord;
 
 const MAGIC: [u8; 8] = *b"slabtier";
 const PAIR_FIELDS: usize = 8;
@@ -51,7 +51,7 @@ impl Superblock {
     pub const BYTES: u64 = PAGE_BYTES as u64;
 
     /// Where the shards' slices start: after the superblock and the run record.
-    pub const SLICES_OFFSET: u64 = Self::BYTES + Run::MAX_BYTES as u64;
+    pub const SLICES_OFFSET: u64 = Self::BYTES + RunRecord::MAX_BYTES as u64;
 
     pub(super) fn fields_of(pair: &PairConfig) -> [u32; PAIR_FIELDS] {
         let PairConfig { large, small, .. } = pair;

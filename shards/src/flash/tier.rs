@@ -19,7 +19,7 @@ use crate::clock::Clock;
 use crate::events::{EventScope, Loss, ShardEvents};
 use crate::item::key::{KeyHash, KeyHasher};
 use crate::item::record::{Kind, Record};
-use crate::persistence::{ColdReason, Resume};
+use crate::persistence::{ColdReason, RecoveryContext};
 use crate::raw::IndexStore;
 
 /// Why flash does not take an evicted item.
@@ -54,7 +54,7 @@ impl Flash {
         hasher: KeyHasher,
         clock: Rc<dyn Clock>,
         events: Rc<ShardEvents>,
-        resume: &Resume<'_>,
+        resume: &RecoveryContext<'_>,
     ) -> io::Result<(Self, Option<ColdReason>)> {
         let (index, cold) = FlashIndex::open(config, hasher, events.clone(), resume)?;
         let flash = Self {
@@ -222,7 +222,7 @@ impl Flash {
                 && events.has_listener()
             {
                 let is_expired = record.meta.expiry.is_some_and(|at| clock.has_passed(at));
-                events.notify_of(&record, if is_expired { Loss::Expired } else { loss });
+                events.notify_record(&record, if is_expired { Loss::Expired } else { loss });
                 departed.push(hash);
             }
         };

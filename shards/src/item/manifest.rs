@@ -3,6 +3,9 @@
 
 use crate::item::record::Kind;
 
+/// The largest piece of a chain, including the piece's key and header.
+pub(crate) const MAX_PIECE_BYTES: usize = 64 << 10;
+
 /// Stored as four little-endian numbers of 8 bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Manifest {

@@ -3,7 +3,7 @@
 use std::io;
 
 use super::shard_dir::ShardDir;
-use super::state_keys::{Keys, digest};
+use super::state_keys::{StateKeys, digest};
 
 /// Reads a shard's saved flash index into the buffer.
 pub type ImageReader<'a> = &'a dyn Fn(&mut [u8]) -> io::Result<()>;
@@ -11,9 +11,9 @@ pub type ImageReader<'a> = &'a dyn Fn(&mut [u8]) -> io::Result<()>;
 /// What one shard needs to recover its state and to save it again. With the default, the shard
 /// starts empty and saves nothing.
 #[derive(Clone, Default)]
-pub struct Resume<'a> {
+pub struct RecoveryContext<'a> {
     /// The shard's part of the state directory, if there is one.
-    pub home: Option<ShardDir>,
+    pub dir: Option<ShardDir>,
     /// The tokens of the runs whose saved state is valid.
     pub trusted: &'a [u64],
     /// The token of this run.
@@ -28,11 +28,11 @@ pub struct Resume<'a> {
     pub first_serial: u64,
 }
 
-impl Resume<'_> {
+impl RecoveryContext<'_> {
     /// The state keys for saved bytes whose meaning depends on `facts`.
-    pub(crate) fn keys(&self, facts: &[u64]) -> Keys {
+    pub(crate) fn keys(&self, facts: &[u64]) -> StateKeys {
         let key = |token: &u64| digest(&[*token, digest(facts)]);
-        Keys {
+        StateKeys {
             trusted: self.trusted.iter().map(key).collect(),
             new: key(&self.token),
         }

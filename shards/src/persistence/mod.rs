@@ -14,10 +14,10 @@ mod state_keys;
 #[cfg(test)]
 mod tests;
 
-pub use context::{ImageReader, Resume};
+pub use context::{ImageReader, RecoveryContext};
 pub use outcome::{ColdReason, TierRecovery};
-pub use recovery_plan::{Half, Verdict};
-pub use run_record::{Run, RunError, SavedPool};
+pub use recovery_plan::{FoundRecord, RecoveryPlan};
+pub use run_record::{RunRecord, RunRecordError, SavedPool};
 pub use shard_dir::ShardDir;
-pub(crate) use state_keys::Keys;
+pub(crate) use state_keys::StateKeys;
 pub use state_keys::digest;

@@ -3,26 +3,26 @@
 //! other stale.
 
 use super::outcome::ColdReason;
-use super::run_record::Run;
+use super::run_record::RunRecord;
 
 /// The run record that was found in the state directory, or on flash.
 #[derive(Clone, Debug)]
-pub enum Half {
+pub enum FoundRecord {
     /// The run that is opening has no state directory, or no flash.
     Unused,
     /// There is no record.
-    Empty,
+    Missing,
     /// The record cannot be read.
     Damaged,
     /// The record of the last run.
-    Run(Run),
+    Valid(RunRecord),
 }
 
 /// What a run can recover, as far as the run records show.
 #[derive(Clone, Debug)]
-pub struct Verdict {
+pub struct RecoveryPlan {
     /// The run to recover from, if any.
-    pub earlier: Option<Run>,
+    pub earlier: Option<RunRecord>,
     /// Why DRAM must start cold. With `None`, a shard may still find a reason of its own.
     pub dram: Option<ColdReason>,
     /// Why flash must start cold. With `None`, a shard may still find a reason of its own.
@@ -30,11 +30,15 @@ pub struct Verdict {
 }
 
 /// The last run, if the state directory and flash agree on it.
-fn last_run<'a>(state: &'a Half, flash: &'a Half) -> Result<&'a Run, ColdReason> {
-    let require = |holds: bool, run: &'a Run| holds.then_some(run).ok_or(ColdReason::Mismatched);
+fn last_run<'a>(
+    state: &'a FoundRecord,
+    flash: &'a FoundRecord,
+) -> Result<&'a RunRecord, ColdReason> {
+    let require =
+        |holds: bool, run: &'a RunRecord| holds.then_some(run).ok_or(ColdReason::Mismatched);
     match (state, flash) {
-        (Half::Damaged, _) | (_, Half::Damaged) => Err(ColdReason::Damaged),
-        (Half::Run(state), Half::Run(flash)) => {
+        (FoundRecord::Damaged, _) | (_, FoundRecord::Damaged) => Err(ColdReason::Damaged),
+        (FoundRecord::Valid(state), FoundRecord::Valid(flash)) => {
             // A kill can come between the writes of the two records. Flash is marked as closed
             // after the state directory, and gets its new token between two writes of the
             // directory's record. Attempts to open can share a token, but each has a higher serial.
@@ -43,13 +47,13 @@ fn last_run<'a>(state: &'a Half, flash: &'a Half) -> Result<&'a Run, ColdReason>
                 && (state.is_closed || !flash.is_closed);
             require(is_same && state.has_flash && flash.has_state_dir, state)
         }
-        (Half::Run(state), _) => require(!state.has_flash, state),
-        (_, Half::Run(flash)) => require(!flash.has_state_dir, flash),
+        (FoundRecord::Valid(state), _) => require(!state.has_flash, state),
+        (_, FoundRecord::Valid(flash)) => require(!flash.has_state_dir, flash),
         _ => Err(ColdReason::New),
     }
 }
 
-impl Verdict {
+impl RecoveryPlan {
     /// A plan that recovers nothing.
     pub fn cold(reason: ColdReason) -> Self {
         Self {
@@ -60,14 +64,14 @@ impl Verdict {
     }
 
     /// The plan for the run `now`, given the records found in the `state` directory and on `flash`.
-    pub fn of(now: &Run, state: &Half, flash: &Half) -> Self {
+    pub fn of(now: &RunRecord, state: &FoundRecord, flash: &FoundRecord) -> Self {
         let usable = last_run(state, flash).and_then(|last| match last {
-            Run {
+            RunRecord {
                 is_closed: false,
                 has_state_dir: false,
                 ..
             } => Err(ColdReason::NotClosed),
-            _ if !last.is_closed && last.place != now.place => Err(ColdReason::Crashed),
+            _ if !last.is_closed && last.boot_digest != now.boot_digest => Err(ColdReason::Crashed),
             _ if (last.shards, last.has_versions) != (now.shards, now.has_versions) => {
                 Err(ColdReason::Changed)
             }

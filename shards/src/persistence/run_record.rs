@@ -17,7 +17,7 @@ const SERIALS_PER_RUN: u64 = 1 << 44;
 
 /// What a later run must know about this run to recover from it.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Run {
+pub struct RunRecord {
     /// The random number that identifies the run.
     pub token: u64,
     /// While the run is opening, the token of the run that it recovers from. Afterwards, `token`.
@@ -40,7 +40,7 @@ pub struct Run {
     pub first_serial: u64,
     /// A digest of the machine's boot id and of the state directory's device and inode. A run that
     /// was not closed is recovered only if this is unchanged.
-    pub place: u64,
+    pub boot_digest: u64,
     /// A digest of everything that the meaning of the flash index depends on.
     pub flash_layout: u64,
     /// The numbers of items in DRAM and on flash when the run closed.
@@ -78,7 +78,7 @@ pub struct SavedPool {
 
 /// Why a run record could not be decoded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RunError {
+pub enum RunRecordError {
     /// The record is intact, but has this later format version.
     Newer(u16),
     /// The bytes are not an intact record.
@@ -102,7 +102,7 @@ struct StoredRecord {
     earlier_token: U64,
     hash_seed: U64,
     first_serial: U64,
-    place: U64,
+    boot_digest: U64,
     flash_layout: U64,
     items: [U64; 2],
     shards: U32,
@@ -192,7 +192,7 @@ impl SavedPool {
     }
 }
 
-impl Run {
+impl RunRecord {
     /// The largest size of an encoded record, with as many pools and size classes as a cache can
     /// have.
     pub const MAX_BYTES: usize = 64 << 10;
@@ -228,7 +228,7 @@ impl Run {
             earlier_token: self.earlier_token.into(),
             hash_seed: self.hash_seed.into(),
             first_serial: self.first_serial.into(),
-            place: self.place.into(),
+            boot_digest: self.boot_digest.into(),
             flash_layout: self.flash_layout.into(),
             items: self.items.map(U64::new),
             shards: self.shards.into(),
@@ -254,8 +254,9 @@ impl Run {
     ///
     /// # Errors
     /// Fails if the record is damaged or has a later format version.
-    pub fn decode(bytes: &[u8]) -> Result<Self, RunError> {
-        let (header, _) = RecordHeader::ref_from_prefix(bytes).map_err(|_| RunError::Damaged)?;
+    pub fn decode(bytes: &[u8]) -> Result<Self, RunRecordError> {
+        let (header, _) =
+            RecordHeader::ref_from_prefix(bytes).map_err(|_| RunRecordError::Damaged)?;
         let checked =
             bytes
                 .split_at_checked(header.bytes.get() as usize)
@@ -263,14 +264,14 @@ impl Run {
                     header.magic == MAGIC
                         && rest.get(..CHECKSUM_BYTES) == Some(&crc32c::crc32c(record).to_le_bytes())
                 });
-        let (record, _) = checked.ok_or(RunError::Damaged)?;
+        let (record, _) = checked.ok_or(RunRecordError::Damaged)?;
         if header.version > FORMAT_VERSION {
-            return Err(RunError::Newer(header.version.get()));
+            return Err(RunRecordError::Newer(header.version.get()));
         }
         record
             .get(size_of::<RecordHeader>()..)
             .and_then(Self::decode_body)
-            .ok_or(RunError::Damaged)
+            .ok_or(RunRecordError::Damaged)
     }
 
     fn decode_body(mut bytes: &[u8]) -> Option<Self> {
@@ -288,7 +289,7 @@ impl Run {
             slab_bytes: stored.slab_bytes.get(),
             hash_seed: stored.hash_seed.get(),
             first_serial: stored.first_serial.get(),
-            place: stored.place.get(),
+            boot_digest: stored.boot_digest.get(),
             flash_layout: stored.flash_layout.get(),
             items: stored.items.map(U64::get),
             next_pool: stored.next_pool.get(),

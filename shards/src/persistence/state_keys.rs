@@ -19,23 +19,23 @@ pub fn digest(numbers: &[u64]) -> u64 {
 }
 
 /// The state keys for one saved file or table.
-pub(crate) struct Keys {
+pub(crate) struct StateKeys {
     /// The saved state is valid if it carries one of these keys.
     pub trusted: Vec<u64>,
     /// The key that this run writes.
     pub new: u64,
 }
 
-impl Keys {
+impl StateKeys {
     /// Whether `words` start with the signature and a trusted key.
-    pub fn fit(&self, words: &[u64]) -> bool {
+    pub fn matches(&self, words: &[u64]) -> bool {
         words.starts_with(&SIGNATURE) && self.trusted.contains(&words[KEY_WORD])
     }
 
     /// Writes the signature and this run's key at the start of `words`. Call it last, once the rest
     /// of the state is valid.
     pub fn stamp(&self, words: &mut [u64]) {
-        crate::raw::keep_order();
+        crate::raw::order_writes();
         words[..KEY_WORD].copy_from_slice(&SIGNATURE);
         words[KEY_WORD] = self.new;
     }

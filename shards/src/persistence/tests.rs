@@ -8,35 +8,40 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 
 use super::*;
-use crate::raw::{IndexStore, StoreSizes, Stored};
+use crate::raw::{IndexStore, StoreSizes, StoredTable};
 use crate::testing::seeded;
 use crate::{MAX_GIVEN_CLASSES, Policy, PoolId};
 
-fn running(token: u64) -> Run {
-    Run {
+fn running(token: u64) -> RunRecord {
+    RunRecord {
         token,
         earlier_token: token,
         has_state_dir: true,
         has_flash: true,
-        ..Run::default()
+        ..RunRecord::default()
     }
 }
 
-fn closed(run: Run) -> Run {
-    Run {
+fn closed(run: RunRecord) -> RunRecord {
+    RunRecord {
         is_closed: true,
         ..run
     }
 }
 
-fn opening(token: u64, earlier: &Run) -> Run {
+fn opening(token: u64, earlier: &RunRecord) -> RunRecord {
     let mut run = running(token);
     run.follow(earlier);
     run
 }
 
-fn reason(now: &Run, state: &Run, flash: &Run) -> Option<ColdReason> {
-    Verdict::of(now, &Half::Run(state.clone()), &Half::Run(flash.clone())).dram
+fn reason(now: &RunRecord, state: &RunRecord, flash: &RunRecord) -> Option<ColdReason> {
+    RecoveryPlan::of(
+        now,
+        &FoundRecord::Valid(state.clone()),
+        &FoundRecord::Valid(flash.clone()),
+    )
+    .dram
 }
 
 #[test]
@@ -72,8 +77,8 @@ fn a_kill_between_any_two_writes_of_the_records_leaves_the_cache_warm() {
 
 #[test]
 fn after_the_machine_restarts_only_a_closed_run_is_trusted() {
-    let now = Run {
-        place: 5,
+    let now = RunRecord {
+        boot_digest: 5,
         ..running(9)
     };
     assert_eq!(
@@ -85,7 +90,7 @@ fn after_the_machine_restarts_only_a_closed_run_is_trusted() {
 
 #[test]
 fn serials_go_on_rising_when_the_clock_goes_back() {
-    let earlier = Run {
+    let earlier = RunRecord {
         first_serial: 1 << 60,
         ..running(1)
     };
@@ -110,22 +115,22 @@ fn pool(name: String, classes: usize) -> SavedPool {
 #[test]
 fn the_largest_record_fits_and_a_newer_one_is_told_from_a_damaged_one() {
     let pools = vec![pool("p".repeat(255), MAX_GIVEN_CLASSES); 63];
-    let mut bytes = Run {
+    let mut bytes = RunRecord {
         pools,
         ..running(1)
     }
     .encode();
-    assert!(bytes.len() <= Run::MAX_BYTES);
+    assert!(bytes.len() <= RunRecord::MAX_BYTES);
     bytes[8] += 1;
-    assert_eq!(Run::decode(&bytes), Err(RunError::Damaged));
+    assert_eq!(RunRecord::decode(&bytes), Err(RunRecordError::Damaged));
     let (record, checksum) = bytes.split_last_chunk_mut().unwrap();
     *checksum = crc32c::crc32c(record).to_le_bytes();
-    assert_eq!(Run::decode(&bytes), Err(RunError::Newer(2)));
+    assert_eq!(RunRecord::decode(&bytes), Err(RunRecordError::Newer(2)));
 }
 
 const SIZES: StoreSizes = StoreSizes {
-    lasting_bytes: 256,
-    passing_bytes: 64,
+    persistent_bytes: 256,
+    transient_bytes: 64,
     shape: 1,
     undo_bytes: 1024,
 };
@@ -147,18 +152,18 @@ impl Folder {
 
     /// Opens a store on a file that holds `bytes`. Returns the store, its two tables, and whether
     /// it started warm.
-    fn open(&self, bytes: &[u8], sizes: StoreSizes) -> (IndexStore, [Stored<u16>; 2], bool) {
+    fn open(&self, bytes: &[u8], sizes: StoreSizes) -> (IndexStore, [StoredTable<u16>; 2], bool) {
         fs::write(self.0.join("flash"), bytes).unwrap();
         let file = ShardDir::new(Arc::new(fs::File::open(&self.0).unwrap()))
             .open("flash")
             .unwrap();
-        let keys = Keys {
+        let keys = StateKeys {
             trusted: vec![7],
             new: 7,
         };
         let (store, cold) = IndexStore::open(sizes, Some(file), None, &keys).unwrap();
         let is_warm = cold.is_none();
-        let tables = [store.lasting(90), store.passing(30)];
+        let tables = [store.persistent_table(90), store.transient_table(30)];
         (store, tables, is_warm)
     }
 
@@ -181,13 +186,13 @@ proptest! {
 
     #[test]
     fn a_record_decodes_to_itself_and_not_after_any_change(name in "[a-zé]{1,9}", classes in 0..4usize, place in any::<usize>()) {
-        let run = Run { pools: vec![pool(name, classes)], items: [1, 2], next_pool: 4, ..closed(running(1)) };
+        let run = RunRecord { pools: vec![pool(name, classes)], items: [1, 2], next_pool: 4, ..closed(running(1)) };
         let mut bytes = run.encode();
-        prop_assert_eq!(Run::decode(&bytes), Ok(run));
-        prop_assert_eq!(Run::decode(&bytes[..place % bytes.len()]), Err(RunError::Damaged));
+        prop_assert_eq!(RunRecord::decode(&bytes), Ok(run));
+        prop_assert_eq!(RunRecord::decode(&bytes[..place % bytes.len()]), Err(RunRecordError::Damaged));
         let bit = place % (bytes.len() * 8);
         bytes[bit / 8] ^= 1 << (bit % 8);
-        prop_assert_eq!(Run::decode(&bytes), Err(RunError::Damaged));
+        prop_assert_eq!(RunRecord::decode(&bytes), Err(RunRecordError::Damaged));
     }
 
     #[test]
@@ -244,14 +249,14 @@ fn no_flipped_bit_makes_a_store_hold_anything_else() {
 fn a_store_takes_another_shape_only_with_nothing_on_its_way_and_is_lost_in_an_overflow() {
     let [live, copy] = ["shaped", "reshaped"].map(Folder::new);
     let other = StoreSizes {
-        passing_bytes: 128,
+        transient_bytes: 128,
         shape: 2,
         ..SIZES
     };
     let (store, mut tables, _) = live.open(&[], SIZES);
-    for (passing, is_kept) in [(9, false), (0, true)] {
+    for (transient, is_kept) in [(9, false), (0, true)] {
         tables[0].replace(0, 1);
-        tables[1].replace(0, passing);
+        tables[1].replace(0, transient);
         store.commit();
         assert_eq!(copy.recover(&live.bytes(), other).is_some(), is_kept);
     }
@@ -263,8 +268,8 @@ fn a_store_takes_another_shape_only_with_nothing_on_its_way_and_is_lost_in_an_ov
 
 #[test]
 fn a_copy_from_an_attempt_that_died_is_older_than_the_run_that_took_its_token() {
-    let run = |token: u64, earlier: &Run| {
-        let mut run = Run {
+    let run = |token: u64, earlier: &RunRecord| {
+        let mut run = RunRecord {
             token,
             earlier_token: token,
             ..earlier.clone()
@@ -272,19 +277,23 @@ fn a_copy_from_an_attempt_that_died_is_older_than_the_run_that_took_its_token() 
         run.follow(earlier);
         run
     };
-    let first = Run {
+    let first = RunRecord {
         token: 1,
         earlier_token: 1,
         is_closed: true,
         has_state_dir: true,
         has_flash: true,
-        ..Run::default()
+        ..RunRecord::default()
     };
     let died = run(2, &first);
-    let served = Run {
+    let served = RunRecord {
         earlier_token: died.token,
         ..run(3, &died)
     };
-    let plan = Verdict::of(&served, &Half::Run(died), &Half::Run(served.clone()));
+    let plan = RecoveryPlan::of(
+        &served,
+        &FoundRecord::Valid(died),
+        &FoundRecord::Valid(served.clone()),
+    );
     assert_eq!(plan.dram, Some(ColdReason::Mismatched));
 }

@@ -16,7 +16,7 @@ use std::ptr::NonNull;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::cpu::{copy_value, keep_order, prefetch};
+use super::cpu::{copy_value, order_writes, prefetch};
 use super::header::{COMMIT_MARKER_BYTES, ChunkRef, HEADER_BYTES, Header, Shape};
 use super::local_pins::LocalPins;
 use super::mapping::{Backing, HUGE_PAGE_BYTES, Mapping};
@@ -192,10 +192,10 @@ impl Arena {
     /// Writes the item's commit marker, after all earlier writes and before all later writes.
     #[inline]
     pub fn set_commit_marker(&mut self, chunk: ChunkRef, marker: u64) {
-        keep_order();
+        order_writes();
         // SAFETY: as in `commit_marker`. No handle reaches past the value.
         unsafe { self.commit_marker_address(chunk).write_volatile(marker) };
-        keep_order();
+        order_writes();
     }
 
     /// The value in `chunk`, which nobody holds.

@@ -63,6 +63,6 @@ pub(crate) fn match_bytes(bytes: &[u8; 16], wanted: u8) -> u32 {
 /// mapped file. A killed thread leaves exactly the writes that it has executed, so a compiler fence
 /// is enough.
 #[inline]
-pub(crate) fn keep_order() {
+pub(crate) fn order_writes() {
     std::sync::atomic::compiler_fence(std::sync::atomic::Ordering::SeqCst);
 }

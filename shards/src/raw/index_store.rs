@@ -7,7 +7,7 @@
 //! were at a commit, wherever the process died.
 //!
 //! ```text
-//! | header | durable tables | transient tables | undo log |
+//! | header | persistent tables | transient tables | undo log |
 //! ```
 //!
 //! Transient tables describe work in progress, and are all zeros after a clean close. Their sizes
@@ -21,9 +21,9 @@ use std::rc::Rc;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::cpu::keep_order;
+use super::cpu::order_writes;
 use super::mapping::{Backing, Mapping};
-use crate::persistence::{ColdReason, ImageReader, Keys};
+use crate::persistence::{ColdReason, ImageReader, StateKeys};
 
 const WORD_BYTES: usize = 8;
 /// Tables start on cache lines, so no word belongs to two.
@@ -39,8 +39,8 @@ const OVERFLOWED: u32 = u32::MAX;
 #[derive(Clone, Copy)]
 pub(crate) struct StoreSizes {
     /// Includes the header.
-    pub lasting_bytes: usize,
-    pub passing_bytes: usize,
+    pub persistent_bytes: usize,
+    pub transient_bytes: usize,
     /// A hash of how the transient part is divided into tables.
     pub shape: u64,
     pub undo_bytes: usize,
@@ -52,7 +52,7 @@ struct StoreState {
     durable_end: usize,
     transient_end: usize,
     undo_end: usize,
-    /// The first word that no table has yet, in the durable part and in the transient part.
+    /// The first word that no table has yet, in the persistent part and in the transient part.
     unused: [Cell<usize>; 2],
     is_logged: bool,
     /// The checksum and the undo log's length, as of the last change, committed or not.
@@ -64,7 +64,7 @@ struct StoreState {
 pub(crate) struct IndexStore(Rc<StoreState>);
 
 /// One table of an [`IndexStore`].
-pub(crate) struct Stored<T> {
+pub(crate) struct StoredTable<T> {
     first: NonNull<T>,
     len: usize,
     offset_bytes: usize,
@@ -112,7 +112,7 @@ fn roll_back(words: &mut [u64], log: Range<usize>) -> Option<()> {
         (at >= SUM_WORD && at + count <= log.start).then_some(())?;
         words.copy_within(end..end + count, at);
     }
-    keep_order();
+    order_writes();
     words[UNDO_WORD] = 0;
     Some(())
 }
@@ -125,11 +125,11 @@ impl IndexStore {
         sizes: StoreSizes,
         file: Option<Backing>,
         image: Option<ImageReader<'_>>,
-        keys: &Keys,
+        keys: &StateKeys,
     ) -> io::Result<(Self, Option<ColdReason>)> {
         let is_logged = file.is_some();
-        let durable_end = sizes.lasting_bytes / WORD_BYTES;
-        let transient_end = durable_end + sizes.passing_bytes / WORD_BYTES;
+        let durable_end = sizes.persistent_bytes / WORD_BYTES;
+        let transient_end = durable_end + sizes.transient_bytes / WORD_BYTES;
         let undo_end = transient_end + usize::from(is_logged) * sizes.undo_bytes / WORD_BYTES;
         let mapping = match file {
             Some(file) => Mapping::reserved_in(file, undo_end * WORD_BYTES)?,
@@ -140,7 +140,7 @@ impl IndexStore {
             unsafe { std::slice::from_raw_parts_mut(mapping.base().cast().as_ptr(), undo_end) };
         let is_read = image.is_none_or(|read| read(words[..durable_end].as_mut_bytes()).is_ok());
         let is_same_shape = image.is_none() && words[SHAPE_WORD] == sizes.shape;
-        let is_trusted = is_read && keys.fit(words);
+        let is_trusted = is_read && keys.matches(words);
         let is_warm = is_trusted && {
             let (end, log_end) = if is_same_shape {
                 (transient_end, undo_end)
@@ -157,7 +157,7 @@ impl IndexStore {
             (false, _) => transient_end,
         };
         words[first_stale..transient_end].fill(0);
-        keep_order();
+        order_writes();
         words[SHAPE_WORD] = sizes.shape;
         keys.stamp(words);
         let state = StoreState {
@@ -177,21 +177,27 @@ impl IndexStore {
         Ok((Self(Rc::new(state)), (!is_warm).then_some(reason)))
     }
 
-    /// Allocates a table of `len` elements from the durable part.
-    pub fn lasting<T: FromBytes + IntoBytes + Immutable>(&self, len: usize) -> Stored<T> {
+    /// Allocates a table of `len` elements from the persistent part.
+    pub fn persistent_table<T: FromBytes + IntoBytes + Immutable>(
+        &self,
+        len: usize,
+    ) -> StoredTable<T> {
         self.table(&self.0.unused[0], self.0.durable_end, len)
     }
 
     /// Allocates a table of `len` elements from the transient part.
-    pub fn passing<T: FromBytes + IntoBytes + Immutable>(&self, len: usize) -> Stored<T> {
+    pub fn transient_table<T: FromBytes + IntoBytes + Immutable>(
+        &self,
+        len: usize,
+    ) -> StoredTable<T> {
         self.table(&self.0.unused[1], self.0.transient_end, len)
     }
 
-    fn table<T>(&self, unused: &Cell<usize>, end: usize, len: usize) -> Stored<T> {
+    fn table<T>(&self, unused: &Cell<usize>, end: usize, len: usize) -> StoredTable<T> {
         let first = unused.get();
         unused.set(first + (len * size_of::<T>()).next_multiple_of(TABLE_ALIGN_BYTES) / WORD_BYTES);
         assert!(unused.get() <= end && align_of::<T>() <= TABLE_ALIGN_BYTES);
-        Stored {
+        StoredTable {
             first: self.word(first).cast(),
             len,
             offset_bytes: first * WORD_BYTES,
@@ -210,7 +216,7 @@ impl IndexStore {
     #[inline]
     fn with_words<R>(&self, range: Range<usize>, look: impl FnOnce(&[u64]) -> R) -> R {
         assert!(range.end <= self.0.undo_end);
-        // SAFETY: the range is mapped. Only `Stored::update` makes a `&mut` into it, for closures
+        // SAFETY: the range is mapped. Only `StoredTable::update` makes a `&mut` into it, for closures
         // that do not call the store.
         look(unsafe { std::slice::from_raw_parts(self.word(range.start).as_ptr(), range.len()) })
     }
@@ -219,10 +225,10 @@ impl IndexStore {
     #[inline]
     fn publish(&self, at: usize, word: u64) {
         assert!(at < HEADER_WORDS || (self.0.transient_end..self.0.undo_end).contains(&at));
-        keep_order();
+        order_writes();
         // SAFETY: the word is mapped, and no table has it.
         unsafe { self.word(at).write_volatile(word) };
-        keep_order();
+        order_writes();
     }
 
     fn sum(&self, range: Range<usize>) -> u64 {
@@ -267,7 +273,7 @@ impl IndexStore {
         self.0.mapping.sync()
     }
 
-    /// Passes `write` an image of the header and the durable part. Fails if the transient part is
+    /// Passes `write` an image of the header and the persistent part. Fails if the transient part is
     /// not all zeros, since the image would then be incomplete.
     pub fn save(&self, write: impl FnOnce(&[u8]) -> io::Result<()>) -> io::Result<()> {
         let StoreState {
@@ -299,7 +305,7 @@ impl IndexStore {
     }
 }
 
-impl<T: FromBytes + IntoBytes + Immutable> Stored<T> {
+impl<T: FromBytes + IntoBytes + Immutable> StoredTable<T> {
     /// Calls `change` on the elements in `range`, and updates the undo log and the checksum.
     #[inline]
     pub fn update_range<R>(
@@ -341,7 +347,7 @@ impl<T: FromBytes + IntoBytes + Immutable> Stored<T> {
     }
 }
 
-impl<T: FromBytes + IntoBytes + Immutable> Deref for Stored<T> {
+impl<T: FromBytes + IntoBytes + Immutable> Deref for StoredTable<T> {
     type Target = [T];
 
     #[inline]

@@ -27,13 +27,13 @@ mod value;
 mod view;
 
 pub(crate) use arena::Arena;
-pub(crate) use cpu::{copy_value, keep_order};
+pub(crate) use cpu::{copy_value, order_writes};
 pub use cpu::{prefetch, prefetch_to_write};
 pub(crate) use header::{
     COMMIT_MARKER_BYTES, ChunkRef, Flag, HEADER_BYTES, Header, MAX_HITS, QUEUES, Shape,
 };
 pub(crate) use index_line::{IndexLine, LINE_SLOTS};
-pub(crate) use index_store::{IndexStore, StoreSizes, Stored, TABLE_ALIGN_BYTES};
+pub(crate) use index_store::{IndexStore, StoreSizes, StoredTable, TABLE_ALIGN_BYTES};
 pub(crate) use mapping::{Backing, HUGE_PAGE_BYTES};
 pub(crate) use readers::{Readers, count_one};
 pub(crate) use seqlock::{SegmentLock, SeqLocks, SeqSnapshot};
@@ -41,7 +41,7 @@ pub(crate) use table::{AtomicWords, Table};
 pub(crate) use value::DraftChunk;
 pub use value::{LocalValue, SharedValue};
 pub use view::MAX_COPIED_BYTES;
-pub(crate) use view::{ArenaView, ItemView, Visit};
+pub(crate) use view::{ArenaView, ItemView, ReadGuard};
 
 /// How many hits a reader slot can buffer. It is defined here so that the model checker, which
 /// compiles `readers.rs` by itself, can use a smaller number.

@@ -83,7 +83,7 @@ impl Drop for DirectReads {
 }
 
 /// Keeps the arena mapped, and a reader slot occupied, for the length of one direct read.
-pub(crate) struct Visit<'a> {
+pub(crate) struct ReadGuard<'a> {
     view: &'a ArenaView,
     pub slot: ReaderSlot<'a>,
 }
@@ -131,20 +131,20 @@ impl ArenaView {
 
     /// Starts a read by the thread numbered `thread`, unless there is no slot for it.
     #[inline(always)]
-    pub fn start_read(&self, thread: usize) -> Option<Visit<'_>> {
+    pub fn start_read(&self, thread: usize) -> Option<ReadGuard<'_>> {
         let slot = self.readers.occupy(thread)?;
-        Some(Visit { view: self, slot })
+        Some(ReadGuard { view: self, slot })
     }
 
     /// Starts a read by the thread numbered `thread`, if that thread's usual slot is free.
     #[inline(always)]
-    pub fn start_read_in_usual_slot(&self, thread: usize) -> Option<Visit<'_>> {
+    pub fn start_read_in_usual_slot(&self, thread: usize) -> Option<ReadGuard<'_>> {
         let slot = self.readers.occupy_usual(thread)?;
-        Some(Visit { view: self, slot })
+        Some(ReadGuard { view: self, slot })
     }
 }
 
-impl Visit<'_> {
+impl ReadGuard<'_> {
     /// The item in `chunk`, which was found in the index segment of `snapshot`. `None` if the
     /// segment has changed. An item that this guard returned earlier must not be used again.
     #[inline(always)]

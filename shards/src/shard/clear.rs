@@ -3,7 +3,7 @@
 
 use crate::call::Blocked;
 use crate::compact::CompactSets;
-use crate::dram::ClearCursor;
+use crate::dram::ChunkCursor;
 use crate::item::key::PoolId;
 use crate::tiers::Tiers;
 use crate::txn::CallState;
@@ -11,7 +11,7 @@ use crate::txn::CallState;
 struct PoolClear {
     pool: PoolId,
     /// `None` if the caller removes the items one by one.
-    dram: Option<ClearCursor>,
+    dram: Option<ChunkCursor>,
     compact_steps: usize,
 }
 

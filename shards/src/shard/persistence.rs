@@ -17,7 +17,7 @@ use crate::dram::{Dram, EvictionSink, NoRoom, ShutdownFlush, Victim};
 use crate::events::ShardEvents;
 use crate::flash::Flash;
 use crate::item::key::KeyHasher;
-use crate::persistence::{Resume, TierRecovery};
+use crate::persistence::{RecoveryContext, TierRecovery};
 use crate::stats::Counters;
 use crate::tiers::{LowerTier, Tiers, is_expired};
 
@@ -61,7 +61,7 @@ impl Shard {
         clock: Rc<dyn Clock>,
         counters: Arc<Counters>,
         device: Option<Box<dyn Device>>,
-        resume: &Resume<'_>,
+        resume: &RecoveryContext<'_>,
     ) -> io::Result<(Self, [TierRecovery; 2])> {
         let events = Rc::new(ShardEvents::new(
             counters,
@@ -84,10 +84,10 @@ impl Shard {
         let (mut dram, dram_cold) =
             Dram::open(&config.dram, hasher, events.clone(), resume, is_flash_warm)?;
         // The earlier run may have died in the middle of a write, which leaves that key in doubt in both tiers.
-        for hash in dram.drop_changing() {
+        for hash in dram.drop_interrupted_write() {
             flash.iter_mut().for_each(|flash| flash.invalidate(hash));
         }
-        dram.note_changing(None);
+        dram.set_write_in_progress(None);
         // What recovery has dropped was not lost in this run.
         events.take_journal();
         events.set_silent(false);
@@ -130,7 +130,7 @@ impl Shard {
     /// be written to flash.
     pub fn start_closing(&mut self) {
         self.tiers.events().set_silent(true);
-        self.shutdown_flush = (!self.tiers.dram.is_saved()).then(ShutdownFlush::default);
+        self.shutdown_flush = (!self.tiers.dram.is_persistent()).then(ShutdownFlush::default);
         (self.tiers.lower.flash.iter_mut()).for_each(|flash| flash.start_closing());
     }
 
@@ -150,7 +150,7 @@ impl Shard {
         };
         if let Some(progress) = &mut self.shutdown_flush {
             let clock = lower.clock.as_ref();
-            match dram.evacuate(progress, &mut ClosingSink { flash, clock }) {
+            match dram.shutdown_flush_step(progress, &mut ClosingSink { flash, clock }) {
                 Ok(false) if flash.has_closing_room() => return Closing::Busy,
                 Err(NoRoom::FlashBusy) => return Closing::Waiting,
                 _ => self.shutdown_flush = None,
@@ -166,11 +166,11 @@ impl Shard {
     /// index to `write_image`.
     pub fn save(&mut self, write_image: impl FnOnce(&[u8]) -> io::Result<()>) -> io::Result<()> {
         let Tiers { dram, lower, .. } = &mut self.tiers;
-        dram.note_changing(None);
+        dram.set_write_in_progress(None);
         dram.sync()?;
         self.compact.iter_mut().try_for_each(CompactSets::save)?;
         match &lower.flash {
-            Some(flash) if dram.is_saved() => flash.store().sync(),
+            Some(flash) if dram.is_persistent() => flash.store().sync(),
             Some(flash) => flash.store().save(write_image),
             None => Ok(()),
         }

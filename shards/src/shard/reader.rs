@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use crate::clock::{Clock, Expiry};
-use crate::dram::{Contended, PoolView};
+use crate::dram::{PoolView, SegmentBusy};
 use crate::item::key::{Key, KeyHash, KeyHasher, PoolId};
 use crate::item::manifest::Manifest;
 use crate::item::record::Kind;
-use crate::raw::{ChunkRef, ItemView, MAX_COPIED_BYTES, SharedValue, Visit};
+use crate::raw::{ChunkRef, ItemView, MAX_COPIED_BYTES, ReadGuard, SharedValue};
 use crate::tiers::{PieceKey, Tiers, is_expired};
 use crate::txn::Pieces;
 
@@ -125,15 +125,15 @@ impl PoolReader {
             key,
             thread,
             #[inline(always)]
-            |visit, item| {
+            |guard, item| {
                 let len = item.shape.value_bytes;
                 (len <= MAX_COPIED_BYTES && item.shape.kind == Kind::Whole).then_some(())?;
                 item.copy_value(buffer);
                 let (class, expiry) = (item.class(), item.expiry());
                 let is_hit = item.is_current()
                     && !is_expired(expiry, clock)
-                    && (!view.wants_hit(item.hits) || view.buffer_hit(visit, item.chunk, key.hash));
-                is_hit.then(|| view.count_hit(visit, class))?;
+                    && (!view.wants_hit(item.hits) || view.buffer_hit(guard, item.chunk, key.hash));
+                is_hit.then(|| view.count_hit(guard, class))?;
                 Some(len)
             },
         )
@@ -150,12 +150,12 @@ impl PoolReader {
         buffer: &mut [u8; MAX_COPIED_BYTES],
     ) -> DirectRead {
         let view = &self.view;
-        let Some(visit) = view.visit(thread) else {
+        let Some(guard) = view.start_read(thread) else {
             return DirectRead::Undecided;
         };
         let mut pinned = None;
         let item = match view.look_up(
-            &visit,
+            &guard,
             key,
             #[inline(always)]
             |item| ItemSummary::of(item, buffer, &mut pinned),
@@ -164,13 +164,13 @@ impl PoolReader {
             Ok(Some(item)) => item,
             Ok(None) if self.has_flash => return DirectRead::NotInDram,
             Ok(None) => {
-                view.count_miss(&visit);
+                view.count_miss(&guard);
                 return DirectRead::Miss;
             }
-            Err(Contended) => return DirectRead::Undecided,
+            Err(SegmentBusy) => return DirectRead::Undecided,
         };
         let hit = match item.kind {
-            Kind::Chain => self.gather(&visit, key, buffer).map(DirectRead::Chain),
+            Kind::Chain => self.gather(&guard, key, buffer).map(DirectRead::Chain),
             _ if item.value_bytes <= MAX_COPIED_BYTES => Some(DirectRead::Copied(item.value_bytes)),
             _ => pinned.map(DirectRead::Pinned),
         };
@@ -178,12 +178,12 @@ impl PoolReader {
             return DirectRead::Undecided;
         };
         if (view.wants_hit(item.hits) || item.kind == Kind::Chain)
-            && !view.buffer_hit(&visit, item.chunk, key.hash)
+            && !view.buffer_hit(&guard, item.chunk, key.hash)
             && when_full == WhenFull::Report
         {
             return DirectRead::BufferFull;
         }
-        view.count_hit(&visit, item.class);
+        view.count_hit(&guard, item.class);
         hit
     }
 
@@ -191,7 +191,7 @@ impl PoolReader {
     #[cold]
     fn gather(
         &self,
-        visit: &Visit<'_>,
+        guard: &ReadGuard<'_>,
         key: Key<'_>,
         buffer: &mut [u8; MAX_COPIED_BYTES],
     ) -> Option<Arc<Pieces>> {
@@ -200,7 +200,7 @@ impl PoolReader {
         let pin_piece = |nth: u32| {
             let piece = PieceKey::new(&self.hasher, key.pool, manifest.id, nth);
             let pin = |item: &ItemView<'_>| item.pin_value();
-            self.view.look_up(visit, piece.key(), pin).ok()??
+            self.view.look_up(guard, piece.key(), pin).ok()??
         };
         let pieces = (0..manifest.count())
             .map(pin_piece)
@@ -209,7 +209,7 @@ impl PoolReader {
         // the revision is unchanged, no piece has changed, and any later edit will find our pins.
         let item = self
             .view
-            .look_up(visit, key, |item| ItemSummary::of(item, buffer, &mut None));
+            .look_up(guard, key, |item| ItemSummary::of(item, buffer, &mut None));
         let is_unchanged = Manifest::of(item.ok()??.kind, &buffer[..Manifest::BYTES])? == manifest;
         is_unchanged.then(|| Pieces::new(manifest, pieces).into())
     }
@@ -217,8 +217,8 @@ impl PoolReader {
     /// Whether DRAM has an item for `key` that has not expired, or `None` if the shard must answer. This
     /// does not count as a use of the item.
     pub fn contains(&self, key: Key<'_>, thread: usize, clock: &dyn Clock) -> Option<bool> {
-        let visit = self.view.visit(thread)?;
-        let expiry = self.view.look_up(&visit, key, |item| item.expiry()).ok()?;
+        let guard = self.view.start_read(thread)?;
+        let expiry = self.view.look_up(&guard, key, |item| item.expiry()).ok()?;
         Some(expiry.is_some_and(|expiry| !is_expired(expiry, clock)))
     }
 }

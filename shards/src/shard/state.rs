@@ -9,7 +9,7 @@ use super::hits::HitCollector;
 use super::reader::PoolReader;
 use crate::call::{Blocked, CallError};
 use crate::compact::CompactSets;
-use crate::dram::{Shares, ShutdownFlush};
+use crate::dram::{PoolShares, ShutdownFlush};
 use crate::events::Event;
 use crate::flash::{Flash, Job};
 use crate::item::key::PoolId;
@@ -52,7 +52,7 @@ impl Shard {
     pub fn poll(&mut self, max_reads: usize) -> bool {
         self.update_time();
         self.apply_hits();
-        self.tiers.dram.collect_released()
+        self.tiers.dram.collect_dropped_handles()
             | self.tiers.free_orphaned_pieces()
             | self.clearer.step(&mut self.tiers, &mut self.compact)
             | self.tiers.finish_reads(max_reads)
@@ -102,10 +102,10 @@ impl Shard {
     /// Takes one step toward having each pool within its limit. False if there is no step to take.
     fn move_memory_step(&mut self) -> Result<bool, CallError> {
         // No caller needs these evictions now, so they wait for a flash buffer rather than drop items.
-        if self.tiers.dram.has_chores() && !self.is_unblocked(Blocked::OnWrites) {
+        if self.tiers.dram.needs_maintenance() && !self.is_unblocked(Blocked::OnWrites) {
             return Err(Blocked::OnWrites.into());
         }
-        Ok(self.tiers.dram.chore_step(&mut self.tiers.lower)?)
+        Ok(self.tiers.dram.maintenance_step(&mut self.tiers.lower)?)
     }
 
     /// In how many milliseconds [`maintain`](Self::maintain) will have work even if no call comes.
@@ -115,7 +115,7 @@ impl Shard {
     }
 
     /// Adds, resizes and removes pools to match `shares`. Maintenance then moves the memory.
-    pub fn set_shares(&mut self, shares: &Shares) -> io::Result<()> {
+    pub fn set_shares(&mut self, shares: &PoolShares) -> io::Result<()> {
         self.tiers.dram.set_shares(shares)
     }
 
@@ -202,9 +202,11 @@ impl Shard {
         jobs: &mut Vec<Job>,
     ) -> Option<u64> {
         let now_millis = self.update_time();
-        let has_work = self.tiers.dram.collect_released()
+        let has_work = self.tiers.dram.collect_dropped_handles()
             | self.tiers.free_orphaned_pieces()
-            | (maintains && self.tiers.dram.has_chores() && self.move_memory_step() == Ok(true))
+            | (maintains
+                && self.tiers.dram.needs_maintenance()
+                && self.move_memory_step() == Ok(true))
             | self.clearer.pool().is_some()
             | self.flash().is_some_and(Flash::has_answers);
         jobs.extend(std::iter::from_fn(|| self.next_job(number)));

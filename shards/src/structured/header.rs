@@ -1,7 +1,7 @@
 //! The eight-byte header of every structure: its type, its format version and its number of
 //! entries.
 
-use super::{Invalid, Sink, Source, read_checked, require, to_field};
+use super::{Invalid, ValueReader, ValueWriter, read_checked, require, to_field};
 
 pub(super) const BYTES: usize = 8;
 
@@ -20,7 +20,7 @@ pub(super) enum Structure {
 }
 
 /// Writes the header of an empty `structure`.
-pub(super) fn create<S: Sink>(sink: &mut S, structure: Structure) -> Result<(), S::Error> {
+pub(super) fn create<S: ValueWriter>(sink: &mut S, structure: Structure) -> Result<(), S::Error> {
     sink.write(
         0,
         &[MAGIC[0], MAGIC[1], structure as u8, VERSION, 0, 0, 0, 0],
@@ -28,7 +28,10 @@ pub(super) fn create<S: Sink>(sink: &mut S, structure: Structure) -> Result<(), 
 }
 
 /// Checks that the value is a `structure`, and returns its number of entries.
-pub(super) fn open<S: Source>(source: &mut S, structure: Structure) -> Result<usize, S::Error> {
+pub(super) fn open<S: ValueReader>(
+    source: &mut S,
+    structure: Structure,
+) -> Result<usize, S::Error> {
     if source.size() == 0 {
         return Ok(0);
     }
@@ -45,6 +48,6 @@ pub(super) fn open<S: Source>(source: &mut S, structure: Structure) -> Result<us
     Ok(count)
 }
 
-pub(super) fn set_count<S: Sink>(sink: &mut S, count: usize) -> Result<(), S::Error> {
+pub(super) fn set_count<S: ValueWriter>(sink: &mut S, count: usize) -> Result<(), S::Error> {
     sink.write(COUNT_OFFSET, &to_field(count)?)
 }

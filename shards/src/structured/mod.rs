@@ -4,7 +4,7 @@
 //! An empty value is an empty structure of any kind. Users can store any bytes where a structure is
 //! expected, so no value may cause a panic, an endless loop or an access out of range. Every
 //! operation fails with [`Invalid`] when it meets such bytes, and passes on the errors of its
-//! [`Source`] or [`Sink`].
+//! [`ValueReader`] or [`ValueWriter`].
 
 #![forbid(unsafe_code)]
 
@@ -28,7 +28,7 @@ pub enum Invalid {
 }
 
 /// Read access to the bytes of a value, however they are stored.
-pub trait Source {
+pub trait ValueReader {
     /// Why an operation stopped.
     type Error: From<Invalid>;
 
@@ -42,7 +42,7 @@ pub trait Source {
 
 /// Write access to a value. Reads see earlier writes. A failed operation leaves its work half done,
 /// so the caller must then discard all of its writes.
-pub trait Sink: Source {
+pub trait ValueWriter: ValueReader {
     /// Stores `bytes` at `offset`, and grows the value if they pass its end. The caller ensures
     /// that `offset <= self.size()`.
     fn write(&mut self, offset: usize, bytes: &[u8]) -> Result<(), Self::Error>;
@@ -54,13 +54,17 @@ fn require(holds: bool) -> Result<(), Invalid> {
 }
 
 /// Reads at an offset that came from stored bytes, and may therefore be out of range.
-fn read_checked<S: Source>(source: &mut S, offset: usize, out: &mut [u8]) -> Result<(), S::Error> {
+fn read_checked<S: ValueReader>(
+    source: &mut S,
+    offset: usize,
+    out: &mut [u8],
+) -> Result<(), S::Error> {
     let room = source.size().checked_sub(offset);
     require(room.is_some_and(|room| out.len() <= room))?;
     source.read(offset, out)
 }
 
-fn read_u32<S: Source>(source: &mut S, offset: usize) -> Result<u32, S::Error> {
+fn read_u32<S: ValueReader>(source: &mut S, offset: usize) -> Result<u32, S::Error> {
     let mut bytes = [0; 4];
     read_checked(source, offset, &mut bytes)?;
     Ok(u32::from_le_bytes(bytes))

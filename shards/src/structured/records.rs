@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use super::header::{self, Structure};
-use super::{Sink, Source, read_u32, require, to_field};
+use super::{ValueReader, ValueWriter, read_u32, require, to_field};
 
 const SIZE_BYTES: usize = 4;
 
@@ -16,7 +16,7 @@ pub struct Cursor {
 }
 
 /// Appends `record`, which may be empty.
-pub fn push<S: Sink>(sink: &mut S, record: &[u8]) -> Result<(), S::Error> {
+pub fn push<S: ValueWriter>(sink: &mut S, record: &[u8]) -> Result<(), S::Error> {
     let size = to_field(record.len())?;
     let count = len(sink)?;
     if sink.size() == 0 {
@@ -29,13 +29,13 @@ pub fn push<S: Sink>(sink: &mut S, record: &[u8]) -> Result<(), S::Error> {
 }
 
 /// The number of records.
-pub fn len<S: Source>(source: &mut S) -> Result<usize, S::Error> {
+pub fn len<S: ValueReader>(source: &mut S) -> Result<usize, S::Error> {
     header::open(source, Structure::Records)
 }
 
 /// Returns the byte range of the record after `cursor` and advances the cursor, or returns `None`
 /// at the end. On an error, the cursor does not move.
-pub fn next<S: Source>(
+pub fn next<S: ValueReader>(
     source: &mut S,
     cursor: &mut Cursor,
 ) -> Result<Option<Range<usize>>, S::Error> {

@@ -97,7 +97,7 @@ impl Tiers {
     /// nothing about the key, and is not counted.
     #[inline(always)]
     pub fn try_hit(&mut self, key: Key<'_>) -> Option<LocalValue> {
-        let chunk = self.dram.find_at_first_try(key)?;
+        let chunk = self.dram.find_fast(key)?;
         let arena = self.dram.arena();
         let is_servable = arena.header(chunk).is_plain() || self.is_fresh_and_whole(chunk);
         (is_servable && arena.can_pin(chunk)).then_some(())?;

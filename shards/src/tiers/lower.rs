@@ -32,7 +32,7 @@ pub(crate) fn is_expired(expiry: Option<Expiry>, clock: &dyn Clock) -> bool {
 impl From<NoRoom> for CallError {
     fn from(no_room: NoRoom) -> Self {
         match no_room {
-            NoRoom::Yet => Self::Blocked(Blocked::Yield),
+            NoRoom::Retry => Self::Blocked(Blocked::Yield),
             NoRoom::FlashBusy => Self::Blocked(Blocked::OnWrites),
             NoRoom::Pinned => Self::Failed(Failure::Pinned),
             NoRoom::TooLarge => Self::Failed(Failure::TooLarge),
@@ -88,7 +88,7 @@ fn write_to_flash(
     if !(*is_clean && flash.still_holds(*hash, record)) {
         admission.admit(request).map_err(Refusal::Lose)?;
         flash.insert(*hash, record)?;
-        admission.note_taken(request);
+        admission.note_accepted(request);
     }
     Ok(())
 }
@@ -103,7 +103,7 @@ impl LowerTier {
     #[inline]
     fn lose(&mut self, hash: KeyHash, record: &Record<'_>, loss: Loss, drops_copy: bool) {
         self.events.count(EventScope::Item(hash), loss, 1);
-        self.events.notify_of(record, loss);
+        self.events.notify_record(record, loss);
         self.orphans
             .add(record.pool, Manifest::of(record.meta.kind, record.value));
         if let Some(flash) = self.flash.as_mut().filter(|_| drops_copy) {

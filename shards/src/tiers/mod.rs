@@ -12,4 +12,4 @@ pub use hybrid::first_serial_at;
 pub use loads::Load;
 pub(crate) use lower::{LowerTier, is_expired};
 pub(crate) use pieces::PieceKey;
-pub(crate) use write::{Change, FlashItem};
+pub(crate) use write::{Change, OldItem};

@@ -20,7 +20,7 @@ const ORPHANED_PIECES_PER_STEP: usize = 64;
 
 /// What a transaction has learned of its key's old item, which may be only on flash.
 #[derive(Clone, Copy)]
-pub(crate) struct FlashItem {
+pub(crate) struct OldItem {
     pub expiry: Option<Expiry>,
     pub chain: Option<Manifest>,
 }
@@ -53,7 +53,7 @@ impl Tiers {
             self.remove(key, None);
             return Ok(());
         };
-        self.dram.note_changing(Some(key.hash));
+        self.dram.set_write_in_progress(Some(key.hash));
         let meta = self.new_meta(self.expiry_after(ttl));
         let result = self
             .store(key, value, meta)
@@ -61,7 +61,7 @@ impl Tiers {
         if let Err(CallError::Failed(_)) = result {
             self.fail_insert(key, None);
         }
-        self.dram.note_changing(None);
+        self.dram.set_write_in_progress(None);
         result
     }
 
@@ -97,7 +97,7 @@ impl Tiers {
         key: Key<'_>,
         replaced: Option<Replaced>,
         chain: Option<Manifest>,
-        old: Option<FlashItem>,
+        old: Option<OldItem>,
     ) {
         let cause = Some(Cause::Replaced);
         self.commit(
@@ -113,13 +113,13 @@ impl Tiers {
     }
 
     /// Removes `key` from both tiers because a call asks for that.
-    pub fn remove(&mut self, key: Key<'_>, old: Option<FlashItem>) {
+    pub fn remove(&mut self, key: Key<'_>, old: Option<OldItem>) {
         self.events().counters.removes.add(1);
         self.delete(key, Some(Cause::Removed), old);
     }
 
     /// Counts a failed insert, and removes the value that it should have replaced.
-    pub fn fail_insert(&mut self, key: Key<'_>, old: Option<FlashItem>) {
+    pub fn fail_insert(&mut self, key: Key<'_>, old: Option<OldItem>) {
         self.events().count_failed_insert();
         self.delete(key, Some(Cause::Removed), old);
     }
@@ -130,7 +130,7 @@ impl Tiers {
     }
 
     /// Removes `key` from both tiers, and notifies the listener if there is a `cause`.
-    pub fn delete(&mut self, key: Key<'_>, cause: Option<Cause>, old: Option<FlashItem>) {
+    pub fn delete(&mut self, key: Key<'_>, cause: Option<Cause>, old: Option<OldItem>) {
         let replaced = self
             .dram
             .find(key)
@@ -149,7 +149,7 @@ impl Tiers {
     /// Ends every write. It notifies the listener, invalidates the flash copy and the reads of the key,
     /// supersedes any load, and queues the pieces of the old chain to be freed.
     #[inline]
-    pub fn commit(&mut self, key: Key<'_>, change: Change, old: Option<FlashItem>) {
+    pub fn commit(&mut self, key: Key<'_>, change: Change, old: Option<OldItem>) {
         let Change {
             replaced,
             chain,
@@ -157,7 +157,7 @@ impl Tiers {
         } = change;
         // The item that a transaction found may have been evicted since: to flash, or for good.
         let old = match replaced {
-            Some(Replaced { expiry, chain, .. }) => Some(FlashItem { expiry, chain }),
+            Some(Replaced { expiry, chain, .. }) => Some(OldItem { expiry, chain }),
             None => old.filter(|_| self.may_be_on_flash(key.hash)),
         };
         if let (true, Some(cause), Some(old)) = (self.events().has_listener(), cause, old) {

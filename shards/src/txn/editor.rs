@@ -11,7 +11,7 @@ use crate::call::{Blocked, CallError, Failure};
 use crate::item::manifest::Manifest;
 use crate::item::record::{Kind, Meta};
 use crate::raw::{ChunkRef, Flag, LocalValue, SharedValue};
-use crate::structured::{Sink, Source};
+use crate::structured::{ValueReader, ValueWriter};
 use crate::tiers::Change;
 
 /// The writes of one attempt, in order.
@@ -81,7 +81,7 @@ impl<'t, 'a> Editor<'t, 'a> {
     }
 }
 
-impl Source for Editor<'_, '_> {
+impl ValueReader for Editor<'_, '_> {
     type Error = CallError;
 
     fn size(&self) -> usize {
@@ -114,7 +114,7 @@ impl Source for Editor<'_, '_> {
     }
 }
 
-impl Sink for Editor<'_, '_> {
+impl ValueWriter for Editor<'_, '_> {
     fn write(&mut self, offset: usize, bytes: &[u8]) -> Result<(), CallError> {
         if offset > self.len {
             return Err(CallError::Failed(Failure::OutOfBounds(self.len)));

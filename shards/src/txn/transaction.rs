@@ -15,7 +15,7 @@ use crate::item::key::{Key, KeyHash};
 use crate::item::manifest::Manifest;
 use crate::item::record::{Meta, Version};
 use crate::raw::{ChunkRef, LocalValue, SharedValue};
-use crate::tiers::{Change, FlashItem, Load, PieceKey, Tiers};
+use crate::tiers::{Change, Load, OldItem, PieceKey, Tiers};
 
 const PIECE_READS_IN_FLIGHT: usize = 16;
 
@@ -97,8 +97,8 @@ impl Txn<'_> {
         body: impl FnOnce(&mut Txn<'_>) -> Result<T, CallError>,
     ) -> Result<T, CallError> {
         // A chunk whose readers have gone can be changed in place, or reused for a copy.
-        tiers.dram.collect_released();
-        tiers.dram.note_changing(Some(key.hash));
+        tiers.dram.collect_dropped_handles();
+        tiers.dram.set_write_in_progress(Some(key.hash));
         // The listener must hear of a removal before any direct read can see it.
         if tiers.events().has_listener() {
             tiers.dram.exclude_readers(key);
@@ -118,7 +118,7 @@ impl Txn<'_> {
             result = txn.remove_after_failure().and(result);
         }
         txn.tiers.dram.readmit_readers(key.pool);
-        txn.tiers.dram.note_changing(None);
+        txn.tiers.dram.set_write_in_progress(None);
         match txn.state.waits {
             0 => result,
             _ => Err(CallError::Waiting),
@@ -266,7 +266,7 @@ impl Txn<'_> {
         let found = self.read()?;
         if found.is_some() && !self.state.has_used_flash {
             self.tiers.events().counters.dram_hits.add(1);
-            self.tiers.dram.count_hit(self.key);
+            self.tiers.dram.recount_touch_as_get(self.key);
         } else {
             self.tiers
                 .count_dram_miss(self.key.pool, self.key.hash, found.is_some());
@@ -324,9 +324,9 @@ impl Txn<'_> {
     }
 
     /// What the write path needs to know of the item that is being replaced. The key then counts as absent.
-    fn take_old_item(&mut self) -> Option<FlashItem> {
+    fn take_old_item(&mut self) -> Option<OldItem> {
         let item = self.item.replace(None).flatten()?;
-        Some(FlashItem {
+        Some(OldItem {
             expiry: item.meta.expiry,
             chain: item.chain,
         })

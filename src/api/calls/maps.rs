@@ -1,6 +1,6 @@
 //! Maps: values that hold fields, in no promised order.
 
-use slabtier_shards::structured::tree::Kind;
+use slabtier_shards::structured::tree::MapKind;
 
 calls! {
     "Maps", port;
@@ -26,7 +26,7 @@ calls! {
         /// assert_eq!(cache.get("user:7").await?.unwrap().map()?.len(), 1);
     }
     fn map_insert(key: impl AsRef<[u8]>, field: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> bool {
-        port.tree_insert(Kind::Map, key.as_ref(), field.as_ref(), value.as_ref()).await
+        port.tree_insert(MapKind::Map, key.as_ref(), field.as_ref(), value.as_ref()).await
     }
 
     /// Returns a copy of the value of `field` in the map at `key`, or `None` if the key or the field
@@ -40,7 +40,7 @@ calls! {
     ///   a map. An ordered map is another type.
     #[doc = shared_errors!(key, pool)]
     fn map_get(key: impl AsRef<[u8]>, field: impl AsRef<[u8]>) -> Option<Vec<u8>> {
-        port.tree_get(Kind::Map, key.as_ref(), field.as_ref()).await
+        port.tree_get(MapKind::Map, key.as_ref(), field.as_ref()).await
     }
 
     /// Atomically removes `field` from the map at `key`, and returns whether the field was there.
@@ -53,6 +53,6 @@ calls! {
     ///   a map. An ordered map is another type. The item is unchanged.
     #[doc = shared_errors!(edit_too_large, pinned, key, pool)]
     fn map_remove(key: impl AsRef<[u8]>, field: impl AsRef<[u8]>) -> bool {
-        port.tree_remove(Kind::Map, key.as_ref(), field.as_ref()).await
+        port.tree_remove(MapKind::Map, key.as_ref(), field.as_ref()).await
     }
 }

@@ -2,7 +2,7 @@
 
 use std::ops::{Bound, RangeBounds};
 
-use slabtier_shards::structured::tree::Kind;
+use slabtier_shards::structured::tree::MapKind;
 
 #[inline]
 fn bytes_of_bound<B: AsRef<[u8]>>(bound: Bound<&B>) -> Bound<&[u8]> {
@@ -36,7 +36,7 @@ calls! {
         /// assert_eq!(events, [&b"pause"[..], b"stop"]);
     }
     fn ordered_insert(key: impl AsRef<[u8]>, field: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> bool {
-        port.tree_insert(Kind::OrderedMap, key.as_ref(), field.as_ref(), value.as_ref()).await
+        port.tree_insert(MapKind::OrderedMap, key.as_ref(), field.as_ref(), value.as_ref()).await
     }
 
     /// Returns a copy of the value of `field` in the ordered map at `key`, or `None` if the key or the
@@ -50,7 +50,7 @@ calls! {
     ///   an ordered map.
     #[doc = shared_errors!(key, pool)]
     fn ordered_get(key: impl AsRef<[u8]>, field: impl AsRef<[u8]>) -> Option<Vec<u8>> {
-        port.tree_get(Kind::OrderedMap, key.as_ref(), field.as_ref()).await
+        port.tree_get(MapKind::OrderedMap, key.as_ref(), field.as_ref()).await
     }
 
     /// Atomically removes `field` from the ordered map at `key`, and returns whether the field was
@@ -64,7 +64,7 @@ calls! {
     ///   an ordered map. The item is unchanged.
     #[doc = shared_errors!(edit_too_large, pinned, key, pool)]
     fn ordered_remove(key: impl AsRef<[u8]>, field: impl AsRef<[u8]>) -> bool {
-        port.tree_remove(Kind::OrderedMap, key.as_ref(), field.as_ref()).await
+        port.tree_remove(MapKind::OrderedMap, key.as_ref(), field.as_ref()).await
     }
 
     /// Returns copies of the first `limit` fields in `range` of the ordered map at `key`, in order and

@@ -2,8 +2,8 @@
 
 use std::ops::Bound;
 
-use slabtier_shards::structured::tree::{self, Kind};
-use slabtier_shards::structured::{Sink, Source, records};
+use slabtier_shards::structured::tree::{self, MapKind};
+use slabtier_shards::structured::{ValueReader, ValueWriter, records};
 use slabtier_shards::{Access, CallError, Editor, Failure, Value};
 
 use crate::api::ops::conditional::{Update, apply_update, read_to_update};
@@ -140,7 +140,7 @@ pub(crate) async fn records_push<P: Port>(port: P, key: &[u8], record: &[u8]) ->
 
 pub(crate) async fn tree_insert<P: Port>(
     port: P,
-    kind: Kind,
+    kind: MapKind,
     key: &[u8],
     field: &[u8],
     value: &[u8],
@@ -154,7 +154,7 @@ pub(crate) async fn tree_insert<P: Port>(
 
 pub(crate) async fn tree_get<P: Port>(
     port: P,
-    kind: Kind,
+    kind: MapKind,
     key: &[u8],
     field: &[u8],
 ) -> Result<Option<Vec<u8>>> {
@@ -164,7 +164,7 @@ pub(crate) async fn tree_get<P: Port>(
 
 pub(crate) async fn tree_remove<P: Port>(
     port: P,
-    kind: Kind,
+    kind: MapKind,
     key: &[u8],
     field: &[u8],
 ) -> Result<bool> {
@@ -187,7 +187,7 @@ pub(crate) async fn ordered_range<P: Port>(
         let [from, to] = [&from, &to].map(|bound| bound.as_ref().map(Vec::as_slice));
         tree::range(
             map,
-            Kind::OrderedMap,
+            MapKind::OrderedMap,
             from,
             to,
             limit.min(MAX_RANGE_ON_SHARD + 1),

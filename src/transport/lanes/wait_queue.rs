@@ -29,7 +29,7 @@ impl WaitQueue {
     }
 
     /// Wakes up to `count` more waiters, so that they retry.
-    pub fn admit(&self, count: usize) {
+    pub fn wake(&self, count: usize) {
         self.has_waiters.swap(false, SeqCst);
         if self.event.notify_additional(count) == count {
             self.has_waiters.store(true, Relaxed);

@@ -12,8 +12,8 @@ use std::ops::Range;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::slab::SlabId;
-use crate::persistence::{ColdReason, Resume, ShardDir, digest};
-use crate::raw::{Arena, ChunkRef, Table, keep_order};
+use crate::persistence::{ColdReason, RecoveryContext, ShardDir, digest};
+use crate::raw::{Arena, ChunkRef, Table, order_writes};
 use crate::{KeyHash, KeyHasher, PoolId};
 
 const HEADER_WORDS: usize = 8;
@@ -58,7 +58,7 @@ impl PersistentArena {
         slab_bytes: usize,
         max_slabs: usize,
         hasher: &KeyHasher,
-        resume: &Resume<'_>,
+        resume: &RecoveryContext<'_>,
     ) -> io::Result<(Self, Option<ColdReason>)> {
         let len = HEADER_WORDS + (max_slabs + 1) * SLAB_WORDS;
         let (backing, mut beyond) = (dir.open("table")?, Vec::new());
@@ -69,7 +69,7 @@ impl PersistentArena {
         let keys = resume.keys(&[slab_bytes as u64, hasher.secret(), dir.id()]);
         let has_lost_slabs = beyond.iter().any(|&byte| byte != 0);
         let mut cold = has_lost_slabs.then_some(ColdReason::Changed);
-        if !(keys.fit(&words) && keys.fit(label)) {
+        if !(keys.matches(&words) && keys.matches(label)) {
             words.fill(0);
             cold = Some(ColdReason::Damaged);
         }
@@ -101,7 +101,7 @@ impl PersistentArena {
         self.next_salt = self.next_salt.wrapping_add(1);
         let entry = &mut self.words[words_of(slab)];
         entry[1] = digest(&[self.next_salt, self.secret]);
-        keep_order();
+        order_writes();
         entry[0] = (chunk_bytes as u64) << 32 | u64::from(pool.0);
     }
 
@@ -125,9 +125,9 @@ impl PersistentArena {
     /// write changes both tiers and perhaps many pieces, so after a kill that key is dropped.
     #[inline]
     pub(super) fn set_write_in_progress(&mut self, hash: Option<KeyHash>) {
-        keep_order();
+        order_writes();
         self.words[WRITE_IN_PROGRESS_WORDS].fill(hash.map_or(0, |hash| hash.0));
-        keep_order();
+        order_writes();
     }
 
     /// The stored copies of the hash of the key that was being written, if there was one.

@@ -116,12 +116,12 @@ impl ClassSlabs {
 /// The position of a pass over every chunk, in order of address. The pass reaches every item that
 /// was stored before it began and has not moved since.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct ClearCursor {
+pub(crate) struct ChunkCursor {
     pub(in crate::dram) slab: u32,
     pub(in crate::dram) chunk: u32,
 }
 
-impl ClearCursor {
+impl ChunkCursor {
     pub(in crate::dram) fn skip_slab(&mut self) {
         (self.slab, self.chunk) = (self.slab + 1, 0);
     }

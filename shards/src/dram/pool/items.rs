@@ -14,7 +14,7 @@
 use super::Pool;
 use super::context::PoolContext;
 use crate::dram::alloc::sizes::ClassId;
-use crate::dram::alloc::slab::ClearCursor;
+use crate::dram::alloc::slab::ChunkCursor;
 use crate::dram::policy::EvictionPolicy;
 use crate::dram::policy::context::PolicyContext;
 use crate::dram::sink::{EvictionSink, NoRoom, Victim};
@@ -512,7 +512,7 @@ impl Pool {
     }
 
     /// Removes the pool's items among the next chunks from `cursor`. True at the end of the arena.
-    pub fn clear_step(&mut self, cx: &mut PoolContext, cursor: &mut ClearCursor) -> bool {
+    pub fn clear_step(&mut self, cx: &mut PoolContext, cursor: &mut ChunkCursor) -> bool {
         for _ in 0..CHUNKS_PER_CLEAR_STEP {
             let Some(slab) = cx.allocator.nth_slab(cursor.slab) else {
                 return true;

@@ -18,7 +18,7 @@ use self::items::EvictFor;
 use self::view::PoolView;
 use super::alloc::releaser::{ReleaseAction, ReleaseBudget, ReleasePhase, SlabReleaser};
 use super::alloc::sizes::{ChunkSizes, ClassId};
-use super::alloc::slab::{ClearCursor, SlabId};
+use super::alloc::slab::{ChunkCursor, SlabId};
 use super::config::{DramConfig, HUGE_INDEX_FROM_BYTES, PoolConfig};
 use super::history::{History, HistoryNeeds};
 use super::index::{Index, SEGMENT_LINES};
@@ -56,7 +56,7 @@ pub struct Pool {
     flash_hits: u64,
     misses: u64,
     /// Once the pool has been removed, how far the removal of its items has come.
-    removal: Option<ClearCursor>,
+    removal: Option<ChunkCursor>,
 }
 
 /// Where a class can get a chunk without evicting.
@@ -327,7 +327,7 @@ impl Pool {
                 result => return result,
             }
         }
-        Err(NoRoom::Yet)
+        Err(NoRoom::Retry)
     }
 
     /// Continues the active release within `budget`. Succeeds once the slab is empty, and fails
@@ -349,7 +349,7 @@ impl Pool {
                     return Err(NoRoom::Pinned);
                 }
                 ReleaseAction::WaitForHandles => return Err(NoRoom::Pinned),
-                ReleaseAction::Pause => return Err(NoRoom::Yet),
+                ReleaseAction::Pause => return Err(NoRoom::Retry),
                 ReleaseAction::Done => return Ok(()),
             };
             let (stamp_before, slabs_before) = (self.clock.now(), self.quota.slabs());
@@ -459,7 +459,7 @@ impl Pool {
     // Removing the pool.
 
     fn mark_removed(&mut self) {
-        self.removal = Some(ClearCursor::default());
+        self.removal = Some(ChunkCursor::default());
         self.quota.revoke(self.table_bytes_for(SEGMENT_LINES));
     }
 
@@ -483,7 +483,7 @@ impl Pool {
             return false;
         };
         if self.clear_step(cx, &mut cursor) {
-            cursor = ClearCursor::default();
+            cursor = ChunkCursor::default();
         }
         self.removal = Some(cursor);
         true

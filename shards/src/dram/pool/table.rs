@@ -8,7 +8,7 @@ use super::context::PoolContext;
 use crate::PoolId;
 use crate::dram::alloc::persistent::SavedSlab;
 use crate::dram::alloc::sizes::ChunkSizes;
-use crate::dram::config::{DramConfig, PoolConfig, Shares};
+use crate::dram::config::{DramConfig, PoolConfig, PoolShares};
 
 /// The pools, indexed by slot. The default pool has slot 0. A removed pool keeps its slot until it
 /// is empty and a new pool needs one.
@@ -51,7 +51,7 @@ impl PoolTable {
         &mut self,
         cx: &mut PoolContext,
         dram: &DramConfig,
-        shares: &Shares,
+        shares: &PoolShares,
         saved: &[SavedSlab],
     ) -> io::Result<()> {
         let (mut result, mut has_changed) = (Ok(()), false);

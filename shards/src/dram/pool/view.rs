@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::dram::index::view::IndexView;
-use crate::raw::{ArenaView, AtomicWords, ChunkRef, ItemView, Visit, count_one};
+use crate::raw::{ArenaView, AtomicWords, ChunkRef, ItemView, ReadGuard, count_one};
 use crate::{Key, KeyHash};
 
 /// How often a reader looks at a segment that is being changed before it gives up. That takes some
@@ -27,7 +27,7 @@ pub(crate) struct PoolView {
 }
 
 /// A look-up gave up, because its segment kept changing.
-pub(crate) struct Contended;
+pub(crate) struct SegmentBusy;
 
 /// A hit as it waits in a reader's buffer: the chunk, above the low half of the key's hash. The
 /// hash shows whether the chunk has been reused since.
@@ -82,7 +82,7 @@ impl PoolView {
 
     /// Starts a direct read by the thread numbered `thread`, unless no reader slot is free.
     #[inline(always)]
-    pub fn visit(&self, thread: usize) -> Option<Visit<'_>> {
+    pub fn start_read(&self, thread: usize) -> Option<ReadGuard<'_>> {
         self.arena.start_read(thread)
     }
 
@@ -94,7 +94,7 @@ impl PoolView {
         &self,
         key: Key<'_>,
         thread: usize,
-        read: impl FnOnce(&Visit<'_>, &ItemView<'_>) -> Option<T>,
+        read: impl FnOnce(&ReadGuard<'_>, &ItemView<'_>) -> Option<T>,
     ) -> Option<T> {
         let (home, snapshot) = self.index.snapshot(key.hash)?;
         let chunk = self.index.guess_at(home, key.hash)?;
@@ -111,10 +111,10 @@ impl PoolView {
     #[inline(always)]
     pub fn look_up<T>(
         &self,
-        guard: &Visit<'_>,
+        guard: &ReadGuard<'_>,
         key: Key<'_>,
         mut read: impl FnMut(&ItemView<'_>) -> T,
-    ) -> Result<Option<T>, Contended> {
+    ) -> Result<Option<T>, SegmentBusy> {
         for _ in 0..MAX_TRIES {
             if let Some((home, snapshot)) = self.index.snapshot(key.hash) {
                 let found = self.index.search(
@@ -139,7 +139,7 @@ impl PoolView {
             }
             std::hint::spin_loop();
         }
-        Err(Contended)
+        Err(SegmentBusy)
     }
 
     /// Whether the policy needs to hear of a hit on an item that has had `hits`.
@@ -156,18 +156,18 @@ impl PoolView {
     /// Buffers a hit on the item with `hash` in `chunk` for its policy. False if the buffer is
     /// full.
     #[inline(always)]
-    pub fn buffer_hit(&self, guard: &Visit<'_>, chunk: ChunkRef, hash: KeyHash) -> bool {
+    pub fn buffer_hit(&self, guard: &ReadGuard<'_>, chunk: ChunkRef, hash: KeyHash) -> bool {
         guard.slot.buffer_hit(BufferedHit::new(chunk, hash).0)
     }
 
     #[inline(always)]
-    pub fn count_hit(&self, guard: &Visit<'_>, class: usize) {
+    pub fn count_hit(&self, guard: &ReadGuard<'_>, class: usize) {
         guard.slot.count_hit();
         count_one(&self.counts[guard.slot.number() * self.row_words + 1 + class]);
     }
 
     #[inline]
-    pub fn count_miss(&self, guard: &Visit<'_>) {
+    pub fn count_miss(&self, guard: &ReadGuard<'_>) {
         guard.slot.count_miss();
         count_one(&self.counts[guard.slot.number() * self.row_words]);
     }

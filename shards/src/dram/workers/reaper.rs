@@ -3,7 +3,7 @@
 //! nothing.
 
 use crate::dram::alloc::allocator::SlabAllocator;
-use crate::dram::alloc::slab::ClearCursor;
+use crate::dram::alloc::slab::ChunkCursor;
 use crate::raw::{ChunkRef, Flag};
 
 /// The work of a step is measured in reads of an item. Removing an item costs about this many.
@@ -18,7 +18,7 @@ const VAIN_READS_PER_REST_MILLI: u64 = 400;
 pub struct Reaper {
     rests_until_millis: u64,
     /// The position of the pass under way.
-    pass: Option<ClearCursor>,
+    pass: Option<ChunkCursor>,
     /// The chunks read in this pass that held no expired item.
     vain_reads: u64,
     work_in_step: u32,
@@ -49,7 +49,7 @@ impl Reaper {
                 return false;
             }
             allocator.start_reaping();
-            (self.pass, self.vain_reads) = (Some(ClearCursor::default()), 0);
+            (self.pass, self.vain_reads) = (Some(ChunkCursor::default()), 0);
         }
         self.work_in_step = 0;
         true

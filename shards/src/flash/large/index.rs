@@ -16,7 +16,7 @@ use super::geometry::RegionOffset;
 use super::table::RegionTable;
 use crate::KeyHash;
 use crate::item::key::{Salt, scale};
-use crate::raw::{IndexStore, Stored, Table, prefetch};
+use crate::raw::{IndexStore, StoredTable, Table, prefetch};
 
 pub(super) const LINE_SLOTS: usize = 8;
 pub(super) const SWEPT_SLOTS_PER_STEP: usize = 4096;
@@ -107,7 +107,7 @@ impl EntryRef {
 /// A hash table in which each key may be in either of two cache lines. It keeps the counts of live
 /// items in the [`RegionTable`] equal to its own live slots.
 pub(super) struct RegionIndex {
-    slots: Stored<EntryRef>,
+    slots: StoredTable<EntryRef>,
     /// How often the item in each slot has been served, if reinsertion needs to know.
     hits: Option<Table<u8>>,
     /// The next slot to sweep.
@@ -124,7 +124,7 @@ impl RegionIndex {
     pub fn new(lines: usize, counts_hits: bool, store: &IndexStore) -> io::Result<Self> {
         let slots = lines * LINE_SLOTS;
         Ok(Self {
-            slots: store.lasting(slots),
+            slots: store.persistent_table(slots),
             hits: counts_hits.then(|| Table::new(slots, false)).transpose()?,
             sweep_cursor: 0,
             sweep_backlog: 0,

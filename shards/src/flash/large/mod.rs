@@ -270,7 +270,7 @@ impl LargeEngine {
     pub fn invalidate(&mut self, hash: KeyHash) {
         while let Some(slot) = self.find(hash) {
             let scope = self.remove_entry(slot);
-            self.metrics.note(Event::Outdated(scope, hash));
+            self.metrics.note(Event::Invalidated(scope, hash));
         }
     }
 

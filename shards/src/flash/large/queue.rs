@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::raw::{IndexStore, Stored};
+use crate::raw::{IndexStore, StoredTable};
 
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -20,7 +20,7 @@ struct ReclaimLink {
 /// A circular, doubly linked list of the regions that are neither the head nor in the reserve.
 /// There is one link for each region, and then one for the sentinel.
 pub(super) struct ReclaimQueue {
-    links: Stored<ReclaimLink>,
+    links: StoredTable<ReclaimLink>,
 }
 
 impl ReclaimQueue {
@@ -28,7 +28,7 @@ impl ReclaimQueue {
 
     /// The queue that `store` has, or if it has none, a queue of every region except the first.
     pub fn new(regions: usize, store: &IndexStore) -> Self {
-        let mut links: Stored<ReclaimLink> = store.lasting(regions + 1);
+        let mut links: StoredTable<ReclaimLink> = store.persistent_table(regions + 1);
         // Only a table of zeros has a sentinel that leads to region 0 while region 0 is unlisted.
         if links[regions].later == 0 && links[0].is_listed == 0 {
             let sentinel = regions as u32;

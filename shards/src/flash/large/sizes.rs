@@ -21,7 +21,7 @@ pub(in crate::flash) fn index_items(config: &RegionsConfig) -> usize {
     config.index_lines * LINE_SLOTS * 10 / 11
 }
 
-/// The size of the index tables that are kept across a restart.
+/// The size of the persistent tables that are kept across a restart.
 pub(in crate::flash) fn index_table_bytes(config: &RegionsConfig) -> usize {
     (config.regions + 1) * BYTES_PER_REGION + RegionIndex::bytes(config.index_lines, false)
 }

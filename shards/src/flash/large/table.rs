@@ -6,7 +6,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::geometry::{RegionGeometry, RegionOffset};
 use crate::flash::format::ChecksumSeed;
-use crate::raw::{IndexStore, Stored};
+use crate::raw::{IndexStore, StoredTable};
 
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -24,7 +24,7 @@ struct RegionState {
 }
 
 pub(super) struct RegionTable {
-    states: Stored<RegionState>,
+    states: StoredTable<RegionState>,
     geometry: RegionGeometry,
     cache_id: u64,
 }
@@ -34,7 +34,7 @@ impl RegionTable {
 
     pub fn new(count: usize, geometry: RegionGeometry, cache_id: u64, store: &IndexStore) -> Self {
         Self {
-            states: store.lasting(count),
+            states: store.persistent_table(count),
             geometry,
             cache_id,
         }

@@ -15,7 +15,7 @@ use crate::flash::config::RegionsConfig;
 use crate::flash::engine::{BufferPool, Location, Sequence};
 use crate::flash::format;
 use crate::item::record::Record;
-use crate::raw::{IndexStore, Stored};
+use crate::raw::{IndexStore, StoredTable};
 
 /// What a later run needs to know about the head.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
@@ -46,7 +46,7 @@ fn covers(start: RegionOffset, len: usize, at: RegionOffset) -> bool {
 }
 
 pub(super) struct RegionWriter {
-    stored_head: Stored<StoredHead>,
+    stored_head: StoredTable<StoredHead>,
     /// Where the open buffer will be written, or the next buffer if none is open.
     position: RegionOffset,
     open: Option<OpenBuffer>,
@@ -59,7 +59,7 @@ pub(super) struct RegionWriter {
 
 impl RegionWriter {
     pub fn new(config: &RegionsConfig, store: &IndexStore) -> Self {
-        let stored_head = store.lasting::<StoredHead>(1);
+        let stored_head = store.persistent_table::<StoredHead>(1);
         Self {
             position: RegionOffset::start_of(stored_head[0].region as usize),
             stored_head,

@@ -29,7 +29,7 @@ impl FlashConfig {
     /// The size of the flash tier's files in a state directory.
     pub(crate) fn state_bytes(&self) -> usize {
         let store = self.store_sizes();
-        store.lasting_bytes + store.passing_bytes + store.undo_bytes + self.journal_bytes()
+        store.persistent_bytes + store.transient_bytes + store.undo_bytes + self.journal_bytes()
     }
 
     /// The most memory that the flash tier can use.
@@ -45,7 +45,7 @@ impl FlashConfig {
         // One more buffer for the largest read, and one for a copy out of an open write buffer.
         let read_bytes = self.reads * BYTES_PER_READ + 2 * largest.max().unwrap_or(0);
         let store = self.store_sizes();
-        let recovery_bytes = store.passing_bytes + store.undo_bytes + self.journal_bytes();
+        let recovery_bytes = store.transient_bytes + store.undo_bytes + self.journal_bytes();
         self.index_bytes() + recovery_bytes + buffers.sum::<usize>() + read_bytes
     }
 }

@@ -1,14 +1,14 @@
 //! Computing the size of every part of a shard's flash from the user's settings. The sizes of the
 //! tables are part of the stored format.
 
-use crate::PlanError;
-use crate::config::MAX_PIECE_BYTES;
 use crate::flash::config::{
     FlashConfig, FlashRequest, LogConfig, MIN_REGION_BYTES, PairConfig, PairRequest, RegionsConfig,
     Reinsertion, SmallConfig,
 };
 use crate::flash::format;
 use crate::flash::small::{self, MAX_PARTITION_SEGMENTS, MAX_SEGMENT_PAGES, TAG_BITS};
+use crate::item::manifest::MAX_PIECE_BYTES;
+use crate::plan_error::PlanError;
 
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;

@@ -1,7 +1,7 @@
 //! The sizes of the flash tables that are kept across a restart, and opening the store that has
 //! them.
 //!
-//! The *index tables* record what the device holds. The *pending tables* record what is on its way
+//! The *persistent tables* record what the device holds. The *transient tables* record what is on its way
 //! there, and are empty after a clean close.
 
 use std::io;
@@ -11,8 +11,8 @@ use slabtier_io::PAGE_BYTES;
 use crate::flash::config::{FlashConfig, PairConfig};
 use crate::flash::superblock::Superblock;
 use crate::flash::{large, small};
-use crate::persistence::{ColdReason, Resume, digest};
-use crate::raw::{IndexStore, StoreSizes, Stored, TABLE_ALIGN_BYTES};
+use crate::persistence::{ColdReason, RecoveryContext, digest};
+use crate::raw::{IndexStore, StoreSizes, StoredTable, TABLE_ALIGN_BYTES};
 
 /// The store's own header, and the [`TierHeader`].
 const HEADER_BYTES: usize = 2 * TABLE_ALIGN_BYTES;
@@ -25,7 +25,7 @@ const CACHE_ID_WORD: usize = 0;
 const IS_ABANDONED_WORD: usize = 1;
 
 /// The stored facts about the flash tier as a whole.
-pub(in crate::flash) struct TierHeader(Stored<u64>);
+pub(in crate::flash) struct TierHeader(StoredTable<u64>);
 
 impl TierHeader {
     /// Records whether the tables no longer follow writes, in which case a later run must discard
@@ -45,7 +45,7 @@ fn aligned(bytes: usize) -> usize {
 }
 
 impl FlashConfig {
-    /// A hash of every size that the meaning of the index tables depends on.
+    /// A hash of every size that the meaning of the persistent tables depends on.
     pub fn layout_id(&self) -> u64 {
         let fields = self.pairs.iter().flat_map(|pair| {
             let PairConfig { large, small, .. } = pair;
@@ -78,24 +78,24 @@ impl FlashConfig {
         let undo =
             pairs().map(|pair| large::undo_bytes(&pair.large) + small::undo_bytes(&pair.small));
         StoreSizes {
-            lasting_bytes: HEADER_BYTES
+            persistent_bytes: HEADER_BYTES
                 + index_tables
                     .map(|bytes| aligned(bytes) + PAIR_SLACK_BYTES)
                     .sum::<usize>(),
-            passing_bytes: pending_tables.iter().sum::<u64>() as usize,
+            transient_bytes: pending_tables.iter().sum::<u64>() as usize,
             shape: digest(&pending_tables),
             undo_bytes: aligned(UNDO_BYTES + undo.max().unwrap_or(0)),
         }
     }
 
-    /// The space on the device in which a cache without a state directory saves its index tables.
+    /// The space on the device in which a cache without a state directory saves its persistent tables.
     pub fn image_bytes(&self) -> usize {
         self.store_sizes()
-            .lasting_bytes
+            .persistent_bytes
             .next_multiple_of(PAGE_BYTES)
     }
 
-    /// The device address of the saved index tables, which follow the engines.
+    /// The device address of the saved persistent tables, which follow the engines.
     pub fn image_offset(&self) -> u64 {
         self.request.offset + self.used_bytes() as u64
     }
@@ -104,22 +104,22 @@ impl FlashConfig {
     /// reason is returned with it.
     pub(in crate::flash) fn open_store(
         &self,
-        resume: &Resume<'_>,
+        resume: &RecoveryContext<'_>,
     ) -> io::Result<(IndexStore, TierHeader, Option<ColdReason>)> {
         let file = resume
-            .home
+            .dir
             .as_ref()
             .map(|dir| dir.open("flash"))
             .transpose()?;
         let keys = resume.keys(&[resume.slice_id, self.layout_id()]);
         let (mut store, mut cold) =
             IndexStore::open(self.store_sizes(), file, resume.image, &keys)?;
-        let mut header = store.lasting::<u64>(2);
+        let mut header = store.persistent_table::<u64>(2);
 
         if header[IS_ABANDONED_WORD] != 0 {
             drop(header);
             store.reset();
-            (header, cold) = (store.lasting(2), Some(ColdReason::Abandoned));
+            (header, cold) = (store.persistent_table(2), Some(ColdReason::Abandoned));
         }
         if cold.is_some() {
             header.replace(

@@ -13,7 +13,7 @@ use crate::flash::engine::{Location, ReadPlan, ReadTarget};
 use crate::flash::format::ChecksumSeed;
 use crate::flash::metrics::EngineMetrics;
 use crate::item::key::scale;
-use crate::raw::{IndexStore, Stored};
+use crate::raw::{IndexStore, StoredTable};
 
 /// A bucket's state is its generation and its count, of two bytes each, and then its filter.
 const HEADER_BYTES: usize = 4;
@@ -79,7 +79,7 @@ impl BucketState<&mut [u8]> {
 }
 
 pub(super) struct BucketTable {
-    states: Stored<u8>,
+    states: StoredTable<u8>,
     state_bytes: usize,
     count: usize,
     geometry: SmallGeometry,
@@ -95,7 +95,7 @@ impl BucketTable {
     ) -> Self {
         let state_bytes = state_bytes(config);
         Self {
-            states: store.lasting(config.buckets * state_bytes),
+            states: store.persistent_table(config.buckets * state_bytes),
             state_bytes,
             count: config.buckets,
             geometry,

@@ -2,14 +2,14 @@
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::raw::{IndexStore, Stored};
+use crate::raw::{IndexStore, StoredTable};
 
 /// A table of fixed size, in which the default value of `T` marks an unused slot.
-pub(super) struct InFlightTable<T>(Stored<T>);
+pub(super) struct InFlightTable<T>(StoredTable<T>);
 
 impl<T: Copy + Default + PartialEq + FromBytes + IntoBytes + Immutable> InFlightTable<T> {
     pub fn new(capacity: usize, store: &IndexStore) -> Self {
-        Self(store.passing(capacity))
+        Self(store.transient_table(capacity))
     }
 
     pub fn add(&mut self, write: T) {

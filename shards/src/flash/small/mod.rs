@@ -244,7 +244,7 @@ impl SmallEngine {
     }
 
     fn add_tombstone(&mut self, hash: KeyHash, sequence: &mut Sequence) {
-        (self.metrics).note(Event::Outdated(EventScope::Copy(hash), hash));
+        (self.metrics).note(Event::Invalidated(EventScope::Copy(hash), hash));
         let bucket = self.bucket_of(hash);
         let is_staged = self.staging.get(bucket, hash).is_some();
         if !is_staged && (self.log.as_mut()).is_some_and(|log| log.add_tombstone(hash, sequence)) {

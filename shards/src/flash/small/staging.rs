@@ -18,7 +18,7 @@ use crate::flash::config::SmallConfig;
 use crate::flash::engine::Sequence;
 use crate::flash::format::{self, MIN_ITEM_BYTES};
 use crate::item::key::scale;
-use crate::raw::{IndexStore, Stored, Table};
+use crate::raw::{IndexStore, StoredTable, Table};
 
 /// The allocator's overhead for each record.
 pub(in crate::flash) const HEAP_OVERHEAD_BYTES: usize = 24;
@@ -56,7 +56,7 @@ pub(super) struct Staging {
     changes: Table<StagedChange>,
     /// For recovery: the hash and the [`JournalRef`] of each change in use, and zeros for the
     /// others.
-    stored: Stored<[u64; 2]>,
+    stored: StoredTable<[u64; 2]>,
     journal: Option<StagingJournal>,
     /// The record of each change that has ever been used. It is empty for a tombstone.
     records: Vec<Box<[u8]>>,
@@ -106,7 +106,7 @@ impl Staging {
         records.push(Box::default());
         Ok(Self {
             changes: Table::new(config.staged_changes + 1, false)?,
-            stored: store.passing(config.staged_changes + 1),
+            stored: store.transient_table(config.staged_changes + 1),
             journal,
             records,
             bins: Table::new(config.staged_changes.next_power_of_two(), false)?,

@@ -4,11 +4,14 @@
 use super::*;
 
 fn insert(map: &mut Memory, key: u64, value: &[u8]) {
-    tree::insert(map, Kind::Map, &key.to_be_bytes(), value).unwrap();
+    tree::insert(map, MapKind::Map, &key.to_be_bytes(), value).unwrap();
 }
 
 fn remove(map: &mut Memory, key: u64) {
-    assert_eq!(tree::remove(map, Kind::Map, &key.to_be_bytes()), Ok(true));
+    assert_eq!(
+        tree::remove(map, MapKind::Map, &key.to_be_bytes()),
+        Ok(true)
+    );
 }
 
 fn filled(entries: u64, key: fn(u64) -> u64) -> Memory {
@@ -21,7 +24,7 @@ const ASCENDING: fn(u64) -> u64 = |number| number;
 
 /// The mean bytes that `change` reads and writes, over entries all through the map.
 fn touched(map: &mut Memory, change: impl Fn(&mut Memory, u64)) -> [usize; 2] {
-    let entries = tree::len(map, Kind::Map).unwrap() as u64;
+    let entries = tree::len(map, MapKind::Map).unwrap() as u64;
     (map.read_bytes, map.written_bytes) = (0, 0);
     (0..1000).for_each(|sample| change(map, sample * entries / 1000));
     [map.read_bytes / 1000, map.written_bytes / 1000]

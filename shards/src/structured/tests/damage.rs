@@ -8,7 +8,7 @@ use proptest::sample::Index;
 use super::*;
 use crate::testing::seeded;
 
-const KIND: Kind = Kind::OrderedMap;
+const KIND: MapKind = MapKind::OrderedMap;
 
 /// A tree with several levels, some overflow pages and a free list.
 fn deep_tree() -> Memory {

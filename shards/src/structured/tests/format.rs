@@ -18,8 +18,8 @@ fn records_have_the_documented_bytes() {
 #[test]
 fn a_map_has_the_documented_bytes() {
     let map = &mut Memory::default();
-    tree::insert(map, Kind::OrderedMap, b"bc", b"2").unwrap();
-    tree::insert(map, Kind::OrderedMap, b"a", b"one").unwrap();
+    tree::insert(map, MapKind::OrderedMap, b"bc", b"2").unwrap();
+    tree::insert(map, MapKind::OrderedMap, b"a", b"one").unwrap();
     assert_eq!(map.bytes, ORDERED_MAP);
 }
 
@@ -27,7 +27,7 @@ fn a_map_has_the_documented_bytes() {
 fn an_empty_value_is_every_structure_and_stays_empty() {
     let value = &mut Memory::default();
     assert_eq!(value.records(), Ok(vec![]));
-    for kind in [Kind::Map, Kind::OrderedMap] {
+    for kind in [MapKind::Map, MapKind::OrderedMap] {
         assert_eq!(value.entries(kind), Ok(vec![]));
         assert_eq!(tree::get(value, kind, b""), Ok(None));
         assert_eq!(tree::remove(value, kind, b""), Ok(false));
@@ -38,11 +38,14 @@ fn an_empty_value_is_every_structure_and_stays_empty() {
 #[test]
 fn another_kind_or_a_later_version_is_refused() {
     for bytes in [RECORDS, ORDERED_MAP, b"some text, not a map", b"\xF5"] {
-        let refused = tree::insert(&mut Memory::holding(bytes), Kind::Map, b"", b"");
+        let refused = tree::insert(&mut Memory::holding(bytes), MapKind::Map, b"", b"");
         assert_eq!(refused, Err(Invalid::NotThisStructure));
     }
     let map = &mut Memory::holding(ORDERED_MAP);
     assert_eq!(map.records(), Err(Invalid::NotThisStructure));
     map.bytes[3] = 2;
-    assert_eq!(tree::len(map, Kind::OrderedMap), Err(Invalid::NewerFormat));
+    assert_eq!(
+        tree::len(map, MapKind::OrderedMap),
+        Err(Invalid::NewerFormat)
+    );
 }

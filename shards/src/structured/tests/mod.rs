@@ -8,8 +8,8 @@ mod model;
 
 use std::ops::Bound::{Excluded, Unbounded};
 
-use super::tree::{self, Kind, MapEntry};
-use super::{Invalid, Sink, Source, records};
+use super::tree::{self, MapEntry, MapKind};
+use super::{Invalid, ValueReader, ValueWriter, records};
 
 #[derive(Clone, Default)]
 struct Memory {
@@ -18,7 +18,7 @@ struct Memory {
     written_bytes: usize,
 }
 
-impl Source for Memory {
+impl ValueReader for Memory {
     type Error = Invalid;
 
     fn size(&self) -> usize {
@@ -32,7 +32,7 @@ impl Source for Memory {
     }
 }
 
-impl Sink for Memory {
+impl ValueWriter for Memory {
     fn write(&mut self, offset: usize, bytes: &[u8]) -> Result<(), Invalid> {
         self.written_bytes += bytes.len();
         let (inside, beyond) = bytes.split_at(bytes.len().min(self.size() - offset));
@@ -51,7 +51,7 @@ impl Memory {
     }
 
     /// Every entry, fetched a few at a time.
-    fn entries(&mut self, kind: Kind) -> Result<Vec<MapEntry>, Invalid> {
+    fn entries(&mut self, kind: MapKind) -> Result<Vec<MapEntry>, Invalid> {
         let mut entries: Vec<MapEntry> = Vec::new();
         loop {
             let from = entries

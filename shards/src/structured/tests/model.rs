@@ -48,7 +48,7 @@ proptest! {
 
     #[test]
     fn maps_agree_with_a_btree_map(
-        kind in prop_oneof![Just(Kind::Map), Just(Kind::OrderedMap)],
+        kind in prop_oneof![Just(MapKind::Map), Just(MapKind::OrderedMap)],
         operations in vec(operation(), 0..1000),
     ) {
         let (map, mut model) = (&mut Memory::default(), BTreeMap::new());
@@ -82,7 +82,7 @@ proptest! {
 
 fn apply(
     map: &mut Memory,
-    kind: Kind,
+    kind: MapKind,
     model: &mut BTreeMap<Vec<u8>, Vec<u8>>,
     operation: Operation,
 ) {
@@ -135,16 +135,19 @@ fn a_map_of_many_small_entries_agrees_with_a_hash_map() {
         // It grows for the first half and shrinks for the second.
         if (random >> 32).is_multiple_of(8) == (step < 30_000) {
             assert_eq!(
-                tree::remove(map, Kind::Map, &key),
+                tree::remove(map, MapKind::Map, &key),
                 Ok(model.remove(&key).is_some())
             );
         } else {
             let value = pattern(step as u8, step as usize % 50);
-            let new = tree::insert(map, Kind::Map, &key, &value);
+            let new = tree::insert(map, MapKind::Map, &key, &value);
             assert_eq!(new, Ok(model.insert(key, value).is_none()));
         }
     }
-    assert_eq!(HashMap::from_iter(map.entries(Kind::Map).unwrap()), model);
+    assert_eq!(
+        HashMap::from_iter(map.entries(MapKind::Map).unwrap()),
+        model
+    );
 }
 
 #[test]
@@ -154,9 +157,9 @@ fn values_of_every_size_come_back_whole() {
         for size in (0..2600).chain([1 << 20, 3 << 20]) {
             for seed in [1, 2] {
                 let value = pattern(seed, size);
-                tree::insert(map, Kind::Map, &key, &value).unwrap();
+                tree::insert(map, MapKind::Map, &key, &value).unwrap();
                 assert!(
-                    tree::get(map, Kind::Map, &key) == Ok(Some(value)),
+                    tree::get(map, MapKind::Map, &key) == Ok(Some(value)),
                     "{size} bytes"
                 );
             }
@@ -167,11 +170,11 @@ fn values_of_every_size_come_back_whole() {
 #[test]
 fn a_key_past_the_limit_is_refused_and_never_found() {
     let (map, key) = (&mut Memory::default(), [b'k'; tree::MAX_KEY_BYTES + 1]);
-    tree::insert(map, Kind::Map, &key[1..], b"").unwrap();
+    tree::insert(map, MapKind::Map, &key[1..], b"").unwrap();
     assert_eq!(
-        tree::insert(map, Kind::Map, &key, b""),
+        tree::insert(map, MapKind::Map, &key, b""),
         Err(Invalid::KeyTooLong)
     );
-    assert_eq!(tree::get(map, Kind::Map, &key), Ok(None));
-    assert_eq!(tree::remove(map, Kind::Map, &key), Ok(false));
+    assert_eq!(tree::get(map, MapKind::Map, &key), Ok(None));
+    assert_eq!(tree::remove(map, MapKind::Map, &key), Ok(false));
 }

@@ -4,13 +4,13 @@
 use super::node::{CAPACITY_BYTES, Cell, Node};
 use super::pages::{self, ROOT};
 use super::path::{Path, PathStep};
-use crate::structured::{Invalid, Sink, require};
+use crate::structured::{Invalid, ValueWriter, require};
 
 /// A node that shrinks below this joins a sibling, if the two fit in one page.
 const MERGE_BELOW_BYTES: usize = CAPACITY_BYTES / 2;
 
 /// Stores a path whose leaf has a new or a larger cell at its index.
-pub(super) fn store_grown<S: Sink>(sink: &mut S, path: Path) -> Result<(), S::Error> {
+pub(super) fn store_grown<S: ValueWriter>(sink: &mut S, path: Path) -> Result<(), S::Error> {
     let Path {
         mut branches,
         leaf: mut step,
@@ -74,7 +74,7 @@ fn split(node: &Node, cut: usize) -> Result<(Node, Vec<u8>, Node), Invalid> {
 }
 
 /// Stores `child`, which was the root, on a new page, and returns a new root above it.
-fn root_above<S: Sink>(sink: &mut S, child: &Node) -> Result<PathStep, S::Error> {
+fn root_above<S: ValueWriter>(sink: &mut S, child: &Node) -> Result<PathStep, S::Error> {
     let level = child.level().checked_add(1);
     let mut node = Node::new(level.ok_or(Invalid::NotThisStructure)?);
     node.push(Cell::branch(&[], &child.store_new(sink)?.link()))?;
@@ -86,7 +86,7 @@ fn root_above<S: Sink>(sink: &mut S, child: &Node) -> Result<PathStep, S::Error>
 }
 
 /// Stores a path whose leaf has lost a cell or has a smaller one.
-pub(super) fn store_shrunk<S: Sink>(sink: &mut S, path: Path) -> Result<(), S::Error> {
+pub(super) fn store_shrunk<S: ValueWriter>(sink: &mut S, path: Path) -> Result<(), S::Error> {
     let Path {
         mut branches,
         leaf: mut step,
@@ -115,7 +115,11 @@ pub(super) fn store_shrunk<S: Sink>(sink: &mut S, path: Path) -> Result<(), S::E
 
 /// Merges the node of `step` with a sibling if both fit in one page, and removes the freed page's
 /// cell from `parent`. Returns whether it merged.
-fn merge<S: Sink>(sink: &mut S, parent: &mut PathStep, step: &PathStep) -> Result<bool, S::Error> {
+fn merge<S: ValueWriter>(
+    sink: &mut S,
+    parent: &mut PathStep,
+    step: &PathStep,
+) -> Result<bool, S::Error> {
     let before = parent.index.checked_sub(1);
     let after = (!parent.is_last()).then_some(parent.index + 1);
     for index in before.into_iter().chain(after) {

@@ -14,23 +14,23 @@ use self::node::{Cell, Node};
 use self::path::Path;
 use self::value::StoredValue;
 use super::header::{self, Structure};
-use super::{Invalid, Sink, Source, require};
+use super::{Invalid, ValueReader, ValueWriter, require};
 
 /// The type of a map. Both types have the same layout, but a value of one type cannot be opened as
 /// the other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum MapKind {
     /// A map that promises its users no order.
     Map,
     /// A map in the lexicographic order of its keys.
     OrderedMap,
 }
 
-impl From<Kind> for Structure {
-    fn from(kind: Kind) -> Self {
+impl From<MapKind> for Structure {
+    fn from(kind: MapKind) -> Self {
         match kind {
-            Kind::Map => Self::Map,
-            Kind::OrderedMap => Self::OrderedMap,
+            MapKind::Map => Self::Map,
+            MapKind::OrderedMap => Self::OrderedMap,
         }
     }
 }
@@ -39,12 +39,16 @@ impl From<Kind> for Structure {
 pub type MapEntry = (Vec<u8>, Vec<u8>);
 
 /// The number of entries.
-pub fn len<S: Source>(source: &mut S, kind: Kind) -> Result<usize, S::Error> {
+pub fn len<S: ValueReader>(source: &mut S, kind: MapKind) -> Result<usize, S::Error> {
     header::open(source, kind.into())
 }
 
 /// A copy of the value of `key`.
-pub fn get<S: Source>(source: &mut S, kind: Kind, key: &[u8]) -> Result<Option<Vec<u8>>, S::Error> {
+pub fn get<S: ValueReader>(
+    source: &mut S,
+    kind: MapKind,
+    key: &[u8],
+) -> Result<Option<Vec<u8>>, S::Error> {
     if len(source, kind)? == 0 {
         return Ok(None);
     }
@@ -57,9 +61,9 @@ pub fn get<S: Source>(source: &mut S, kind: Kind, key: &[u8]) -> Result<Option<V
 
 /// Sets the value of `key`, and returns whether the key is new. Replacing a value with another of
 /// the same size writes nothing but the value.
-pub fn insert<S: Sink>(
+pub fn insert<S: ValueWriter>(
     sink: &mut S,
-    kind: Kind,
+    kind: MapKind,
     key: &[u8],
     value: &[u8],
 ) -> Result<bool, S::Error> {
@@ -104,7 +108,7 @@ pub fn insert<S: Sink>(
 }
 
 /// Removes `key`, and returns whether it was present. The freed space is kept for later inserts.
-pub fn remove<S: Sink>(sink: &mut S, kind: Kind, key: &[u8]) -> Result<bool, S::Error> {
+pub fn remove<S: ValueWriter>(sink: &mut S, kind: MapKind, key: &[u8]) -> Result<bool, S::Error> {
     let count = len(sink, kind)?;
     if count == 0 {
         return Ok(false);
@@ -121,9 +125,9 @@ pub fn remove<S: Sink>(sink: &mut S, kind: Kind, key: &[u8]) -> Result<bool, S::
 
 /// Copies of the first `limit` entries between `from` and `to`, in key order for both types of map.
 /// An inverted range is empty. To continue, call again with `from` excluding the last key returned.
-pub fn range<S: Source>(
+pub fn range<S: ValueReader>(
     source: &mut S,
-    kind: Kind,
+    kind: MapKind,
     from: Bound<&[u8]>,
     to: Bound<&[u8]>,
     limit: usize,

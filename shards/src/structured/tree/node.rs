@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use super::pages::{self, LINK_BYTES, PAGE_BYTES, Page, ROOT, ROOT_OFFSET};
-use crate::structured::{Invalid, Sink, Source, read_checked, require};
+use crate::structured::{Invalid, ValueReader, ValueWriter, read_checked, require};
 
 /// The longest key of a map. Inserting a longer key fails, and looking one up finds nothing.
 pub const MAX_KEY_BYTES: usize = u8::MAX as usize;
@@ -60,7 +60,7 @@ impl Node {
         }
     }
 
-    pub fn load<S: Source>(source: &mut S, page: Page) -> Result<Self, S::Error> {
+    pub fn load<S: ValueReader>(source: &mut S, page: Page) -> Result<Self, S::Error> {
         let offset = Self::offset(page);
         let stored_bytes = source
             .size()
@@ -77,12 +77,12 @@ impl Node {
         Ok(node)
     }
 
-    pub fn store<S: Sink>(&self, sink: &mut S, page: Page) -> Result<(), S::Error> {
+    pub fn store<S: ValueWriter>(&self, sink: &mut S, page: Page) -> Result<(), S::Error> {
         require(self.fits())?;
         sink.write(Self::offset(page), &self.bytes)
     }
 
-    pub fn store_new<S: Sink>(&self, sink: &mut S) -> Result<Page, S::Error> {
+    pub fn store_new<S: ValueWriter>(&self, sink: &mut S) -> Result<Page, S::Error> {
         require(self.fits())?;
         pages::allocate(sink, 0, &self.bytes)
     }
@@ -150,7 +150,11 @@ impl Node {
     }
 
     /// Loads a child of this branch. Levels must descend, so no path can be a cycle.
-    pub fn child<S: Source>(&self, source: &mut S, index: usize) -> Result<(Page, Self), S::Error> {
+    pub fn child<S: ValueReader>(
+        &self,
+        source: &mut S,
+        index: usize,
+    ) -> Result<(Page, Self), S::Error> {
         let link = self.cell(index)?.payload.try_into();
         let link = link.map_err(|_| Invalid::NotThisStructure)?;
         let page = Page::linked(source, u32::from_le_bytes(link))?;

@@ -1,7 +1,7 @@
 //! Allocates a tree's pages, and keeps the list of free pages. Page 0 holds the header and the
 //! root. Until there is a second page, page 0 is only as long as they have needed.
 
-use crate::structured::{Invalid, Sink, Source, header, read_u32, require};
+use crate::structured::{Invalid, ValueReader, ValueWriter, header, read_u32, require};
 
 /// Small enough to copy whole at each level, and large enough for three of the longest keys.
 pub(super) const PAGE_BYTES: usize = 1024;
@@ -20,7 +20,7 @@ pub(super) struct Page(u32);
 
 impl Page {
     /// The page that a stored number names. Nothing links to the root.
-    pub fn linked(source: &impl Source, number: u32) -> Result<Self, Invalid> {
+    pub fn linked(source: &impl ValueReader, number: u32) -> Result<Self, Invalid> {
         require((1..source.size() / PAGE_BYTES).contains(&(number as usize)))?;
         Ok(Self(number))
     }
@@ -35,12 +35,12 @@ impl Page {
 }
 
 /// Starts the free list of a new tree.
-pub(super) fn create<S: Sink>(sink: &mut S) -> Result<(), S::Error> {
+pub(super) fn create<S: ValueWriter>(sink: &mut S) -> Result<(), S::Error> {
     sink.write(FREE_LIST_OFFSET, &NO_PAGE.to_le_bytes())
 }
 
 /// Takes a free page, or else adds one, and writes `bytes` at `offset` within it.
-pub(super) fn allocate<S: Sink>(
+pub(super) fn allocate<S: ValueWriter>(
     sink: &mut S,
     offset: usize,
     bytes: &[u8],
@@ -62,7 +62,7 @@ pub(super) fn allocate<S: Sink>(
     Ok(page)
 }
 
-fn pad<S: Sink>(sink: &mut S, end: usize) -> Result<(), S::Error> {
+fn pad<S: ValueWriter>(sink: &mut S, end: usize) -> Result<(), S::Error> {
     let size = sink.size();
     if size < end {
         sink.write(size, &ZEROS[..end - size])?;
@@ -70,12 +70,16 @@ fn pad<S: Sink>(sink: &mut S, end: usize) -> Result<(), S::Error> {
     Ok(())
 }
 
-pub(super) fn release<S: Sink>(sink: &mut S, page: Page) -> Result<(), S::Error> {
+pub(super) fn release<S: ValueWriter>(sink: &mut S, page: Page) -> Result<(), S::Error> {
     release_list(sink, page, page)
 }
 
 /// Frees the pages that are already linked from `first` to `last`.
-pub(super) fn release_list<S: Sink>(sink: &mut S, first: Page, last: Page) -> Result<(), S::Error> {
+pub(super) fn release_list<S: ValueWriter>(
+    sink: &mut S,
+    first: Page,
+    last: Page,
+) -> Result<(), S::Error> {
     let free = read_u32(sink, FREE_LIST_OFFSET)?;
     sink.write(last.offset(), &free.to_le_bytes())?;
     sink.write(FREE_LIST_OFFSET, &first.link())

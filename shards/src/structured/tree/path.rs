@@ -3,7 +3,7 @@
 
 use super::node::{Cell, Node};
 use super::pages::{Page, ROOT};
-use crate::structured::{Invalid, Source};
+use crate::structured::{Invalid, ValueReader};
 
 pub(super) struct PathStep {
     pub page: Page,
@@ -26,7 +26,7 @@ impl PathStep {
     }
 
     /// The first cell of the child that the current cell points to.
-    fn descend<S: Source>(&self, source: &mut S) -> Result<Self, S::Error> {
+    fn descend<S: ValueReader>(&self, source: &mut S) -> Result<Self, S::Error> {
         let (page, node) = self.node.child(source, self.index)?;
         Ok(Self {
             page,
@@ -44,7 +44,7 @@ pub(super) struct Path {
 
 impl Path {
     /// The position that `key` has or would have, and whether it is there.
-    pub fn seek<S: Source>(source: &mut S, key: &[u8]) -> Result<(Self, bool), S::Error> {
+    pub fn seek<S: ValueReader>(source: &mut S, key: &[u8]) -> Result<(Self, bool), S::Error> {
         let mut branches = Vec::new();
         let mut step = PathStep {
             page: ROOT,
@@ -69,7 +69,7 @@ impl Path {
     }
 
     /// Moves to the next leaf if the current leaf is exhausted. Returns false if no entry is left.
-    pub fn advance_to_entry<S: Source>(&mut self, source: &mut S) -> Result<bool, S::Error> {
+    pub fn advance_to_entry<S: ValueReader>(&mut self, source: &mut S) -> Result<bool, S::Error> {
         if self.leaf.index < self.leaf.node.len() {
             return Ok(true);
         }

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use super::node::{Cell, MAX_CELL_BYTES, SLOT_BYTES};
 use super::pages::{self, LINK_BYTES, PAGE_BYTES, Page};
-use crate::structured::{Invalid, Sink, Source, read_u32, require, to_field};
+use crate::structured::{Invalid, ValueReader, ValueWriter, read_u32, require, to_field};
 
 /// How much of a value one overflow page holds.
 const PART_BYTES: usize = PAGE_BYTES - LINK_BYTES;
@@ -15,7 +15,7 @@ const REFERENCE_BYTES: usize = 4 + LINK_BYTES;
 
 /// Writes the part of `value` that does not fit in a cell to overflow pages. Returns whether there
 /// was such a part, and the payload for the cell.
-pub(super) fn store<'a, S: Sink>(
+pub(super) fn store<'a, S: ValueWriter>(
     sink: &mut S,
     key_bytes: usize,
     value: &'a [u8],
@@ -75,7 +75,7 @@ impl<'a> StoredValue<'a> {
         self.overflow_bytes.saturating_add(self.tail.len())
     }
 
-    pub fn read<S: Source>(&self, source: &mut S) -> Result<Vec<u8>, S::Error> {
+    pub fn read<S: ValueReader>(&self, source: &mut S) -> Result<Vec<u8>, S::Error> {
         require(self.len() <= source.size())?;
         let mut value = vec![0; self.len()];
         self.for_each_page(source, |source, page, part| {
@@ -87,7 +87,7 @@ impl<'a> StoredValue<'a> {
 
     /// Overwrites the stored value with a `value` of the same size. `cell_end` is the offset at
     /// which the value's cell ends.
-    pub fn overwrite<S: Sink>(
+    pub fn overwrite<S: ValueWriter>(
         &self,
         sink: &mut S,
         cell_end: usize,
@@ -100,7 +100,7 @@ impl<'a> StoredValue<'a> {
     }
 
     /// Frees the value's overflow pages.
-    pub fn release<S: Sink>(&self, sink: &mut S) -> Result<(), S::Error> {
+    pub fn release<S: ValueWriter>(&self, sink: &mut S) -> Result<(), S::Error> {
         let mut ends = None;
         self.for_each_page(sink, |_, page, _| {
             ends.get_or_insert((page, page)).1 = page;
@@ -113,7 +113,7 @@ impl<'a> StoredValue<'a> {
 
     /// Visits each overflow page, with the range of the value that it holds. The stored size ends
     /// the loop, so the last link is never read and a cycle does no harm.
-    fn for_each_page<S: Source>(
+    fn for_each_page<S: ValueReader>(
         &self,
         source: &mut S,
         mut visit: impl FnMut(&mut S, Page, Range<usize>) -> Result<(), S::Error>,

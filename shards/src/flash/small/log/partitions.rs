@@ -11,7 +11,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::segments::{FULL_SEGMENT, MAX_PARTITION_SEGMENTS, SegmentPool};
 use crate::KeyHash;
 use crate::item::key::scale;
-use crate::raw::{IndexStore, Stored};
+use crate::raw::{IndexStore, StoredTable};
 
 /// How many partitions one search for the fullest looks at.
 const SEARCHED_PARTITIONS: usize = 256;
@@ -29,7 +29,7 @@ struct LogPartition {
 }
 
 pub(super) struct PartitionTable {
-    partitions: Stored<LogPartition>,
+    partitions: StoredTable<LogPartition>,
     /// The closed partitions in order, each with the `newest_sequence` at which it closed. A flush
     /// with a later sequence number waits for the partition's merge.
     closed: VecDeque<(usize, u64)>,
@@ -46,7 +46,7 @@ impl PartitionTable {
     pub fn new(count: usize, buckets: usize, store: &IndexStore) -> Self {
         assert!(buckets.is_multiple_of(count));
         Self {
-            partitions: store.lasting(count),
+            partitions: store.persistent_table(count),
             closed: VecDeque::with_capacity(count),
             newest_sequence: 0,
             search_start: 0,

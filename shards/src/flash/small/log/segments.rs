@@ -9,7 +9,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::index::{LogLine, LogMark, LogProbe, max_used_slots};
 use crate::KeyHash;
 use crate::flash::config::LogConfig;
-use crate::raw::{IndexStore, Stored};
+use crate::raw::{IndexStore, StoredTable};
 
 /// A get probes the index of each of a partition's segments, so more would slow it for little gain.
 pub(in crate::flash) const MAX_PARTITION_SEGMENTS: usize = 4;
@@ -35,11 +35,11 @@ struct LogSegment {
 
 pub(super) struct SegmentPool {
     config: LogConfig,
-    segments: Stored<LogSegment>,
+    segments: StoredTable<LogSegment>,
     /// The indexes of all the segments, one after another.
-    lines: Stored<LogLine>,
+    lines: StoredTable<LogLine>,
     /// For each page, how many of its items have not been merged yet, or [`LOST_PAGE`].
-    page_items: Stored<u16>,
+    page_items: StoredTable<u16>,
     free: VecDeque<u32>,
 }
 
@@ -54,9 +54,9 @@ impl SegmentPool {
 
     pub fn new(config: LogConfig, store: &IndexStore) -> Self {
         Self {
-            segments: store.lasting(config.segments),
-            lines: store.lasting(config.segments * config.segment_lines),
-            page_items: store.lasting(config.pages()),
+            segments: store.persistent_table(config.segments),
+            lines: store.persistent_table(config.segments * config.segment_lines),
+            page_items: store.persistent_table(config.pages()),
             free: (0..config.segments as u32).collect(),
             config,
         }
