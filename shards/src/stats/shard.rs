@@ -185,5 +185,8 @@ stats! {
         flash_items,
         /// Shards that have switched flash off because the device kept failing.
         flash_shards_off,
+        /// Shards that run on the portable backend, because the host refuses io_uring or has no
+        /// locked memory left for it.
+        shards_without_io_uring,
     }
 }

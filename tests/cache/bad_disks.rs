@@ -1,0 +1,1 @@
+//! Devices that stall, fill up and recover.

@@ -1,0 +1,1 @@
+//! TTLs across a step of the date, and across suspend.

@@ -1,0 +1,1 @@
+//! Flash files on the usual file systems.

@@ -1,0 +1,1 @@
+//! The inline cache, for tests of a user's own code.
