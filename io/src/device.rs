@@ -41,6 +41,7 @@ pub struct Completion {
     pub result: io::Result<()>,
 }
 
+#[cfg(any(target_os = "linux", feature = "sim"))]
 impl Completion {
     pub(crate) fn new(io: Io, moved: io::Result<usize>) -> Self {
         let result = match moved {
@@ -68,7 +69,8 @@ pub trait Device {
     /// Takes one finished transfer, if there is any.
     fn poll(&mut self) -> Option<Completion>;
 
-    /// A descriptor that becomes readable when [`poll`](Self::poll) has a completion. If this
+    /// A descriptor that becomes readable when [`poll`](Self::poll) has a completion. It may
+    /// stay readable until `poll` has returned `None`, and only the device may read from it. If this
     /// returns `None`, the caller must keep polling while transfers are in flight.
     fn ready_fd(&self) -> Option<BorrowedFd<'_>>;
 }

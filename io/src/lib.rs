@@ -1,6 +1,6 @@
 //! slabtier's access to the host. Most of this crate is storage: the [`Device`] trait, direct I/O
-//! on io_uring, the files and block devices that make up a [`Volume`], encryption, and a simulated
-//! disk. None of it knows what the stored bytes mean.
+//! on io_uring or on a pool of threads, the files and block devices that make up a [`Volume`],
+//! encryption, and a simulated disk. None of it knows what the stored bytes mean.
 //!
 //! The modules `cgroup` and `size` read the host's limits and the sizes that people type. They
 //! are here because the library, the server and the load generator all use them.
@@ -12,16 +12,21 @@ pub mod cgroup;
 mod cipher;
 mod claim;
 mod device;
+mod event_fd;
 mod label;
 mod label_probe;
 mod member;
+mod os;
 #[cfg(feature = "sim")]
 pub mod sim;
 #[cfg(feature = "size")]
 pub mod size;
+mod striped_members;
 mod stripes;
 #[cfg(test)]
 mod tests;
+mod threaded;
+#[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
 mod uring;
 mod volume;
@@ -32,10 +37,12 @@ pub use buffer::{IoBuf, PAGE_BYTES};
 pub use cipher::Cipher;
 pub use claim::{ClaimError, PriorContents, VolumeSpec};
 pub use device::{Completion, Device, Direction, Io};
+pub use event_fd::EventFd;
 pub use label::LABEL_VERSION;
 pub use label_probe::LabelProbe;
 pub use member::{Member, OpenError};
 pub use stripes::Stripes;
+#[cfg(target_os = "linux")]
 pub use uring::probe_uring;
 pub use volume::Volume;
 #[cfg(feature = "aes")]

@@ -10,13 +10,13 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use rustix::fs::{AtFlags, FallocateFlags, OFlags, StatxFlags};
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 
 use crate::buffer::{IoBuf, PAGE_BYTES};
+use crate::device::Direction;
+use crate::os;
 
-const TMPFS_MAGIC: u32 = 0x0102_1994;
 /// File systems, partition tables and volume managers keep their signatures within this many bytes
 /// of the start or the end of a device.
 const SIGNATURE_BYTES: u64 = 1 << 20;
@@ -24,7 +24,6 @@ const SIGNATURE_BYTES: u64 = 1 << 20;
 /// for a moment after a cache has closed it.
 const CLAIM_ATTEMPTS: usize = 25;
 const CLAIM_RETRY_DELAY: Duration = Duration::from_millis(10);
-const ZERO_IN_PLACE: FallocateFlags = FallocateFlags::ZERO_RANGE.union(FallocateFlags::KEEP_SIZE);
 
 /// Why a file or a block device cannot be used.
 #[derive(Debug)]
@@ -35,6 +34,8 @@ pub enum OpenError {
     NotAFile,
     /// A block device was asked for, and it is missing or something else.
     NotABlockDevice,
+    /// A block device was asked for, and this operating system is not Linux.
+    BlockDevicesUnsupported,
     /// The device's sectors are larger than a page.
     LargeSectors {
         /// The size of the device's sectors.
@@ -110,15 +111,13 @@ impl Member {
             TryLockError::Error(error) => error.into(),
         })?;
         let is_new = !existed && file.metadata()?.len() == 0;
-        let flags = rustix::fs::fcntl_getfl(&file)?;
-        let is_direct = rustix::fs::fcntl_setfl(&file, flags | OFlags::DIRECT).is_ok()
-            && rustix::fs::fstatfs(&file)?.f_type as u32 != TMPFS_MAGIC;
+        let is_direct = os::enable_direct_io(&file)?;
         Ok(Self {
             is_block_device: false,
             created_path: is_new.then(|| fs::canonicalize(path)).transpose()?,
             is_kept: AtomicBool::new(false),
             is_direct,
-            sector_bytes: file_sector_bytes(&file),
+            sector_bytes: os::file_sector_bytes(&file),
             file,
             stays_locked: AtomicBool::new(false),
         })
@@ -129,15 +128,17 @@ impl Member {
     /// # Errors
     ///
     /// Fails if `path` is not a block device, or the device is in use or has sectors larger than a
-    /// page.
+    /// page. Always fails on other systems than Linux.
     pub fn block_device(path: &Path) -> Result<Self, OpenError> {
+        if cfg!(not(target_os = "linux")) {
+            return Err(OpenError::BlockDevicesUnsupported);
+        }
         match fs::metadata(path) {
             Ok(metadata) if metadata.file_type().is_block_device() => {}
             Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error.into()),
             _ => return Err(OpenError::NotABlockDevice),
         }
-        let file = claim(path)?;
-        let sector_bytes = rustix::fs::ioctl_blksszget(&file)? as usize;
+        let (file, sector_bytes) = claim(path)?;
         if sector_bytes > PAGE_BYTES {
             return Err(OpenError::LargeSectors { sector_bytes });
         }
@@ -191,6 +192,19 @@ impl Member {
         &self.file
     }
 
+    /// Reads or writes all of `buf` at `offset`, blocking until done.
+    pub(crate) fn transfer(
+        &self,
+        direction: Direction,
+        buf: &mut [u8],
+        offset: u64,
+    ) -> io::Result<()> {
+        match direction {
+            Direction::Read => self.file.read_exact_at(buf, offset),
+            Direction::Write => self.file.write_all_at(buf, offset),
+        }
+    }
+
     /// Reads the first page, padded with zeros if the file is shorter.
     pub(crate) fn read_first_page(&self) -> io::Result<IoBuf> {
         let mut page = IoBuf::new(PAGE_BYTES);
@@ -221,7 +235,7 @@ impl Member {
             let bytes = self.bytes()?;
             let len = bytes.min(SIGNATURE_BYTES);
             for offset in [0, bytes - len] {
-                rustix::fs::fallocate(&self.file, ZERO_IN_PLACE, offset, len)?;
+                os::zero_device_range(&self.file, offset, len)?;
             }
         }
         Ok(())
@@ -231,7 +245,7 @@ impl Member {
     pub(crate) fn erase_after_label(&self) -> io::Result<()> {
         let (head, bytes) = (PAGE_BYTES as u64, self.bytes()?);
         match self.is_block_device {
-            true => rustix::fs::fallocate(&self.file, ZERO_IN_PLACE, head, bytes - head)?,
+            true => os::zero_device_range(&self.file, head, bytes - head)?,
             false => self.file.set_len(bytes.min(head))?,
         }
         self.file.sync_all()
@@ -255,7 +269,7 @@ impl Member {
         if space.f_blocks > 0 && bytes > available_bytes {
             return Err(OpenError::NoSpace { available_bytes });
         }
-        match rustix::fs::fallocate(&self.file, FallocateFlags::KEEP_SIZE, 0, bytes) {
+        match os::allocate(&self.file, bytes) {
             // Where space cannot be reserved, a full disk shows later as write errors.
             Ok(()) | Err(Errno::OPNOTSUPP) => Ok(()),
             Err(errno) => {
@@ -288,21 +302,16 @@ impl Member {
 
     /// Skips the unlock on drop. The kernel then releases the lock only once the transfers that
     /// were abandoned in flight have ended.
+    #[cfg(target_os = "linux")]
     pub(crate) fn keep_lock(&self) {
         self.stays_locked.store(true, Ordering::Relaxed);
     }
 }
 
-/// Opens a block device with `O_EXCL`. The kernel grants that only if neither the device nor any of
-/// its partitions is mounted or opened exclusively, and then lets nobody mount it.
-fn claim(path: &Path) -> Result<File, OpenError> {
-    let mut options = OpenOptions::new();
-    options
-        .read(true)
-        .write(true)
-        .custom_flags((OFlags::EXCL | OFlags::DIRECT).bits() as i32);
+/// Opens a block device exclusively, and returns it with the size of its sectors.
+fn claim(path: &Path) -> Result<(File, usize), OpenError> {
     for _ in 0..CLAIM_ATTEMPTS {
-        match options.open(path) {
+        match os::open_block_device(path) {
             Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
                 std::thread::sleep(CLAIM_RETRY_DELAY);
             }
@@ -310,15 +319,6 @@ fn claim(path: &Path) -> Result<File, OpenError> {
         }
     }
     Err(OpenError::InUse)
-}
-
-fn file_sector_bytes(file: &File) -> usize {
-    match rustix::fs::statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN) {
-        Ok(stat) if stat.stx_dio_offset_align > 0 => {
-            (stat.stx_dio_offset_align as usize).clamp(512, PAGE_BYTES)
-        }
-        _ => PAGE_BYTES,
-    }
 }
 
 impl AsFd for Member {

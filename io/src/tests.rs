@@ -1,10 +1,14 @@
 //! Volumes on real files, labels, and the cipher.
 
 use std::fs;
+use std::io;
+use std::os::fd::BorrowedFd;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tempfile::TempDir;
 
 use crate::cipher::{EncryptedDevice, Encryption};
@@ -17,6 +21,16 @@ const STRIPES: Stripes = Stripes {
     member_bytes: 100 * PAGE_BYTES as u64,
     stripe_bytes: 2 * PAGE_BYTES as u64,
 };
+
+const HANG_TIMEOUT: Duration = Duration::from_secs(120);
+
+type NewQueue = fn(&Volume, usize) -> io::Result<Box<dyn Device>>;
+
+const QUEUE_KINDS: &[NewQueue] = &[
+    #[cfg(target_os = "linux")]
+    Volume::queue,
+    Volume::threaded_queue,
+];
 
 fn spec(key: Option<u8>) -> VolumeSpec {
     VolumeSpec {
@@ -52,11 +66,21 @@ fn random_io(direction: Direction, offset: usize, len: usize, rng: &mut Rng) -> 
     }
 }
 
+pub fn is_readable_within(fd: BorrowedFd<'_>, timeout: Duration) -> bool {
+    let mut fds = [PollFd::from_borrowed_fd(fd, PollFlags::IN)];
+    let timeout = Timespec::try_from(timeout).unwrap();
+    rustix::io::retry_on_intr(|| poll(&mut fds, Some(&timeout))).unwrap() == 1
+}
+
 fn wait_for_completion(device: &mut dyn Device) -> Completion {
     loop {
         device.start();
-        match device.poll() {
-            Some(completion) => return completion,
+        if let Some(completion) = device.poll() {
+            return completion;
+        }
+        device.start();
+        match device.ready_fd() {
+            Some(fd) => assert!(is_readable_within(fd, HANG_TIMEOUT), "a wake-up was lost"),
             None => std::thread::yield_now(),
         }
     }
@@ -80,12 +104,15 @@ fn striping_maps_each_page_to_a_distinct_page_after_the_labels() {
 
 #[test]
 fn queues_and_blocking_calls_agree_on_transfers_of_more_stripes_than_the_ring_has_entries() {
-    for key in [None, Some(1)] {
+    let cases = QUEUE_KINDS
+        .iter()
+        .flat_map(|kind| [(kind, None), (kind, Some(1))]);
+    for (new_queue, key) in cases {
         let (folder, mut rng) = (TempDir::new().unwrap(), Rng::with_seed(1));
         let volume = open(&folder, &spec(key));
         let mut model = IoBuf::new(STRIPES.usable_bytes() as usize);
         volume.write_at(&mut IoBuf::new(model.len()), 0).unwrap();
-        let mut queue = volume.queue(2).unwrap();
+        let mut queue = new_queue(&volume, 2).unwrap();
         let half_pages = model.len() / PAGE_BYTES / 2;
         for _ in 0..30 {
             for half in 0..2 {
@@ -124,13 +151,63 @@ fn queues_and_blocking_calls_agree_on_transfers_of_more_stripes_than_the_ring_ha
 
 #[test]
 fn a_transfer_fails_if_any_of_its_stripes_does() {
+    for new_queue in QUEUE_KINDS {
+        let folder = TempDir::new().unwrap();
+        let mut queue = new_queue(&open(&folder, &spec(None)), 1).unwrap();
+        fs::write(path(&folder, 1), "").unwrap();
+        for (pages, is_ok) in [(2, true), (3, false), (6, false)] {
+            let len = pages * PAGE_BYTES;
+            queue.submit(random_io(Direction::Read, 0, len, &mut Rng::with_seed(1)));
+            assert_eq!(wait_for_completion(queue.as_mut()).result.is_ok(), is_ok);
+        }
+    }
+}
+
+#[test]
+fn threaded_queues_get_their_own_completions_and_lose_no_wake_up() {
     let folder = TempDir::new().unwrap();
-    let mut queue = open(&folder, &spec(None)).queue(1).unwrap();
-    fs::write(path(&folder, 1), "").unwrap();
-    for (pages, is_ok) in [(2, true), (3, false), (6, false)] {
-        let len = pages * PAGE_BYTES;
-        queue.submit(random_io(Direction::Read, 0, len, &mut Rng::with_seed(1)));
-        assert_eq!(wait_for_completion(queue.as_mut()).result.is_ok(), is_ok);
+    let volume = open(&folder, &spec(None));
+    let run = |depth: usize| {
+        let (mut queue, mut rng) = (volume.threaded_queue(depth).unwrap(), Rng::with_seed(1));
+        for _ in 0..2000 / depth {
+            let tags = depth..depth + rng.usize(1..=depth);
+            for tag in tags.clone() {
+                let direction = [Direction::Read, Direction::Write][usize::from(tag % 8 == 0)];
+                let io = random_io(direction, tag * PAGE_BYTES, PAGE_BYTES, &mut rng);
+                queue.submit(Io { tag, ..io });
+            }
+            let completions = tags.clone().map(|_| wait_for_completion(queue.as_mut()));
+            let mut done: Vec<usize> = completions
+                .map(|done| done.result.map(|()| done.io.tag).unwrap())
+                .collect();
+            done.sort_unstable();
+            assert!(tags.eq(done));
+        }
+        // A descriptor that stayed readable would keep its owner from sleeping.
+        let is_cleared = |_| {
+            assert!(queue.poll().is_none());
+            !is_readable_within(queue.ready_fd().unwrap(), Duration::from_millis(10))
+        };
+        assert!((0..3).any(is_cleared));
+    };
+    std::thread::scope(|scope| {
+        for depth in [1, 2, 16, 128] {
+            scope.spawn(move || run(depth));
+        }
+    });
+}
+
+#[test]
+fn members_are_free_as_soon_as_an_idle_threaded_queue_and_its_volume_are_dropped() {
+    let (folder, mut rng) = (TempDir::new().unwrap(), Rng::with_seed(1));
+    for _ in 0..20 {
+        let volume = open(&folder, &spec(None));
+        // The second queue starts a new pool.
+        for _ in 0..2 {
+            let mut queue = volume.threaded_queue(1).unwrap();
+            queue.submit(random_io(Direction::Read, 0, PAGE_BYTES, &mut rng));
+            wait_for_completion(queue.as_mut()).result.unwrap();
+        }
     }
 }
 

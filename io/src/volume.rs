@@ -12,6 +12,9 @@ use crate::claim::{ClaimError, MemberContents, PriorContents, VolumeSpec, first_
 use crate::device::{Device, Direction};
 use crate::label::Label;
 use crate::member::{Member, OpenError};
+use crate::striped_members::StripedMembers;
+use crate::threaded::{LazyThreadPool, ThreadedDevice};
+#[cfg(target_os = "linux")]
 use crate::uring::UringDevice;
 
 /// The members of a cache's flash, as one device.
@@ -23,6 +26,7 @@ pub struct Volume {
     /// The first member's label. The other members' labels differ only in their position.
     label: Label,
     encryption: Option<Encryption>,
+    threads: Arc<LazyThreadPool>,
 }
 
 impl Volume {
@@ -67,6 +71,7 @@ impl Volume {
             found,
             label,
             encryption: spec.encryption(label.salt),
+            threads: Arc::new(LazyThreadPool::new()),
         })
     }
 
@@ -99,6 +104,7 @@ impl Volume {
                 salt: label.salt,
                 ..new
             }),
+            threads: self.threads.clone(),
         })
     }
 
@@ -160,18 +166,45 @@ impl Volume {
         self.members.iter().for_each(Member::keep);
     }
 
-    /// Creates one thread's queue, for up to `depth` transfers at once. It uses one file
-    /// descriptor.
+    /// Creates one thread's queue on an io_uring, for up to `depth` transfers at once. It uses one
+    /// file descriptor.
     ///
     /// # Errors
     ///
     /// Fails if the kernel refuses to create an io_uring.
+    #[cfg(target_os = "linux")]
     pub fn queue(&self, depth: usize) -> io::Result<Box<dyn Device>> {
         let device = UringDevice::new(self.members.clone(), self.label.stripes, depth)?;
-        Ok(match self.encryption.clone() {
+        Ok(self.with_encryption(device))
+    }
+
+    /// Creates one thread's queue that needs no io_uring, for up to `depth` transfers at once. It
+    /// uses one [`EventFd`](crate::EventFd).
+    ///
+    /// All such queues of a volume share a pool of threads, which grows with the load. Dropping the
+    /// last queue ends the threads. A thread that is stuck on a stalled disk is not waited for, and
+    /// keeps the members locked until its transfer ends.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the host refuses the descriptor, or the pool's first two threads.
+    pub fn threaded_queue(&self, depth: usize) -> io::Result<Box<dyn Device>> {
+        let device = ThreadedDevice::new(&self.threads, self.striped_members(), depth)?;
+        Ok(self.with_encryption(device))
+    }
+
+    fn with_encryption(&self, device: impl Device + 'static) -> Box<dyn Device> {
+        match self.encryption.clone() {
             Some(encryption) => Box::new(EncryptedDevice::new(device, encryption)),
             None => Box::new(device),
-        })
+        }
+    }
+
+    fn striped_members(&self) -> StripedMembers {
+        StripedMembers {
+            members: self.members.clone(),
+            stripes: self.label.stripes,
+        }
     }
 
     /// Reads `buf` from the sector-aligned `offset`, blocking until done.
@@ -180,7 +213,8 @@ impl Volume {
     ///
     /// Fails on an I/O error, past the end of the volume, or if the cipher panics.
     pub fn read_at(&self, buf: &mut IoBuf, offset: u64) -> io::Result<()> {
-        self.transfer(Direction::Read, buf, offset)?;
+        self.striped_members()
+            .transfer(Direction::Read, buf, offset)?;
         self.apply_cipher(Direction::Read, buf, offset)
     }
 
@@ -192,7 +226,8 @@ impl Volume {
     /// Fails on an I/O error, past the end of the volume, or if the cipher panics.
     pub fn write_at(&self, buf: &mut IoBuf, offset: u64) -> io::Result<()> {
         self.apply_cipher(Direction::Write, buf, offset)?;
-        self.transfer(Direction::Write, buf, offset)
+        self.striped_members()
+            .transfer(Direction::Write, buf, offset)
     }
 
     /// Blocks until all completed writes would survive a loss of power.
@@ -208,23 +243,5 @@ impl Volume {
     fn apply_cipher(&self, direction: Direction, buf: &mut IoBuf, offset: u64) -> io::Result<()> {
         let encryption = self.encryption.as_ref();
         encryption.map_or(Ok(()), |cipher| cipher.apply(direction, offset, buf))
-    }
-
-    fn transfer(&self, direction: Direction, buf: &mut IoBuf, offset: u64) -> io::Result<()> {
-        let (stripes, mut done) = (self.label.stripes, 0);
-        if offset + buf.len() as u64 > stripes.usable_bytes() {
-            return Err(io::ErrorKind::UnexpectedEof.into());
-        }
-        while done < buf.len() {
-            let range = stripes.locate(offset + done as u64, buf.len() - done);
-            let file = self.members[range.member].as_file();
-            let part = &mut buf[done..][..range.len];
-            match direction {
-                Direction::Read => file.read_exact_at(part, range.offset)?,
-                Direction::Write => file.write_all_at(part, range.offset)?,
-            }
-            done += range.len;
-        }
-        Ok(())
     }
 }

@@ -89,6 +89,10 @@ impl Flash {
                 ErrorKind::Io,
                 "does not exist or is not a block device; check the path, or use `Flash::file` for a file".into(),
             ),
+            OpenError::BlockDevicesUnsupported => (
+                ErrorKind::Config,
+                "cannot be used, because block devices are supported only on Linux; use `Flash::file`".into(),
+            ),
             OpenError::LargeSectors { sector_bytes } => (
                 ErrorKind::Io,
                 format!("has sectors of {sector_bytes} bytes; format it with sectors of {PAGE_BYTES} or less"),
