@@ -40,7 +40,7 @@ use futures_lite::FutureExt;
 #[doc(no_inline)]
 pub use glommio;
 
-use crate::runtime::{Attachment, EventLoop, Executor, Threads, is_on_cpu};
+use crate::runtime::{EventLoop, Executor, Reactor, Threads, drop_with_executor};
 use crate::startup::{PendingOpen, StartedThreads, UnstartedCore};
 use crate::transport::lanes::Latch;
 use crate::transport::router::Router;
@@ -176,7 +176,7 @@ impl Attachable {
             return Err(Error::new(ErrorKind::InvalidInput, message));
         }
         let on_this_cpu = (assignments.iter())
-            .position(|assignment| is_on_cpu(cores[assignment.core.setup.core].cpu));
+            .position(|assignment| cores[assignment.core.setup.core].is_on_this_cpu());
         let assignment = assignments.remove(on_this_cpu.unwrap_or(0));
         assignment
             .cache
@@ -194,9 +194,8 @@ impl Attachable {
     /// on serving the other executors. Recovery at the start and saving at the end both block the
     /// executor.
     ///
-    /// Await or drop this future before the executor ends. glommio leaks the tasks of an executor
-    /// that has ended, so calls to this core would never be answered. Dropping the future closes
-    /// the cache without saving this core's shards, and the next start is like one after a kill.
+    /// Dropping the future closes the cache without saving this core's shards, and the next start is like one
+    /// after a kill. The same happens if the future is in a detached task, and the executor is dropped.
     ///
     /// # Errors
     /// - [`InvalidInput`](ErrorKind::InvalidInput) if every core already has an executor.
@@ -213,7 +212,14 @@ impl Attachable {
         self,
         main: impl AsyncFnOnce(Cache, Local) -> T + 'static,
     ) -> Result<T> {
-        let attachment = Attachment::take();
+        drop_with_executor(self.run(main)).await
+    }
+
+    async fn run<T: 'static>(
+        self,
+        main: impl AsyncFnOnce(Cache, Local) -> T + 'static,
+    ) -> Result<T> {
+        let reactor = Reactor::attach();
         let (CoreAssignment { core, ended, cache }, rendezvous) = self.take_assignment()?;
         let UnstartedCore { setup, doorbell_fd } = core;
         let closers = [(); 2].map(|()| CloseOnDrop(Arc::downgrade(&cache.threads)));
@@ -225,12 +231,11 @@ impl Attachable {
             .and_then(|devices| setup.make_shards(devices));
         rendezvous.report(recovered.map(|recovered| shards = recovered));
         // The event loop is created before the wait, because dropping it closes the core's lanes.
-        let event_loop =
-            EventLoop::new(&setup, Executor::attached(doorbell_fd, attachment), shards);
+        let event_loop = EventLoop::new(&setup, Executor::on(doorbell_fd, Some(reactor)), shards);
         rendezvous.outcome.wait().await?;
 
         let local = cache.local_on(event_loop.core.clone());
-        let main = Executor::spawn_joined(async move {
+        let main = Reactor::spawn_joined(async move {
             let outcome = AssertUnwindSafe(async { main(cache, local).await })
                 .catch_unwind()
                 .await;

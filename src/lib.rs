@@ -71,10 +71,14 @@
 #![deny(unsafe_code)]
 #![warn(clippy::missing_errors_doc)]
 
-#[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
-compile_error!("slabtier needs 64-bit Linux");
+#[cfg(not(all(
+    any(target_os = "linux", target_os = "macos"),
+    target_pointer_width = "64"
+)))]
+compile_error!("slabtier needs 64-bit Linux or macOS");
 
 mod api;
+#[cfg(target_os = "linux")]
 pub mod attach;
 mod config;
 #[cfg(doctest)]

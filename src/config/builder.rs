@@ -8,11 +8,12 @@ use bytemuck::Pod;
 use slabtier_shards::{DramConfig, Listener};
 
 use super::Flash;
+#[cfg(target_os = "linux")]
 use crate::attach::Attachable;
 use crate::pools::pool_settings;
 use crate::runtime::UserClock;
 use crate::transport::router::CompactSpec;
-use crate::{Cache, MemoryMonitor, Pool, Rebalance, Removal, Result};
+use crate::{Cache, Error, ErrorKind, MemoryMonitor, Pool, Rebalance, Removal, Result};
 
 /// The settings of a new cache, from [`Cache::builder`]. Only [`dram`](Self::dram) is required. The
 /// settings are checked by [`open`](Self::open), not by the methods that set them.
@@ -62,6 +63,8 @@ pub struct Builder {
     pub(crate) direct_calls: bool,
     pub(crate) poll_mode: bool,
     pub(crate) is_attached: bool,
+    pub(crate) is_inline: bool,
+    pub(crate) requires_io_uring: bool,
     pub(crate) hash_seed: Option<u64>,
     pub(crate) close_deadline: Duration,
 }
@@ -88,6 +91,8 @@ impl Default for Builder {
             direct_calls: true,
             poll_mode: false,
             is_attached: false,
+            is_inline: false,
+            requires_io_uring: false,
             hash_seed: None,
             close_deadline: Duration::from_secs(10),
         }
@@ -153,14 +158,14 @@ impl Builder {
         self
     }
 
-    /// Sets the processors that the cache runs on, with one pinned executor thread on each. If
-    /// there are fewer [`shards`](Self::shards) than processors, [`open`](Self::open) uses only the
-    /// first processors.
+    /// Pins the cache to these CPUs, with one executor thread on each. If there are fewer
+    /// [`shards`](Self::shards) than CPUs, [`open`](Self::open) uses only the first CPUs. Only Linux can
+    /// pin a thread; elsewhere this sets just the number of threads.
     ///
-    /// By default the cache takes processors in order from those that the process may use. It takes
-    /// one for each shard if `shards` is set. Otherwise it takes at least one, and at most one for
-    /// each 32 MiB of [`dram`](Self::dram), each 16 MiB of flash and each 10,000 of
-    /// [`max_items`](Self::max_items).
+    /// By default the threads are not pinned, except in [`poll_mode`](Self::poll_mode). There is then one
+    /// for each CPU that the process may use, up to its cgroup's CPU quota, and at most one for each 32 MiB
+    /// of [`dram`](Self::dram), each 16 MiB of flash and each 10,000 of [`max_items`](Self::max_items). If
+    /// `shards` is set, there is one for each shard, up to the number of CPUs.
     pub fn cores(mut self, cores: impl IntoIterator<Item = usize>) -> Self {
         self.cores = Some(cores.into_iter().collect());
         self
@@ -317,9 +322,43 @@ impl Builder {
     ///
     /// Polling saves the wake-up after an idle period, but keeps each of the cache's processors
     /// fully busy. A polling core never lends its shards, so writes from outside threads reach it
-    /// as messages.
+    /// as messages. Unless [`cores`](Self::cores) names the CPUs, the executors are pinned to the first ones
+    /// that the process may use.
     pub fn poll_mode(mut self, on: bool) -> Self {
         self.poll_mode = on;
+        self
+    }
+
+    /// Sets whether [`open`](Self::open) fails on a host that refuses io_uring, or has too little locked
+    /// memory left for it. This is off by default: the cache then runs on plain threads instead, and
+    /// [`Stats::shards_without_io_uring`](crate::Stats::shards_without_io_uring) says so.
+    ///
+    /// Turn it on if your [tasks](Cache::spawn_on) use glommio's timers or sockets.
+    pub fn require_io_uring(mut self, on: bool) -> Self {
+        self.requires_io_uring = on;
+        self
+    }
+
+    /// Sets whether the cache starts no thread, and runs every call on its caller's thread under a lock.
+    /// This is off by default, and is meant for tests: an inline cache works under tokio's paused time,
+    /// and with a [`clock`](Self::clock) of your own its items expire exactly when the test says.
+    ///
+    /// An inline cache has only DRAM, and by default one shard. A listener runs on the caller's thread.
+    /// The cache cannot have [`flash`](Self::flash), a [`state_dir`](Self::state_dir), a
+    /// [`memory_monitor`](Self::memory_monitor), [`cores`](Self::cores) or
+    /// [`poll_mode`](Self::poll_mode), and has no core for [`spawn_on`](Cache::spawn_on).
+    ///
+    /// # Examples
+    /// ```
+    /// use slabtier::{Cache, MIB};
+    ///
+    /// let cache = Cache::builder().dram(4 * MIB).inline(true).open()?.blocking();
+    /// cache.insert("k", "v")?;
+    /// assert!(cache.get("k")?.is_some());
+    /// # Ok::<(), slabtier::Error>(())
+    /// ```
+    pub fn inline(mut self, on: bool) -> Self {
+        self.is_inline = on;
         self
     }
 
@@ -342,8 +381,8 @@ impl Builder {
     /// # Errors
     /// - [`Config`](crate::ErrorKind::Config) if [`dram`](Self::dram) is not set, or the settings
     ///   are out of range or do not fit together.
-    /// - [`Host`](crate::ErrorKind::Host) if io_uring is blocked, a processor is not available, or
-    ///   a limit on locked memory, address space, open files or threads is too low.
+    /// - [`Host`](crate::ErrorKind::Host) if a CPU is not available, a limit on address space, open files or
+    ///   threads is too low, or io_uring is [required](Self::require_io_uring) and cannot be had.
     /// - [`InUse`](crate::ErrorKind::InUse) if another cache has the flash or the state directory
     ///   open, a device is mounted, or items from the state directory's previous cache are still
     ///   held.
@@ -367,8 +406,8 @@ impl Builder {
     /// # Errors
     /// - [`Config`](crate::ErrorKind::Config) if [`dram`](Self::dram) or `cores` is not set, or the
     ///   settings are out of range or do not fit together.
-    /// - [`Host`](crate::ErrorKind::Host) if io_uring is blocked, a processor is not available, or
-    ///   a limit on locked memory, address space, open files or threads is too low.
+    /// - [`Host`](crate::ErrorKind::Host) if io_uring is blocked, a CPU is not available, or a limit on
+    ///   locked memory, address space, open files or threads is too low.
     /// - [`InUse`](crate::ErrorKind::InUse) if another cache has the flash or the state directory
     ///   open, a device is mounted, or items from the state directory's previous cache are still
     ///   held.
@@ -380,9 +419,39 @@ impl Builder {
     ///   directory.
     /// - [`Io`](crate::ErrorKind::Io) if the flash or the state directory cannot be opened or
     ///   prepared.
+    #[cfg(target_os = "linux")]
     pub fn attachable(mut self) -> Result<Attachable> {
         self.is_attached = true;
         Attachable::new(crate::startup::claim(&self)?)
+    }
+
+    pub(crate) fn has_direct_reads(&self) -> bool {
+        self.direct_calls && !self.is_inline
+    }
+
+    /// Fails if the cache is inline, and has a setting that needs a thread.
+    pub(crate) fn check_inline(&self) -> Result<()> {
+        let settings = [
+            ("flash", self.flash.is_some()),
+            ("state_dir", self.state_dir.is_some()),
+            ("memory_monitor", self.monitor.is_some()),
+            ("attachable", self.is_attached),
+            ("cores", self.cores.is_some()),
+            ("poll_mode", self.poll_mode),
+            ("require_io_uring", self.requires_io_uring),
+        ];
+        match settings
+            .iter()
+            .find(|(_, is_set)| self.is_inline && *is_set)
+        {
+            Some((name, _)) => Err(Error::new(
+                ErrorKind::Config,
+                format!(
+                    "an inline cache has only DRAM and no threads, so it cannot use `{name}`; drop that, or `inline`"
+                ),
+            )),
+            None => Ok(()),
+        }
     }
 
     /// Returns the DRAM settings of `shard`, for up to `callers` direct readers at once. The caller
@@ -393,7 +462,7 @@ impl Builder {
         });
         DramConfig {
             max_items,
-            reader_slots: if self.direct_calls { callers } else { 0 },
+            reader_slots: if self.has_direct_reads() { callers } else { 0 },
             rebalance: self.rebalance,
             reap_millis: self
                 .reap_interval

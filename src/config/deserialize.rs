@@ -144,6 +144,8 @@ table_with_pool! {
     versions: bool,
     direct_calls: bool,
     poll_mode: bool,
+    require_io_uring: bool,
+    inline: bool,
     close_deadline: DurationText => time,
 }
 

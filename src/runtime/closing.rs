@@ -52,11 +52,11 @@ impl EventLoop {
         let stop_at = Instant::now() + self.time_left().mul_f32(SHUTDOWN_FLUSH_SHARE);
         self.each_shard(Shard::start_closing);
         self.sends_jobs = true;
-        let is_written = self.run_until(|driver| {
+        let is_written = self.run_until(|event_loop| {
             if Instant::now() >= stop_at {
-                driver.each_shard(Shard::stop_shutdown_flush);
+                event_loop.each_shard(Shard::stop_shutdown_flush);
             }
-            let steps = driver.each_shard(Shard::close_step);
+            let steps = event_loop.each_shard(Shard::close_step);
             let has = |step: Closing| steps.contains(&Some(step));
             [Closing::Busy, Closing::Waiting]
                 .into_iter()
@@ -83,8 +83,8 @@ impl EventLoop {
 
     /// Lets transfers in flight finish, until it is time to give up. True if they all did.
     pub(super) fn wait_for_device(&mut self) -> bool {
-        self.run_until(|driver| {
-            match driver
+        self.run_until(|event_loop| {
+            match event_loop
                 .each_shard(|shard| shard.is_idle())
                 .contains(&Some(false))
             {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::task::{Poll, Waker};
 
 use futures_lite::FutureExt;
-use slabtier_shards::Shard;
+use slabtier_shards::{PoolShares, Shard};
 
 use super::pending_replies::PendingReplies;
 use super::waiting::WaitingCalls;
@@ -59,6 +59,13 @@ thread_local! {
 pub(super) fn unpark_own_core() {
     let core = PARKED.try_with(Cell::take).ok().flatten();
     core.into_iter().for_each(|core| core.unpark());
+}
+
+/// Gives the shard numbered `number` the pools and sizes of `shares`.
+pub(crate) fn apply_shares(shard: &mut Shard, number: usize, shares: &PoolShares) {
+    if let Err(error) = shard.set_shares(shares) {
+        tracing::error!(shard = number, %error, "a new pool has no address space, and takes no items");
+    }
 }
 
 /// Poisons the core if it is dropped, which happens only in a panic.
@@ -190,9 +197,7 @@ impl Core {
         // A pool that is added in between is left for the next version.
         let (pools, shares) = (self.router.pools.pools(), self.router.pools.shares());
         for shard in 0..self.router.shards.len() {
-            if let Some(Err(error)) = self.with_shard(shard, |shard| shard.set_shares(&shares)) {
-                tracing::error!(shard, %error, "a new pool has no address space, and takes no items");
-            }
+            self.with_shard(shard, |state| apply_shares(state, shard, &shares));
             for pool in pools
                 .iter()
                 .filter(|pool| pool.readers[shard].get().is_none())

@@ -9,14 +9,15 @@ use std::task::Waker;
 use std::time::Duration;
 
 use futures_lite::FutureExt;
-use futures_lite::future::yield_now;
 use slabtier_shards::{Blocked, Job, READS_PER_POLL, Shard};
 
+use super::core::Core;
+use super::executor::Executor;
 use super::executor::{ReactorSchedule, Wakeups};
 use super::role::CoreRole;
+use super::setup::CoreSetup;
 use super::spin::Spin;
 use super::tasks::{Tasks, drop_quietly};
-use super::{Core, CoreSetup, Executor};
 use crate::transport::borrow::ShardHolder;
 use crate::transport::endpoint::{ControlMessage, Request};
 use crate::transport::lanes::{Receiver, Shards};
@@ -32,6 +33,8 @@ const ROUNDS_KEPT_FOR_TASKS: u64 = 256;
 const READS_PER_POLL_WHILE_LENDING: usize = 16;
 /// A core with many shards checks its lanes again after polling this many shards.
 const SHARDS_PER_LANE_CHECK: usize = 4;
+/// The scheduler can move a core that is not pinned, even one that never parks.
+const ROUNDS_PER_CPU_CHECK: u64 = 64;
 const ROUNDS_PER_LANE_SWEEP: u64 = 1 << 16;
 /// Blocked callers are released as room frees up, and in any case a few at this interval. Releasing
 /// all at once would only block most of them again.
@@ -95,7 +98,7 @@ impl EventLoop {
         let run = async {
             self.serve(setup).await;
             self.stop_taking_work();
-            self.tasks.wait_until_gone().await;
+            self.tasks.run_scheduled(&self.executor).await;
             self.save_shards(setup);
             self.wait_for_device()
         };
@@ -104,7 +107,7 @@ impl EventLoop {
             tracing::error!(shards = ?self.shards, "shards have stopped after a panic");
             self.core.poison();
             self.stop_taking_work();
-            self.tasks.wait_until_gone().await;
+            self.tasks.run_scheduled(&self.executor).await;
         }
         outcome.unwrap_or(true)
     }
@@ -120,9 +123,9 @@ impl EventLoop {
             let is_busy = self.round();
             self.end_round();
             if std::mem::take(&mut self.has_woken_tasks) || is_attached {
-                yield_now().await;
+                self.tasks.run_scheduled(&self.executor).await;
             }
-            if self.shares_executor() && turns.is_due(is_busy) {
+            if self.shares_reactor() && turns.is_due(is_busy) {
                 self.executor.run_reactor().await;
                 turns.note_run();
             }
@@ -152,8 +155,9 @@ impl EventLoop {
             || !self.core.router.settings.borrows
     }
 
-    fn shares_executor(&self) -> bool {
-        self.executor.is_attached() || !self.tasks.is_empty()
+    /// Whether other tasks on this thread may need glommio's reactor.
+    fn shares_reactor(&self) -> bool {
+        self.executor.is_attached() || (self.executor.reactor().is_some() && !self.tasks.is_empty())
     }
 
     fn has_reads(&self) -> bool {
@@ -181,6 +185,9 @@ impl EventLoop {
     /// One bounded pass over all sources of work. True if it found any.
     fn round(&mut self) -> bool {
         self.rounds += 1;
+        if self.rounds.is_multiple_of(ROUNDS_PER_CPU_CHECK) {
+            self.core.endpoint.record_cpu();
+        }
         match self.core.start_turn() {
             true => self.keep_shards_for_tasks(),
             false if self.keeps_shards() => self.core.take_shards(ShardHolder::Executor),
@@ -269,8 +276,8 @@ impl EventLoop {
             self.keep_shards_for_tasks();
             self.core.sync_pools();
         }
-        while let Some(control_messages) = self.control_messages.pop_front() {
-            match control_messages {
+        while let Some(message) = self.control_messages.pop_front() {
+            match message {
                 ControlMessage::Wake(id) => {
                     self.tasks.wake(id);
                     (self.has_woken_tasks, self.serves_neighbour) = (true, false);
@@ -356,16 +363,21 @@ impl EventLoop {
     }
 
     async fn park(&mut self) {
-        if self.prepare_to_park() && !self.should_stop() {
+        if self.prepare_to_park() && !self.should_stop() && !self.has_woken_tasks {
             let wakeups = self.wakeups();
             self.core.lend(wakeups.timeout);
             if self.core.router.settings.has_direct_reads {
                 self.keeps_shards_until = 0;
             }
-            match self.shares_executor() {
-                true => self.core.park_loop(self.executor.park_task(wakeups)).await,
-                false => self.executor.park_thread(wakeups),
+            match self.executor.reactor().filter(|_| self.shares_reactor()) {
+                Some(reactor) => {
+                    self.core
+                        .park_loop(self.executor.park_task(reactor, wakeups))
+                        .await
+                }
+                None => self.executor.park_thread(wakeups),
             }
+            self.core.endpoint.record_cpu();
         } else {
             self.end_round();
         }

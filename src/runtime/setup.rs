@@ -11,6 +11,7 @@ use slabtier_shards::persistence::RecoveryContext;
 use slabtier_shards::{Shard, ShardConfig};
 
 use super::DeviceFactory;
+use super::backend::Backend;
 use crate::persistence::RunRecordWriter;
 use crate::transport::lanes::Shards;
 use crate::transport::router::Router;
@@ -24,6 +25,7 @@ pub(crate) struct CoreSetup {
     /// The number and the configuration of each of the core's shards.
     pub shards: Vec<(usize, ShardConfig)>,
     pub device: Option<DeviceFactory>,
+    pub backend: Arc<Backend>,
     /// The user chose the core's processor, so the cache assumes that nothing else needs it.
     pub has_own_cpu: bool,
     pub poll_mode: bool,
@@ -51,6 +53,9 @@ impl CoreSetup {
                 config.dram.shares = router.pools.shares();
                 let clock = Rc::new(router.clock.clone());
                 let counters = router.shards[*number].counters.clone();
+                if self.backend.fallback_reason().is_some() {
+                    counters.mark_without_io_uring();
+                }
                 let start = |resume: &RecoveryContext<'_>| {
                     Shard::resume(&config, router.hasher, clock, counters, device, resume)
                 };

@@ -28,11 +28,6 @@ thread_local! {
     static BACKOFF_UNTIL: Cell<Option<Instant>> = const { Cell::new(None) };
 }
 
-#[inline]
-pub(crate) fn is_on_cpu(cpu: usize) -> bool {
-    rustix::thread::sched_getcpu() == cpu
-}
-
 /// The state of one spin-wait.
 #[derive(Default)]
 pub(super) struct Spin {

@@ -1,20 +1,24 @@
 //! Starts the cache's threads, and stops them within a deadline.
 
 use std::io;
-use std::os::fd::OwnedFd;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle, Thread, ThreadId};
 use std::time::{Duration, Instant};
 
-use rustix::thread::{CpuSet, sched_setaffinity};
+use slabtier_io::EventFd;
 
+use super::backend::Backend;
+use super::cpu::confine_to;
 use super::event_loop::EventLoop;
 use super::executor::Executor;
 use super::setup::CoreSetup;
 use crate::transport::lanes::drop_returned_wakers;
 use crate::transport::router::Router;
 use crate::{Error, ErrorKind, Result};
+
+/// How long a thread that has returned is given to exit, even if the deadline is that close.
+const MIN_JOIN_TIME: Duration = Duration::from_millis(100);
 
 /// The channel on which a starting executor reports whether a step succeeded.
 pub(crate) struct StartReporter(Sender<io::Result<()>>);
@@ -64,38 +68,48 @@ impl Threads {
         }
     }
 
-    /// Runs `main` on an executor on a new thread, confined to `cpus`, and waits until it is ready.
+    /// Runs `main` on a new thread that is confined to `cpus`, and waits until it is ready. The thread runs
+    /// glommio only if it is given a `backend` that has io_uring.
     pub fn start(
         &mut self,
-        name: String,
-        cpus: &[usize],
-        doorbell_fd: Arc<OwnedFd>,
+        (name, cpus): (String, &[usize]),
+        backend: Option<Arc<Backend>>,
+        doorbell_fd: Arc<EventFd>,
         main: impl AsyncFnOnce(Executor, StartReporter) -> bool + Send + 'static,
     ) -> io::Result<()> {
         let (ready, readiness) = mpsc::channel();
-        self.spawn(name, cpus, move |pinned| {
+        self.spawn(name, cpus, move |confined| {
             let inner = StartReporter(ready.clone());
             let main = async |executor: Executor| main(executor, inner).await;
-            let outcome = pinned.and_then(|()| Executor::run(doorbell_fd, main));
+            let outcome =
+                confined.and_then(|()| Executor::run(doorbell_fd, backend.as_deref(), main));
             StartReporter(ready).report(outcome).unwrap_or(true)
         })?;
         let panicked = |_| io::Error::other("an executor panicked as it started");
         readiness.recv().map_err(panicked)?
     }
 
-    /// Starts a pinned thread for the core of `setup`, and waits until it has its device queues. The
-    /// core reports on `recovered` when it has made its shards.
+    /// Starts a thread for the core of `setup`, and waits until it has its device queues. Unless the core is
+    /// pinned, it may run on all `allowed_cpus`. It reports on `recovered` when it has made its shards.
     pub fn start_core(
         &mut self,
         setup: CoreSetup,
-        doorbell_fd: Arc<OwnedFd>,
+        allowed_cpus: &[usize],
+        doorbell_fd: Arc<EventFd>,
         recovered: Sender<io::Result<()>>,
     ) -> io::Result<()> {
-        let cpu = self.router.cores[setup.core].cpu;
+        let (pinned_cpu, backend) = (
+            self.router.cores[setup.core].pinned_cpu,
+            setup.backend.clone(),
+        );
+        let name = format!("slabtier-{}", pinned_cpu.unwrap_or(setup.core));
+        let cpus = pinned_cpu
+            .as_ref()
+            .map_or(allowed_cpus, std::slice::from_ref);
         let main = async |executor: Executor, started: StartReporter| {
             run_core(setup, executor, started, StartReporter(recovered)).await
         };
-        self.start(format!("slabtier-{cpu}"), &[cpu], doorbell_fd, main)
+        self.start((name, cpus), Some(backend), doorbell_fd, main)
     }
 
     /// Runs the memory monitor's `main` on a new thread, which is unparked when the cache closes.
@@ -122,13 +136,10 @@ impl Threads {
         main: impl FnOnce(io::Result<()>) -> bool + Send + 'static,
     ) -> io::Result<Thread> {
         let (end, ended) = mpsc::channel();
-        let mut cpu_set = CpuSet::new();
-        cpus.iter().for_each(|&cpu| cpu_set.set(cpu));
-        let handle = thread::Builder::new().name(name).spawn(move || {
-            let _ = end.send(main(
-                sched_setaffinity(None, &cpu_set).map_err(io::Error::from),
-            ));
-        })?;
+        let cpus = cpus.to_vec();
+        let handle = thread::Builder::new()
+            .name(name)
+            .spawn(move || _ = end.send(main(confine_to(&cpus))))?;
         let thread = handle.thread().clone();
         self.mark_as_own(thread.id());
         self.add(Some(handle), ended);
@@ -142,6 +153,7 @@ impl Threads {
 
     /// Makes closing wait for one of the application's executors. That executor must send, on the
     /// returned channel, whether it ended cleanly.
+    #[cfg(target_os = "linux")]
     pub fn expect_attached(&mut self) -> Sender<bool> {
         let (end, ended) = mpsc::channel();
         self.add(None, ended);
@@ -169,15 +181,21 @@ impl Threads {
         let deadline = Instant::now() + self.deadline;
         self.start_closing();
         let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
-        let mut is_clean = true;
+        if self.router.settings.is_inline {
+            self.router.stop_inline();
+        }
+        let (mut is_clean, mut ended_threads) = (true, Vec::new());
         for RunningThread { handle, ended } in std::mem::take(&mut state.running) {
             match ended.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
-                Err(mpsc::RecvTimeoutError::Timeout) => is_clean = false,
-                ended => {
-                    let _ = handle.map(JoinHandle::join);
-                    is_clean &= ended != Ok(false);
+                Err(mpsc::RecvTimeoutError::Timeout) | Ok(false) => is_clean = false,
+                Err(mpsc::RecvTimeoutError::Disconnected) | Ok(true) => {
+                    ended_threads.extend(handle)
                 }
             }
+        }
+        match self.router.flushers.is_empty() {
+            true => join_all(ended_threads),
+            false => is_clean &= join_all_until(ended_threads, deadline),
         }
         drop_returned_wakers();
         let outcome = state.outcome.get_or_insert_with(|| match is_clean {
@@ -218,6 +236,30 @@ impl Drop for Threads {
             let _ = self.close();
         }
     }
+}
+
+fn join_all(threads: Vec<JoinHandle<()>>) {
+    threads.into_iter().for_each(|thread| _ = thread.join());
+}
+
+/// Joins `threads`, unless that takes past the `deadline`. The kernel does not let a thread exit while its
+/// io_uring has a transfer in flight, so even a thread that has returned can wait for a stalled device.
+fn join_all_until(threads: Vec<JoinHandle<()>>, deadline: Instant) -> bool {
+    let (done, is_done) = mpsc::channel();
+    let joiner = thread::Builder::new()
+        .name("slabtier-join".into())
+        .spawn(move || {
+            join_all(threads);
+            _ = done.send(());
+        });
+    // Without a joiner, the threads exit by themselves. They have released all that they held.
+    let Ok(joiner) = joiner else {
+        return true;
+    };
+    let time_left = deadline
+        .saturating_duration_since(Instant::now())
+        .max(MIN_JOIN_TIME);
+    is_done.recv_timeout(time_left).is_ok() && joiner.join().is_ok()
 }
 
 /// The main function of a core on one of the cache's own threads. It reports that it has started,

@@ -1,5 +1,6 @@
 //! Chooses the processors, and the numbers of shards and flush executors.
 
+use super::host::HostLimits;
 use crate::{Builder, Error, ErrorKind, MIB, Result};
 
 /// By default, each core gets at least this much DRAM, flash and `max_items`. With less, another
@@ -25,12 +26,13 @@ pub(super) fn count_flushers(builder: &Builder, cores: usize, shards: usize) -> 
     }
 }
 
-/// The processors to run on, and the number of shards.
+/// The CPU that each core is pinned to, if it is, and the number of shards.
 pub(super) fn choose_cores(
     builder: &Builder,
     dram_bytes: u64,
-    allowed: &[usize],
-) -> Result<(Vec<usize>, usize)> {
+    host: &HostLimits,
+) -> Result<(Vec<Option<usize>>, usize)> {
+    let allowed = &host.allowed_cpus;
     let mut cpus = match &builder.cores {
         Some(cores) => check_cores(cores, allowed).map(|()| cores.clone())?,
         None if builder.is_attached => {
@@ -38,11 +40,13 @@ pub(super) fn choose_cores(
                 "name the processors of the executors that will attach; call `cores` on the builder",
             ));
         }
+        None if builder.is_inline => vec![allowed[0]],
         None => {
             let flash_bytes = builder.flash.as_ref().map_or(u64::MAX, |flash| flash.bytes);
             let useful_cores = (dram_bytes / DRAM_BYTES_PER_CORE)
                 .min(flash_bytes / FLASH_BYTES_PER_CORE)
-                .min(builder.max_items.unwrap_or(u64::MAX) / ITEMS_PER_CORE);
+                .min(builder.max_items.unwrap_or(u64::MAX) / ITEMS_PER_CORE)
+                .min(host.quota_cpus.map_or(u64::MAX, |cpus| cpus as u64));
             let count = builder.shards.unwrap_or(useful_cores.max(1) as usize);
             allowed.iter().copied().take(count).collect()
         }
@@ -62,7 +66,14 @@ pub(super) fn choose_cores(
     if !builder.is_attached {
         cpus.truncate(shards);
     }
-    Ok((cpus, shards))
+    // Pinning by default would put the first core of every cache on the host on the same CPU.
+    let is_pinned = builder.cores.is_some() || builder.poll_mode;
+    Ok((
+        cpus.into_iter()
+            .map(|cpu| is_pinned.then_some(cpu))
+            .collect(),
+        shards,
+    ))
 }
 
 fn check_cores(cores: &[usize], allowed: &[usize]) -> Result<()> {

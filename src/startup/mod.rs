@@ -29,7 +29,7 @@ use slabtier_io::Volume;
 use slabtier_shards::persistence::FoundRecord;
 
 use crate::persistence::{RunRecordWriter, StateDir};
-use crate::runtime::DeviceFactory;
+use crate::runtime::{Backend, DeviceFactory};
 use crate::transport::router::Router;
 use crate::{Builder, Cache, Error, ErrorKind, Result};
 use plan::Plan;
@@ -46,16 +46,25 @@ pub(crate) struct PendingOpen {
     plan: Plan,
     volume: Option<Arc<Volume>>,
     device: Option<DeviceFactory>,
+    backend: Arc<Backend>,
     run_records: Arc<RunRecordWriter>,
 }
 
 impl PendingOpen {
     /// Runs all remaining steps, with the cores on the cache's own threads.
     pub fn open(self) -> Result<Cache> {
+        if self.builder.is_inline {
+            return self.open_inline();
+        }
         let ((recovered, recoveries), mut started) = (mpsc::channel(), self.start()?);
         for UnstartedCore { setup, doorbell_fd } in started.unstarted_cores.drain(..) {
             (started.threads)
-                .start_core(setup, doorbell_fd, recovered.clone())
+                .start_core(
+                    setup,
+                    &self.plan.allowed_cpus,
+                    doorbell_fd,
+                    recovered.clone(),
+                )
                 .map_err(|error| host::start_failed(&error))?;
         }
         drop(recovered);
@@ -64,12 +73,29 @@ impl PendingOpen {
         Ok(Cache::running_on(started.threads))
     }
 
+    /// Makes the shards on this thread, and leaves them to the callers.
+    fn open_inline(self) -> Result<Cache> {
+        let mut started = self.start()?;
+        let router = started.threads.router.clone();
+        self.allow_recovery(&router)?;
+        let recovered =
+            started
+                .unstarted_cores
+                .drain(..)
+                .try_for_each(|UnstartedCore { setup, .. }| {
+                    router.start_inline(setup.core, setup.make_shards(setup.make_devices()?)?);
+                    Ok(())
+                });
+        self.finish(&router, recovered)?;
+        Ok(Cache::running_on(started.threads))
+    }
+
     /// Starts every thread except those of the cores.
     pub fn start(&self) -> Result<StartedThreads> {
         start::start(
             &self.builder,
             &self.plan,
-            self.device.clone(),
+            (&self.backend, self.device.clone()),
             &self.run_records,
         )
     }
@@ -118,7 +144,18 @@ impl PendingOpen {
                 );
             }
         }
-        tracing::info!(cores = ?plan.cpus,
+        if let Some(warning) = &plan.memory_warning {
+            tracing::warn!("{warning}");
+        }
+        if let Some(reason) = self.backend.fallback_reason() {
+            tracing::info!(
+                reason,
+                "io_uring is not available, so the cache runs on plain threads"
+            );
+        }
+        tracing::info!(
+            cores = plan.cpus.len(),
+            pinned_to = ?plan.cpus.iter().flatten().collect::<Vec<_>>(),
             shards = plan.shards.len(),
             dram_bytes = self.builder.dram_bytes,
             flash_bytes = flash.map(|flash| flash.bytes),
@@ -140,6 +177,8 @@ pub(crate) fn claim(builder: &Builder) -> Result<PendingOpen> {
             "state_dir keeps the cache, and warm_restart(false) keeps nothing; drop one of them";
         return Err(Error::new(ErrorKind::Config, message));
     }
+    builder.check_inline()?;
+    let backend = Arc::new(host::choose_backend(builder)?);
     let dir = builder
         .state_dir
         .as_deref()
@@ -170,13 +209,15 @@ pub(crate) fn claim(builder: &Builder) -> Result<PendingOpen> {
     )?);
     let device = volume.clone().map(|volume| {
         plan.set_sector_bytes(volume.sector_bytes());
-        Arc::new(move |depth| volume.queue(depth)) as DeviceFactory
+        let backend = backend.clone();
+        Arc::new(move |depth| backend.device_queue(&volume, depth)) as DeviceFactory
     });
     Ok(PendingOpen {
         builder,
         plan,
         volume,
         device,
+        backend,
         run_records,
     })
 }
@@ -186,7 +227,6 @@ fn plan_and_claim(builder: &Builder) -> Result<(Builder, Plan, Option<Arc<Volume
     let mut builder = builder.clone();
     let opened = builder.flash.as_mut().map(volume::measure).transpose()?;
     let plan = Plan::new(&builder)?;
-    host::check_io_uring()?;
     let volume = builder
         .flash
         .as_ref()

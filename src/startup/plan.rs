@@ -1,12 +1,14 @@
 //! Validates the settings, and divides DRAM and flash among the shards.
 
+use std::path::Path;
+
 use slabtier_io::PAGE_BYTES;
 use slabtier_shards::{
     CompactConfig, FlashRequest, PairRequest, PlanError, ShardConfig, Superblock,
 };
 
 use super::cores::{choose_cores, count_flushers, invalid};
-use super::host;
+use super::host::{self, HostLimits};
 use crate::Builder;
 use crate::error::Size;
 use crate::runtime::Executor;
@@ -28,8 +30,10 @@ const MAX_COMPACT_ENTRY_BYTES: usize = 1024;
 pub(super) struct Plan {
     pub dram_bytes: u64,
     pub allowed_cpus: Vec<usize>,
-    /// The processor of each core. Shard `n` is on core `n % cpus.len()`.
-    pub cpus: Vec<usize>,
+    /// For each core, the CPU that it is pinned to, if it is. Shard `n` is on core `n % cpus.len()`.
+    pub cpus: Vec<Option<usize>>,
+    /// Why `dram_bytes` cannot all be had, if it cannot.
+    pub memory_warning: Option<String>,
     pub shards: Vec<ShardConfig>,
     pub pairs: Vec<PairRequest>,
     /// The number of flush executors, which is 0 without flash. Shard `n` uses number
@@ -43,6 +47,10 @@ pub(super) struct Plan {
 
 impl Plan {
     pub fn new(builder: &Builder) -> Result<Self> {
+        Self::for_host(builder, HostLimits::read(Path::new("/"))?)
+    }
+
+    pub fn for_host(builder: &Builder, limits: HostLimits) -> Result<Self> {
         let dram_bytes = builder
             .dram_bytes
             .ok_or_else(|| invalid("no memory budget is set; call `dram` on the builder"))?;
@@ -57,14 +65,22 @@ impl Plan {
             .as_ref()
             .map(|flash| flash.engine_pairs.pairs());
         let pairs = pairs.transpose().map_err(invalid)?.unwrap_or_default();
-        let allowed_cpus = host::allowed_cpus()?;
-        let (cpus, shards) = choose_cores(builder, dram_bytes, &allowed_cpus)?;
+        let (cpus, shards) = choose_cores(builder, dram_bytes, &limits)?;
         check_compact(builder, dram_bytes, shards)?;
         let mut plan = Self {
             flushers: count_flushers(builder, cpus.len(), shards)?,
-            lanes: lanes_for(allowed_cpus.len()),
+            lanes: lanes_for(limits.allowed_cpus.len()),
             dram_bytes,
-            allowed_cpus,
+            memory_warning: (limits.memory.filter(|&(bytes, _)| dram_bytes > bytes)).map(
+                |(bytes, source)| {
+                    format!(
+                        "dram is {}, and {source} only {} of memory",
+                        Size(dram_bytes),
+                        Size(bytes)
+                    )
+                },
+            ),
+            allowed_cpus: limits.allowed_cpus,
             cpus,
             shards: Vec::new(),
             pairs,
@@ -75,10 +91,6 @@ impl Plan {
             .map(|shard| plan.shard_config(builder, dram_bytes, shard, shards))
             .collect::<Result<_, PlanError>>()
             .map_err(|error| plan.explain(error, builder, shards))?;
-        if dram_bytes > host::memory_bytes() {
-            let (dram, host) = (Size(dram_bytes), Size(host::memory_bytes()));
-            tracing::warn!("dram is {dram}, and this host has only {host} of memory");
-        }
         Ok(plan)
     }
 

@@ -2,10 +2,10 @@
 //! the memory monitor.
 
 use std::io;
-use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
+use slabtier_io::EventFd;
 use slabtier_shards::{FlashConfig, KeyHasher, ShardConfig};
 
 use super::host;
@@ -13,7 +13,9 @@ use super::plan::Plan;
 use crate::Builder;
 use crate::persistence::RunRecordWriter;
 use crate::pools::PoolRegistry;
-use crate::runtime::{CacheClock, CoreSetup, DeviceFactory, StartReporter, Threads, run_flusher};
+use crate::runtime::{
+    Backend, CacheClock, CoreSetup, DeviceFactory, StartReporter, Threads, run_flusher,
+};
 use crate::transport::borrow::Lender;
 use crate::transport::endpoint::{CoreEndpoint, FlusherEndpoint, Mailbox, ShardEndpoint};
 use crate::transport::lanes::{Doorbell, Inbox, ReadBarrier, WaitQueue};
@@ -23,7 +25,7 @@ use crate::{MemoryMonitor, Result};
 /// A core that has no thread yet.
 pub(crate) struct UnstartedCore {
     pub setup: CoreSetup,
-    pub doorbell_fd: Arc<OwnedFd>,
+    pub doorbell_fd: Arc<EventFd>,
 }
 
 /// A cache whose background threads are running, and whose cores are not. The cores must be dropped
@@ -37,7 +39,7 @@ pub(crate) struct StartedThreads {
 pub(super) fn start(
     builder: &Builder,
     plan: &Plan,
-    device: Option<DeviceFactory>,
+    (backend, device): (&Arc<Backend>, Option<DeviceFactory>),
     run_records: &Arc<RunRecordWriter>,
 ) -> Result<StartedThreads> {
     let pools = [&builder.default_pool].into_iter().chain(&builder.pools);
@@ -52,7 +54,7 @@ pub(super) fn start(
     })?;
 
     let start_all = || {
-        let mut started = start_executors(builder, plan, registry, device, run_records)?;
+        let mut started = start_executors(builder, plan, registry, (backend, device), run_records)?;
         if let Some(monitor) = monitor {
             started.threads.start_monitor(&plan.allowed_cpus, monitor)?;
         }
@@ -65,7 +67,7 @@ fn start_executors(
     builder: &Builder,
     plan: &Plan,
     registry: PoolRegistry,
-    device: Option<DeviceFactory>,
+    (backend, device): (&Arc<Backend>, Option<DeviceFactory>),
     run_records: &Arc<RunRecordWriter>,
 ) -> io::Result<StartedThreads> {
     let (mut cores, mut core_fds) = (Vec::new(), Vec::new());
@@ -73,7 +75,8 @@ fn start_executors(
         let (doorbell, fd) = Doorbell::new()?;
         core_fds.push(fd);
         cores.push(Arc::new(CoreEndpoint {
-            cpu,
+            pinned_cpu: cpu,
+            last_cpu: AtomicUsize::new(cpu.unwrap_or(usize::MAX)),
             inbox: Arc::new(Inbox::new(plan.lanes, plan.lane_capacity(), doorbell)),
             lane_waiters: WaitQueue::default(),
             mailbox: Mailbox::default(),
@@ -111,8 +114,9 @@ fn start_executors(
             max_edit_bytes: plan.shards[0].max_edit_bytes(),
             has_versions: builder.versions,
             has_listener: builder.listener.is_some(),
-            has_direct_reads: builder.direct_calls,
-            borrows: builder.direct_calls && !runs_users_code,
+            has_direct_reads: builder.has_direct_reads(),
+            borrows: builder.has_direct_reads() && !runs_users_code,
+            is_inline: builder.is_inline,
             compact: builder.compact.clone(),
         },
         pools: registry,
@@ -137,6 +141,7 @@ fn start_executors(
                 .map(|shard| (shard, plan.shards[shard].clone()))
                 .collect(),
             device: device.clone(),
+            backend: backend.clone(),
             has_own_cpu: builder.cores.is_some(),
             poll_mode: builder.poll_mode,
             run_records: run_records.clone(),
@@ -153,8 +158,9 @@ fn start_executors(
             .sum();
         let (router, device) = (router.clone(), device.clone().expect("there is flash"));
         started.threads.start(
-            format!("slabtier-flush{number}"),
-            &plan.allowed_cpus,
+            (format!("slabtier-flush{number}"), &plan.allowed_cpus),
+            // A flush executor runs no tasks, so it has no use for glommio.
+            None,
             fd,
             async move |executor, ready: StartReporter| {
                 run_flusher(&router, number, ready.report(device(depth)), &executor)

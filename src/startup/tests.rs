@@ -69,6 +69,7 @@ fn fixture(builder: Builder) -> Fixture {
         plan,
         volume: None,
         device: Some(Arc::new(device)),
+        backend: Arc::new(crate::runtime::Backend::new(false)),
         run_records,
     };
     let cache = opening.open().unwrap();
@@ -245,7 +246,7 @@ fn a_device_that_goes_away_is_switched_off_with_one_event() {
 
 #[test]
 fn the_tables_that_a_kill_leaves_are_the_same_on_fewer_cores() {
-    let cpus = super::host::allowed_cpus().unwrap();
+    let cpus = crate::runtime::allowed_cpus();
     let [one, more] = [1, 2].map(|count| {
         let builder = Cache::builder()
             .dram(64 * MIB)
@@ -258,4 +259,85 @@ fn the_tables_that_a_kill_leaves_are_the_same_on_fewer_cores() {
         )
     });
     assert_eq!(one, more);
+}
+
+/// The plan for `builder` on a host with 32 CPUs, in a cgroup that has these `files`.
+fn plan_in_cgroup(builder: Builder, is_v2: bool, files: &[(&str, &str)]) -> Plan {
+    let root = tempfile::tempdir().unwrap();
+    let (membership, mount) = match is_v2 {
+        true => ("0::/\n", "1 0 0:1 / /cg rw - cgroup2 cgroup2 rw\n"),
+        false => (
+            "2:cpu,memory:/\n",
+            "1 0 0:1 / /cg rw - cgroup cgroup rw,cpu,memory\n",
+        ),
+    };
+    for (path, text) in [
+        ("proc/self/cgroup", membership),
+        ("proc/self/mountinfo", mount),
+    ]
+    .iter()
+    .chain(files)
+    {
+        let path = root.path().join(path);
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        std::fs::write(path, text).unwrap();
+    }
+    let mut limits = super::host::HostLimits::read(root.path()).unwrap();
+    limits.allowed_cpus = (0..32).collect();
+    Plan::for_host(&builder, limits).unwrap()
+}
+
+#[test]
+fn the_default_number_of_shards_follows_the_cpu_quota() {
+    let builder = || Cache::builder().dram(2048 * MIB);
+    for (quota, shards) in [
+        ("max", 32),
+        ("10000", 1),
+        ("100000", 1),
+        ("250000", 3),
+        ("6400000", 32),
+    ] {
+        let v2 = plan_in_cgroup(
+            builder(),
+            true,
+            &[("cg/cpu.max", &format!("{quota} 100000"))],
+        );
+        let v1_files = [
+            ("cg/cpu.cfs_quota_us", &*quota.replace("max", "-1")),
+            ("cg/cpu.cfs_period_us", "100000"),
+        ];
+        let v1 = plan_in_cgroup(builder(), false, &v1_files);
+        assert_eq!(
+            [v2.shards.len(), v2.cpus.len(), v1.shards.len()],
+            [shards; 3],
+            "{quota}"
+        );
+    }
+    let quota = [("cg/cpu.max", "100000 100000")];
+    assert_eq!(
+        plan_in_cgroup(builder().shards(8), true, &quota)
+            .shards
+            .len(),
+        8
+    );
+    assert_eq!(
+        plan_in_cgroup(builder().cores(4..7), true, &quota).cpus,
+        [4, 5, 6].map(Some)
+    );
+}
+
+#[test]
+fn dram_above_the_cgroups_memory_limit_is_warned_of() {
+    for (is_v2, file) in [(true, "cg/memory.max"), (false, "cg/memory.limit_in_bytes")] {
+        let plan = |dram_mib: u64| {
+            plan_in_cgroup(
+                Cache::builder().dram(dram_mib * MIB),
+                is_v2,
+                &[(file, "67108864")],
+            )
+        };
+        assert_eq!(plan(64).memory_warning, None);
+        let expected = "dram is 65 MiB, and this process's cgroup allows only 64 MiB of memory";
+        assert_eq!(plan(65).memory_warning.as_deref(), Some(expected));
+    }
 }

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use slabtier_shards::{Blocked, Counters, Job};
 
-use crate::runtime::TaskStart;
+use crate::runtime::{TaskStart, current_cpu, drop_quietly};
 use crate::transport::borrow::Lender;
 use crate::transport::lanes::{Doorbell, Inbox, ReadBarrier, Responder, WaitQueue};
 use crate::transport::message::Message;
@@ -58,7 +58,7 @@ impl<T> Mailbox<T> {
         *queue = kept;
         // Dropping a message can run code that posts.
         drop(queue);
-        drop(unwanted);
+        unwanted.into_iter().for_each(drop_quietly);
     }
 
     /// As `collect`, and includes a message whose sender has not set the flag yet.
@@ -77,7 +77,10 @@ pub(crate) enum ControlMessage {
 
 /// What other threads can reach of one core.
 pub(crate) struct CoreEndpoint {
-    pub cpu: usize,
+    /// The CPU that the core is pinned to, if it is.
+    pub pinned_cpu: Option<usize>,
+    /// The CPU that the core last ran on.
+    pub last_cpu: AtomicUsize,
     pub inbox: Arc<Inbox<Request>>,
     /// For callers whose lane is full.
     pub lane_waiters: WaitQueue,
@@ -92,6 +95,21 @@ pub(crate) struct CoreEndpoint {
 }
 
 impl CoreEndpoint {
+    /// For the core: publishes which CPU it is running on.
+    pub fn record_cpu(&self) {
+        // Every sender reads this cache line, so it is written only after a move.
+        if let Some(cpu) = current_cpu().filter(|&cpu| cpu != self.last_cpu.load(Ordering::Relaxed))
+        {
+            self.last_cpu.store(cpu, Ordering::Relaxed);
+        }
+    }
+
+    /// Whether the core probably shares the calling thread's CPU, so that only one of them can run.
+    #[inline]
+    pub fn is_on_this_cpu(&self) -> bool {
+        current_cpu() == Some(self.last_cpu.load(Ordering::Relaxed))
+    }
+
     /// Whether its thread may be in a task, which can take any time.
     pub fn runs_tasks(&self) -> bool {
         self.is_attached || self.tasks.load(Ordering::Relaxed) > 0

@@ -3,6 +3,7 @@
 
 pub mod borrow;
 pub mod endpoint;
+mod inline;
 pub mod lanes;
 pub mod message;
 pub mod router;

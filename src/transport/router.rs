@@ -25,6 +25,8 @@ pub(crate) struct Settings {
     /// They also borrow shards. They do not if that would run a listener, a selector or a custom
     /// admission policy, which are promised the shard's own thread.
     pub borrows: bool,
+    /// The cache has no threads, and every call runs on its caller's.
+    pub is_inline: bool,
     pub compact: Vec<CompactSpec>,
 }
 

@@ -154,3 +154,46 @@ fn an_executor_that_panics_or_leaves_closes_the_cache_for_all() {
         cache.close().unwrap();
     }
 }
+
+#[test]
+fn calls_fail_once_a_detached_attach_task_has_outlived_its_executor() {
+    with_timeout(|| {
+        for has_flash in [false, true] {
+            let scratch = Scratch::new();
+            let builder = if has_flash {
+                scratch.hybrid()
+            } else {
+                dram_only()
+            };
+            let attachable = builder.clone().cores([cpus()[0]]).attachable().unwrap();
+            let executor = LocalExecutor::default();
+            let (cache, task) = executor.run(async {
+                let (send, opened) = mpsc::channel();
+                spawn_local(attachable.attach(async move |cache, local| {
+                    local.insert("k", "v").await.unwrap();
+                    let task = cache.spawn_on(0, |_| std::future::pending::<()>());
+                    send.send((cache, task)).unwrap();
+                    std::future::pending::<()>().await;
+                }))
+                .detach();
+                loop {
+                    timer::sleep(Duration::from_millis(20)).await;
+                    if let Ok(opened) = opened.try_recv() {
+                        timer::sleep(Duration::from_millis(5)).await;
+                        break opened;
+                    }
+                }
+            });
+            let mut queued = Box::pin(cache.flush());
+            assert!(poll_now(&mut queued).is_pending());
+            drop(executor);
+
+            assert_fails(block_on(queued), ErrorKind::Closed, &[]);
+            assert_fails(block_on(task), ErrorKind::Closed, &[]);
+            assert_fails(cache.blocking().get("k"), ErrorKind::Closed, &[]);
+            assert_fails(cache.blocking().insert("k", "w"), ErrorKind::Closed, &[]);
+            cache.blocking().close().unwrap();
+            builder.open().expect("the flash file is unlocked");
+        }
+    });
+}

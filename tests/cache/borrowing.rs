@@ -72,7 +72,7 @@ fn a_core_whose_tasks_are_asleep_lends_its_shards_and_gets_them_back() {
         local.insert("the task's", "v").await.unwrap();
         woken.await.unwrap();
         // glommio's timer wakes the task here, without going through the core's loop.
-        slabtier::attach::glommio::timer::sleep(Duration::from_millis(5)).await;
+        sleep_in_task(&local, Duration::from_millis(5)).await;
         local.get("the caller's").await.unwrap().is_some()
     });
     assert_every_kind_borrows(&cache);

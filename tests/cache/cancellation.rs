@@ -150,7 +150,7 @@ fn a_task_can_keep_or_drop_many_gets_that_wait_for_a_stalled_core() {
             }
             gets.retain(|(key, _)| key.ends_with(['1', '5', '8']));
             // Long enough for its own core to stop looking for the replies, and park.
-            slabtier::attach::glommio::timer::sleep(Duration::from_millis(5)).await;
+            sleep_in_task(&local, Duration::from_millis(5)).await;
             drop(release);
             for (key, mut get) in gets {
                 get.as_mut().await;

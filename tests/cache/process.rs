@@ -1,11 +1,10 @@
 //! The cache's use of memory, threads and descriptors, and its errors on a host that limits them.
 //! Each test runs in its own process.
 
-use std::collections::BTreeMap;
 use std::fs;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use slabtier::{Cache, ErrorKind, Flash, GIB, KIB, MIB};
+use slabtier::{Cache, ErrorKind, Flash, GIB, MIB};
 
 use crate::support::*;
 
@@ -62,18 +61,6 @@ fn an_open_that_fails_at_any_step_leaves_nothing_behind() {
 }
 
 #[test]
-fn a_low_memlock_limit_is_refused_with_the_cure() {
-    in_own_process(|| {
-        limit(Resource::Memlock, 64 * KIB);
-        assert_fails(
-            dram_only().open(),
-            ErrorKind::Host,
-            &["memlock limit is 64 KiB", "ulimit -l"],
-        );
-    });
-}
-
-#[test]
 fn a_limit_on_file_size_or_address_space_is_refused_with_the_cure() {
     in_own_process(|| {
         let scratch = Scratch::new();
@@ -86,31 +73,6 @@ fn a_limit_on_file_size_or_address_space_is_refused_with_the_cure() {
             ErrorKind::Host,
             &["lower `dram`"],
         );
-    });
-}
-
-#[test]
-fn blocked_io_uring_is_refused_with_the_cure() {
-    use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
-    const IO_URING_SETUP: i64 = 425;
-    const EPERM: u32 = 1;
-    in_own_process(|| {
-        let rules = BTreeMap::from([(IO_URING_SETUP, Vec::new())]);
-        let arch = std::env::consts::ARCH.try_into().unwrap();
-        let filter = SeccompFilter::new(
-            rules,
-            SeccompAction::Allow,
-            SeccompAction::Errno(EPERM),
-            arch,
-        );
-        seccompiler::apply_filter(&BpfProgram::try_from(filter.unwrap()).unwrap()).unwrap();
-        let scratch = Scratch::new();
-        assert_fails(
-            scratch.hybrid().open(),
-            ErrorKind::Host,
-            &["io_uring is blocked", "seccomp"],
-        );
-        assert!(!scratch.file().exists());
     });
 }
 

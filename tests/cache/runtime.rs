@@ -323,3 +323,30 @@ fn a_task_is_still_finished_after_it_has_been_awaited() {
     block_on(&mut task).unwrap();
     assert!(task.is_finished());
 }
+
+#[test]
+fn callbacks_that_panic_while_another_thread_closes_are_contained() {
+    in_own_process(|| {
+        std::panic::set_hook(Box::new(|_| ()));
+        for round in 0..300 {
+            let cache = Cache::new(MIB).unwrap().blocking();
+            let (ran, runs) = std::sync::mpsc::channel();
+            std::thread::scope(|scope| {
+                for _ in 0..4 {
+                    scope.spawn(|| {
+                        for id in 0..200 {
+                            let ran = ran.clone();
+                            cache.start_get(key(id)).on_ready(move |result| {
+                                ran.send(()).unwrap();
+                                result.unwrap();
+                            });
+                        }
+                    });
+                }
+                runs.iter().take(round).for_each(drop);
+                cache.close().unwrap();
+            });
+            assert_eq!(runs.try_iter().count(), 800 - round);
+        }
+    });
+}

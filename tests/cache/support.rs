@@ -268,3 +268,16 @@ pub fn expect_ready<T>(call: impl Future<Output = T>) -> T {
         Poll::Pending => panic!("the call has to wait"),
     }
 }
+
+/// Sleeps in a task: on glommio's timer, or on the portable backend until another thread wakes the task.
+pub async fn sleep_in_task(local: &slabtier::Local, time: Duration) {
+    if local.stats().shards_without_io_uring == 0 {
+        return slabtier::attach::glommio::timer::sleep(time).await;
+    }
+    let (wake, woken) = tokio::sync::oneshot::channel();
+    std::thread::spawn(move || {
+        std::thread::sleep(time);
+        wake.send(())
+    });
+    woken.await.unwrap();
+}

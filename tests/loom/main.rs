@@ -51,7 +51,7 @@ mod thread_index {
 }
 
 use std::future::Future;
-use std::os::fd::OwnedFd;
+
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -78,7 +78,10 @@ fn check(model: impl Fn() + Clone + Send + Sync + 'static) {
     }
 }
 
-fn new_inbox<T>(lanes: usize, capacity: usize) -> (Arc<Inbox<T>>, Receiver<T>, Arc<OwnedFd>) {
+fn new_inbox<T>(
+    lanes: usize,
+    capacity: usize,
+) -> (Arc<Inbox<T>>, Receiver<T>, Arc<slabtier_io::EventFd>) {
     let (doorbell, fd) = Doorbell::new().unwrap();
     let inbox = Arc::new(Inbox::new(lanes, capacity, doorbell));
     (inbox.clone(), Receiver::new(inbox), fd)

@@ -69,8 +69,11 @@ macro_rules! accessors {
             /// can be checked, awaited, blocked on, given a callback or sent to another thread, and
             /// it also delivers any error.
             pub fn start_get(&self, key: impl AsRef<[u8]>) -> PendingGet {
-                let scope = self.port().scope().clone();
-                PendingGet::start(self.router(), self.shard_of(&key), scope, key.as_ref().to_vec())
+                self.start_get_of_bytes(key.as_ref())
+            }
+
+            fn start_get_of_bytes(&self, key: &[u8]) -> PendingGet {
+                PendingGet::start(self.port(), self.router(), self.shard_of(key), key)
             }
 
             /// Finds the compact cache that [`Builder::compact`](crate::Builder::compact) set up as

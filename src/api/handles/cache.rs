@@ -1,7 +1,6 @@
 //! The handle for async code, which also starts tasks on the shards and closes the cache.
 
 use std::future::Future;
-use std::rc::Rc;
 use std::sync::Arc;
 
 use super::blocking::Blocking;
@@ -10,7 +9,7 @@ use super::task::Task;
 use crate::api::boxed::SendCall;
 use crate::api::ops::pools::Scope;
 use crate::api::port::ThreadPort;
-use crate::runtime::{Core, SpinPolicy, Threads};
+use crate::runtime::{SpinPolicy, Threads};
 use crate::transport::lanes::{RequestCell, drop_returned_wakers};
 use crate::transport::router::Router;
 use crate::{Builder, Error, ErrorKind, Result};
@@ -59,8 +58,7 @@ impl Cache {
     /// # Errors
     /// - [`Config`](ErrorKind::Config) if `bytes` is less than 1 MiB, or more than the
     ///   shards can manage, which is 1 TiB each.
-    /// - [`Host`](ErrorKind::Host) if the host cannot run the cache: io_uring is blocked, or
-    ///   a limit on locked memory, address space, open files or threads is too low.
+    /// - [`Host`](ErrorKind::Host) if the host's limit on address space, open files or threads is too low.
     pub fn new(bytes: u64) -> Result<Self> {
         Self::builder().dram(bytes).open()
     }
@@ -72,7 +70,8 @@ impl Cache {
         }
     }
 
-    pub(crate) fn local_on(&self, core: Rc<Core>) -> Local {
+    #[cfg(target_os = "linux")]
+    pub(crate) fn local_on(&self, core: std::rc::Rc<crate::runtime::Core>) -> Local {
         Local::new(core, self.scope.clone())
     }
 
@@ -101,8 +100,9 @@ impl Cache {
     /// failure to start.
     ///
     /// The core serves other callers only while the task is suspended, so the task must not block.
-    /// Calls on its `Local` yield often enough by themselves. The task may use the timers and
-    /// sockets of [glommio](crate::attach::glommio), whose version may change in any release.
+    /// Calls on its `Local` yield often enough by themselves. If the cache
+    /// [has io_uring](Builder::require_io_uring), the task may use the timers and sockets of
+    /// [glommio](crate::attach::glommio), whose version may change in any release.
     ///
     /// # Examples
     /// ```
@@ -152,6 +152,9 @@ impl Cache {
     }
 
     async fn close_on_another_thread(&self) -> Result<()> {
+        if self.router().settings.is_inline {
+            return self.threads.close();
+        }
         self.threads.start_closing();
         let threads = self.threads.clone();
         let (pending, mut responder) = RequestCell::new(Ok(())).split();

@@ -1,6 +1,7 @@
 //! A get that makes progress without being polled, because it runs as a task on its key's core.
 
 use std::future::Future;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -9,7 +10,9 @@ use futures_lite::FutureExt;
 
 use super::blocking::Blocking;
 use super::task::Task;
-use crate::api::ops::pools::Scope;
+use crate::api::ops::get::{Fallback, finish_get};
+use crate::api::port::Port;
+use crate::runtime::drop_quietly;
 use crate::transport::router::Router;
 use crate::{Error, ErrorKind, Item, Result};
 
@@ -50,9 +53,11 @@ pub struct PendingGet(Task<GetResult>);
 struct ReadyCallback<F: FnOnce(GetResult)>(Option<F>);
 
 impl<F: FnOnce(GetResult)> ReadyCallback<F> {
+    /// A panic in the callback ends here. It could otherwise come out of a destructor, or out of another
+    /// caller's call that drops this callback because the core has stopped.
     fn call(&mut self, result: GetResult) {
         if let Some(callback) = self.0.take() {
-            callback(result);
+            drop_quietly(catch_unwind(AssertUnwindSafe(|| callback(result))));
         }
     }
 }
@@ -67,10 +72,22 @@ impl<F: FnOnce(GetResult)> Drop for ReadyCallback<F> {
 }
 
 impl PendingGet {
-    pub(crate) fn start(router: &Arc<Router>, shard: usize, scope: Scope, key: Vec<u8>) -> Self {
-        Self(Task::spawn(router, shard, scope, |local| async move {
-            Ok(local.get(key).await?.map(Item::from))
-        }))
+    pub(crate) fn start<P: Port>(port: P, router: &Arc<Router>, shard: usize, key: &[u8]) -> Self
+    where
+        P::Item: Into<Item>,
+    {
+        if router.settings.is_inline {
+            let get = finish_get(port.without_spinning(), key, Fallback::Resend);
+            let result = Blocking::block_on(async { Ok(get.await?.map(Into::into)) });
+            return Self(Task::finished(router, shard, result));
+        }
+        let key = key.to_vec();
+        Self(Task::spawn(
+            router,
+            shard,
+            port.scope().clone(),
+            |local| async move { Ok(local.get(key).await?.map(Item::from)) },
+        ))
     }
 
     /// Returns whether the get has finished, so that awaiting it or calling [`wait`](Self::wait)
@@ -103,19 +120,15 @@ impl PendingGet {
     /// Calls `callback` exactly once with the result of the get.
     ///
     /// If the get has finished, `callback` runs at once on this thread. Otherwise it runs later on
-    /// the key's core, where it must not block; a panic in it there does not harm the cache. If
-    /// that core has stopped or has too many tasks, `callback` receives
-    /// [`Closed`](ErrorKind::Closed), possibly on this thread.
+    /// the key's core, where it must not block. If that core has stopped or has too many tasks, `callback`
+    /// receives [`Closed`](ErrorKind::Closed), on any thread. Wherever it runs, a panic in it is caught.
     #[doc(alias = "toSemiFuture")]
     pub fn on_ready(self, callback: impl FnOnce(Result<Option<Item>>) + Send + 'static) {
+        let mut callback = ReadyCallback(Some(callback));
         if self.is_ready() {
-            return callback(self.wait());
+            return callback.call(self.wait());
         }
-        let (router, shard, mut callback) = (
-            self.0.router.clone(),
-            self.0.shard,
-            ReadyCallback(Some(callback)),
-        );
+        let (router, shard) = (self.0.router.clone(), self.0.shard);
         let scope = router.pools.default_pool().into();
         Task::spawn(&router, shard, scope, |_| async move {
             callback.call(self.await)

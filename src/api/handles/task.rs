@@ -24,6 +24,7 @@ const MAX_TASKS_PER_CORE: usize = 1 << 16;
 ///
 /// # Errors
 /// - [`InvalidInput`](ErrorKind::InvalidInput) if the cache has no shard of that number.
+/// - [`Config`](ErrorKind::Config) if the cache is [inline](crate::Builder::inline).
 /// - [`TooManyTasks`](ErrorKind::TooManyTasks) if the shard's core already has 65,536 tasks
 ///   and pending gets.
 /// - [`Panicked`](ErrorKind::Panicked) if the task panicked.
@@ -45,6 +46,16 @@ impl<T> Task<T> {
 }
 
 impl<T: Send + 'static> Task<T> {
+    /// A task that has already ended with `output`.
+    pub(crate) fn finished(router: &Arc<Router>, shard: usize, output: T) -> Self {
+        let (result, _responder) = RequestCell::new(Some(Ok(output))).split();
+        Self {
+            result,
+            router: router.clone(),
+            shard,
+        }
+    }
+
     pub(crate) fn spawn<F: Future<Output = T> + 'static>(
         router: &Arc<Router>,
         shard: usize,
@@ -87,6 +98,11 @@ fn reserve_task(router: &Router, shard: usize) -> Result<()> {
     if shard >= count {
         let message = format!("there is no shard {shard}: this cache has {count}, numbered from 0");
         return Err(Error::new(ErrorKind::InvalidInput, message));
+    }
+    if router.settings.is_inline {
+        let message =
+            "an inline cache has no core to run a task on; call the cache itself, or drop `inline`";
+        return Err(Error::new(ErrorKind::Config, message));
     }
     let endpoint = router.core_of(shard);
     if endpoint.inbox.is_closed() {

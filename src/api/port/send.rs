@@ -10,7 +10,6 @@ use slabtier_shards::Blocked;
 
 use crate::Result;
 use crate::api::port::Port;
-use crate::runtime::is_on_cpu;
 use crate::transport::endpoint::Request;
 use crate::transport::lanes::{Pending, ReadBarrier};
 use crate::transport::message::{Envelope, Message, MessageKind, Reply};
@@ -63,13 +62,14 @@ pub(crate) fn try_send<P: Port>(
                 Err(pending) => Sent::InFlight(in_flight(pending, true)),
             });
         }
+        None if port.router().settings.is_inline => {
+            port.router().execute_inline(message);
+            return Ok(Sent::Answered(envelope));
+        }
         None if execute_borrowed(port, shard, message) => return Ok(Sent::Answered(envelope)),
         _ => {}
     }
-    let is_to_neighbour = port
-        .core()
-        .is_some_and(|core| core.endpoint.cpu == endpoint.cpu)
-        || is_on_cpu(endpoint.cpu);
+    let is_to_neighbour = endpoint.is_on_this_cpu();
     (message.is_from_neighbour, message.is_from_core) = (is_to_neighbour, port.core().is_some());
     let (pending, request) = envelope.split();
     match enter_lane(port, shard, request) {

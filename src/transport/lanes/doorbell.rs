@@ -5,12 +5,13 @@
 //! either the executor sees the work or the sender sees that the doorbell is armed.
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd, RawFd};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use slabtier_io::EventFd;
 
 use super::sync::{AtomicBool, fence};
 
@@ -18,13 +19,13 @@ use super::sync::{AtomicBool, fence};
 pub(crate) struct Doorbell {
     is_armed: AtomicBool,
     /// The executor owns the descriptor, so that it closes when the executor ends.
-    eventfd: Weak<OwnedFd>,
+    eventfd: Weak<EventFd>,
 }
 
 impl Doorbell {
     /// A doorbell, and the descriptor that becomes readable when it rings.
-    pub fn new() -> io::Result<(Self, Arc<OwnedFd>)> {
-        let fd = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
+    pub fn new() -> io::Result<(Self, Arc<EventFd>)> {
+        let fd = Arc::new(EventFd::new()?);
         let doorbell = Self {
             is_armed: AtomicBool::new(false),
             eventfd: Arc::downgrade(&fd),
@@ -39,9 +40,7 @@ impl Doorbell {
             && self.is_armed.swap(false, Relaxed)
             && let Some(fd) = self.eventfd.upgrade()
         {
-            // The write fails only if the counter is full, and then the descriptor is readable
-            // anyway.
-            let _ = rustix::io::write(&fd, &1u64.to_ne_bytes());
+            fd.signal();
         }
     }
 
@@ -58,7 +57,7 @@ impl Doorbell {
 
     /// Blocks the thread until the doorbell of `fd` rings, one of `others` is readable, or `timeout`
     /// has passed.
-    pub fn park(fd: &OwnedFd, others: &[RawFd], timeout: Option<Duration>) {
+    pub fn park(fd: &EventFd, others: &[RawFd], timeout: Option<Duration>) {
         // SAFETY: polling does not change a descriptor, so a descriptor that has been closed costs
         // only a spurious wake-up.
         let others = others
@@ -76,7 +75,7 @@ impl Doorbell {
     }
 
     /// Clears any pending rings from `fd`, and returns whether there were some.
-    pub fn drain(fd: &OwnedFd) -> bool {
-        rustix::io::read(fd, &mut [0; 8]).is_ok()
+    pub fn drain(fd: &EventFd) -> bool {
+        fd.drain()
     }
 }
