@@ -6,7 +6,7 @@ SIMULATOR := $(CARGO) test --locked --profile simulate --test simulator --
 DOC := RUSTDOCFLAGS="-D warnings" $(CARGO) doc --locked --package slabtier --lib --features serde --no-deps
 API := .ci/api "$${CARGO_TARGET_DIR:-target}/doc/slabtier"
 
-.PHONY: run server cluster test check api simulate soak bench ir
+.PHONY: run server cluster test test-portable check api simulate soak bench ir
 
 # Runs the built-in workload, or replays TRACE=file. FORMAT names the trace's format, and ARGS adds flags.
 run:
@@ -26,6 +26,11 @@ cluster:
 
 test:
 	$(CARGO) test --locked --workspace --all-features
+
+# The tests of the API and the server again, with io_uring refused. Those that need glommio are left out.
+test-portable:
+	$(CARGO) test --locked --workspace --all-features --test cache --test server \
+		--config 'target."cfg(all())".runner = "$(CURDIR)/.ci/without-io-uring"' -- --skip attach:: --skip glommio
 
 check:
 	$(CARGO) fmt --all --check

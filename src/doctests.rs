@@ -33,4 +33,5 @@ pages! {
     Server: "../docs/server.md",
     Sizing: "../docs/sizing.md",
     StructuredFormat: "../docs/structured-format.md",
+    Testing: "../docs/testing.md",
 }

@@ -28,8 +28,8 @@ pub enum ErrorKind {
     /// The settings of the cache or of a pool are invalid or cannot be met, or a call needs a
     /// setting that is off. Change the setting that the message names.
     Config,
-    /// The host does not provide something that the cache needs: io_uring, locked memory, a
-    /// processor, address space, file descriptors or threads. Raise the limit that the message
+    /// The host does not provide something that the cache needs: a CPU, address space, file
+    /// descriptors or threads; or io_uring and locked memory, if a setting requires them. Raise the limit that the message
     /// names.
     Host,
     /// Another cache has the flash file, the device or the state directory open, or the device is

@@ -64,7 +64,7 @@
 //! # Design
 //!
 //! A hash of the key picks a *shard*, which owns a share of the DRAM and of the flash. Each shard
-//! belongs to a *core*: an executor thread that is pinned to one processor. Your own threads read
+//! belongs to a *core*: one of the cache's threads. Your own threads read
 //! DRAM directly, and write to a shard themselves while its core is idle. Their other calls go to
 //! the core as messages.
 

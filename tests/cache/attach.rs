@@ -197,3 +197,30 @@ fn calls_fail_once_a_detached_attach_task_has_outlived_its_executor() {
         }
     });
 }
+
+#[test]
+fn calls_fail_once_the_thread_of_a_detached_attach_task_has_ended() {
+    with_timeout(|| {
+        let attachable = dram_only().cores([cpus()[0]]).attachable().unwrap();
+        let (send, opened) = mpsc::channel();
+        let main = async move || {
+            // This task is leaked too, and keeps the executor's reactor alive.
+            let (socket, _peer) = std::os::unix::net::UnixStream::pair().unwrap();
+            let socket = slabtier::attach::glommio::io::PollableFd::new(socket).unwrap();
+            spawn_local(async move { socket.readable().await }).detach();
+            spawn_local(attachable.attach(async move |cache, _| send.send(cache).unwrap()))
+                .detach();
+            loop {
+                timer::sleep(Duration::from_millis(20)).await;
+                if let Ok(cache) = opened.try_recv() {
+                    break (cache, _peer);
+                }
+            }
+        };
+        let (cache, _peer) = std::thread::spawn(|| LocalExecutor::default().run(main()))
+            .join()
+            .unwrap();
+        assert_fails(cache.blocking().insert("k", "v"), ErrorKind::Closed, &[]);
+        cache.blocking().close().unwrap();
+    });
+}

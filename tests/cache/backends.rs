@@ -4,11 +4,13 @@
 use std::collections::BTreeMap;
 use std::io::Write;
 use std::sync::Mutex;
+use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, Uid, getrlimit, getuid, setrlimit};
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 use slabtier::{Builder, Cache, ErrorKind, Flash, KIB, MIB};
 
+use crate::loop_device::StallableDisk;
 use crate::support::*;
 
 const IO_URING_SETUP: i64 = 425;
@@ -201,4 +203,45 @@ fn a_cache_that_a_pinned_thread_opens_does_not_inherit_its_pin() {
         affinities(dram_only().shards(1))
     });
     assert_eq!(opener.join().unwrap(), [all]);
+}
+
+#[test]
+fn close_times_out_while_the_disk_is_still_stalled() {
+    let Some(disk) = StallableDisk::new(32 * MIB) else {
+        return;
+    };
+    // The stall catches reads, or the writes of closing, or only the sync and the record that end it.
+    for (reads, keys) in [(8, 200), (0, 200), (0, 0)] {
+        let flash = Flash::file(disk.file(), 32 * MIB).wait_when_busy(true);
+        let builder = dram_only()
+            .max_items(20)
+            .flash(flash)
+            .close_deadline(Duration::from_millis(500));
+        let cache = loop {
+            // The threads that an earlier round left behind keep the file locked until they have ended.
+            match builder.clone().open() {
+                Err(error) if error.kind() == ErrorKind::InUse => continue,
+                opened => break opened.unwrap().blocking(),
+            }
+        };
+        (0..keys).for_each(|id| cache.insert(key(id), value(id, 8000)).unwrap());
+        cache.flush().unwrap();
+
+        let stall = disk.stall();
+        let before = cache.stats().flash_reads;
+        let _gets: Vec<_> = (0..reads).map(|id| cache.start_get(key(id))).collect();
+        eventually(|| cache.stats().flash_reads >= before + reads as u64);
+        let closer = std::thread::spawn(move || cache.close());
+        // The stall ends only afterwards, so a close that waits for the disk fails here.
+        let closed = (0..2000).any(|_| {
+            std::thread::sleep(Duration::from_millis(10));
+            closer.is_finished()
+        });
+        drop(stall);
+        assert!(
+            closed,
+            "close waited for the disk, with {reads} reads and {keys} keys"
+        );
+        assert_fails(closer.join().unwrap(), ErrorKind::TimedOut, &["stalled"]);
+    }
 }

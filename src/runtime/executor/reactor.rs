@@ -2,6 +2,7 @@
 //! on its reactor.
 
 use std::cell::RefCell;
+use std::future::poll_fn;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::path::PathBuf;
@@ -13,12 +14,13 @@ use std::thread::ThreadId;
 use std::time::{Duration, Instant};
 
 use futures_lite::FutureExt;
-use glommio::io::PollableFd;
+use glommio::io::{PollState, PollableFd};
 use glommio::timer::{self, Timer};
 use glommio::{LocalExecutor, LocalExecutorBuilder, Placement};
 use slab::Slab;
 
 use crate::runtime::role::NoBlocking;
+use crate::runtime::tasks::drop_quietly;
 
 /// The smallest I/O buffer pool that glommio accepts. The cache's own I/O does not use it.
 const IO_MEMORY_BYTES: usize = 64 << 10;
@@ -122,7 +124,8 @@ impl Reactor {
     /// short timer would not do: it would either expire before it was registered, or let the thread sleep.
     pub(super) async fn run(&self, writable: impl AsFd) {
         if let Ok(fd) = PollableFd::new(writable.as_fd().as_raw_fd()) {
-            let _ = fd.writable().await;
+            let mut state = PollState::default();
+            let _ = poll_fn(|cx| fd.poll_writable(cx, &mut state)).await;
         }
     }
 
@@ -134,7 +137,9 @@ impl Reactor {
     ) -> impl Future<Output = ()> + use<> {
         let readable = |fd: RawFd| async move {
             if let Ok(fd) = PollableFd::new(fd) {
-                let _ = fd.readable().await;
+                // Unlike `readable`, this does not keep the reactor alive, which would hide the executor's end.
+                let mut state = PollState::default();
+                let _ = poll_fn(|cx| fd.poll_readable(cx, &mut state)).await;
             }
         };
         let timeout = timeout.map(|timeout| timer::sleep(timeout).boxed_local());
@@ -148,10 +153,20 @@ impl Reactor {
     }
 }
 
-thread_local! {
-    /// How to drop each future that is [tied to this thread's executor](drop_with_executor).
-    static TIED_FUTURES: RefCell<Slab<Box<dyn FnOnce()>>> = const { RefCell::new(Slab::new()) };
+/// How to drop each future that is [tied to this thread's executor](drop_with_executor).
+struct TiedFutures(RefCell<Slab<Box<dyn FnOnce()>>>);
+
+/// Another leaked task can keep the reactor alive. The futures are then dropped when the thread ends.
+impl Drop for TiedFutures {
+    fn drop(&mut self) {
+        self.0
+            .get_mut()
+            .drain()
+            .for_each(|drop_future| drop_future());
+    }
 }
+
+thread_local!(static TIED_FUTURES: TiedFutures = const { TiedFutures(RefCell::new(Slab::new())) });
 
 /// The waker of a timer that never fires. It is dropped with the timer, or with the executor's reactor.
 struct EndOfExecutor {
@@ -167,7 +182,7 @@ impl Drop for EndOfExecutor {
     fn drop(&mut self) {
         if self.thread == std::thread::current().id() {
             let drop_future =
-                TIED_FUTURES.try_with(|tied| tied.borrow_mut().try_remove(self.index));
+                TIED_FUTURES.try_with(|tied| tied.0.borrow_mut().try_remove(self.index));
             drop_future
                 .into_iter()
                 .flatten()
@@ -181,14 +196,14 @@ impl Drop for EndOfExecutor {
 pub(crate) async fn drop_with_executor<T: 'static>(future: impl Future<Output = T> + 'static) -> T {
     let future = Rc::new(RefCell::new(Some(future.boxed_local())));
     let tied = Rc::downgrade(&future);
-    let drop_future = move || drop(tied.upgrade().and_then(|future| future.take()));
-    let index = TIED_FUTURES.with_borrow_mut(|tied| tied.insert(Box::new(drop_future)));
+    let drop_future = move || drop_quietly(tied.upgrade().and_then(|future| future.take()));
+    let index = TIED_FUTURES.with(|tied| tied.0.borrow_mut().insert(Box::new(drop_future)));
     let thread = std::thread::current().id();
     let mut timer = Timer::new(NEVER);
     let waker = Waker::from(Arc::new(EndOfExecutor { thread, index }));
     let _ = Pin::new(&mut timer).poll(&mut Context::from_waker(&waker));
     drop(waker);
-    std::future::poll_fn(|cx| {
+    poll_fn(|cx| {
         future
             .borrow_mut()
             .as_mut()
