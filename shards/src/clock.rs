@@ -1,4 +1,5 @@
 //! Time as a shard sees it: milliseconds since the Unix epoch, from a clock that it is handed.
+//! That clock runs on from one run to the next, so it need not agree with the date.
 
 use std::num::NonZeroU64;
 use std::time::Duration;

@@ -20,6 +20,7 @@ use super::flash;
 use super::recovery::Recovery;
 use super::state_dir::StateDir;
 use crate::Result;
+use crate::runtime::CacheClock;
 
 struct WriterState {
     run: RunRecord,
@@ -31,6 +32,8 @@ struct WriterState {
 /// dropping the last reference marks the run as closed if every shard has saved.
 pub(crate) struct RunRecordWriter {
     pub dir: Option<StateDir>,
+    /// The run's clock. The record has its time at opening, and gets it again at closing.
+    pub clock: CacheClock,
     volume: Option<Arc<Volume>>,
     plan: RecoveryPlan,
     nonce: u64,
@@ -45,10 +48,12 @@ impl RunRecordWriter {
         mut run: RunRecord,
         plan: RecoveryPlan,
         (dir, volume): (Option<StateDir>, Option<Arc<Volume>>),
+        clock: CacheClock,
         nonce: u64,
         saves_on_close: bool,
     ) -> Self {
         plan.earlier.iter().for_each(|earlier| run.follow(earlier));
+        run.clock = clock.record();
         let tier = |cold: Option<ColdReason>| {
             let mut tier = TierRecovery::default();
             tier.cold = cold;
@@ -66,6 +71,7 @@ impl RunRecordWriter {
         Self {
             saves_on_close: saves_on_close && (dir.is_some() || volume.is_some()),
             dir,
+            clock,
             volume,
             plan,
             nonce,
@@ -211,7 +217,9 @@ impl Drop for RunRecordWriter {
         if *saved_shards < run.shards {
             return;
         }
-        run.is_closed = true;
+        // Only a closed run is recovered after a reboot, so this is the only reading of the date
+        // that the life of any item depends on.
+        (run.is_closed, run.clock) = (true, self.clock.record());
         // Sync flash first. A closed state directory is trusted after a crash of the machine, so
         // flash must by then hold everything that the directory's tables refer to.
         let closed = (self.volume.as_deref().map_or(Ok(()), Volume::sync))

@@ -1,15 +1,15 @@
 //! Reads the run records, and decides whether the cache recovers from an earlier run.
 
 use std::sync::Arc;
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use slabtier_io::{PriorContents, Volume};
-use slabtier_shards::first_serial_at;
 use slabtier_shards::persistence::{ColdReason, FoundRecord, RecoveryPlan, RunRecord};
+use slabtier_shards::{Clock, first_serial_at};
 
 use super::host;
 use super::plan::Plan;
 use crate::persistence::{RunRecordWriter, StateDir, read_run, slice_id};
+use crate::runtime::CacheClock;
 use crate::{Builder, Result};
 
 fn record_on_flash(volume: &Volume) -> FoundRecord {
@@ -32,9 +32,6 @@ fn new_record(
     volume: Option<&Volume>,
 ) -> Result<RunRecord> {
     let (token, shard) = (host::random()?, &plan.shards[0]);
-    let date = SystemTime::now()
-        .duration_since(UNIX_EPOCH)
-        .unwrap_or_default();
     Ok(RunRecord {
         token,
         earlier_token: token,
@@ -44,7 +41,6 @@ fn new_record(
         shards: plan.shards.len() as u32,
         slab_bytes: shard.dram.slab_bytes as u32,
         hash_seed: plan.hash_seed,
-        first_serial: first_serial_at(date.as_millis() as u64),
         boot_digest: dir.map_or(0, |dir| dir.boot_digest),
         flash_layout: volume
             .zip(shard.flash.as_ref())
@@ -97,10 +93,20 @@ pub(super) fn plan_recovery(
         );
         (*plan, (run, recovery_plan)) = (other, evaluated);
     }
+    // Time and serials go on from the last run even if its items are not recovered, because clients
+    // may have kept its versions.
+    let found = [&state, &flash].into_iter().filter_map(FoundRecord::valid);
+    let latest = found.max_by_key(|run| run.first_serial);
+    let last = recovery_plan.earlier.as_ref().or(latest);
+    let clock_record = last.and_then(|last| last.clock);
+    let clock = CacheClock::new(builder.clock.clone(), host::boot_id()?, clock_record);
+    run.first_serial = first_serial_at(clock.now_millis().max(clock.system_millis()));
+    last.into_iter().for_each(|last| run.skip_serials_of(last));
     let run_records = RunRecordWriter::new(
         run,
         recovery_plan,
         (dir, volume),
+        clock,
         host::random()?,
         builder.warm_restart,
     );

@@ -13,9 +13,7 @@ use super::plan::Plan;
 use crate::Builder;
 use crate::persistence::RunRecordWriter;
 use crate::pools::PoolRegistry;
-use crate::runtime::{
-    Backend, CacheClock, CoreSetup, DeviceFactory, StartReporter, Threads, run_flusher,
-};
+use crate::runtime::{Backend, CoreSetup, DeviceFactory, StartReporter, Threads, run_flusher};
 use crate::transport::borrow::Lender;
 use crate::transport::endpoint::{CoreEndpoint, FlusherEndpoint, Mailbox, ShardEndpoint};
 use crate::transport::lanes::{Doorbell, Inbox, ReadBarrier, WaitQueue};
@@ -104,7 +102,7 @@ fn start_executors(
         builder.listener.is_some() || has_selector || plan.shards[0].admission.has_custom_policy();
     let router = Arc::new(Router {
         hasher: KeyHasher::new(plan.hash_seed),
-        clock: CacheClock::new(builder.clock.clone()),
+        clock: run_records.clock.clone(),
         shards: (0..plan.shards.len()).map(shard_endpoint).collect(),
         cores: cores.into(),
         flushers: doorbells.into_iter().map(flusher_endpoint).collect(),

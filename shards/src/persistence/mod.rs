@@ -4,7 +4,9 @@
 //! *token*, and writes a record of itself (`run_record.rs`) to the state directory and to flash.
 //! The next run compares the two records to decide what it can recover (`recovery_plan.rs`). Each
 //! shard then checks that its own saved state belongs to the recorded run (`state_keys.rs`).
+//! The record also says what time it was for the cache (`clock_record.rs`).
 
+mod clock_record;
 mod context;
 mod outcome;
 mod recovery_plan;
@@ -14,6 +16,7 @@ mod state_keys;
 #[cfg(test)]
 mod tests;
 
+pub use clock_record::{ClockRecord, HostTime};
 pub use context::{ImageReader, RecoveryContext};
 pub use outcome::{ColdReason, TierRecovery};
 pub use recovery_plan::{FoundRecord, RecoveryPlan};

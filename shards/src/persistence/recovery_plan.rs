@@ -18,6 +18,16 @@ pub enum FoundRecord {
     Valid(RunRecord),
 }
 
+impl FoundRecord {
+    /// The record, if one was found and is intact.
+    pub fn valid(&self) -> Option<&RunRecord> {
+        match self {
+            Self::Valid(run) => Some(run),
+            _ => None,
+        }
+    }
+}
+
 /// What a run can recover, as far as the run records show.
 #[derive(Clone, Debug)]
 pub struct RecoveryPlan {

@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 use zerocopy::little_endian::{F64, U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
+use super::clock_record::{ClockRecord, HostTime};
 use crate::{FORMAT_VERSION, Policy, PoolId};
 
 const MAGIC: [u8; 8] = *b"slabtier";
@@ -49,6 +50,9 @@ pub struct RunRecord {
     pub next_pool: u32,
     /// Every pool except the default pool.
     pub pools: Vec<SavedPool>,
+    /// The cache's time when the run closed, or else when it opened. It is `None` if the run had a
+    /// user's clock, or if its release did not record the time.
+    pub clock: Option<ClockRecord>,
 }
 
 /// A pool's settings, as a run record stores them.
@@ -128,6 +132,40 @@ struct StoredPool {
     classes: u8,
 }
 
+/// Follows the pools, where a release that does not know it ignores it.
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct StoredClock {
+    cache_millis: U64,
+    boot_id: U64,
+    boot_millis: U64,
+    date_millis: U64,
+}
+
+impl From<ClockRecord> for StoredClock {
+    fn from(ClockRecord { cache_millis, host }: ClockRecord) -> Self {
+        Self {
+            cache_millis: cache_millis.into(),
+            boot_id: host.boot_id.into(),
+            boot_millis: host.boot_millis.into(),
+            date_millis: host.date_millis.into(),
+        }
+    }
+}
+
+impl From<StoredClock> for ClockRecord {
+    fn from(stored: StoredClock) -> Self {
+        Self {
+            cache_millis: stored.cache_millis.get(),
+            host: HostTime {
+                boot_id: stored.boot_id.get(),
+                boot_millis: stored.boot_millis.get(),
+                date_millis: stored.date_millis.get(),
+            },
+        }
+    }
+}
+
 fn to_bits<const N: usize>(flags: [bool; N]) -> u16 {
     (0..N).map(|at| u16::from(flags[at]) << at).sum()
 }
@@ -202,11 +240,16 @@ impl RunRecord {
         [self.token, self.earlier_token]
     }
 
+    /// Raises the first serial above every serial that the run `earlier` used.
+    pub fn skip_serials_of(&mut self, earlier: &Self) {
+        self.first_serial =
+            (self.first_serial).max(earlier.first_serial.saturating_add(SERIALS_PER_RUN));
+    }
+
     /// Turns this record into that of a run that is opening and recovers from `earlier`.
     pub fn follow(&mut self, earlier: &Self) {
         (self.hash_seed, self.is_closed) = (earlier.hash_seed, earlier.is_closed);
-        self.first_serial =
-            (self.first_serial).max(earlier.first_serial.saturating_add(SERIALS_PER_RUN));
+        self.skip_serials_of(earlier);
         // A run that died while opening has served no call, and its files may carry either of its
         // tokens. Reuse both.
         match earlier.token == earlier.earlier_token {
@@ -222,6 +265,7 @@ impl RunRecord {
             self.has_state_dir,
             self.has_flash,
             self.has_versions,
+            self.clock.is_some(),
         ];
         let stored = StoredRecord {
             token: self.token.into(),
@@ -239,6 +283,9 @@ impl RunRecord {
         };
         let mut body = stored.as_bytes().to_vec();
         self.pools.iter().for_each(|pool| pool.encode(&mut body));
+        if let Some(clock) = self.clock {
+            body.extend(StoredClock::from(clock).as_bytes());
+        }
         let header = RecordHeader {
             magic: MAGIC,
             version: FORMAT_VERSION.into(),
@@ -277,7 +324,13 @@ impl RunRecord {
     fn decode_body(mut bytes: &[u8]) -> Option<Self> {
         let stored: StoredRecord = take(&mut bytes)?;
         let pools = (0..stored.pools.get()).map(|_| SavedPool::decode(&mut bytes));
-        let [is_closed, has_state_dir, has_flash, has_versions] = from_bits(stored.flags.get());
+        let pools = pools.collect::<Option<_>>()?;
+        let [is_closed, has_state_dir, has_flash, has_versions, has_clock] =
+            from_bits(stored.flags.get());
+        let clock = match has_clock {
+            true => Some(take::<StoredClock>(&mut bytes)?.into()),
+            false => None,
+        };
         Some(Self {
             token: stored.token.get(),
             earlier_token: stored.earlier_token.get(),
@@ -293,7 +346,8 @@ impl RunRecord {
             flash_layout: stored.flash_layout.get(),
             items: stored.items.map(U64::get),
             next_pool: stored.next_pool.get(),
-            pools: pools.collect::<Option<_>>()?,
+            pools,
+            clock,
         })
     }
 }

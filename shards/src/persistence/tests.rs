@@ -97,6 +97,57 @@ fn serials_go_on_rising_when_the_clock_goes_back() {
     assert_eq!(opening(2, &earlier).first_serial, (1 << 60) + (1 << 44));
 }
 
+const CLOCK: ClockRecord = ClockRecord {
+    cache_millis: 70_000,
+    host: HostTime {
+        boot_id: 1,
+        boot_millis: 500,
+        date_millis: 9000,
+    },
+};
+
+#[test]
+fn the_boot_clock_measures_the_time_between_runs_if_it_can_and_otherwise_the_date() {
+    for (boot_id, boot_millis, date_millis, elapsed_millis) in [
+        (1, 530, 0, 30),
+        (1, 530, 1 << 50, 30),
+        (2, 530, 9007, 7),
+        (2, 530, 8000, 0),
+        (1, 499, 9007, 7),
+    ] {
+        let now = HostTime {
+            boot_id,
+            boot_millis,
+            date_millis,
+        };
+        assert_eq!(
+            CLOCK.cache_millis_at(now),
+            70_000 + elapsed_millis,
+            "{now:?}"
+        );
+    }
+}
+
+#[test]
+fn the_clock_changes_only_the_length_a_spare_flag_and_the_end_of_a_record() {
+    let without = RunRecord {
+        pools: vec![pool("p".into(), 2)],
+        ..running(1)
+    };
+    let with = RunRecord {
+        clock: Some(CLOCK),
+        ..without.clone()
+    };
+    let mut expected = without.encode();
+    expected.truncate(expected.len() - 4);
+    expected[12] += 32;
+    expected[92] |= 1 << 4;
+    expected.extend([70_000u64, 1, 500, 9000].map(u64::to_le_bytes).concat());
+    expected.extend(crc32c::crc32c(&expected).to_le_bytes());
+    assert_eq!(with.encode(), expected);
+    assert_eq!(RunRecord::decode(&without.encode()), Ok(without));
+}
+
 fn pool(name: String, classes: usize) -> SavedPool {
     SavedPool {
         id: PoolId(3),
@@ -117,6 +168,7 @@ fn the_largest_record_fits_and_a_newer_one_is_told_from_a_damaged_one() {
     let pools = vec![pool("p".repeat(255), MAX_GIVEN_CLASSES); 63];
     let mut bytes = RunRecord {
         pools,
+        clock: Some(CLOCK),
         ..running(1)
     }
     .encode();
@@ -186,7 +238,7 @@ proptest! {
 
     #[test]
     fn a_record_decodes_to_itself_and_not_after_any_change(name in "[a-zé]{1,9}", classes in 0..4usize, place in any::<usize>()) {
-        let run = RunRecord { pools: vec![pool(name, classes)], items: [1, 2], next_pool: 4, ..closed(running(1)) };
+        let run = RunRecord { pools: vec![pool(name, classes)], items: [1, 2], next_pool: 4, clock: Some(CLOCK), ..closed(running(1)) };
         let mut bytes = run.encode();
         prop_assert_eq!(RunRecord::decode(&bytes), Ok(run));
         prop_assert_eq!(RunRecord::decode(&bytes[..place % bytes.len()]), Err(RunRecordError::Damaged));
