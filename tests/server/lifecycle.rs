@@ -3,6 +3,7 @@
 use std::io::Read;
 
 use rustix::process::Signal;
+use rustix::thread::{sched_getaffinity, sched_getcpu};
 
 use crate::support::*;
 
@@ -39,6 +40,23 @@ fn a_shutdown_runs_a_delayed_flush_early() {
     server.connect().exchange("set k 0 0 1|x|flush_all 1000|");
     assert!(server.stop(Signal::TERM).success());
     assert_eq!(Server::start(&flags).connect().exchange("get k|"), "END|");
+}
+
+#[test]
+fn only_the_cores_flag_pins_threads_and_another_number_of_threads_keeps_the_items() {
+    if sched_getaffinity(None).unwrap().count() < 2 {
+        return skip("this test needs two processors");
+    }
+    let (folder, cores) = (scratch_dir(), format!("--cores {}", sched_getcpu()));
+    for (run, flags) in ["-t 1", "-t 2", "", &cores].into_iter().enumerate() {
+        let server = Server::start(&format!(
+            "{flags} --state-dir {}/state",
+            folder.path().display()
+        ));
+        let reply = server.connect().exchange("ma runs N0 v|");
+        assert_eq!(reply, format!("VA 1|{run}|"), "{flags}");
+        assert_eq!(server.is_pinned(), flags == cores, "{flags}");
+    }
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Server processes that are killed when their test ends, and a client that sends raw bytes.
 
+use std::fs;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -43,6 +44,11 @@ impl Server {
     pub fn start(flags: &str) -> Self {
         let mut command = server_command(flags);
         command.args((!flags.contains("-p ")).then_some("-p0"));
+        Self::start_command(command)
+    }
+
+    /// Runs `command`, which starts `slabtier-server`, and waits until the server listens.
+    pub fn start_command(mut command: Command) -> Self {
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
         let mut lines = BufReader::new(child.stderr.take().unwrap());
         let mut server = Self {
@@ -91,8 +97,24 @@ impl Server {
     }
 
     pub fn resident_bytes(&self) -> usize {
-        let pages = std::fs::read_to_string(format!("/proc/{}/statm", self.child.id())).unwrap();
+        let pages = fs::read_to_string(format!("/proc/{}/statm", self.child.id())).unwrap();
         pages.split(' ').nth(1).unwrap().parse::<usize>().unwrap() * 4096
+    }
+
+    /// Whether the first core's thread may use fewer CPUs than the main thread.
+    pub fn is_pinned(&self) -> bool {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.child.id())).unwrap();
+        let mut cpu_lists = threads.filter_map(|thread| {
+            let status = fs::read_to_string(thread.ok()?.path().join("status")).ok()?;
+            let cpus = status
+                .lines()
+                .find(|line| line.starts_with("Cpus_allowed:"))?;
+            status
+                .starts_with("Name:\tslabtier-")
+                .then(|| cpus.to_owned())
+        });
+        // Threads are listed in the order in which they started.
+        cpu_lists.next().unwrap() != cpu_lists.next().unwrap()
     }
 
     pub fn stop(mut self, signal: Signal) -> ExitStatus {

@@ -1,5 +1,6 @@
 //! The command line, which has memcached's short flags as well as slabtier's long ones.
 
+use std::io;
 use std::net::Ipv6Addr;
 use std::path::PathBuf;
 
@@ -49,11 +50,12 @@ pub struct Args {
     #[arg(long, value_name = "PATH")]
     state_dir: Option<PathBuf>,
 
-    /// The processors to run on, such as 0,1 [default: one for each 32 MiB]
+    /// Pin one thread to each of these CPUs, such as 0,1 [default: no thread is pinned]
     #[arg(long, value_delimiter = ',')]
     cores: Option<Vec<usize>>,
 
-    /// Run on the first N processors that are allowed
+    /// The number of threads, which are not pinned [default: one for each 32 MiB, up to the CPUs
+    /// that are allowed and the CPU quota]
     #[arg(short, long, value_name = "N", conflicts_with = "cores", value_parser = at_least_one())]
     threads: Option<usize>,
 
@@ -129,6 +131,14 @@ impl Args {
         }))
     }
 
+    /// The CPUs that the cores may move between, if they must be unpinned after opening.
+    ///
+    /// `-t` reaches the builder as `cores` rather than `shards`, because a cache that is given
+    /// another number of shards than it had before starts empty.
+    pub fn cpus_to_unpin_to(&self) -> io::Result<Option<CpuSet>> {
+        Ok(self.threads.map(|_| sched_getaffinity(None)).transpose()?)
+    }
+
     fn cores(&self) -> AnyResult<Option<Vec<usize>>> {
         let Some(threads) = self.threads else {
             return Ok(self.cores.clone());
@@ -138,7 +148,7 @@ impl Args {
         let cores: Vec<usize> = cores.take(threads).collect();
         if cores.len() < threads {
             tracing::warn!(
-                "-t is {threads}, and the server may use {} processors: it runs a thread on each",
+                "-t is {threads}, and the server may use {} CPUs: it runs one thread for each",
                 cores.len()
             );
         }

@@ -2,9 +2,11 @@
 //! the client's data. `docs/server.md` gives the layout.
 
 use std::cell::Cell;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
 use slabtier::Update;
+
+use crate::clock::{self, now_millis};
 
 pub const MAX_HEADER_BYTES: usize = 29;
 
@@ -21,22 +23,12 @@ const IS_CLAIMED: u8 = 16;
 const CAS_STEP_NANOS: u64 = 256;
 const CAS_SHARD_BITS: u32 = 10;
 
-fn since_epoch() -> Duration {
-    SystemTime::now()
-        .duration_since(UNIX_EPOCH)
-        .unwrap_or_default()
-}
-
-pub fn now_millis() -> u64 {
-    since_epoch().as_millis() as u64
-}
-
 /// Returns a CAS value that no other core and no earlier run has used, without any shared state.
 pub fn new_cas(shard: usize) -> u64 {
     thread_local! {
         static LAST_STEP: Cell<u64> = const { Cell::new(0) };
     }
-    LAST_STEP.set((LAST_STEP.get() + 1).max(since_epoch().as_nanos() as u64 / CAS_STEP_NANOS));
+    LAST_STEP.set((LAST_STEP.get() + 1).max(clock::now().as_nanos() as u64 / CAS_STEP_NANOS));
     LAST_STEP.get() << CAS_SHARD_BITS | shard as u64
 }
 

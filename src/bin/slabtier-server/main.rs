@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod args;
+mod clock;
 mod counters;
 mod entry;
 mod key_ops;
@@ -28,10 +29,13 @@ use signal_hook::iterator::Signals;
 use tracing::Level;
 
 use crate::args::Args;
-use crate::entry::now_millis;
+use crate::clock::now_millis;
 use crate::server::{ControlMessage, Server};
 
 type AnyResult<T> = Result<T, Box<dyn Error>>;
+
+/// A thread's sleep does not count a suspend, so the time of a delayed flush is checked this often.
+const FLUSH_CHECK_MILLIS: u64 = 100;
 
 fn main() -> ExitCode {
     let args = Args::parse();
@@ -70,9 +74,10 @@ fn run(args: &Args) -> AnyResult<()> {
     let metrics = net::bind(args.metrics.as_slice())?;
     net::raise_descriptor_limit(args.max_connections)?;
     let cache = args.builder()?.open()?;
+    clock::follow(&cache);
     let server = Arc::new(Server::new(cache.clone(), args, control)?);
 
-    tasks::start_pollers(&server);
+    tasks::start_pollers(&server, args.cpus_to_unpin_to()?);
     for listener in metrics {
         let server = server.clone();
         tracing::info!("metrics on {}", listener.local_addr()?);
@@ -104,14 +109,18 @@ fn run_control_loop(
 ) -> AnyResult<()> {
     let mut flush_at_millis: Option<u64> = None;
     loop {
-        let wait_millis = flush_at_millis.map_or(u64::MAX, |at| at.saturating_sub(now_millis()));
+        let until = |at: u64| at.saturating_sub(now_millis()).min(FLUSH_CHECK_MILLIS);
+        let wait_millis = flush_at_millis.map_or(u64::MAX, until);
         let message = messages.recv_timeout(Duration::from_millis(wait_millis));
         if let Ok(ControlMessage::FlushAt(at_millis)) = message {
             flush_at_millis = at_millis;
             continue;
         }
         // A pending flush is not saved across a warm restart, so shutting down runs it early.
-        if flush_at_millis.take().is_some() {
+        if flush_at_millis
+            .take_if(|at| message.is_ok() || *at <= now_millis())
+            .is_some()
+        {
             cache.clear()?;
         }
         match message {

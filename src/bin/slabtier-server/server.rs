@@ -16,7 +16,7 @@ const DEFAULT_MAX_VALUE_BYTES: usize = MIB as usize;
 
 /// A message to the main thread.
 pub enum ControlMessage {
-    /// Schedules a `flush_all` for this Unix time in milliseconds, replacing any pending one.
+    /// Schedules a `flush_all` for this time on the cache's clock, replacing any pending one.
     /// `None` only cancels the pending one.
     FlushAt(Option<u64>),
     Shutdown,

@@ -4,7 +4,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use slabtier::attach::glommio::timer::sleep;
+use super::poller::sleep;
 
 /// How long a reservation can be held before it may be revoked.
 const GRACE_PERIOD: Duration = Duration::from_secs(1);

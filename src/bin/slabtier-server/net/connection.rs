@@ -7,10 +7,9 @@ use std::time::{Duration, Instant};
 
 use futures_lite::FutureExt;
 use futures_lite::future::yield_now;
-use slabtier::attach::glommio::timer::sleep;
 
 use super::buffer_budget::{BufferBudget, Reservation};
-use super::poller::Socket;
+use super::poller::{Socket, sleep};
 use crate::counters::{Counter, ShardCounters};
 
 const READ_BYTES: usize = 16 << 10;

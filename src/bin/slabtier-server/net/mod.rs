@@ -4,6 +4,8 @@ mod buffer_budget;
 mod connection;
 mod listener;
 mod poller;
+mod timers;
+mod watcher;
 
 pub use buffer_budget::BufferBudget;
 pub use connection::{Connection, Input, Output};

@@ -1,14 +1,14 @@
-//! Non-blocking sockets, with one epoll set for each core and a task that polls the set.
+//! Non-blocking sockets and timers, with one epoll set for each core and a task that polls the set.
 //!
 //! Each wait on one of glommio's own sockets costs a turn of its reactor, which is several system
-//! calls. Here one call polls all of a core's sockets, and glommio is asked to wait only when they
-//! are all idle.
+//! calls. Here one call polls all of a core's sockets, and the task waits only when they are all
+//! idle.
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
 use std::net::{Shutdown, TcpStream};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::rc::Rc;
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
@@ -18,9 +18,13 @@ use rustix::buffer::spare_capacity;
 use rustix::event::Timespec;
 use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
 use slab::Slab;
-use slabtier::attach::glommio::io::PollableFd;
+
+use super::timers::Timers;
+use super::watcher::Watcher;
 
 const EVENTS_PER_CALL: usize = 64;
+/// The data of the timers' events. Any other event has the id of its socket.
+const TIMERS_ID: u64 = u64::MAX;
 const SPIN_TIME: Duration = Duration::from_micros(100);
 const CLOSE_EVENTS: EventFlags = EventFlags::RDHUP
     .union(EventFlags::HUP)
@@ -36,12 +40,19 @@ struct Readiness {
 struct Poller {
     epoll: OwnedFd,
     sockets: RefCell<Slab<Readiness>>,
+    timers: Timers,
     is_watched: Cell<bool>,
 }
 
 /// Runs the calling core's poller. Returns only if polling fails.
-pub async fn run_poller() -> io::Result<()> {
-    Poller::of_this_core()?.watch().await
+pub async fn run_poller(has_io_uring: bool) -> io::Result<()> {
+    Poller::of_this_core()?.watch(has_io_uring).await
+}
+
+/// Waits for `time`. Only the task of a [`Socket`] may call this.
+pub async fn sleep(time: Duration) {
+    let poller = Poller::of_this_core().expect("the socket has made the poller");
+    poller.timers.sleep(time).await
 }
 
 impl Poller {
@@ -55,8 +66,15 @@ impl Poller {
                 let new = Self {
                     epoll: epoll::create(CreateFlags::CLOEXEC)?,
                     sockets: RefCell::default(),
+                    timers: Timers::new()?,
                     is_watched: Cell::new(false),
                 };
+                epoll::add(
+                    &new.epoll,
+                    &new.timers,
+                    EventData::new_u64(TIMERS_ID),
+                    EventFlags::IN,
+                )?;
                 Ok(poller.insert(Rc::new(new)).clone())
             }
         })
@@ -64,11 +82,11 @@ impl Poller {
 
     /// Polls the set and wakes the sockets' tasks. A core with several shards calls this once for
     /// each, and all calls but the first just wait for ever.
-    async fn watch(&self) -> io::Result<()> {
+    async fn watch(&self, has_io_uring: bool) -> io::Result<()> {
         if self.is_watched.replace(true) {
             return std::future::pending().await;
         }
-        let set = PollableFd::new(self.epoll.as_raw_fd())?;
+        let set = Watcher::new(self.epoll.as_fd(), has_io_uring)?;
         let (mut events, mut quiet_since) = (Vec::with_capacity(EVENTS_PER_CALL), None);
         loop {
             epoll::wait(
@@ -78,9 +96,10 @@ impl Poller {
             )?;
             if !events.is_empty() {
                 quiet_since = None;
-                events
-                    .drain(..)
-                    .for_each(|event| self.set_ready(event.data.u64() as usize, event.flags));
+                events.drain(..).for_each(|event| match event.data.u64() {
+                    TIMERS_ID => self.timers.wake_due(),
+                    id => self.set_ready(id as usize, event.flags),
+                });
             } else if quiet_since.get_or_insert_with(Instant::now).elapsed() < SPIN_TIME {
                 // A client on this machine may need the processor for its next request.
                 std::thread::yield_now();

@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::error::{BAD_EXPIRY, BAD_FORMAT, CommandError, CommandResult};
 use super::session::Session;
 use super::tokens::{self, Request, Tokens};
+use crate::clock::{date_millis, now_millis};
 use crate::counters::Counter;
-use crate::entry::now_millis;
 use crate::server::ControlMessage;
 
 /// Starts with a memcached release number, because clients use that to choose their commands.
@@ -83,7 +83,7 @@ fn general_stats(session: &mut Session<'_, '_>) {
     let (server, stats) = (session.server, session.ops.cache.stats());
     stat(session, "pid", std::process::id());
     stat(session, "uptime", server.started.elapsed().as_secs());
-    stat(session, "time", now_millis() / 1000);
+    stat(session, "time", date_millis() / 1000);
     stat(session, "version", VERSION);
     let numbers = [
         ("pointer_size", usize::BITS.into()),

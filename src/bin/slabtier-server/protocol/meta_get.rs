@@ -7,8 +7,9 @@ use super::meta;
 use super::meta_flags::MetaFlags;
 use super::session::Session;
 use super::tokens::{self, Request, Tokens, first_line};
+use crate::clock::now_millis;
 use crate::counters::Counter;
-use crate::entry::{Entry, Header, now_millis};
+use crate::entry::{Entry, Header};
 use crate::key_ops::{OpResult, Rejection};
 use crate::limits::MAX_LINE_BYTES;
 

@@ -3,7 +3,7 @@
 use std::str::FromStr;
 
 use super::error::{BAD_FORMAT, CommandError};
-use crate::entry::now_millis;
+use crate::clock::{millis_at_date, now_millis};
 use crate::limits::MAX_KEY_BYTES;
 
 /// An expiry time above this is a Unix timestamp rather than a TTL.
@@ -85,13 +85,13 @@ pub fn length(token: &[u8]) -> Result<usize, CommandError> {
         .ok_or(BAD_FORMAT)
 }
 
-/// Parses an expiry time into milliseconds since the Unix epoch. `Some(None)` means never, and
+/// Parses an expiry time into milliseconds on the cache's clock. `Some(None)` means never, and
 /// `None` that the token is not a number.
 pub fn expiry_millis(token: &[u8]) -> Option<Option<u64>> {
     Some(match u64::try_from(number::<i64>(token)?) {
         Err(_) => Some(0),
         Ok(0) => None,
         Ok(seconds @ ..=MAX_RELATIVE_SECONDS) => Some(now_millis() + seconds * 1000),
-        Ok(date) => Some(date.min(u32::MAX.into()) * 1000),
+        Ok(date) => Some(millis_at_date(date.min(u32::MAX.into()) * 1000)),
     })
 }
