@@ -100,17 +100,24 @@ pub fn allowed_cores() -> Result<Vec<usize>> {
         .collect())
 }
 
+/// Whether the host lets this process use io_uring.
+pub fn has_io_uring() -> bool {
+    slabtier_io::probe_uring().is_ok()
+}
+
+/// Confines the calling thread to `cores`.
+pub fn confine_to(cores: &[usize]) -> Result<()> {
+    let mut set = CpuSet::new();
+    cores.iter().for_each(|&core| set.set(core));
+    sched_setaffinity(None, &set).with_context(|| format!("cannot pin to cores {cores:?}"))
+}
+
 /// Runs `work` on a new thread that is pinned to `core`, and waits for it.
 ///
 /// # Errors
 /// Fails if the thread cannot be pinned, or if `work` fails.
 pub fn on_core<T: Send>(core: usize, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
-    let pinned = || {
-        let mut set = CpuSet::new();
-        set.set(core);
-        sched_setaffinity(None, &set).with_context(|| format!("cannot pin to core {core}"))?;
-        work()
-    };
+    let pinned = || confine_to(&[core]).and_then(|()| work());
     propagate_panic(thread::scope(|scope| scope.spawn(pinned).join()))
 }
 

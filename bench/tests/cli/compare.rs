@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::support::{Sandbox, number};
+use crate::support::{Sandbox, number, succeeds_or_skip};
 
 const TINY: &str = "compare --items 5000 --seconds 0.02";
 
@@ -25,15 +25,7 @@ fn every_row_is_measured_on_every_cache_that_has_it() {
         ["slabtier", "quick_cache", "moka", "foyer"].map(rows_of),
         [36, 25 * peers, 7 * peers, 25 * peers]
     );
-    let has_fio = std::process::Command::new("fio")
-        .arg("--version")
-        .output()
-        .is_ok();
-    let is_required = std::env::var_os("SLABTIER_REQUIRE_TOOLS").is_some();
-    assert!(
-        has_fio || !is_required,
-        "SLABTIER_REQUIRE_TOOLS is set, and fio is missing"
-    );
+    let has_fio = succeeds_or_skip(std::process::Command::new("fio").arg("--version"));
     assert_eq!(rows_of("fio"), 3 * usize::from(has_fio));
     assert_eq!(results(&report)[0]["row"], "tokio-2");
     assert!(number(&report, "dram_hits") > 0 && number(&report, "flash_hits") > 0);

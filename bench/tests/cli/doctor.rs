@@ -40,7 +40,11 @@ fn a_path_is_judged_and_left_as_it_is() {
             (Some(code), expected),
             "{path}"
         );
-        assert_eq!(status_of("io_uring"), "ok");
+        let has_io_uring = slabtier_io::probe_uring().is_ok();
+        assert_eq!(
+            status_of("io_uring"),
+            if has_io_uring { "ok" } else { "warning" }
+        );
     }
     assert_eq!(
         std::fs::read(sandbox.path().join("mine")).unwrap(),
@@ -55,7 +59,7 @@ fn a_path_is_judged_and_left_as_it_is() {
 }
 
 #[test]
-fn a_low_memlock_limit_is_a_failure() {
+fn a_low_memlock_limit_is_only_a_warning() {
     let mut shell = Command::new("sh");
     shell.args([
         "-c",
@@ -63,5 +67,38 @@ fn a_low_memlock_limit_is_a_failure() {
         env!("CARGO_BIN_EXE_slabtier-bench"),
     ]);
     let (status, status_of) = diagnose(shell);
-    assert_eq!((status, &*status_of("memlock")), (Some(1), "failure"));
+    assert_eq!(status, Some(0));
+    assert_eq!(["memlock", "io_uring"].map(status_of), ["warning"; 2]);
+}
+
+#[test]
+fn ext4_has_no_direct_io_if_it_journals_data() {
+    let sandbox = Sandbox::new();
+    // The mount is in a namespace of its own, so it and its loop device end with the shell.
+    let on_ext4 = |mode: &str, then: &str| {
+        let script = format!(
+            "PATH=$PATH:/usr/sbin:/sbin && mkdir -p disk && mkfs.ext4 -qF image 16M >&2 && \
+             mount -o loop,data={mode} image disk && {then}"
+        );
+        let mut shell = Command::new("unshare");
+        shell.args([
+            "--mount",
+            "sh",
+            "-c",
+            &script,
+            env!("CARGO_BIN_EXE_slabtier-bench"),
+        ]);
+        shell.current_dir(sandbox.path());
+        shell
+    };
+    if !succeeds_or_skip(&mut on_ext4("ordered", "true")) {
+        return;
+    }
+    for (mode, expected) in [("ordered", "ok"), ("journal", "warning")] {
+        for path in ["disk", "disk/old"] {
+            let then = format!("echo > disk/old && \"$0\" doctor {path} --json");
+            let (_, status_of) = diagnose(on_ext4(mode, &then));
+            assert_eq!(status_of("direct_io"), expected, "{mode}, {path}");
+        }
+    }
 }

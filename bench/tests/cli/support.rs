@@ -101,6 +101,22 @@ impl Sandbox {
     }
 }
 
+/// Whether `command` succeeds on this host. If it does not, the test leaves out the checks that
+/// need it, or fails if `SLABTIER_REQUIRE_TOOLS` is set.
+pub fn succeeds_or_skip(command: &mut Command) -> bool {
+    let output = command.output();
+    if output.as_ref().is_ok_and(|output| output.status.success()) {
+        return true;
+    }
+    let reason = format!("{command:?} failed: {output:?}");
+    assert!(
+        std::env::var_os("SLABTIER_REQUIRE_TOOLS").is_none(),
+        "SLABTIER_REQUIRE_TOOLS is set, and {reason}"
+    );
+    let _ = writeln!(std::io::stderr(), "skipped, since {reason}");
+    false
+}
+
 pub fn number(report: &Value, field: &str) -> u64 {
     report[field]
         .as_u64()

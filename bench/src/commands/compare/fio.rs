@@ -7,6 +7,7 @@ use anyhow::{Context, Result, ensure};
 use super::fixture::{Fixture, VALUE_BYTES};
 use super::trial::{Sample, Trial, TrialCores, reserve};
 use super::workload::BATCH_KEYS;
+use crate::system::host;
 use crate::system::scratch::ScratchFile;
 
 const BLOCK_BYTES: usize = 4096;
@@ -22,9 +23,13 @@ pub fn run(trial: &Trial, cores: TrialCores) -> Result<Vec<Sample>> {
     let block_bytes = value_bytes.next_multiple_of(BLOCK_BYTES) as u64;
     let (bytes, scratch) = (trial.flash_items() * block_bytes, ScratchFile::create()?);
     reserve(&scratch, bytes)?;
+    let (engine, read_flags) = match host::has_io_uring() {
+        true => ("--ioengine=io_uring", " --fixedbufs --registerfiles"),
+        false => ("--ioengine=libaio", ""),
+    };
     let job = |flags: &str, figure: &str| -> Result<f64> {
         let output = Command::new("fio")
-            .args("--name=disk --ioengine=io_uring --direct=1 --output-format=json".split(' '))
+            .args(["--name=disk", engine, "--direct=1", "--output-format=json"])
             .arg(format!("--filename={}", scratch.path().display()))
             .args(format!("--size={bytes} --cpus_allowed={} {flags}", cores.owner).split(' '))
             .output()?;
@@ -41,8 +46,8 @@ pub fn run(trial: &Trial, cores: TrialCores) -> Result<Vec<Sample>> {
     if trial.fixture != Fixture::Fill {
         let millis = trial.duration.as_millis().max(1);
         let flags = format!(
-            "--rw=randread --bs={block_bytes} --iodepth={BATCH_KEYS} --norandommap --fixedbufs \
-             --registerfiles --time_based --runtime={millis}ms"
+            "--rw=randread --bs={block_bytes} --iodepth={BATCH_KEYS} --norandommap \
+             --time_based --runtime={millis}ms{read_flags}"
         );
         figure = job(&flags, "/jobs/0/read/iops")?;
     }

@@ -37,12 +37,14 @@ use self::fixture::MIN_ITEMS;
 use self::row::{CacheName, Row};
 use self::summary::Comparison;
 use self::trial::Trial;
-use crate::system::{interrupt, terminal};
+use crate::system::{host, interrupt, terminal};
 use crate::units::{parse_count, parse_seconds};
 
 const MAX_ITEMS: u64 = 1_000_000_000;
 
 const NO_FIO: &str = "fio is not installed, so there are no figures for the disk itself";
+const NO_IO_URING: &str = "io_uring is refused, so slabtier uses its portable backend, foyer its \
+    psync engine, and fio libaio";
 
 #[derive(Args)]
 pub struct CompareArgs {
@@ -85,6 +87,9 @@ pub fn compare(args: &CompareArgs) -> Result<Comparison> {
     for reason in reasons {
         ensure!(args.caches.is_empty(), reason);
         terminal::log(format_args!("warning: {reason}"));
+    }
+    if !host::has_io_uring() {
+        terminal::log(format_args!("warning: {NO_IO_URING}"));
     }
     if cfg!(debug_assertions) {
         terminal::log("warning: this is a debug build; use --release for figures that count");

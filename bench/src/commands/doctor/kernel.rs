@@ -12,6 +12,7 @@ use super::finding::{Finding, Status};
 use crate::system::host;
 use crate::units::format_size;
 
+/// With less, a cache does not use io_uring.
 const MIN_MEMLOCK_BYTES: u64 = 512 * KIB;
 /// The memory that one core's executor locks, including its share of a flush executor and of the
 /// io_uring rings for flash.
@@ -23,9 +24,25 @@ fn read(root: &Path, path: &str) -> Option<String> {
 
 /// Opens a tiny cache, which is the only reliable test that io_uring can be used.
 pub fn io_uring() -> Finding {
-    match Cache::builder().dram(MIB).open() {
-        Ok(_) => Finding::ok("io_uring", "a cache opens"),
-        Err(error) => Finding::ok("io_uring", format!("a cache does not open: {error}")).with(
+    let open = |is_required: bool| {
+        Cache::builder()
+            .dram(MIB)
+            .require_io_uring(is_required)
+            .open()
+    };
+    let found = |detail: String| Finding::ok("io_uring", detail);
+    let Err(obstacle) = open(true) else {
+        return Finding::ok("io_uring", "a cache opens on it");
+    };
+    match open(false) {
+        Ok(_) => found(format!(
+            "caches will use the portable backend, since {obstacle}"
+        ))
+        .with(
+            Status::Warning,
+            "none is needed; for the fastest flash, do as that says",
+        ),
+        Err(error) => found(format!("a cache does not open: {error}")).with(
             Status::Failure,
             "do as that says; docs/deployment.md has the settings for systemd and for containers",
         ),
@@ -35,14 +52,18 @@ pub fn io_uring() -> Finding {
 pub fn memlock() -> Finding {
     const CURE: &str = "lift it with `ulimit -l unlimited`, LimitMEMLOCK=infinity in a systemd unit, or `--ulimit memlock=-1` for Docker";
     let cores = host::allowed_cores().map_or(1, |cores| cores.len() as u64);
-    match getrlimit(Resource::Memlock).current {
-        None => Finding::ok("memlock", "there is no limit"),
-        Some(bytes) => match Finding::ok("memlock", format!("the limit is {}", format_size(bytes)))
-        {
-            finding if bytes < MIN_MEMLOCK_BYTES => finding.with(Status::Failure, CURE),
-            finding => finding.warn_if(bytes < (cores + 1) * MEMLOCK_BYTES_PER_CORE, CURE),
-        },
-    }
+    let Some(bytes) = getrlimit(Resource::Memlock).current else {
+        return Finding::ok("memlock", "there is no limit");
+    };
+    let consequence = if bytes < MIN_MEMLOCK_BYTES {
+        ", so caches will use the portable backend"
+    } else if bytes < (cores + 1) * MEMLOCK_BYTES_PER_CORE {
+        ", so a cache on all cores may have to use the portable backend"
+    } else {
+        ""
+    };
+    let detail = format!("the limit is {}{consequence}", format_size(bytes));
+    Finding::ok("memlock", detail).warn_if(!consequence.is_empty(), CURE)
 }
 
 pub fn huge_pages(root: &Path) -> Finding {
@@ -50,7 +71,8 @@ pub fn huge_pages(root: &Path) -> Finding {
     let chosen = choices.split(['[', ']']).nth(1).unwrap_or("not available");
     let mounts = read(root, "proc/mounts").unwrap_or_default();
     let is_huge = |mount: &str| {
-        mount.contains(" /dev/shm ") && mount.contains("huge=") && !mount.contains("huge=never")
+        mount.contains(" /dev/shm ")
+            && (mount.contains("huge=within_size") || mount.contains("huge=always"))
     };
     let finding = |rest: &str| {
         Finding::ok(
@@ -62,7 +84,7 @@ pub fn huge_pages(root: &Path) -> Finding {
         (true, true) => finding(", and in /dev/shm too"),
         (true, false) => finding(", but none in /dev/shm").with(
             Status::Warning,
-            "if you use a state directory, put it on a tmpfs that is mounted with `-o huge=advise`",
+            "if you use a state directory, put it on a tmpfs that is mounted with `-o huge=within_size`",
         ),
         (false, _) => finding("").with(
             Status::Warning,
@@ -78,7 +100,7 @@ pub fn cores(root: &Path, allowed: &[usize]) -> Finding {
     let but = quota.map(|quota| format!(", with a quota of {quota:.1} processors"));
     Finding::ok("cores", format!("allowed: {allowed:?}{}", but.unwrap_or_default())).warn_if(
         quota.is_some(),
-        "a spent quota stalls every shard; give the process a cpuset in its place, or name fewer `cores`",
+        "a spent quota stalls every shard; give the process a cpuset in its place, or leave `cores` and `shards` unset so that they follow the quota",
     )
 }
 
@@ -134,7 +156,10 @@ mod tests {
                 "sys/kernel/mm/transparent_hugepage/enabled",
                 "always [madvise] never\n",
             ),
-            ("proc/mounts", "tmpfs /dev/shm tmpfs rw,huge=advise 0 0\n"),
+            (
+                "proc/mounts",
+                "tmpfs /dev/shm tmpfs rw,huge=within_size 0 0\n",
+            ),
             ("proc/self/cgroup", "0::/a\n"),
             ("sys/fs/cgroup/a/cpu.max", "max 100000\n"),
             (
@@ -146,6 +171,27 @@ mod tests {
             found.iter().all(|finding| finding.status == Status::Ok),
             "{found:?}"
         );
+    }
+
+    #[test]
+    fn a_v1_quota_and_a_tmpfs_that_waits_for_advice_are_warned_of() {
+        let [huge_pages, cores, _] = findings(&[
+            (
+                "sys/kernel/mm/transparent_hugepage/enabled",
+                "[always] never\n",
+            ),
+            ("proc/mounts", "tmpfs /dev/shm tmpfs rw,huge=advise 0 0\n"),
+            (
+                "proc/self/mountinfo",
+                "40 1 0:30 /pod /cg ro - cgroup cgroup rw,cpu,cpuacct\n",
+            ),
+            ("proc/self/cgroup", "5:cpu,cpuacct:/pod\n0::/\n"),
+            ("cg/cpu.cfs_quota_us", "50000\n"),
+            ("cg/cpu.cfs_period_us", "100000\n"),
+        ]);
+        assert!(huge_pages.cure.unwrap().contains("within_size"));
+        assert_eq!(cores.status, Status::Warning);
+        assert!(cores.detail.ends_with("0.5 processors"), "{cores:?}");
     }
 
     #[test]

@@ -6,7 +6,7 @@ use std::io;
 use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::Path;
 
-use rustix::fs::{Access, OFlags};
+use rustix::fs::{Access, AtFlags, OFlags, StatxFlags};
 
 use super::finding::{Finding, Status};
 use crate::system::scratch::is_on_disk;
@@ -34,9 +34,22 @@ fn open(path: &Path) -> io::Result<(File, bool)> {
     }
 }
 
+/// Whether the kernel says that `file` has no direct I/O. Some file systems accept `O_DIRECT` and
+/// use the page cache anyway, as ext4 does with `data=journal`.
+fn is_always_buffered(file: &File) -> bool {
+    rustix::fs::statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN).is_ok_and(|stat| {
+        stat.stx_mask & StatxFlags::DIOALIGN.bits() != 0 && stat.stx_dio_offset_align == 0
+    })
+}
+
 fn transfer(file: &File, may_write: bool) -> io::Result<()> {
     if !file.metadata()?.file_type().is_block_device() && !is_on_disk(rustix::fs::fstatfs(file)) {
         return Err(io::Error::other("it is in memory"));
+    }
+    if is_always_buffered(file) {
+        return Err(io::Error::other(
+            "its file system uses the page cache for all I/O",
+        ));
     }
     rustix::fs::fcntl_setfl(file, OFlags::DIRECT)?;
     let mut page = Page([0; 4096]);
@@ -52,7 +65,7 @@ pub fn direct_io(path: &Path) -> Finding {
         Ok(Ok(())) => Finding::ok(CHECK, format!("it works at {name}")),
         Ok(Err(error)) => Finding::ok(CHECK, format!("there is none at {name}: {error}")).with(
             Status::Warning,
-            "put flash on ext4, XFS or a block device, or it will use memory outside the budget",
+            "put flash on ext4 without `data=journal`, on XFS or on a block device, or it will use memory outside the budget",
         ),
         Err(error) => Finding::ok(CHECK, format!("{name} cannot be used: {error}")).with(
             Status::Failure,

@@ -1,6 +1,6 @@
 //! foyer with flash, using its block engine with direct I/O. foyer's io_uring thread polls, so the
 //! pinned rows give that thread its own core. In the concurrent rows, where callers use every core,
-//! foyer's psync engine is measured too.
+//! foyer's psync engine is measured too. Where io_uring is refused, every row uses psync.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -22,6 +22,7 @@ use crate::commands::compare::row::Row;
 use crate::commands::compare::timing;
 use crate::commands::compare::trial::{FlashCounts, Sample, Trial, TrialCores, reserve};
 use crate::commands::compare::workload::TrialWorkload;
+use crate::system::host;
 use crate::system::scratch::ScratchFile;
 use crate::workload::synthetic::Key;
 
@@ -41,10 +42,15 @@ pub fn run(trial: &Trial, cores: TrialCores, value_bytes: usize) -> Result<Vec<S
     let scratch = ScratchFile::create()?;
     tokio::runtime::Builder::new_current_thread()
         .enable_all()
+        // psync runs on tokio's blocking threads, which would otherwise share the caller's core.
+        .on_thread_start(move || _ = host::confine_to(&[cores.owner, cores.other]))
         .build()?
         .block_on(async {
-            let io = uring().with_cpus(vec![cores.other as u32]);
-            let hybrid = open(trial, value_bytes, io.boxed(), &scratch).await?;
+            let io: Box<dyn IoEngineConfig> = match host::has_io_uring() {
+                true => uring().with_cpus(vec![cores.other as u32]).boxed(),
+                false => PsyncIoEngineConfig::new().boxed(),
+            };
+            let hybrid = open(trial, value_bytes, io, &scratch).await?;
             let samples = match trial.fixture {
                 Fixture::Tail => measure_tails(trial, &workload, &hybrid).await?,
                 _ => run_on_this_thread(trial, workload, &hybrid).await?,
@@ -66,6 +72,9 @@ pub fn run_concurrent(trial: &Trial, value_bytes: usize) -> Result<Vec<Sample>> 
     };
     // psync goes first, because the polling thread may outlive its cache.
     let on_psync = run_on(PsyncIoEngineConfig::new().boxed())?;
+    if !host::has_io_uring() {
+        return Ok(on_psync);
+    }
     let on_uring = run_on(uring().boxed())?;
     Ok(on_psync.into_iter().zip(on_uring).map(faster).collect())
 }
