@@ -33,7 +33,7 @@ pub enum PriorContents {
     New,
     /// A volume of another size, stripe size or number of members, or one that was not encrypted.
     Changed,
-    /// A label that fails its checksum.
+    /// A label that fails its checksum, or a file that is shorter than its label says.
     Damaged,
     /// Data that was accepted only because [`VolumeSpec::overwrite`] is set.
     Overwritten,

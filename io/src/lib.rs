@@ -11,12 +11,15 @@ mod buffer;
 pub mod cgroup;
 mod cipher;
 mod claim;
+#[cfg(target_os = "linux")]
+mod congestion;
 mod device;
 mod event_fd;
 mod label;
 mod label_probe;
 mod member;
 mod os;
+mod page_cache;
 #[cfg(feature = "sim")]
 pub mod sim;
 #[cfg(feature = "size")]
@@ -26,6 +29,7 @@ mod stripes;
 #[cfg(test)]
 mod tests;
 mod threaded;
+mod truncation;
 #[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
 mod uring;

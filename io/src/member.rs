@@ -7,6 +7,7 @@ use std::io::{self, Seek, SeekFrom};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -15,7 +16,10 @@ use rustix::process::{Resource, getrlimit};
 
 use crate::buffer::{IoBuf, PAGE_BYTES};
 use crate::device::Direction;
+use crate::label::Label;
 use crate::os;
+use crate::page_cache::PageCacheUse;
+use crate::truncation::{PreparedFile, allocated_bytes};
 
 /// File systems, partition tables and volume managers keep their signatures within this many bytes
 /// of the start or the end of a device.
@@ -24,6 +28,8 @@ const SIGNATURE_BYTES: u64 = 1 << 20;
 /// for a moment after a cache has closed it.
 const CLAIM_ATTEMPTS: usize = 25;
 const CLAIM_RETRY_DELAY: Duration = Duration::from_millis(10);
+/// Reserving space fails once the file system has refused to allocate a range this short.
+const MIN_ALLOCATION_BYTES: u64 = 1 << 20;
 
 /// Why a file or a block device cannot be used.
 #[derive(Debug)]
@@ -77,9 +83,11 @@ pub struct Member {
     /// Set if opening created the file. The file is then removed on drop unless `is_kept` is set.
     created_path: Option<PathBuf>,
     is_kept: AtomicBool,
-    is_direct: bool,
+    page_cache: PageCacheUse,
     sector_bytes: usize,
     stays_locked: AtomicBool,
+    /// Set once a regular file is ready for use.
+    prepared: OnceLock<PreparedFile>,
 }
 
 impl Member {
@@ -111,15 +119,16 @@ impl Member {
             TryLockError::Error(error) => error.into(),
         })?;
         let is_new = !existed && file.metadata()?.len() == 0;
-        let is_direct = os::enable_direct_io(&file)?;
+        os::disable_side_effects_of_reads(&file);
         Ok(Self {
             is_block_device: false,
             created_path: is_new.then(|| fs::canonicalize(path)).transpose()?,
             is_kept: AtomicBool::new(false),
-            is_direct,
+            page_cache: PageCacheUse::minimize(&file)?,
             sector_bytes: os::file_sector_bytes(&file),
             file,
             stays_locked: AtomicBool::new(false),
+            prepared: OnceLock::new(),
         })
     }
 
@@ -147,9 +156,10 @@ impl Member {
             is_block_device: true,
             created_path: None,
             is_kept: AtomicBool::new(false),
-            is_direct: true,
+            page_cache: PageCacheUse::Bypassed,
             sector_bytes,
             stays_locked: AtomicBool::new(false),
+            prepared: OnceLock::new(),
         })
     }
 
@@ -165,9 +175,15 @@ impl Member {
         }
     }
 
-    /// Whether I/O bypasses the page cache. Some file systems, tmpfs among them, cannot.
+    /// Whether I/O bypasses the page cache. It does not on tmpfs, or on ext4 with `data=journal`.
     pub fn is_direct(&self) -> bool {
-        self.is_direct
+        matches!(self.page_cache, PageCacheUse::Bypassed)
+    }
+
+    /// Whether all I/O must go through [`transfer`](Self::transfer) to keep the page cache small.
+    #[cfg(target_os = "linux")]
+    pub(crate) fn needs_blocking_io(&self) -> bool {
+        matches!(self.page_cache, PageCacheUse::Trimmed { .. })
     }
 
     /// The current length of the file or device.
@@ -200,9 +216,10 @@ impl Member {
         offset: u64,
     ) -> io::Result<()> {
         match direction {
-            Direction::Read => self.file.read_exact_at(buf, offset),
-            Direction::Write => self.file.write_all_at(buf, offset),
+            Direction::Read => self.file.read_exact_at(buf, offset)?,
+            Direction::Write => self.file.write_all_at(buf, offset)?,
         }
+        self.page_cache.trim(&self.file, direction, buf.len())
     }
 
     /// Reads the first page, padded with zeros if the file is shorter.
@@ -263,13 +280,16 @@ impl Member {
             return Err(OpenError::SizeLimit { limit_bytes });
         }
         let space = rustix::fs::fstatvfs(&self.file)?;
-        let allocated_bytes = self.file.metadata()?.blocks() * 512;
-        let available_bytes = space.f_bavail * space.f_frsize + allocated_bytes;
+        let metadata = self.file.metadata()?;
+        let available_bytes = space.f_bavail * space.f_frsize + allocated_bytes(&metadata);
         // Checked first, because an `fallocate` that is too large fills the disk before it fails.
         if space.f_blocks > 0 && bytes > available_bytes {
             return Err(OpenError::NoSpace { available_bytes });
         }
-        match os::allocate(&self.file, bytes) {
+        if metadata.len() == 0 {
+            os::disable_copy_on_write(&self.file);
+        }
+        match self.allocate(bytes) {
             // Where space cannot be reserved, a full disk shows later as write errors.
             Ok(()) | Err(Errno::OPNOTSUPP) => Ok(()),
             Err(errno) => {
@@ -280,6 +300,28 @@ impl Member {
                 })
             }
         }
+    }
+
+    /// Allocates whatever the first `bytes` of a file lack.
+    ///
+    /// XFS and ZFS refuse a range that is longer than their free space, even if the file has all of
+    /// that range already. So a file that lacks some space gets it in shorter ranges.
+    fn allocate(&self, bytes: u64) -> Result<(), Errno> {
+        let has_enough = || (self.file.metadata()).is_ok_and(|now| allocated_bytes(&now) >= bytes);
+        let (mut offset, mut step_bytes) = (0, bytes);
+        while offset < bytes {
+            let len = step_bytes.min(bytes - offset);
+            match os::allocate(&self.file, offset, len) {
+                Ok(()) => offset += len,
+                Err(Errno::NOSPC | Errno::DQUOT) if has_enough() => break,
+                Err(Errno::NOSPC | Errno::DQUOT) if len > MIN_ALLOCATION_BYTES => {
+                    step_bytes = (len / 2).next_multiple_of(MIN_ALLOCATION_BYTES);
+                }
+                Err(Errno::INTR) => {}
+                Err(errno) => return Err(errno),
+            }
+        }
+        Ok(())
     }
 
     /// Frees the space that was reserved past the end of a file.
@@ -293,6 +335,15 @@ impl Member {
             true => Ok(()),
             false => self.file.set_len(bytes),
         }
+    }
+
+    /// Records that a file has `label` and its full length, so that dropping the member can detect
+    /// that the file was truncated.
+    pub(crate) fn mark_prepared(&self, label: Label) -> io::Result<()> {
+        if !self.is_block_device {
+            let _ = self.prepared.set(PreparedFile::new(&self.file, label)?);
+        }
+        Ok(())
     }
 
     /// Keeps the file, even if it was created here.
@@ -333,6 +384,8 @@ impl Drop for Member {
             && !*self.is_kept.get_mut()
         {
             let _ = fs::remove_file(path);
+        } else if let Some(prepared) = self.prepared.get() {
+            let _ = prepared.reset_if_truncated(&self.file);
         }
         // Closing is not enough: a child between fork and exec shares the lock.
         if !*self.stays_locked.get_mut() {

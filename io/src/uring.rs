@@ -5,17 +5,22 @@
 //! One ring serves all members. A transfer that crosses stripes becomes one ring entry for each
 //! stripe. The entries all point into the transfer's buffer, and the transfer completes with the
 //! last of them.
+//!
+//! An entry that could make the thread sleep is left to the kernel's workers (`congestion.rs`).
 
 use std::collections::VecDeque;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::Arc;
+use std::time::Instant;
 
-use io_uring::{IoUring, opcode, types};
+use io_uring::{IoUring, opcode, squeue, types};
+use rustix::io::Errno;
 
+use crate::congestion::Congestion;
 use crate::device::{Completion, Device, Direction, Io};
 use crate::member::Member;
-use crate::stripes::Stripes;
+use crate::stripes::{MemberRange, Stripes};
 
 /// Transfers are started as soon as this many are queued. With larger batches, the device idles
 /// while the thread queues, and the thread idles while the device works.
@@ -41,6 +46,37 @@ struct Transfer {
     entries_in_flight: usize,
     /// The bytes moved so far, or the first error.
     moved: io::Result<usize>,
+    started_at: Instant,
+    /// Whether the entries may be left to the kernel's workers.
+    may_offload: bool,
+}
+
+impl Transfer {
+    fn new(mut io: Io, may_offload: bool) -> Self {
+        Self {
+            buffer_start: io.buf[..io.len].as_mut_ptr(),
+            io,
+            pushed_bytes: 0,
+            entries_in_flight: 0,
+            moved: Ok(0),
+            started_at: Instant::now(),
+            may_offload,
+        }
+    }
+
+    /// Whether the transfer failed because the kernel could not start a worker for it, as happens
+    /// when the process may have no more threads.
+    fn lacked_worker(&self) -> bool {
+        let is_cancelled = |error: &io::Error| Errno::from_io_error(error) == Some(Errno::CANCELED);
+        self.may_offload && self.moved.as_ref().is_err_and(is_cancelled)
+    }
+}
+
+/// An entry that is in the ring.
+#[derive(Clone, Copy)]
+struct EntryInFlight {
+    slot: usize,
+    range: MemberRange,
 }
 
 /// A queue to the members of a volume.
@@ -48,12 +84,16 @@ pub(crate) struct UringDevice {
     ring: IoUring,
     members: Arc<[Member]>,
     stripes: Stripes,
-    /// Transfers whose buffers the kernel may be using, by the `user_data` of their entries.
+    /// One for each member.
+    congestion: Vec<Congestion>,
+    /// Transfers whose buffers the kernel may be using.
     slots: Vec<Option<Transfer>>,
     free_slots: Vec<usize>,
     /// The slots of transfers that are not yet wholly in the ring, oldest first.
     waiting_slots: VecDeque<usize>,
-    free_entries: usize,
+    /// The ring's entries, by their `user_data`.
+    entries: Vec<Option<EntryInFlight>>,
+    free_entries: Vec<usize>,
 }
 
 impl UringDevice {
@@ -70,8 +110,14 @@ impl UringDevice {
         let ring = cooperative
             .build(entries)
             .or_else(|_| plain.build(entries))?;
+        let entries = ring.params().sq_entries() as usize;
+        let congestion = members
+            .iter()
+            .map(|member| Congestion::of(member.as_file()));
         Ok(Self {
-            free_entries: ring.params().sq_entries() as usize,
+            congestion: congestion.collect::<io::Result<_>>()?,
+            entries: vec![None; entries],
+            free_entries: (0..entries).collect(),
             ring,
             members,
             stripes,
@@ -81,10 +127,16 @@ impl UringDevice {
         })
     }
 
+    fn begin(&mut self, slot: usize, transfer: Transfer) {
+        self.slots[slot] = Some(transfer);
+        self.waiting_slots.push_back(slot);
+        self.push_entries();
+    }
+
     /// Pushes the remaining stripes of waiting transfers into the ring until it is full.
     fn push_entries(&mut self) {
         while let Some(&slot) = self.waiting_slots.front()
-            && self.free_entries > 0
+            && let Some(id) = self.free_entries.pop()
         {
             let transfer = self.slots[slot].as_mut().expect("it has not completed");
             let (io, pushed) = (&transfer.io, transfer.pushed_bytes);
@@ -98,12 +150,15 @@ impl UringDevice {
                 Direction::Read => opcode::Read::new(fd, buf, len).offset(offset).build(),
                 Direction::Write => opcode::Write::new(fd, buf, len).offset(offset).build(),
             };
-            // SAFETY: the range lies within the first `io.len` bytes of the buffer, which `submit`
-            // checked that it has. The buffer is on the heap and stays untouched in `slots` until
-            // all its entries are reaped, or is leaked by `drop`. `members` keeps `fd` open.
-            unsafe { self.ring.submission().push(&entry.user_data(slot as u64)) }
-                .expect("the ring has a spare entry");
-            self.free_entries -= 1;
+            let may_sleep = self.congestion[range.member].begin(range.len, transfer.started_at);
+            let mut flags = squeue::Flags::empty();
+            flags.set(squeue::Flags::ASYNC, may_sleep && transfer.may_offload);
+            let entry = entry.flags(flags).user_data(id as u64);
+            // SAFETY: the range lies within the first `io.len` bytes of the buffer, which was
+            // checked in `Transfer::new`. The buffer is on the heap and stays untouched in `slots`
+            // until all its entries are reaped, or is leaked by `drop`. `members` keeps `fd` open.
+            unsafe { self.ring.submission().push(&entry) }.expect("the ring has a spare entry");
+            self.entries[id] = Some(EntryInFlight { slot, range });
             transfer.entries_in_flight += 1;
             transfer.pushed_bytes += range.len;
             if transfer.pushed_bytes == io.len {
@@ -115,9 +170,11 @@ impl UringDevice {
     /// Records the result of one finished entry, if there is any, and returns its transfer's slot.
     fn reap(&mut self) -> Option<usize> {
         let entry = self.ring.completion().next()?;
-        let slot = entry.user_data() as usize;
-        let transfer = self.slots[slot].as_mut().expect("the entry is ours");
-        self.free_entries += 1;
+        let id = entry.user_data() as usize;
+        let EntryInFlight { slot, range } = self.entries[id].take().expect("the entry is ours");
+        let transfer = self.slots[slot].as_mut().expect("it has not completed");
+        self.free_entries.push(id);
+        self.congestion[range.member].end(range.len, transfer.started_at);
         transfer.entries_in_flight -= 1;
         if let Ok(moved) = transfer.moved {
             transfer.moved = usize::try_from(entry.result())
@@ -129,20 +186,12 @@ impl UringDevice {
 }
 
 impl Device for UringDevice {
-    fn submit(&mut self, mut io: Io) {
+    fn submit(&mut self, io: Io) {
         let slot = self
             .free_slots
             .pop()
             .expect("more transfers than the depth");
-        self.slots[slot] = Some(Transfer {
-            buffer_start: io.buf[..io.len].as_mut_ptr(),
-            io,
-            pushed_bytes: 0,
-            entries_in_flight: 0,
-            moved: Ok(0),
-        });
-        self.waiting_slots.push_back(slot);
-        self.push_entries();
+        self.begin(slot, Transfer::new(io, true));
         if self.ring.submission().len() >= START_BATCH {
             self.start();
         }
@@ -165,9 +214,16 @@ impl Device for UringDevice {
             let is_done = |transfer: &mut Transfer| {
                 transfer.entries_in_flight == 0 && transfer.pushed_bytes == transfer.io.len
             };
-            if let Some(Transfer { io, moved, .. }) = self.slots[slot].take_if(is_done) {
-                self.free_slots.push(slot);
-                return Some(Completion::new(io, moved));
+            match self.slots[slot].take_if(is_done) {
+                Some(transfer) if transfer.lacked_worker() => {
+                    self.begin(slot, Transfer::new(transfer.io, false));
+                    self.start();
+                }
+                Some(Transfer { io, moved, .. }) => {
+                    self.free_slots.push(slot);
+                    return Some(Completion::new(io, moved));
+                }
+                None => {}
             }
         }
     }

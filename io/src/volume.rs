@@ -56,7 +56,12 @@ impl Volume {
         let old = first_label(&contents).map(|(_, label)| label);
         let unchanged = old.map(|old| label_with(old.volume_id, old.salt));
         let unchanged = unchanged.transpose()?;
-        let found = summarize(&contents, unchanged);
+        let is_short =
+            |member: &Member| (member.bytes()).is_ok_and(|bytes| bytes < spec.stripes.member_bytes);
+        let found = match summarize(&contents, unchanged) {
+            PriorContents::Intact if members.iter().any(is_short) => PriorContents::Damaged,
+            found => found,
+        };
         let label = match (unchanged, found) {
             (Some(unchanged), PriorContents::Intact) => unchanged,
             // Keep the id. Otherwise a crash while relabelling would leave members of two volumes.
@@ -148,17 +153,18 @@ impl Volume {
         if self.contents[position] == MemberContents::Refused {
             member.erase_signatures()?;
         }
+        let label = Label {
+            position,
+            ..self.label
+        };
         if self.found != PriorContents::Intact {
-            let label = Label {
-                position,
-                ..self.label
-            };
             // Label the file before growing it. Otherwise a crash could leave a file of zeros,
             // which the next open would refuse as foreign.
             member.as_file().write_all_at(&label.encode(), 0)?;
             member.as_file().sync_data()?;
         }
-        Ok(member.resize(bytes)?)
+        member.resize(bytes)?;
+        Ok(member.mark_prepared(label)?)
     }
 
     /// Keeps the files that were created for this volume. Until then, dropping it removes them.
@@ -169,11 +175,17 @@ impl Volume {
     /// Creates one thread's queue on an io_uring, for up to `depth` transfers at once. It uses one
     /// file descriptor.
     ///
+    /// If a member's file system has no direct I/O, this returns a
+    /// [`threaded_queue`](Self::threaded_queue), whose threads keep the page cache small.
+    ///
     /// # Errors
     ///
     /// Fails if the kernel refuses to create an io_uring.
     #[cfg(target_os = "linux")]
     pub fn queue(&self, depth: usize) -> io::Result<Box<dyn Device>> {
+        if self.members.iter().any(Member::needs_blocking_io) {
+            return self.threaded_queue(depth);
+        }
         let device = UringDevice::new(self.members.clone(), self.label.stripes, depth)?;
         Ok(self.with_encryption(device))
     }

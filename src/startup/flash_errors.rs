@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 
+use rustix::io::Errno;
 use slabtier_io::{ClaimError, OpenError, PAGE_BYTES};
 use slabtier_shards::FORMAT_VERSION;
 
@@ -118,6 +119,10 @@ impl Flash {
                     "needs {size}, and this process may write files of {}; raise `ulimit -f`, or use less flash",
                     Size(limit_bytes)
                 ),
+            ),
+            OpenError::Io(error) if matches!(Errno::from_io_error(&error), Some(Errno::MFILE | Errno::NFILE)) => (
+                ErrorKind::Io,
+                format!("cannot be opened: {error}; raise the limit on open files with `ulimit -n`"),
             ),
             OpenError::Io(error) => (
                 ErrorKind::Io,

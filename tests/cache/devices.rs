@@ -1,11 +1,18 @@
-//! Flash on block devices, and flash that is striped over several files or devices.
+//! Flash on block devices, flash that is striped over several files or devices, and the queues
+//! through which the cache reaches them.
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::sync::mpsc;
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::thread::{CpuSet, Pid, Uid, sched_getaffinity, sched_setaffinity, set_thread_uid};
 use slabtier::{Cache, ErrorKind, Flash, GIB, KIB, MIB, Result};
+use slabtier_io::{
+    Device, Direction, Io, IoBuf, Member, OpenError, PAGE_BYTES, Stripes, Volume, VolumeSpec,
+};
 
-use crate::loop_device::LoopDevice;
+use crate::loop_device::{FileSystem, LoopDevice, STALL_PATIENCE, StallableDisk};
 use crate::support::*;
 
 const MEMBER_BYTES: u64 = 24 * MIB;
@@ -129,25 +136,10 @@ fn a_block_device_in_use_is_refused_until_it_is_closed() {
 
 #[test]
 fn a_mounted_block_device_is_refused_whatever_is_asked_for() {
-    struct Mounted<'a>(&'a Path);
-    impl Drop for Mounted<'_> {
-        fn drop(&mut self) {
-            run_or_skip(tool("umount").arg("--lazy").arg(self.0));
-        }
-    }
-    let (scratch, Some(device)) = (Scratch::new(), LoopDevice::new(MEMBER_BYTES, 512)) else {
+    let Some(mounted) = FileSystem::new("ext4", MEMBER_BYTES, "ro") else {
         return;
     };
-    let mut mount = tool("mount");
-    mount
-        .args(["-o", "ro"])
-        .args([&device.path, scratch.folder()]);
-    let Some(_mounted) = run_or_skip(tool("mkfs.ext4").arg(&device.path))
-        .and_then(|_| run_or_skip(&mut mount))
-        .map(|_| Mounted(scratch.folder()))
-    else {
-        return;
-    };
+    let device = &mounted.device;
     let before = device.contents();
     let flash = Flash::device(&device.path).overwrite(true);
     assert_fails(open(flash), ErrorKind::InUse, &["is mounted"]);
@@ -294,5 +286,154 @@ fn descriptors_grow_by_one_for_each_member_and_not_with_capacity() {
         let least = descriptors("a", 16 * MIB);
         assert_eq!(descriptors("a", GIB), least);
         assert_eq!(descriptors("abcd", 256 * MIB), least + 3);
+    });
+}
+
+/// A volume on a new file, whose first MiB has been written.
+fn volume_at(path: &Path) -> Volume {
+    let spec = VolumeSpec {
+        stripes: Stripes {
+            members: 1,
+            member_bytes: 2 * MIB,
+            stripe_bytes: MIB,
+        },
+        cipher: None,
+        overwrite: false,
+        new_id: 1,
+        new_salt: 2,
+    };
+    let volume = Volume::claim(vec![Member::file(path).unwrap()], &spec).unwrap();
+    volume.prepare().unwrap();
+    volume.keep();
+    volume.write_at(&mut IoBuf::new(MIB as usize), 0).unwrap();
+    volume
+}
+
+fn read_of_page(page: usize) -> Io {
+    Io {
+        direction: Direction::Read,
+        offset: (page * PAGE_BYTES) as u64,
+        len: PAGE_BYTES,
+        buf: IoBuf::new(PAGE_BYTES),
+        tag: page,
+    }
+}
+
+fn start_reads(queue: &mut dyn Device, reads: usize) {
+    // The kernel would merge reads of adjacent pages into one request.
+    (0..reads).for_each(|nth| queue.submit(read_of_page(nth * 37 % 256)));
+    queue.start();
+}
+
+fn assert_reads_succeed(queue: &mut dyn Device, mut reads: usize) {
+    eventually(|| {
+        queue.start();
+        while let Some(completion) = queue.poll() {
+            completion.result.unwrap();
+            reads -= 1;
+        }
+        reads == 0
+    });
+}
+
+#[test]
+fn a_burst_of_reads_does_not_block_on_a_stalled_disk_that_has_just_answered() {
+    let Some(disk) = StallableDisk::new(2 * MIB) else {
+        return;
+    };
+    let volume = volume_at(&disk.file());
+    let burst = disk.file_system.device.queue_slots() + 50;
+    let (started, starts) = mpsc::channel();
+    let read = || {
+        // The host may refuse io_uring.
+        let queue = volume.queue(burst);
+        let mut queue = queue.or_else(|_| volume.threaded_queue(burst)).unwrap();
+        // ext4 answers a read of unwritten space without the disk.
+        for _ in 0..10 {
+            queue.submit(read_of_page(400));
+            while queue.poll().is_none() {
+                queue.start();
+            }
+        }
+        start_reads(queue.as_mut(), burst);
+        started.send(()).unwrap();
+        assert_reads_succeed(queue.as_mut(), burst);
+    };
+    std::thread::scope(|scope| {
+        let _stall = disk.stall();
+        scope.spawn(read);
+        assert_eq!(starts.recv_timeout(STALL_PATIENCE), Ok(()));
+    });
+}
+
+/// The threads that serve threaded queues.
+fn io_threads() -> Vec<Pid> {
+    let tasks = fs::read_dir("/proc/self/task").unwrap().flatten();
+    tasks
+        .filter(|task| {
+            fs::read(task.path().join("comm")).is_ok_and(|name| name == b"slabtier-io\n")
+        })
+        .filter_map(|task| Pid::from_raw(task.file_name().to_str()?.parse().ok()?))
+        .collect()
+}
+
+#[test]
+fn io_threads_are_bounded_unpinned_and_left_behind_only_while_their_disk_stalls() {
+    in_own_process(|| {
+        let Some(disk) = StallableDisk::new(2 * MIB) else {
+            return;
+        };
+        let (volume, allowed) = (volume_at(&disk.file()), sched_getaffinity(None).unwrap());
+        let mut one_cpu = CpuSet::new();
+        one_cpu.set(cpus()[0]);
+        sched_setaffinity(None, &one_cpu).unwrap();
+        let mut queues = [(); 2].map(|()| volume.threaded_queue(100).unwrap());
+
+        let stall = disk.stall();
+        queues
+            .iter_mut()
+            .for_each(|queue| start_reads(queue.as_mut(), 100));
+        eventually(|| io_threads().len() == 64);
+        drop(stall);
+        queues
+            .iter_mut()
+            .for_each(|queue| assert_reads_succeed(queue.as_mut(), 100));
+        let affinities = io_threads()
+            .into_iter()
+            .map(|id| sched_getaffinity(Some(id)).unwrap());
+        assert!(affinities.eq([allowed; 64]));
+
+        let stall = disk.stall();
+        start_reads(queues[0].as_mut(), 1);
+        eventually(|| disk.file_system.device.in_flight()[0] == 1);
+        drop((queues, volume));
+        eventually(|| io_threads().len() == 1);
+        assert!(matches!(Member::file(&disk.file()), Err(OpenError::InUse)));
+        drop(stall);
+        eventually(|| io_threads().is_empty());
+        Member::file(&disk.file()).unwrap();
+    });
+}
+
+#[test]
+fn queues_carry_on_when_the_process_may_start_no_more_threads() {
+    in_own_process(|| {
+        let scratch = Scratch::new();
+        let volume = volume_at(&scratch.file());
+        let read_with_no_new_threads = || {
+            // The limit does not apply to root. Any other user fails to change, and need not.
+            let _ = set_thread_uid(Uid::from_raw(65534));
+            let mut queues = vec![volume.threaded_queue(64).unwrap()];
+            // The host may refuse io_uring.
+            queues.extend(volume.queue(64));
+            let (current, maximum) = (Some(0), getrlimit(Resource::Nproc).maximum);
+            setrlimit(Resource::Nproc, Rlimit { current, maximum }).unwrap();
+            for mut queue in queues {
+                start_reads(queue.as_mut(), 64);
+                assert_reads_succeed(queue.as_mut(), 64);
+                assert!(io_threads().len() <= 2);
+            }
+        };
+        std::thread::scope(|scope| scope.spawn(read_with_no_new_threads).join().unwrap());
     });
 }

@@ -2,7 +2,11 @@
 
 use std::fs::{File, OpenOptions};
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 
+use slabtier::{AesXts, ErrorKind, Flash, MIB};
+
+use crate::devices::{assert_flash_round_trips, open};
 use crate::support::*;
 
 fn assert_damage_gives_misses(damage: impl Fn(&File, usize)) {
@@ -88,5 +92,63 @@ fn flash_rolled_back_to_an_older_copy_gives_misses() {
                 .iter()
                 .all(Option::is_none)
         );
+    }
+}
+
+/// Opens a cache on `flash`, truncates `path` to `len` while it is in use, and closes it.
+fn truncate_in_use(flash: &Flash, path: &Path, len: u64, writes_after: usize) {
+    let cache = open(flash.clone()).unwrap();
+    let store = |items: usize| {
+        let items = (0..items).map(|id| (key(id), mixed_value(id)));
+        cache.blocking().insert_many(items).unwrap();
+    };
+    store(300);
+    push_to_flash(&cache);
+    let file = OpenOptions::new().write(true).open(path).unwrap();
+    file.set_len(len).unwrap();
+    store(writes_after);
+    cache.blocking().close().unwrap();
+}
+
+#[test]
+fn flash_truncated_in_use_opens_again_and_works() {
+    for (nth, len) in [0, 0, 5, 100, 4096, 5000, MIB, 30 * MIB]
+        .into_iter()
+        .enumerate()
+    {
+        let scratch = Scratch::new();
+        truncate_in_use(&scratch.flash(), &scratch.file(), len, nth % 2 * 300);
+        let cache = open(scratch.flash()).unwrap_or_else(|error| panic!("at {len}: {error}"));
+        let recovery = cache.recovery().flash.unwrap();
+        assert!(
+            recovery.cold.is_some() && recovery.items == 0,
+            "at {len}: {recovery:?}"
+        );
+        assert_flash_round_trips(&cache);
+    }
+}
+
+#[test]
+fn an_encrypted_stripe_with_any_member_truncated_in_use_opens_empty() {
+    for member in ["a", "b"] {
+        let scratch = Scratch::new();
+        let paths = ["a", "b"].map(|name| scratch.folder().join(name));
+        let flash = Flash::striped_files(paths, 24 * MIB).encryption(AesXts::new(&[1; 32]));
+        truncate_in_use(&flash, &scratch.folder().join(member), 0, 300);
+        let cache = open(flash).unwrap();
+        assert_eq!(cache.recovery().flash.unwrap().items, 0);
+        assert_flash_round_trips(&cache);
+    }
+}
+
+#[test]
+fn a_file_that_another_program_took_over_while_it_was_in_use_stays_foreign() {
+    let late_signature = [vec![0; 1024], b"signature".to_vec()].concat();
+    for contents in [b"x".to_vec(), late_signature, value(1, 10_000)] {
+        let scratch = Scratch::new();
+        let cache = scratch.hybrid().open().unwrap();
+        std::fs::write(scratch.file(), &contents).unwrap();
+        cache.blocking().close().unwrap();
+        assert_fails(scratch.hybrid().open(), ErrorKind::Foreign, &["overwrite"]);
     }
 }

@@ -6,11 +6,16 @@ use std::os::unix::fs::FileExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Stdio};
+use std::time::Duration;
 
 use slabtier::MIB;
 use tempfile::TempDir;
 
 use crate::support::*;
+
+/// How long to wait for a step that a stall must not hold up. It is far longer than such a step
+/// takes on a loaded host, and shorter than a stall can last.
+pub const STALL_PATIENCE: Duration = Duration::from_secs(20);
 
 pub struct LoopDevice {
     pub path: PathBuf,
@@ -121,7 +126,7 @@ impl FileSystem {
         Self::on(LoopDevice::new(bytes, 512)?, kind, options)
     }
 
-    pub fn on(device: LoopDevice, kind: &str, options: &str) -> Option<Self> {
+    fn on(device: LoopDevice, kind: &str, options: &str) -> Option<Self> {
         let mount_point = Scratch::new();
         run_or_skip(tool(&format!("mkfs.{kind}")).arg(&device.path))?;
         let unmount = Undo::new(r#"umount --lazy "$0""#, mount_point.folder(), 0);

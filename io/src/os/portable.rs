@@ -21,14 +21,33 @@ pub fn enable_direct_io(_: &File) -> io::Result<bool> {
     Ok(false)
 }
 
+/// Does nothing, because this system has no such settings for one file.
+pub fn disable_side_effects_of_reads(_: &File) {}
+
+/// Does nothing, because this system has no such setting for one file.
+pub fn disable_copy_on_write(_: &File) {}
+
+/// Returns false, because this system cannot be asked to.
+pub fn can_drop_cached_pages(_: &File) -> io::Result<bool> {
+    Ok(false)
+}
+
+/// Does nothing, as [`can_drop_cached_pages`] says.
+pub fn drop_cached_pages(_: &File) {}
+
 /// The alignment that reads of a regular file need.
 pub fn file_sector_bytes(_: &File) -> usize {
     PAGE_BYTES
 }
 
 /// Always fails with `OPNOTSUPP`.
-pub fn allocate(_: &File, _bytes: u64) -> Result<(), Errno> {
+pub fn allocate(_: &File, _offset: u64, _len: u64) -> Result<(), Errno> {
     Err(Errno::OPNOTSUPP)
+}
+
+/// Returns false, because [`allocate`] reserves none.
+pub fn keeps_allocated_space(_: &File) -> bool {
+    false
 }
 
 /// Always fails as unsupported, because only Linux can tell whether a block device is in use.
