@@ -46,7 +46,7 @@ pub use flash::{
 pub use item::key::{Key, KeyHash, KeyHasher, MAX_KEY_BYTES, PoolId};
 pub use item::record::Version;
 pub use plan_error::PlanError;
-pub use raw::{LocalValue, MAX_COPIED_BYTES, SharedValue, prefetch, prefetch_to_write};
+pub use raw::{LocalValue, MAX_COPIED_BYTES, PageSizes, SharedValue, prefetch, prefetch_to_write};
 pub use shard::{
     CallBody, Closing, DirectRead, Op, PoolReader, READS_PER_POLL, SUPERVISE_EVERY_MILLIS, Shard,
     WhenFull,

@@ -153,6 +153,11 @@ pub(super) fn read_run(path: &Path) -> Result<FoundRecord> {
 impl StateDir {
     /// Creates or opens the directory at `path`, and locks it. Nothing in it is changed.
     pub fn claim(path: &Path, boot_id: u64) -> Result<Self> {
+        if !cfg!(target_os = "linux") {
+            // Elsewhere a slab's space cannot be reserved, so a full disk would kill the process.
+            let problem = "needs Linux; leave out `state_dir` on this host";
+            return Err(error(path, ErrorKind::Host, problem));
+        }
         let io_error = |cause: io::Error| unusable(path, &cause);
         let is_created = match DirBuilder::new().mode(0o700).create(path) {
             Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists => false,
@@ -209,6 +214,13 @@ impl StateDir {
 
     pub fn unusable(&self, cause: &io::Error) -> Error {
         unusable(&self.path, cause)
+    }
+
+    /// The error for a write that found no memory, because the directory has no space for a slab.
+    pub fn full(&self) -> Error {
+        let problem = "is full, and the cache has no memory that could hold this item; free some \
+                       space on its file system, or enlarge that";
+        error(&self.path, ErrorKind::NoSpace, problem)
     }
 
     /// Fails unless the directory can grow to a total of `bytes`.

@@ -23,6 +23,8 @@ enum Watch {
 /// compares it with a range. While memory is too tight, the cache shrinks by one step and returns
 /// those pages to the kernel. While the figure is past the other end of the range, the cache grows
 /// back by one step. Make the range wider than a step, or the cache will shrink and grow in turn.
+///
+/// The monitor needs Linux. On other hosts, `open` fails with [`ErrorKind::Host`].
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct MemoryMonitor {
@@ -98,6 +100,10 @@ impl MemoryMonitor {
         if let Some(problem) = problem {
             let message = format!("the memory monitor's {problem}");
             return Err(Error::new(ErrorKind::Config, message));
+        }
+        if !cfg!(target_os = "linux") {
+            let message = "the memory monitor needs Linux; leave out `memory_monitor` on this host";
+            return Err(Error::new(ErrorKind::Host, message));
         }
         self.read_figure().map_err(|error| {
             let message = format!("the memory monitor cannot read {error}; mount /proc");

@@ -88,6 +88,8 @@ pub(crate) struct PoolRegistry {
     shards: usize,
     /// Saves the pools for the next run, while the cache is open.
     run_records: OnceLock<Weak<RunRecordWriter>>,
+    /// The error that names the state directory as full, if the cache has one.
+    state_dir_full: OnceLock<Error>,
 }
 
 fn config_error(name: &str, problem: impl std::fmt::Display) -> Error {
@@ -131,6 +133,7 @@ impl PoolRegistry {
         let registry = Self {
             state: Mutex::default(),
             run_records: OnceLock::new(),
+            state_dir_full: OnceLock::new(),
             version: AtomicU64::new(0),
             dram_bytes,
             pools_bytes: dram_bytes - (compact_bytes * shards.len()) as u64,
@@ -173,7 +176,16 @@ impl PoolRegistry {
     /// Saves the pools through `run_records`, now and before each later change takes effect.
     pub fn save_with(&self, run_records: &Arc<RunRecordWriter>) -> Result<()> {
         self.run_records.get_or_init(|| Arc::downgrade(run_records));
+        if let Some(dir) = &run_records.dir {
+            self.state_dir_full.get_or_init(|| dir.full());
+        }
         self.change(|_| Ok(()))
+    }
+
+    /// Returns the error for a write that found no memory because the state directory is full.
+    pub fn state_dir_full(&self) -> Error {
+        let error = self.state_dir_full.get();
+        error.expect("only a state directory can be full").clone()
     }
 
     fn state(&self) -> MutexGuard<'_, RegistryState> {
@@ -388,21 +400,22 @@ impl PoolRegistry {
         })
     }
 
+    /// Resizes the cache. The size is not saved, since every run starts at its own `dram`.
     pub fn resize(&self, bytes: u64) -> Result<()> {
-        self.change(|state| {
-            let min_bytes = self.dram_bytes - self.max_cut_bytes(state.pools.len());
-            if !(min_bytes..=self.dram_bytes).contains(&bytes) {
-                let min_bytes = min_bytes.next_multiple_of(64 * KIB).min(self.dram_bytes);
-                let [size, min, max] = [bytes, min_bytes, self.dram_bytes].map(Size);
-                let message = format!(
-                    "dram cannot be resized to {size}: this cache needs at least {min}, and \
-                     cannot pass the {max} that it was opened with"
-                );
-                return Err(Error::new(ErrorKind::Config, message));
-            }
-            state.user_cut_bytes = self.dram_bytes - bytes;
-            Ok(())
-        })
+        let mut state = self.state();
+        let min_bytes = self.dram_bytes - self.max_cut_bytes(state.pools.len());
+        if !(min_bytes..=self.dram_bytes).contains(&bytes) {
+            let min_bytes = min_bytes.next_multiple_of(64 * KIB).min(self.dram_bytes);
+            let [size, min, max] = [bytes, min_bytes, self.dram_bytes].map(Size);
+            let message = format!(
+                "dram cannot be resized to {size}: this cache needs at least {min}, and cannot \
+                 pass the {max} that it was opened with"
+            );
+            return Err(Error::new(ErrorKind::Config, message));
+        }
+        state.user_cut_bytes = self.dram_bytes - bytes;
+        self.version.fetch_add(1, Ordering::Release);
+        Ok(())
     }
 
     /// Sets the percentage by which the memory monitor has shrunk the cache.

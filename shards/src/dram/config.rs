@@ -4,13 +4,19 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use super::alloc::allocator::SlabAllocator;
+use super::limits::MIN_POOL_SLABS;
 use super::policy::{Policy, PolicySettings};
 use super::workers::rebalancer::Rebalance;
 use crate::PoolId;
-use crate::raw::HUGE_PAGE_BYTES;
+use crate::raw::PageSizes;
 
-/// The size from which a pool's index and history are on huge pages.
-pub(super) const HUGE_INDEX_FROM_BYTES: usize = 64 * HUGE_PAGE_BYTES;
+/// How many huge pages a shard's memory must fill, for its slabs to be on huge pages.
+const HUGE_ARENA_FROM_PAGES: usize = 16;
+/// How many huge pages a pool's memory must fill, for its index and history to be on huge pages.
+const HUGE_TABLES_FROM_PAGES: usize = 64;
+/// The mappings of one pool's tables, and of a shard's direct reads. Each ends in a partial page.
+const MAPPINGS_PER_POOL: usize = 5;
+const MAPPINGS_PER_SHARD: usize = 4;
 
 /// The sizes and workers of a shard's DRAM tier.
 #[derive(Clone, Debug)]
@@ -32,6 +38,8 @@ pub struct DramConfig {
     pub evict_ahead_from_items: usize,
     /// How many other threads can read the shard directly at once: a power of two, or zero.
     pub reader_slots: usize,
+    /// The sizes of the pages that the tier's memory is on.
+    pub pages: PageSizes,
 }
 
 /// How a shard's DRAM is divided among pools. This can change while the shard serves.
@@ -116,6 +124,7 @@ impl DramConfig {
             reap_millis: Some(1000),
             evict_ahead_from_items: 1 << 16,
             reader_slots: 0,
+            pages: PageSizes::of_host(),
         }
     }
 
@@ -129,19 +138,35 @@ impl DramConfig {
 
     /// The least that a pool should have: two slabs, and its smallest index.
     pub fn min_pool_bytes(&self) -> usize {
-        2 * self.slab_bytes + (64 << 10)
+        MIN_POOL_SLABS * self.slab_bytes + (64 << 10)
     }
 
-    /// Huge pages round what is resident up, so they are used only where that is a small share.
-    pub(super) fn has_huge_arena(&self) -> bool {
-        self.bytes >= 16 * HUGE_PAGE_BYTES
+    /// The pages of the slabs.
+    pub(super) fn arena_pages(&self) -> PageSizes {
+        self.pages.huge_if_filled(self.bytes, HUGE_ARENA_FROM_PAGES)
+    }
+
+    /// The pages of the index and the history of a pool with `share`.
+    pub(super) fn table_pages(&self, share: f64) -> PageSizes {
+        let bytes = (self.bytes as f64 * share) as usize;
+        self.pages.huge_if_filled(bytes, HUGE_TABLES_FROM_PAGES)
+    }
+
+    /// What large base pages add to the tables of a pool with `share`, other than the default pool.
+    /// The smallest pools are charged less, so that they still have their slabs.
+    pub(super) fn pool_rounding_bytes(&self, share: f64) -> usize {
+        let most_bytes = (self.bytes as f64 * share) as usize / 8;
+        self.pages.rounding_bytes(MAPPINGS_PER_POOL).min(most_bytes)
     }
 
     /// What slabs and tables may take while the shard keeps the share `kept` of its memory.
     pub(super) fn target_bytes(&self, kept: f64) -> usize {
-        // The first and the last slab may each share a huge page with memory that is in no slab.
-        let is_rounded = self.has_huge_arena() && self.slab_bytes < HUGE_PAGE_BYTES;
-        let other_bytes = usize::from(is_rounded) * HUGE_PAGE_BYTES
+        // The first and the last slab may each share a page with memory that is in no slab.
+        let pages = self.arena_pages();
+        let page_bytes = pages.huge_bytes.unwrap_or(pages.base_bytes);
+        let shared_bytes = usize::from(self.slab_bytes < page_bytes) * page_bytes;
+        let rounding_bytes = pages.rounding_bytes(MAPPINGS_PER_SHARD + MAPPINGS_PER_POOL);
+        let other_bytes = (shared_bytes + rounding_bytes).min(self.bytes / 4)
             + self.bytes / self.slab_bytes * SlabAllocator::BYTES_PER_SLAB;
         ((self.bytes as f64 * kept) as usize).saturating_sub(other_bytes)
     }
@@ -150,7 +175,9 @@ impl DramConfig {
     /// this many `pools` and keeps the share `kept` of its memory. A quarter of the pool is left
     /// for the manifest, the index and the pieces' headers.
     pub fn max_chain_bytes(&self, share: f64, kept: f64, pools: usize) -> usize {
-        let huge_bytes = pools.min(self.bytes / HUGE_INDEX_FROM_BYTES) * 3 * HUGE_PAGE_BYTES;
+        let huge_bytes = self.pages.huge_bytes.map_or(0, |page_bytes| {
+            pools.min(self.bytes / page_bytes / HUGE_TABLES_FROM_PAGES) * 3 * page_bytes
+        });
         let others_bytes = huge_bytes + (pools - 1) * self.min_pool_bytes();
         let shared_bytes = self.target_bytes(kept).saturating_sub(others_bytes);
         (shared_bytes as f64 * share) as usize / self.slab_bytes * 3 / 4 * self.slab_bytes

@@ -5,6 +5,7 @@ use std::rc::Rc;
 use super::{Dram, EvictionSink, NoRoom, Policy, Victim};
 use crate::events::ShardEvents;
 use crate::item::record::{Meta, Record};
+use crate::persistence::{RecoveryContext, ShardDir};
 use crate::raw::ChunkRef;
 use crate::{DramConfig, KeyHasher, PoolId};
 
@@ -20,16 +21,18 @@ impl EvictionSink for Evicted {
 }
 
 pub fn dram_with(config: &DramConfig) -> Dram {
+    dram_in(config, None)
+}
+
+pub fn dram_in(config: &DramConfig, dir: Option<ShardDir>) -> Dram {
     let events = Rc::new(ShardEvents::new(Default::default(), false, None));
-    Dram::open(
-        config,
-        KeyHasher::new(1),
-        events,
-        &Default::default(),
-        false,
-    )
-    .unwrap()
-    .0
+    let resume = RecoveryContext {
+        dir,
+        ..RecoveryContext::default()
+    };
+    Dram::open(config, KeyHasher::new(1), events, &resume, false)
+        .unwrap()
+        .0
 }
 
 pub fn new_dram(bytes: usize, slab_bytes: usize, policy: Policy) -> Dram {

@@ -4,6 +4,9 @@ use std::ops::RangeInclusive;
 
 use super::config::DramConfig;
 
+/// The slabs that every pool is entitled to.
+pub const MIN_POOL_SLABS: usize = 2;
+
 /// The limits on a shard's slabs and tables together. A pool's *tables* are its index, its history
 /// and its other bookkeeping.
 pub struct MemoryLimits {
@@ -23,6 +26,9 @@ pub struct PoolQuota {
     /// Includes any growth of the index that slabs must leave room for.
     table_bytes: usize,
     limit_bytes: usize,
+    /// The most slabs that the pool may have while the state directory is full, or `usize::MAX`.
+    /// The pool then behaves as it does at its limit, and asks for no slab that it would not get.
+    slab_cap: usize,
     /// What the pool gets before the rest is divided by shares.
     min_bytes: usize,
     configured_share: f64,
@@ -90,6 +96,7 @@ impl PoolQuota {
             slabs: 0,
             table_bytes: 0,
             limit_bytes: 0,
+            slab_cap: usize::MAX,
             min_bytes,
             configured_share: share,
             share,
@@ -128,6 +135,27 @@ impl PoolQuota {
     #[inline]
     pub fn has_room_for(&self, slabs: usize, slab_bytes: usize) -> bool {
         self.used_bytes(slab_bytes) + slabs * slab_bytes <= self.limit_bytes
+    }
+
+    /// Whether both the limit and the cap let the pool take this many more slabs. The limit never
+    /// denies a pool its first slab.
+    #[inline]
+    pub fn may_take(&self, slabs: usize, slab_bytes: usize) -> bool {
+        (self.slabs == 0 || self.has_room_for(slabs, slab_bytes))
+            && self.slabs + slabs <= self.slab_cap
+    }
+
+    /// Whether the pool has a cap, and its limit would let it take another slab.
+    pub fn is_short_of_space(&self, slab_bytes: usize) -> bool {
+        self.slab_cap != usize::MAX && (self.slabs == 0 || self.has_room_for(1, slab_bytes))
+    }
+
+    pub fn cap_slabs_at(&mut self, slabs: usize) {
+        self.slab_cap = slabs;
+    }
+
+    pub fn lift_slab_cap(&mut self) {
+        self.slab_cap = usize::MAX;
     }
 
     /// Whether the pool must release a slab, if `leaving` of its slabs are as good as gone. A pool

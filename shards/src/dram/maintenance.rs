@@ -25,6 +25,7 @@ impl Dram {
     /// run and has no active release. Then runs the optimizer, if that is due.
     #[cold]
     pub(super) fn run_workers(&mut self, slot: usize, evicted_bytes: usize) {
+        self.look_for_space(slot);
         let (pool, cx) = (&mut self.pools[slot], &mut self.cx);
         let (strategy, slab_bytes) = (self.config.rebalance, self.config.slab_bytes);
         if pool.is_over_limit(cx) {
@@ -74,6 +75,25 @@ impl Dram {
     /// pool cannot be added, the other changes are still made.
     pub fn set_shares(&mut self, shares: &PoolShares) -> io::Result<()> {
         (self.pools).configure(&mut self.cx, &self.config, shares, &[])
+    }
+
+    /// If a full state directory has stopped the pool at `slot` from growing, lets the pool grow
+    /// again once there is a slab for it.
+    pub(super) fn look_for_space(&mut self, slot: usize) {
+        if !self.is_short_of_space(slot) {
+            return;
+        }
+        let has_claim = |pool: &&Pool| pool.releaser().ready_claim().is_some();
+        let (cx, claimed) = (&mut self.cx, self.pools.iter().filter(has_claim).count());
+        if cx.allocator.spare_slabs() > claimed || !cx.may_grow() || cx.allocator.add_spare() {
+            self.pools[slot].quota_mut().lift_slab_cap();
+            cx.needs_maintenance = true;
+            cx.publish_resident_bytes();
+        }
+    }
+
+    pub(super) fn is_short_of_space(&self, slot: usize) -> bool {
+        (self.pools[slot].quota()).is_short_of_space(self.config.slab_bytes)
     }
 
     /// False if [`maintenance_step`](Self::maintenance_step) certainly has nothing to do.

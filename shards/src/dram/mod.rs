@@ -90,7 +90,7 @@ impl Dram {
         let dir = resume.dir.as_ref();
         let file = dir.map(|dir| dir.open("slabs")).transpose()?;
         let arena_bytes = SlabAllocator::arena_bytes(slab_bytes, max_slabs);
-        let mut arena = Arena::new(arena_bytes, config.has_huge_arena(), file)?;
+        let mut arena = Arena::new(arena_bytes, config.arena_pages(), file)?;
         if config.reader_slots > 0 {
             arena.allow_direct_reads(config.reader_slots, slab_bytes)?;
         }

@@ -14,11 +14,15 @@ use super::index::{Index, SEGMENT_LINES};
 use super::policy::queues::Queues;
 use super::{DramConfig, NoRoom, Policy};
 use crate::item::record::{Meta, Record};
-use crate::raw::{Arena, ChunkRef, QUEUES};
+use crate::raw::{Arena, ChunkRef, PageSizes, QUEUES};
 use crate::testing::seeded;
 use crate::{KeyHash, KeyHasher, PoolId};
 
 const SLAB_BYTES: usize = 4096;
+
+fn base_pages() -> PageSizes {
+    PageSizes::of_host().huge_if(false)
+}
 
 proptest! {
     #![proptest_config(seeded(128))]
@@ -46,7 +50,7 @@ proptest! {
 
     #[test]
     fn chunks_never_overlap_and_empty_slabs_change_class(ops in vec((0..3u8, any::<usize>()), 0..400)) {
-        let arena = Arena::new(SlabAllocator::arena_bytes(SLAB_BYTES, 6), false, None).unwrap();
+        let arena = Arena::new(SlabAllocator::arena_bytes(SLAB_BYTES, 6), base_pages(), None).unwrap();
         let mut allocator = SlabAllocator::new(arena, None, SLAB_BYTES, 6);
         let mut taken: BTreeMap<usize, (ChunkRef, usize)> = BTreeMap::new();
         let mut classes = [24, 200, 1000, 4096].map(ClassSlabs::new);
@@ -80,7 +84,7 @@ proptest! {
 
     #[test]
     fn queues_keep_the_order_of_a_deque(ops in vec((1..30usize, 0..QUEUES), 0..300)) {
-        let arena = Arena::new(SLAB_BYTES, false, None).unwrap();
+        let arena = Arena::new(SLAB_BYTES, base_pages(), None).unwrap();
         let mut queues = Queues::default();
         let mut model: [VecDeque<ChunkRef>; QUEUES] = Default::default();
         for (chunk, queue) in ops {
@@ -109,7 +113,7 @@ proptest! {
     ) {
         let hasher = KeyHasher::colliding(seed, distinct);
         let hash_of = |chunk: ChunkRef| hasher.key(&chunk.bits().to_le_bytes()).hash;
-        let mut index = Index::new(8 * SEGMENT_LINES, false).unwrap();
+        let mut index = Index::new(8 * SEGMENT_LINES, base_pages()).unwrap();
         let mut model = BTreeSet::new();
         for toggle in 0..toggles {
             let bits = KeyHasher::new(seed).key(&toggle.to_le_bytes()).hash.0 % 12_000 + 1;

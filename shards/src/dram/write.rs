@@ -11,6 +11,7 @@
 use super::Dram;
 use super::alloc::persistent::PersistentArena;
 use super::alloc::sizes::ClassId;
+use super::limits::MIN_POOL_SLABS;
 use super::pool::items::{EvictFor, Replaced};
 use super::sink::{EvictionSink, NoRoom};
 use crate::item::record::{Kind, Meta, Record};
@@ -186,10 +187,12 @@ impl Dram {
         if self.collect_dropped_handles() {
             return Err(NoRoom::Retry);
         }
+        self.look_for_space(class.slot());
         let sources = [
             Self::allocate_in,
             Self::allocate_in_next_larger_class,
             Self::allocate_in_slab_of_other_pool,
+            Self::allocate_in_slab_of_largest_pool,
             Self::allocate_in_slab_of_other_class,
             Self::allocate_in_any_larger_class,
         ];
@@ -223,6 +226,33 @@ impl Dram {
             return Err(NoRoom::Pinned);
         }
         (self.pools[class.slot()].try_allocate(&mut self.cx, class)).ok_or(NoRoom::Retry)
+    }
+
+    /// For a pool that a full state directory has left with less than its minimum.
+    fn allocate_in_slab_of_largest_pool(
+        &mut self,
+        class: ClassId,
+        sink: &mut impl EvictionSink,
+    ) -> Result<ChunkRef, NoRoom> {
+        let own_slabs = self.pools[class.slot()].quota().slabs();
+        if own_slabs >= MIN_POOL_SLABS || !self.is_short_of_space(class.slot()) {
+            return Err(NoRoom::Pinned);
+        }
+        let cx = &mut self.cx;
+        if self.pools.iter_mut().any(|pool| pool.removal_step(cx)) {
+            return Err(NoRoom::Retry);
+        }
+        let largest = (self.pools.iter_mut())
+            .filter(|pool| !pool.is_removed() && pool.quota().slabs() > own_slabs + 1)
+            .max_by_key(|pool| pool.quota().slabs())
+            .ok_or(NoRoom::Pinned)?;
+        // The cap keeps that pool from taking the slab back.
+        let kept_slabs = largest.quota().slabs() - 1;
+        largest.quota_mut().cap_slabs_at(kept_slabs);
+        largest.release_for_insert(cx, None, sink)?;
+        let pool = &mut self.pools[class.slot()];
+        pool.quota_mut().lift_slab_cap();
+        pool.try_allocate(cx, class).ok_or(NoRoom::Retry)
     }
 
     fn allocate_in_slab_of_other_class(

@@ -3,10 +3,11 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
-use rustix::fs::{Mode, OFlags, fsync, openat, renameat};
+use rustix::fs::{AtFlags, Mode, OFlags, fsync, openat, renameat, unlinkat};
 
 use crate::raw::{Backing, Table};
 
@@ -18,13 +19,24 @@ pub struct ShardDir {
     /// directory.
     folder: Arc<dyn AsFd + Send + Sync>,
     prefix: String,
+    acts_full: Option<Arc<AtomicBool>>,
 }
 
 impl ShardDir {
     /// The whole state directory. The caller must have locked `folder`.
     pub fn new(folder: Arc<dyn AsFd + Send + Sync>) -> Self {
-        let prefix = String::new();
-        Self { folder, prefix }
+        Self {
+            folder,
+            prefix: String::new(),
+            acts_full: None,
+        }
+    }
+
+    /// For simulations: while `is_full` is set, mapped files can reserve no space.
+    #[must_use]
+    pub fn acting_full_while(self, is_full: Arc<AtomicBool>) -> Self {
+        let acts_full = Some(is_full);
+        Self { acts_full, ..self }
     }
 
     /// The part of the directory that belongs to `shard`.
@@ -54,8 +66,12 @@ impl ShardDir {
 
     /// Opens the file `name`. If the file is missing, it is created with access for its owner only.
     pub(crate) fn open(&self, name: &str) -> io::Result<Backing> {
+        self.open_with(name, OFlags::CREATE)
+    }
+
+    fn open_with(&self, name: &str, flags: OFlags) -> io::Result<Backing> {
         let name = format!("{}{name}", self.prefix);
-        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        let flags = flags | OFlags::RDWR | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         let file = File::from(openat(&self.folder, &name, flags, Mode::RUSR | Mode::WUSR)?);
         // Anyone else with access to the file could change the mapped memory.
         let metadata = file.metadata()?;
@@ -67,27 +83,65 @@ impl ShardDir {
                 "{name} belongs to another user, has another link, or is no file"
             )));
         }
-        let _lock = self.folder.clone();
-        Ok(Backing { file, _lock })
+        Ok(Backing {
+            file,
+            _lock: self.folder.clone(),
+            acts_full: self.acts_full.clone(),
+        })
     }
 
-    /// Atomically replaces the file `name` with one that starts with `bytes`. If `is_durable`, the
-    /// new file also survives a crash of the machine.
+    /// Makes the file `name` start with `bytes`. If `is_durable`, the change also survives a crash
+    /// of the machine.
+    ///
+    /// The file is replaced atomically. If there is no space for a second file, `bytes` are written
+    /// over the old contents instead, provided that they fit. A kill can then tear more than a page
+    /// of them, so they must carry a checksum.
     ///
     /// # Errors
     /// Fails if the file cannot be created, mapped, synced or renamed.
     pub fn replace(&self, name: &str, bytes: &[u8], is_durable: bool) -> io::Result<()> {
+        use io::ErrorKind::{OutOfMemory, QuotaExceeded, StorageFull};
         let temporary = format!("{name}.new");
-        // hugetlbfs can only be written through a mapping.
-        let mut table = Table::<u8>::in_file(self.open(&temporary)?, bytes.len())?;
-        table.copy_from_slice(bytes);
-        if is_durable {
-            table.sync()?;
+        let renamed = (self.open(&temporary))
+            .and_then(|file| write_mapped(file, bytes.len(), bytes, is_durable))
+            .and_then(|()| Ok(renameat(&self.folder, &temporary, &self.folder, name)?));
+        match renamed {
+            Ok(()) if is_durable => Ok(fsync(&self.folder)?),
+            // A hugetlbfs that is full has no memory to map.
+            Err(error) if matches!(error.kind(), StorageFull | QuotaExceeded | OutOfMemory) => {
+                let _ = unlinkat(&self.folder, &temporary, AtFlags::empty());
+                self.overwrite(name, bytes, is_durable).map_err(|_| error)
+            }
+            result => result,
         }
-        renameat(&self.folder, temporary, &self.folder, name)?;
-        match is_durable {
-            true => Ok(fsync(&self.folder)?),
-            false => Ok(()),
+    }
+
+    /// Writes `bytes` over the start of the file `name`, within the space that it already has.
+    fn overwrite(&self, name: &str, bytes: &[u8], is_durable: bool) -> io::Result<()> {
+        let backing = self.open_with(name, OFlags::empty())?;
+        let len = backing.file.metadata()?.len() as usize;
+        if len < bytes.len() {
+            return Err(io::ErrorKind::StorageFull.into());
         }
+        // A copy-on-write file system needs space even for this. Then a write fails, whereas a
+        // store to a mapping would raise SIGBUS.
+        match backing.file.write_all_at(bytes, 0) {
+            Ok(()) if is_durable => backing.file.sync_data(),
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
+                write_mapped(backing, len, bytes, is_durable)
+            }
+            result => result,
+        }
+    }
+}
+
+/// Makes the file `len` bytes long, and writes `bytes` at its start. hugetlbfs can only be written
+/// in this way, through a mapping.
+fn write_mapped(file: Backing, len: usize, bytes: &[u8], is_durable: bool) -> io::Result<()> {
+    let mut table = Table::<u8>::in_file(file, len)?;
+    table[..bytes.len()].copy_from_slice(bytes);
+    match is_durable {
+        true => table.sync(),
+        false => Ok(()),
     }
 }

@@ -19,7 +19,8 @@ use std::sync::Arc;
 use super::cpu::{copy_value, order_writes, prefetch};
 use super::header::{COMMIT_MARKER_BYTES, ChunkRef, HEADER_BYTES, Header, Shape};
 use super::local_pins::LocalPins;
-use super::mapping::{Backing, HUGE_PAGE_BYTES, Mapping};
+use super::mapping::{Backing, Mapping};
+use super::pages::PageSizes;
 use super::value::{DraftChunk, LocalValue};
 use super::view::{ArenaView, DirectReads, MAX_COPIED_BYTES};
 use crate::PoolId;
@@ -33,10 +34,10 @@ pub(crate) struct Arena {
 }
 
 impl Arena {
-    pub fn new(len: usize, huge: bool, file: Option<Backing>) -> io::Result<Self> {
+    pub fn new(len: usize, pages: PageSizes, file: Option<Backing>) -> io::Result<Self> {
         let mapping = Arc::new(match file {
-            Some(file) => Mapping::of_file(file, len, huge)?,
-            None => Mapping::new(len, huge)?,
+            Some(file) => Mapping::of_file(file, len, pages)?,
+            None => Mapping::new(len, pages)?,
         });
         let ref_shift = Self::granule_bytes(len).ilog2();
         Ok(Self {
@@ -306,26 +307,33 @@ impl Arena {
     /// The words that say which run wrote the arena's file. They are in slab 0, which holds no
     /// chunk.
     pub fn label(&mut self) -> io::Result<&mut [u64; 3]> {
-        self.mapping.reserve(0..rustix::param::page_size())?;
+        self.mapping.reserve(0..size_of::<[u64; 3]>())?;
         // SAFETY: they are mapped, reserved and aligned, and only this borrow reaches them.
         Ok(unsafe { self.pins.base().cast().as_mut() })
     }
 
-    /// Prepares the slab at `range` for use. In a file, this reserves its space.
+    /// The least memory that can be returned to the kernel, which may be more than a slab.
+    pub fn page_bytes(&self) -> usize {
+        self.mapping.pages().base_bytes
+    }
+
+    fn is_part_of_huge_page(&self, range: &Range<usize>) -> bool {
+        (self.mapping.pages().huge_bytes).is_some_and(|huge_bytes| range.len() < huge_bytes)
+    }
+
+    /// Prepares the unused slab at `range` for use. In a file, this reserves its space.
     pub fn reserve_slab(&mut self, range: Range<usize>) -> io::Result<()> {
-        if range.len() < HUGE_PAGE_BYTES {
+        if self.is_part_of_huge_page(&range) {
             self.mapping.use_huge_pages(range.clone(), true);
         }
-        self.mapping.reserve(range)
+        let reserved = self.mapping.reserve(range.clone());
+        // A part of a slab is of no use, and would keep the file system full.
+        reserved.inspect_err(|_| _ = self.return_slabs(range))
     }
 
     /// Reserves and reads in a slab of an earlier run, which is about to be read whole.
     pub fn load_slab(&mut self, range: Range<usize>) -> io::Result<()> {
-        self.mapping.reserve(range.clone())?;
-        self.mapping.read_ahead(range.clone());
-        // Older kernels cannot, and fault it in a page at a time.
-        let _ = self.mapping.populate(range);
-        Ok(())
+        self.mapping.load(range)
     }
 
     /// Moves the [loaded](Self::load_slab) slabs to this thread's NUMA node. An earlier run may
@@ -346,9 +354,10 @@ impl Arena {
             .is_some_and(|view| view.may_fault_on(range.start))
     }
 
-    /// Returns the slabs at `range`, in which no chunk is allocated, to the kernel.
+    /// Returns the slabs at `range`, in which no chunk is allocated, to the kernel. A page that they
+    /// share with other slabs stays.
     pub fn return_slabs(&mut self, range: Range<usize>) -> io::Result<()> {
-        if range.len() < HUGE_PAGE_BYTES {
+        if self.is_part_of_huge_page(&range) {
             self.mapping.split_huge_page(range.clone());
             // Otherwise the kernel would fill the hole again to make a huge page.
             self.mapping.use_huge_pages(range.clone(), false);

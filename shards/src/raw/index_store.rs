@@ -23,6 +23,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::cpu::order_writes;
 use super::mapping::{Backing, Mapping};
+use super::pages::PageSizes;
 use crate::persistence::{ColdReason, ImageReader, StateKeys};
 
 const WORD_BYTES: usize = 8;
@@ -133,7 +134,7 @@ impl IndexStore {
         let undo_end = transient_end + usize::from(is_logged) * sizes.undo_bytes / WORD_BYTES;
         let mapping = match file {
             Some(file) => Mapping::reserved_in(file, undo_end * WORD_BYTES)?,
-            None => Mapping::new(undo_end * WORD_BYTES, false)?,
+            None => Mapping::new(undo_end * WORD_BYTES, PageSizes::of_host().huge_if(false))?,
         };
         // SAFETY: the mapping is ours alone, aligned and this long, and any bytes are valid.
         let words: &mut [u64] =

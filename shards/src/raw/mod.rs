@@ -16,6 +16,7 @@ mod index_line;
 mod index_store;
 mod local_pins;
 mod mapping;
+mod pages;
 mod racy;
 mod reader_pins;
 mod readers;
@@ -34,7 +35,8 @@ pub(crate) use header::{
 };
 pub(crate) use index_line::{IndexLine, LINE_SLOTS};
 pub(crate) use index_store::{IndexStore, StoreSizes, StoredTable, TABLE_ALIGN_BYTES};
-pub(crate) use mapping::{Backing, HUGE_PAGE_BYTES};
+pub(crate) use mapping::Backing;
+pub use pages::PageSizes;
 pub(crate) use readers::{Readers, count_one};
 pub(crate) use seqlock::{SegmentLock, SeqLocks, SeqSnapshot};
 pub(crate) use table::{AtomicWords, Table};
@@ -42,6 +44,10 @@ pub(crate) use value::DraftChunk;
 pub use value::{LocalValue, SharedValue};
 pub use view::MAX_COPIED_BYTES;
 pub(crate) use view::{ArenaView, ItemView, ReadGuard};
+
+/// The commonest size of a huge page. It suits rounding that must be the same on every host.
+/// [`PageSizes`] has this host's size.
+pub(crate) const HUGE_PAGE_BYTES: usize = 2 << 20;
 
 /// How many hits a reader slot can buffer. It is defined here so that the model checker, which
 /// compiles `readers.rs` by itself, can use a smaller number.

@@ -7,7 +7,8 @@ use std::sync::atomic::AtomicU64;
 
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::mapping::{Backing, HUGE_PAGE_BYTES, Mapping};
+use super::mapping::{Backing, Mapping};
+use super::pages::PageSizes;
 
 /// An array in a mapping. In plain memory it starts as zeros, and costs memory only as far as it is
 /// used. In a file it starts as the file's contents.
@@ -18,9 +19,15 @@ pub(crate) struct Table<T> {
 }
 
 impl<T: FromBytes + IntoBytes> Table<T> {
+    /// A table in plain memory, which is on the host's huge pages if `huge`.
     pub fn new(len: usize, huge: bool) -> io::Result<Self> {
+        Self::with_pages(len, PageSizes::of_host().huge_if(huge))
+    }
+
+    /// A table in plain memory, which is on huge pages if `pages` has them.
+    pub fn with_pages(len: usize, pages: PageSizes) -> io::Result<Self> {
         Ok(Self {
-            mapping: Mapping::new(len * size_of::<T>(), huge)?,
+            mapping: Mapping::new(len * size_of::<T>(), pages)?,
             len,
             element: PhantomData,
         })
@@ -52,11 +59,7 @@ impl<T: FromBytes + IntoBytes> Table<T> {
 
     /// The memory that using the first `len` elements makes resident.
     pub fn resident_bytes(&self, len: usize) -> usize {
-        let page_bytes = if self.mapping.is_huge() {
-            HUGE_PAGE_BYTES
-        } else {
-            1
-        };
+        let page_bytes = self.mapping.pages().huge_bytes.unwrap_or(1);
         (len * size_of::<T>()).next_multiple_of(page_bytes)
     }
 
@@ -70,7 +73,7 @@ impl<T: FromBytes + IntoBytes> Table<T> {
     /// # Safety
     /// The elements from the start of `range` on may change under any reference to them.
     pub(super) unsafe fn release_unchecked(&self, range: Range<usize>) {
-        let page_bytes = rustix::param::page_size();
+        let page_bytes = self.mapping.pages().base_bytes;
         let [start, end] = [range.start, range.end].map(|len| {
             self.resident_bytes(len)
                 .next_multiple_of(page_bytes)
@@ -108,10 +111,8 @@ pub(crate) struct AtomicWords(Table<AtomicU64>);
 
 impl AtomicWords {
     pub fn new(len: usize) -> io::Result<Self> {
-        let page_bytes = rustix::param::page_size();
-        let bytes = (len * size_of::<AtomicU64>()).next_multiple_of(page_bytes);
-        let mapping = Mapping::aligned(bytes, 0, false)?;
-        mapping.use_huge_pages(0..bytes, false);
+        let pages = PageSizes::of_host().huge_if(false);
+        let mapping = Mapping::unplaced(len * size_of::<AtomicU64>(), pages)?;
         Ok(Self(Table {
             mapping,
             len,

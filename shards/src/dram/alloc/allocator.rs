@@ -33,7 +33,8 @@ pub struct SlabAllocator {
     max_slabs: usize,
     /// Unused slabs that are resident.
     spare: Vec<SlabId>,
-    /// Unused slabs whose memory has been returned to the kernel.
+    /// Unused slabs whose memory has been returned to the kernel. Where several slabs share a page,
+    /// the kernel gets the page once all of them are listed here.
     returned: Vec<SlabId>,
     /// Where the next search for a slab without handles starts.
     search_from: usize,
@@ -295,6 +296,22 @@ impl SlabAllocator {
         reserved.ok().and_then(|()| self.returned.pop())
     }
 
+    /// Whether the state directory had no space for the last slab that was asked of it.
+    pub fn is_out_of_space(&self) -> bool {
+        self.is_out_of_space
+    }
+
+    /// Makes one more slab resident, as a spare. False if there is no space for it.
+    pub fn add_spare(&mut self) -> bool {
+        let id = self.reserve_slab();
+        self.spare.extend(id);
+        id.is_some()
+    }
+
+    pub fn spare_slabs(&self) -> usize {
+        self.spare.len()
+    }
+
     pub fn has_spare(&self) -> bool {
         !self.spare.is_empty()
     }
@@ -303,13 +320,47 @@ impl SlabAllocator {
     pub fn return_spare(&mut self) -> SpareReturn {
         let is_unread = |&id: &SlabId| !self.arena.is_being_read(&self.range(id));
         match self.spare.iter().rposition(is_unread) {
-            Some(at) if self.arena.return_slabs(self.range(self.spare[at])).is_ok() => {
+            Some(at) if self.return_pages_of(self.spare[at]).is_ok() => {
                 self.returned.push(self.spare.remove(at));
                 SpareReturn::Done
             }
             None if self.has_spare() => SpareReturn::AfterReaders,
             _ => SpareReturn::Impossible,
         }
+    }
+
+    /// Gives the kernel the pages of the spare slab `id`, unless another slab still needs them.
+    fn return_pages_of(&mut self, id: SlabId) -> io::Result<()> {
+        let numbers = self.slabs_sharing_page(id);
+        let is_unused = |number: usize| {
+            number != 0
+                && (self.slabs.get(number)).is_none_or(|slab| slab.state == SlabState::Unused)
+        };
+        let is_other_spare = |&other: &SlabId| other != id && numbers.contains(&other.number());
+        if numbers.len() > 1
+            && (!numbers.clone().all(is_unused) || self.spare.iter().any(is_other_spare))
+        {
+            return Ok(());
+        }
+        (self.arena).return_slabs(numbers.start << self.slab_shift..numbers.end << self.slab_shift)
+    }
+
+    /// The numbers of the slabs in the page of `id`. Usually a page is smaller than a slab, and
+    /// that is `id` alone.
+    fn slabs_sharing_page(&self, id: SlabId) -> Range<usize> {
+        let count = (self.arena.page_bytes() >> self.slab_shift).max(1);
+        let first = id.number() / count * count;
+        first..(first + count).min(self.max_slabs + 1)
+    }
+
+    /// A slab of the pool at `slot` that keeps the page of the last returned slab from the kernel.
+    pub fn slab_in_half_returned_page(&self, slot: usize) -> Option<SlabId> {
+        let numbers = self.slabs_sharing_page(*self.returned.last()?);
+        numbers.map(SlabId::new).find(|id| {
+            (self.slabs.get(id.number())).is_some_and(|slab| {
+                slab.is_in_service() && slab.class.slot() == slot && slab.detached == 0
+            })
+        })
     }
 
     /// Compares `other` with some of the open slabs of `owned`, and returns the slab with the

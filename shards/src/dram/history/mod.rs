@@ -13,7 +13,7 @@ pub use ghosts::{Ghost, Ghosts};
 pub use sketch::Sketch;
 
 use super::index::SEGMENT_LINES;
-use crate::raw::{Table, prefetch};
+use crate::raw::{PageSizes, Table, prefetch};
 
 /// Which of the tables a pool must keep.
 #[derive(Clone, Copy, Default)]
@@ -32,8 +32,12 @@ pub struct History {
 struct HistorySet([u16; 16]);
 
 impl History {
-    pub fn new(needs: HistoryNeeds, max_lines: usize, huge: bool) -> io::Result<Self> {
-        let table = |is_needed: bool| is_needed.then(|| Table::new(max_lines, huge)).transpose();
+    pub fn new(needs: HistoryNeeds, max_lines: usize, pages: PageSizes) -> io::Result<Self> {
+        let table = |is_needed: bool| {
+            is_needed
+                .then(|| Table::with_pages(max_lines, pages))
+                .transpose()
+        };
         Ok(Self {
             ghosts: table(needs.ghosts)?.map(Ghosts::new),
             sketch: table(needs.sketch)?.map(Sketch::new),

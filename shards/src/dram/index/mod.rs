@@ -20,7 +20,7 @@ use self::probe::{home_in, locate, probe, tag_of};
 use self::view::{IndexView, layout_of};
 use crate::KeyHash;
 use crate::raw::{
-    ChunkRef, IndexLine, LINE_SLOTS as SLOTS, SegmentLock, SeqLocks, Table, prefetch,
+    ChunkRef, IndexLine, LINE_SLOTS as SLOTS, PageSizes, SegmentLock, SeqLocks, Table, prefetch,
 };
 
 const SEGMENT_SLOTS: usize = SEGMENT_LINES * SLOTS;
@@ -51,10 +51,10 @@ impl Index {
         segments.next_power_of_two() * SEGMENT_LINES
     }
 
-    pub fn new(max_lines: usize, huge: bool) -> io::Result<Self> {
+    pub fn new(max_lines: usize, pages: PageSizes) -> io::Result<Self> {
         Ok(Self {
             view: Arc::new(IndexView {
-                lines: Table::new(max_lines, huge)?,
+                lines: Table::with_pages(max_lines, pages)?,
                 layout: layout_of(SEGMENT_LINES, 2 * SEGMENT_LINES - 1).into(),
                 locks: SeqLocks::new(max_lines / SEGMENT_LINES)?,
             }),

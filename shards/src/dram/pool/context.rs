@@ -35,6 +35,11 @@ impl PoolContext {
         self.allocator.resident_bytes() + self.limits.table_bytes()
     }
 
+    /// Whether the budget lets one more slab become resident.
+    pub fn may_grow(&self) -> bool {
+        self.resident_bytes() + self.allocator.slab_bytes() <= self.limits.budget_bytes()
+    }
+
     /// Updates the `dram_bytes` statistic.
     pub fn publish_resident_bytes(&self) {
         let bytes = self.resident_bytes() as u64;

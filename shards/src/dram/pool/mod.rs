@@ -19,10 +19,10 @@ use self::view::PoolView;
 use super::alloc::releaser::{ReleaseAction, ReleaseBudget, ReleasePhase, SlabReleaser};
 use super::alloc::sizes::{ChunkSizes, ClassId};
 use super::alloc::slab::{ChunkCursor, SlabId};
-use super::config::{DramConfig, HUGE_INDEX_FROM_BYTES, PoolConfig};
+use super::config::{DramConfig, PoolConfig};
 use super::history::{History, HistoryNeeds};
 use super::index::{Index, SEGMENT_LINES};
-use super::limits::PoolQuota;
+use super::limits::{MIN_POOL_SLABS, PoolQuota};
 use super::policy::logical_clock::LogicalClock;
 use super::sink::{EvictionSink, NoRoom};
 use super::workers::optimizer::{PoolSummary, PoolTraffic};
@@ -81,11 +81,11 @@ impl Pool {
         let (max_items, fixed_bytes) = match config.id {
             // The default pool's classes and clock are among the shard's fixed costs.
             PoolId::DEFAULT => (dram.max_items, 0),
-            _ => (usize::MAX, own_bytes),
+            _ => (usize::MAX, own_bytes + dram.pool_rounding_bytes(share)),
         };
         let max_lines = Index::max_lines(max_items.min(dram.bytes / HEADER_BYTES));
-        let huge = (dram.bytes as f64 * share) as usize >= HUGE_INDEX_FROM_BYTES;
-        let index = Index::new(max_lines, huge)?;
+        let pages = dram.table_pages(share);
+        let index = Index::new(max_lines, pages)?;
         let useful_hits = config.policy.useful_hits();
         let view = (cx.arena().view())
             .map(|arena| PoolView::new(index.view(), arena, classes.len(), useful_hits))
@@ -93,10 +93,10 @@ impl Pool {
         let needs = config.policy.needs();
         let counts_returns = dram.rebalance == Rebalance::MarginalHits || config.bounds.is_some();
         let ghosts = needs.ghosts || counts_returns;
-        let history = History::new(HistoryNeeds { ghosts, ..needs }, max_lines, huge)?;
+        let history = History::new(HistoryNeeds { ghosts, ..needs }, max_lines, pages)?;
 
         let table_bytes = table_bytes(fixed_bytes, &index, &history, SEGMENT_LINES);
-        let min_bytes = table_bytes + 2 * dram.slab_bytes;
+        let min_bytes = table_bytes + MIN_POOL_SLABS * dram.slab_bytes;
         let mut quota = PoolQuota::new(share, config.bounds.clone(), min_bytes);
         cx.limits.charge_tables(&mut quota, table_bytes);
         Ok(Self {
@@ -191,8 +191,7 @@ impl Pool {
             Some(_) => 2,
             None => 1,
         };
-        self.quota.slabs() == 0
-            || (self.quota).has_room_for(wanted_slabs, cx.allocator.slab_bytes())
+        (self.quota).may_take(wanted_slabs, cx.allocator.slab_bytes())
     }
 
     /// Allocates a chunk of `class`, if that takes no eviction.
@@ -206,9 +205,15 @@ impl Pool {
 
     #[cold]
     fn allocate_from_new_slab(&mut self, cx: &mut PoolContext, class: ClassId) -> Option<ChunkRef> {
-        let may_grow = cx.resident_bytes() + cx.allocator.slab_bytes() <= cx.limits.budget_bytes();
-        let owned = &mut self.classes[class].slabs;
-        let chunk = (cx.allocator).allocate_from_new_slab(owned, class, self.id, may_grow)?;
+        let (may_grow, owned) = (cx.may_grow(), &mut self.classes[class].slabs);
+        let Some(chunk) = (cx.allocator).allocate_from_new_slab(owned, class, self.id, may_grow)
+        else {
+            if may_grow && cx.allocator.is_out_of_space() {
+                self.quota.cap_slabs_at(self.quota.slabs());
+                self.releaser.settle_claim_of(class);
+            }
+            return None;
+        };
         self.classes[class].oversize_bytes = 0;
         self.classes.note_used(class);
         self.quota.add_slab();
@@ -256,7 +261,7 @@ impl Pool {
     /// Starts releasing the slab that the pool needs least. False if it has no slab. No release may
     /// be active.
     pub fn start_release(&mut self, cx: &mut PoolContext) -> bool {
-        let preferred = self.least_needed_slab(cx);
+        let preferred = self.slab_to_return(cx);
         let unheld = cx.allocator.unheld_slab(self.classes.slot(), preferred);
         let Some(slab) = unheld.or(preferred) else {
             return false;
@@ -271,6 +276,12 @@ impl Pool {
             self.start_release_of(cx, slab, ReleasePhase::MovingItems);
             self.releaser.claim_for(to);
         }
+    }
+
+    /// The slab to release if its memory is likely to go back to the kernel.
+    fn slab_to_return(&self, cx: &PoolContext) -> Option<SlabId> {
+        let completes_page = cx.allocator.slab_in_half_returned_page(self.classes.slot());
+        completes_page.or_else(|| self.least_needed_slab(cx))
     }
 
     /// A slab of a class that has a slab's worth of free chunks, or else of the oldest class.
@@ -317,7 +328,10 @@ impl Pool {
         let mut budget = ReleaseBudget::full();
         for _ in 0..SLABS_TRIED_PER_INSERT {
             if !self.releaser.is_active() {
-                let preferred = self.least_needed_slab(cx);
+                let preferred = match claimant {
+                    Some(_) => self.least_needed_slab(cx),
+                    None => self.slab_to_return(cx),
+                };
                 let slab = cx.allocator.unheld_slab(self.classes.slot(), preferred);
                 let slab = slab.ok_or(NoRoom::Pinned)?;
                 self.start_release_of(cx, slab, ReleasePhase::CheckingForHandles);
