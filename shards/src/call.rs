@@ -59,6 +59,9 @@ pub enum Failure {
     TooLarge,
     /// All the memory that could hold the item is pinned. The key was removed.
     Pinned,
+    /// The shard has no memory that could hold the item, and its state directory is full. The key
+    /// was removed.
+    NoSpace,
     /// The value is not the structure that the call expects. Nothing changed.
     Invalid(Invalid),
     /// The call names bytes past the end of the value, which has this length. Nothing changed.

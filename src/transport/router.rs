@@ -138,6 +138,7 @@ impl Router {
                 "all the memory that could hold this item is pinned by items that are still held; \
                  drop some of them",
             ),
+            Failure::NoSpace => self.pools.state_dir_full(),
             Failure::Invalid(invalid) => Error::from_invalid(invalid),
             Failure::OutOfBounds(len) => Error::new(
                 ErrorKind::InvalidInput,

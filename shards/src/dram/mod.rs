@@ -29,6 +29,8 @@ mod pool;
 mod recovery;
 mod shutdown_flush;
 mod sink;
+#[cfg(all(test, target_os = "linux"))]
+mod space_tests;
 #[cfg(test)]
 mod tests;
 mod validate;

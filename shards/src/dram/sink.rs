@@ -39,6 +39,9 @@ pub(crate) enum NoRoom {
     FlashBusy,
     /// Handles hold all the memory that could store the item.
     Pinned,
+    /// The pool has no memory that could store the item, and the state directory has no space for
+    /// another slab.
+    NoSpace,
     /// The item is larger than a slab, or its pool has been removed.
     TooLarge,
 }

@@ -196,7 +196,10 @@ impl Dram {
             Self::allocate_in_slab_of_other_class,
             Self::allocate_in_any_larger_class,
         ];
-        first_unless_pinned(sources.into_iter().map(|source| source(self, class, sink)))
+        match first_unless_pinned(sources.into_iter().map(|source| source(self, class, sink))) {
+            Err(NoRoom::Pinned) if self.is_short_of_space(class.slot()) => Err(NoRoom::NoSpace),
+            result => result,
+        }
     }
 
     fn allocate_in_next_larger_class(

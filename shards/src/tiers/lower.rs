@@ -35,6 +35,7 @@ impl From<NoRoom> for CallError {
             NoRoom::Retry => Self::Blocked(Blocked::Yield),
             NoRoom::FlashBusy => Self::Blocked(Blocked::OnWrites),
             NoRoom::Pinned => Self::Failed(Failure::Pinned),
+            NoRoom::NoSpace => Self::Failed(Failure::NoSpace),
             NoRoom::TooLarge => Self::Failed(Failure::TooLarge),
         }
     }

@@ -114,7 +114,9 @@ impl Txn<'_> {
             item: None,
         };
         let mut result = body(&mut txn);
-        if let Err(CallError::Failed(Failure::TooLarge | Failure::Pinned)) = result {
+        if let Err(CallError::Failed(Failure::TooLarge | Failure::Pinned | Failure::NoSpace)) =
+            result
+        {
             result = txn.remove_after_failure().and(result);
         }
         txn.tiers.dram.readmit_readers(key.pool);
