@@ -47,6 +47,7 @@ pub struct Builder {
     pub(crate) dram_bytes: Option<u64>,
     pub(crate) flash: Option<Flash>,
     pub(crate) cores: Option<Vec<usize>>,
+    pub(crate) threads: Option<usize>,
     pub(crate) shards: Option<usize>,
     pub(crate) max_items: Option<u64>,
     pub(crate) default_pool: Pool,
@@ -75,6 +76,7 @@ impl Default for Builder {
             dram_bytes: None,
             flash: None,
             cores: None,
+            threads: None,
             shards: None,
             max_items: None,
             default_pool: Pool::new(Pool::DEFAULT_NAME, 0),
@@ -168,6 +170,16 @@ impl Builder {
     /// `shards` is set, there is one for each shard, up to the number of CPUs.
     pub fn cores(mut self, cores: impl IntoIterator<Item = usize>) -> Self {
         self.cores = Some(cores.into_iter().collect());
+        self
+    }
+
+    /// Sets the number of executor threads, without pinning them. The cache starts no more threads than the
+    /// process has CPUs, or than it has shards. This cannot be combined with [`cores`](Self::cores), which
+    /// describes the default.
+    ///
+    /// Unlike a change of [`shards`](Self::shards), a change of this setting keeps a warm cache's items.
+    pub fn threads(mut self, count: usize) -> Self {
+        self.threads = Some(count);
         self
     }
 
@@ -345,8 +357,8 @@ impl Builder {
     ///
     /// An inline cache has only DRAM, and by default one shard. A listener runs on the caller's thread.
     /// The cache cannot have [`flash`](Self::flash), a [`state_dir`](Self::state_dir), a
-    /// [`memory_monitor`](Self::memory_monitor), [`cores`](Self::cores) or
-    /// [`poll_mode`](Self::poll_mode), and has no core for [`spawn_on`](Cache::spawn_on).
+    /// [`memory_monitor`](Self::memory_monitor), [`cores`](Self::cores),
+    /// [`threads`](Self::threads) or [`poll_mode`](Self::poll_mode), and has no core for [`spawn_on`](Cache::spawn_on).
     ///
     /// # Examples
     /// ```
@@ -437,6 +449,7 @@ impl Builder {
             ("memory_monitor", self.monitor.is_some()),
             ("attachable", self.is_attached),
             ("cores", self.cores.is_some()),
+            ("threads", self.threads.is_some()),
             ("poll_mode", self.poll_mode),
             ("require_io_uring", self.requires_io_uring),
         ];

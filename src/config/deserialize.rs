@@ -135,6 +135,7 @@ table_with_pool! {
     state_dir: PathBuf,
     warm_restart: bool,
     cores: Vec<usize>,
+    threads: usize,
     shards: usize,
     max_items: u64,
     rebalance: RebalanceName => |name| name.0,

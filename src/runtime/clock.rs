@@ -8,14 +8,12 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{SystemTime, UNIX_EPOCH};
 use std::{fmt, fs};
 
 use rustix::time::{ClockId, clock_gettime};
 use slabtier_shards::persistence::{ClockRecord, HostTime};
 use slabtier_shards::{Clock, Expiry};
-
-use crate::Cache;
 
 /// A generous bound on how far the coarse boot clock, which advances once per kernel tick, lags.
 const COARSE_LAG_MILLIS: u64 = 1000;
@@ -288,19 +286,6 @@ impl Clock for CacheClock {
             Some(user) => expiry.is_due(user.now_millis()),
             None => self.system.has_passed(expiry),
         }
-    }
-}
-
-impl Cache {
-    /// Returns the time on the clock that the cache's TTLs run on, in whole milliseconds. Use it
-    /// for times that you store in values, so that they agree with the TTLs of their items.
-    ///
-    /// In a new cache, this time starts at the date. It then only runs forward, also while the
-    /// machine is suspended and between warm restarts. Setting the date does not move it, so the
-    /// two can differ. If you gave a [`Builder::clock`](crate::Builder::clock), it is that clock's
-    /// time.
-    pub fn now(&self) -> SystemTime {
-        UNIX_EPOCH + Duration::from_millis(self.router().clock.now_millis())
     }
 }
 

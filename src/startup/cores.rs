@@ -33,7 +33,15 @@ pub(super) fn choose_cores(
     host: &HostLimits,
 ) -> Result<(Vec<Option<usize>>, usize)> {
     let allowed = &host.allowed_cpus;
+    if builder.threads == Some(0) {
+        return Err(invalid("threads is 0, and must be at least 1"));
+    }
     let mut cpus = match &builder.cores {
+        Some(_) if builder.threads.is_some() => {
+            return Err(invalid(
+                "cores already sets the number of threads; drop `cores` or `threads`",
+            ));
+        }
         Some(cores) => check_cores(cores, allowed).map(|()| cores.clone())?,
         None if builder.is_attached => {
             return Err(invalid(
@@ -47,7 +55,10 @@ pub(super) fn choose_cores(
                 .min(flash_bytes / FLASH_BYTES_PER_CORE)
                 .min(builder.max_items.unwrap_or(u64::MAX) / ITEMS_PER_CORE)
                 .min(host.quota_cpus.map_or(u64::MAX, |cpus| cpus as u64));
-            let count = builder.shards.unwrap_or(useful_cores.max(1) as usize);
+            let count = builder
+                .threads
+                .or(builder.shards)
+                .unwrap_or(useful_cores.max(1) as usize);
             allowed.iter().copied().take(count).collect()
         }
     };

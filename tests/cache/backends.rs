@@ -187,11 +187,47 @@ fn cores_are_pinned_only_if_they_are_named_or_poll() {
         assert_eq!(affinities(dram_only()), [cpus(), cpus()]);
         assert_eq!(affinities(Cache::builder().dram(MIB)), [cpus()]);
         assert_eq!(
+            affinities(Cache::builder().dram(4 * MIB).threads(2)),
+            [cpus(), cpus()]
+        );
+        assert_eq!(
             affinities(dram_only().poll_mode(true)),
             [[cpus()[0]], [cpus()[1]]]
         );
         assert_eq!(affinities(dram_only().cores([cpus()[1]])), [[cpus()[1]]; 2]);
     }
+}
+
+#[test]
+fn a_change_of_threads_keeps_a_warm_cache() {
+    let scratch = Scratch::new();
+    let builder = |threads: usize| {
+        Cache::builder()
+            .dram(8 * MIB)
+            .state_dir(scratch.state())
+            .threads(threads)
+    };
+    builder(2)
+        .open()
+        .unwrap()
+        .blocking()
+        .insert("k", "v")
+        .unwrap();
+    assert!(
+        builder(1)
+            .open()
+            .unwrap()
+            .blocking()
+            .get("k")
+            .unwrap()
+            .is_some()
+    );
+    assert_fails(builder(0).open(), ErrorKind::Config, &["threads is 0"]);
+    assert_fails(
+        builder(1).cores([cpus()[0]]).open(),
+        ErrorKind::Config,
+        &["`cores` or `threads`"],
+    );
 }
 
 #[test]

@@ -2,6 +2,9 @@
 
 use std::future::Future;
 use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use slabtier_shards::Clock;
 
 use super::blocking::Blocking;
 use super::local::Local;
@@ -87,6 +90,17 @@ impl Cache {
 
     pub(crate) fn scope_mut(&mut self) -> &mut Scope {
         &mut self.scope
+    }
+
+    /// Returns the time on the clock that the cache's TTLs run on, in whole milliseconds. Use it
+    /// for times that you store in values, so that they agree with the TTLs of their items.
+    ///
+    /// In a new cache, this time starts at the date. It then only runs forward, also while the
+    /// machine is suspended and between warm restarts. Setting the date does not move it, so the
+    /// two can differ. If you gave a [`Builder::clock`](crate::Builder::clock), it is that clock's
+    /// time.
+    pub fn now(&self) -> SystemTime {
+        UNIX_EPOCH + Duration::from_millis(self.router().clock.now_millis())
     }
 
     /// Returns a handle for plain threads, whose calls block. It has this handle's pool and TTL.

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use clap::Parser;
 use clap::builder::RangedU64ValueParser;
-use rustix::thread::{CpuSet, sched_getaffinity};
+use rustix::thread::sched_getaffinity;
 use slabtier::{Builder, Cache, Flash, MIB};
 use slabtier_io::size;
 
@@ -106,7 +106,8 @@ impl Args {
     pub fn builder(&self) -> AnyResult<Builder> {
         let builder = Cache::builder().dram(self.dram_bytes());
         let builder = self.flash()?.into_iter().fold(builder, Builder::flash);
-        let builder = self.cores()?.into_iter().fold(builder, Builder::cores);
+        let builder = self.cores.clone().into_iter().fold(builder, Builder::cores);
+        let builder = self.threads()?.into_iter().fold(builder, Builder::threads);
         Ok(self.state_dir.iter().fold(builder, Builder::state_dir))
     }
 
@@ -131,27 +132,13 @@ impl Args {
         }))
     }
 
-    /// The CPUs that the cores may move between, if they must be unpinned after opening.
-    ///
-    /// `-t` reaches the builder as `cores` rather than `shards`, because a cache that is given
-    /// another number of shards than it had before starts empty.
-    pub fn cpus_to_unpin_to(&self) -> io::Result<Option<CpuSet>> {
-        Ok(self.threads.map(|_| sched_getaffinity(None)).transpose()?)
-    }
-
-    fn cores(&self) -> AnyResult<Option<Vec<usize>>> {
-        let Some(threads) = self.threads else {
-            return Ok(self.cores.clone());
-        };
-        let allowed = sched_getaffinity(None)?;
-        let cores = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core));
-        let cores: Vec<usize> = cores.take(threads).collect();
-        if cores.len() < threads {
+    fn threads(&self) -> io::Result<Option<usize>> {
+        let cpus = sched_getaffinity(None)?.count() as usize;
+        if let Some(threads) = self.threads.filter(|&threads| threads > cpus) {
             tracing::warn!(
-                "-t is {threads}, and the server may use {} CPUs: it runs one thread for each",
-                cores.len()
+                "-t is {threads}, and the server may use {cpus} CPUs: it runs one thread for each"
             );
         }
-        Ok(Some(cores))
+        Ok(self.threads)
     }
 }

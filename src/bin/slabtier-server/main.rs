@@ -77,7 +77,7 @@ fn run(args: &Args) -> AnyResult<()> {
     clock::follow(&cache);
     let server = Arc::new(Server::new(cache.clone(), args, control)?);
 
-    tasks::start_pollers(&server, args.cpus_to_unpin_to()?);
+    tasks::start_pollers(&server);
     for listener in metrics {
         let server = server.clone();
         tracing::info!("metrics on {}", listener.local_addr()?);

@@ -7,8 +7,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Sender;
 
-use rustix::thread::{CpuSet, sched_setaffinity};
-
 use crate::counters::Counter;
 use crate::net::{incoming, run_poller};
 use crate::protocol;
@@ -23,16 +21,13 @@ impl Drop for FailureGuard {
     }
 }
 
-/// Starts the poller of each of the cache's cores, and lets those cores run on any of `cpus`.
-pub fn start_pollers(server: &Server, cpus: Option<CpuSet>) {
+/// Starts the poller of each of the cache's cores.
+pub fn start_pollers(server: &Server) {
     for (shard, stats) in server.cache.shard_stats().iter().enumerate() {
         let has_io_uring = stats.shards_without_io_uring == 0;
         let guard = FailureGuard(server.control.clone());
         server.cache.spawn_on(shard, move |_| async move {
             let _guard = guard;
-            if let Some(Err(error)) = cpus.map(|cpus| sched_setaffinity(None, &cpus)) {
-                tracing::warn!("a thread stays pinned to its CPU: {error}");
-            }
             if let Err(error) = run_poller(has_io_uring).await {
                 tracing::error!("a core cannot watch its connections: {error}");
             }
