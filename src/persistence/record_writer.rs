@@ -168,6 +168,7 @@ impl RunRecordWriter {
             .map_err(flash_error)?;
         self.write_to_state_dir(run, true)?;
         self.dir.iter().for_each(StateDir::keep);
+        self.volume.iter().for_each(|volume| volume.keep());
         if self
             .earlier()
             .is_some_and(|earlier| earlier.is_closed && recovery.dram.items < earlier.items[0])

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use rustix::io::Errno;
 use slabtier_shards::FORMAT_VERSION;
 use slabtier_shards::persistence::{FoundRecord, RunRecord, RunRecordError, ShardDir, digest};
 
@@ -74,8 +75,14 @@ pub(super) fn unusable(path: &Path, cause: &io::Error) -> Error {
             ),
         ),
         _ => {
-            let remedy =
-                "name a folder that this process can write, or one to be made in such a folder";
+            let remedy = match Errno::from_io_error(cause) {
+                Some(Errno::MFILE | Errno::NFILE) => {
+                    "raise the limit on open files with `ulimit -n`"
+                }
+                _ => {
+                    "name a folder that this process can write, or one to be made in such a folder"
+                }
+            };
             error(
                 path,
                 ErrorKind::Io,

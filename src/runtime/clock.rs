@@ -291,6 +291,8 @@ impl Clock for CacheClock {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use std::cell::Cell;
 
     use super::*;

@@ -106,7 +106,5 @@ pub(super) fn format(flash: &Flash, volume: &Volume, plan: &Plan) -> Result<()> 
     let mut page = IoBuf::new(Superblock::BYTES as usize);
     page[..superblock.len()].copy_from_slice(&superblock);
     let written = volume.write_at(&mut page, 0).and_then(|()| volume.sync());
-    written.map_err(|error| flash.unusable(0, error.into()))?;
-    volume.keep();
-    Ok(())
+    written.map_err(|error| flash.unusable(0, error.into()))
 }

@@ -289,6 +289,42 @@ fn descriptors_grow_by_one_for_each_member_and_not_with_capacity() {
     });
 }
 
+#[test]
+fn an_open_that_lacks_descriptors_leaves_no_file_at_any_limit() {
+    in_own_process(|| {
+        let original = getrlimit(Resource::Nofile);
+        for (names, has_state_dir) in [("a", false), ("a", true), ("abc", true)] {
+            let scratch = Scratch::new();
+            let mut builder = dram_only().flash(striped(&scratch, names));
+            if has_state_dir {
+                builder = builder.state_dir(scratch.state());
+            }
+            let before = open_descriptors();
+            for limit in before - 1.. {
+                let current = Some(limit as u64);
+                setrlimit(
+                    Resource::Nofile,
+                    Rlimit {
+                        current,
+                        ..original
+                    },
+                )
+                .unwrap();
+                let opened = builder.clone().open();
+                setrlimit(Resource::Nofile, original).unwrap();
+                let Err(error) = opened else {
+                    assert!(limit > before);
+                    break;
+                };
+                let left: Vec<_> = fs::read_dir(scratch.folder()).unwrap().collect();
+                assert!(left.is_empty(), "{error}: {left:?}");
+                assert!(error.to_string().contains("ulimit -n"), "{error}");
+                eventually(|| open_descriptors() == before);
+            }
+        }
+    });
+}
+
 /// A volume on a new file, whose first MiB has been written.
 fn volume_at(path: &Path) -> Volume {
     let spec = VolumeSpec {

@@ -150,7 +150,7 @@ fn an_item_knows_the_tier_that_served_it() {
 }
 
 #[test]
-fn a_shards_memory_is_bound_to_its_numa_node() {
+fn only_a_pinned_shards_memory_is_bound_to_its_numa_node() {
     const NUMA_MAPS: &str = "/proc/self/numa_maps";
     if !std::path::Path::new(NUMA_MAPS).exists() {
         return skip("this kernel has no NUMA support");
@@ -162,9 +162,14 @@ fn a_shards_memory_is_bound_to_its_numa_node() {
                 .filter(|line| line.contains(" prefer:") && line.contains(" anon="))
                 .count()
         };
-        let (before, cache) = (bound(), dram_only().open().unwrap().blocking());
-        cache.insert("k", "v").unwrap();
-        assert!(bound() > before);
+        let binds = |builder: slabtier::Builder| {
+            let (before, cache) = (bound(), builder.open().unwrap().blocking());
+            cache.insert("k", "v").unwrap();
+            bound() > before
+        };
+        let cpus = cpus();
+        assert_eq!(binds(dram_only()), cpus.len() == 1);
+        assert!(binds(dram_only().cores([cpus[0]])));
     });
 }
 

@@ -94,9 +94,14 @@ impl Mapping {
     /// Moves the resident pages to the NUMA node of this thread's processor, and asks that new
     /// pages come from that node while it has room, whichever thread touches them first. If the
     /// kernel refuses, each page comes from the node that first touches it.
+    ///
+    /// Does nothing on a thread that is not pinned, which the scheduler may move to another node.
     pub fn move_to_local_node(&self) {
         const MPOL_MF_MOVE: u64 = 2;
         const NODE_WORDS: usize = 16;
+        if !rustix::thread::sched_getaffinity(None).is_ok_and(|cpus| cpus.count() == 1) {
+            return;
+        }
         let (mut node, nowhere) = (0u32, ptr::null_mut::<u32>());
         // SAFETY: the call writes one `u32`, to the one address that is not null.
         if unsafe { libc::syscall(libc::SYS_getcpu, nowhere, &raw mut node, nowhere) } != 0 {
