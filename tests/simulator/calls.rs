@@ -1,6 +1,7 @@
 //! Making each operation through the dispatch that the executors use, and checking its outcome against the model.
 
 use std::rc::Rc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use slabtier_shards::structured::{ValueReader, ValueWriter};
@@ -70,6 +71,11 @@ impl World {
                     || self.scenario.has_listener;
                 assert!(may_be_pinned, "an insert failed though nothing is pinned");
                 self.report.count(Path::Pinned);
+            }
+            (Failure::NoSpace, _) => {
+                let is_full = self.saved_state.is_full.load(Relaxed);
+                assert!(is_full, "a write failed though there is space");
+                self.report.count(Path::NoSpace);
             }
             _ => panic!("{call} failed with {failure:?}"),
         }

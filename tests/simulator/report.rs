@@ -14,6 +14,7 @@ pub enum Path {
     Retry,
     Blocked,
     Pinned,
+    NoSpace,
     Expiry,
     Dropped,
     Rejected,
@@ -42,7 +43,7 @@ pub enum Path {
     Borrowed,
 }
 
-const PATHS: [&str; 33] = [
+const PATHS: [&str; 34] = [
     "bucket hits",
     "region hits",
     "bucket overflows",
@@ -50,6 +51,7 @@ const PATHS: [&str; 33] = [
     "retried reads",
     "blocked calls",
     "inserts refused as pinned",
+    "inserts refused for lack of space",
     "expiries",
     "drops",
     "rejections",

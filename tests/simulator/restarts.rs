@@ -5,6 +5,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use slabtier_io::sim::{Condition, SECTOR_BYTES};
 use slabtier_shards::persistence::{
@@ -29,6 +30,8 @@ enum End {
 /// What outlasts a process, besides the disk's engines.
 pub struct SavedState {
     state_dir: Option<TempDir>,
+    /// The state directory has no space for another slab.
+    pub is_full: Arc<AtomicBool>,
     /// The record of the last run, which both the state directory and flash have.
     run: Option<RunRecord>,
     images: Vec<Vec<u8>>,
@@ -41,6 +44,7 @@ impl SavedState {
         let in_memory = || tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir());
         Self {
             state_dir: has_state_dir.then(|| in_memory().unwrap()),
+            is_full: Arc::default(),
             run: None,
             images: Vec::new(),
             synced_disk: Vec::new(),
@@ -79,7 +83,10 @@ impl World {
         let earlier = RecoveryPlan::of(&run, &state, &flash).earlier;
         earlier.iter().for_each(|earlier| run.follow(earlier));
 
-        let dir = (saved_state.state_dir.as_ref()).map(dir_in);
+        // A cache does not open in a full directory.
+        saved_state.is_full.store(false, Relaxed);
+        let dir = (saved_state.state_dir.as_ref())
+            .map(|folder| dir_in(folder).acting_full_while(saved_state.is_full.clone()));
         let (trusted, images) = (
             run.trusted_tokens(),
             std::mem::take(&mut saved_state.images),
@@ -121,6 +128,13 @@ impl World {
             earlier.is_some(),
             recovered.iter().any(|[_, flash]| flash.cold.is_some()),
         ]
+    }
+
+    /// Fills the state directory's file system, or more often frees it.
+    pub fn change_state_dir_space(&mut self) {
+        let is_full = self.rng.u8(..3) == 0;
+        self.trace(format_args!("the state directory is full: {is_full}"));
+        self.saved_state.is_full.store(is_full, Relaxed);
     }
 
     fn close(&mut self) {

@@ -46,6 +46,11 @@ pub fn choose(rng: &mut Rng, has_tiny_items: bool) -> DramConfig {
     dram.shares.pools = (0..pools)
         .map(|nth| choose_pool(rng, nth, 1.0 / pools as f64))
         .collect();
+    if rng.u8(..4) == 0 {
+        // Several slabs share a page, and rounding to such pages takes a quarter of the memory.
+        dram.pages.base_bytes = 64 << 10;
+        dram.bytes = dram.bytes * 3 / 2;
+    }
     dram.reader_slots = pick(rng, [0, 1, 4, 4]);
     dram.reap_millis = pick(rng, [None, Some(0), Some(100)]);
     dram.rebalance = pick(

@@ -139,6 +139,9 @@ impl World {
             if self.rng.u32(..400) == 0 {
                 self.change_pool_sizes();
             }
+            if self.scenario.has_state_dir && self.rng.u32(..500) == 0 {
+                self.change_state_dir_space();
+            }
             if self.scenario.restarts && self.rng.u32(..4000) == 0 {
                 self.restart();
             }
