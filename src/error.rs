@@ -13,15 +13,16 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 ///
 /// | kinds | meaning | what to do |
 /// |---|---|---|
-/// | [`TooLarge`](Self::TooLarge), [`Pinned`](Self::Pinned) | A write found no room, and removed its key. | Carry on without caching the value. |
+/// | [`TooLarge`](Self::TooLarge), [`Pinned`](Self::Pinned), [`NoSpace`](Self::NoSpace) from a write | A write found no room, and removed its key. | Carry on without caching the value. |
 /// | [`InvalidInput`](Self::InvalidInput), [`WrongType`](Self::WrongType), [`NoSuchPool`](Self::NoSuchPool), [`WouldDeadlock`](Self::WouldDeadlock) | The call was refused. | Correct the call. Repeating it does not help. |
 /// | [`Loader`](Self::Loader), [`Panicked`](Self::Panicked) | Your own code failed. | Handle that failure. The cache is unharmed, unless an attached executor's main task panicked. |
 /// | [`TooManyTasks`](Self::TooManyTasks) | A core is overloaded. | Try again when some tasks have ended. |
 /// | [`Closed`](Self::Closed), [`ShardFailed`](Self::ShardFailed), [`TimedOut`](Self::TimedOut) | The cache, or part of it, has stopped. | Serve from the source of the data, or open the cache again. |
 /// | [`Config`](Self::Config), [`Host`](Self::Host), [`InUse`](Self::InUse), [`Foreign`](Self::Foreign), [`WrongKey`](Self::WrongKey), [`NoSpace`](Self::NoSpace), [`Io`](Self::Io) | The cache could not be opened or reconfigured. | Show the message, which says what to change. |
 ///
-/// A write that fails with `TooLarge` or `Pinned` removes its key, so that the older value is not
-/// served. After any other error the older value may remain, and a warm restart may serve it.
+/// A write that fails with `TooLarge`, `Pinned` or `NoSpace` removes its key, so that the older
+/// value is not served. After any other error the older value may remain, and a warm restart may
+/// serve it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {
@@ -45,6 +46,10 @@ pub enum ErrorKind {
     WrongKey,
     /// The file system has no room for a flash file or a state directory, or a device is too small.
     /// Free some space, or make the cache smaller.
+    ///
+    /// From a write, it means that the state directory is full, and that the memory which the cache
+    /// already has cannot hold the item. The key was removed. The write can succeed once the file
+    /// system has space again.
     NoSpace,
     /// A flash file, a device or a state directory could not be opened or prepared, or a change of
     /// pools could not be recorded in the state directory. Check the path, its permissions and the
@@ -104,7 +109,7 @@ pub enum ErrorKind {
 ///
 /// match cache.insert("report", vec![0; cache.max_item_bytes()]) {
 ///     // The value is not cached, and the old one is gone, so nothing stale can be served.
-///     Err(error) if matches!(error.kind(), ErrorKind::TooLarge | ErrorKind::Pinned) => {}
+///     Err(error) if matches!(error.kind(), ErrorKind::TooLarge | ErrorKind::Pinned | ErrorKind::NoSpace) => {}
 ///     result => result?,
 /// }
 /// assert!(cache.get("report")?.is_none());

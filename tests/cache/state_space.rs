@@ -69,6 +69,8 @@ fn a_write_that_a_full_state_directory_has_no_memory_for_fails_and_names_it() {
     tmpfs.fill();
     assert_fails(cache.insert("k", "v"), ErrorKind::NoSpace, &words);
     assert_fails(cache.allocate("k", 100), ErrorKind::NoSpace, &words);
+    let loaded = cache.get_or_load("k", || Ok::<_, io::Error>("loaded"));
+    assert_eq!(&*loaded.unwrap(), b"loaded");
 
     tmpfs.free();
     cache.insert("k", "old").unwrap();

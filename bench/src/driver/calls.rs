@@ -190,7 +190,14 @@ impl<'a, T: TargetPool, M: RecorderAccess> RequestCalls<'a, T, M> {
 #[inline]
 fn unless_refused(written: Result<bool>) -> Result<Option<bool>> {
     match written {
-        Err(error) if matches!(error.kind(), ErrorKind::TooLarge | ErrorKind::Pinned) => Ok(None),
+        Err(error)
+            if matches!(
+                error.kind(),
+                ErrorKind::TooLarge | ErrorKind::Pinned | ErrorKind::NoSpace
+            ) =>
+        {
+            Ok(None)
+        }
         written => written.map(Some),
     }
 }

@@ -12,7 +12,7 @@ use slabtier_io::PAGE_BYTES;
 use super::rng::mix;
 use crate::KeyHash;
 use crate::item::key::scale;
-use crate::raw::{HUGE_PAGE_BYTES, Table};
+use crate::raw::Table;
 
 /// The resolution of ages.
 pub(super) const TICKS_PER_SPAN: u32 = 64;
@@ -25,6 +25,9 @@ const TICK_MASK: u32 = (1 << 10) - 1;
 /// How much [`KeyActivity::log_count`] grows when the count doubles.
 pub(super) const STEPS_PER_DOUBLING: u32 = 16;
 const MAX_LOG_COUNT: u32 = (1 << 6) - 1;
+/// A large table is rounded down to the commonest size of a huge page, so that it is the same on
+/// every host. Huge pages stop at the table's end, so larger ones cost nothing.
+const HUGE_PAGE_BYTES: usize = 2 << 20;
 const HUGE_FROM_BYTES: usize = 16 * HUGE_PAGE_BYTES;
 
 /// From the high bits down: a tag (12 bits, never 0), the tick of the last access (10), `log_count`

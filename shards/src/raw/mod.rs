@@ -45,10 +45,6 @@ pub use value::{LocalValue, SharedValue};
 pub use view::MAX_COPIED_BYTES;
 pub(crate) use view::{ArenaView, ItemView, ReadGuard};
 
-/// The commonest size of a huge page. It suits rounding that must be the same on every host.
-/// [`PageSizes`] has this host's size.
-pub(crate) const HUGE_PAGE_BYTES: usize = 2 << 20;
-
 /// How many hits a reader slot can buffer. It is defined here so that the model checker, which
 /// compiles `readers.rs` by itself, can use a smaller number.
 pub(crate) const BUFFERED_HITS: usize = 128;

@@ -36,7 +36,8 @@ calls! {
     /// the cancellation, or never takes effect.
     ///
     /// # Errors
-    /// Only `TooLarge` and `Pinned` remove the key. After any other error, its older value may remain.
+    /// Only `TooLarge`, `Pinned` and `NoSpace` remove the key. After any other error, its older value may
+    /// remain.
     ///
     #[doc = shared_errors!(too_large, pinned, key, pool)]
     #[doc(alias = "insertOrReplace")]

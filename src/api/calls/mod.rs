@@ -21,7 +21,9 @@ macro_rules! shared_errors {
     };
     (pinned) => {
         " - [`Pinned`](crate::ErrorKind::Pinned) if items and drafts that are still held occupy all \
-         the memory that the write could use. The key is removed.\n"
+         the memory that the write could use. The key is removed.\n \
+         - [`NoSpace`](crate::ErrorKind::NoSpace) if the state directory is full, and the memory that \
+         the cache already has cannot hold the item. The key is removed.\n"
     };
     (state_dir) => {
         " - [`Io`](crate::ErrorKind::Io) or [`NoSpace`](crate::ErrorKind::NoSpace) if the cache has \

@@ -81,7 +81,6 @@ calls! {
     /// # Errors
     /// - [`Config`](crate::ErrorKind::Config) if `bytes` is more than the cache was opened with, or too
     ///   little for its pools and fixed costs. The message gives both limits.
-    #[doc = shared_errors!(state_dir)]
     #[doc(alias = "resize")]
     fn resize_dram(bytes: u64) -> () {
         port.resize_dram(bytes).await

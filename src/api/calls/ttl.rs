@@ -14,7 +14,8 @@ calls! {
     /// [`Duration::MAX`] the item does not expire.
     ///
     /// # Errors
-    /// Only `TooLarge` and `Pinned` remove the key. After any other error, its older value may remain.
+    /// Only `TooLarge`, `Pinned` and `NoSpace` remove the key. After any other error, its older value may
+    /// remain.
     ///
     #[doc = shared_errors!(too_large, pinned, key, pool)]
     #[doc(alias = "expire_after")]
@@ -51,8 +52,9 @@ calls! {
     /// The item keeps its value and its version. The call counts as a use of the item.
     ///
     /// # Errors
-    /// - [`Pinned`](crate::ErrorKind::Pinned) or [`TooLarge`](crate::ErrorKind::TooLarge) if the item
-    ///   must be stored again, as it must to get its first TTL, and there is no room. The key is removed.
+    /// - [`Pinned`](crate::ErrorKind::Pinned), [`NoSpace`](crate::ErrorKind::NoSpace) or
+    ///   [`TooLarge`](crate::ErrorKind::TooLarge) if the item must be stored again, as it must to get its
+    ///   first TTL, and there is no room. The key is removed.
     #[doc = shared_errors!(key, pool)]
     #[doc(alias = "extendTTL")]
     fn set_ttl(key: impl AsRef<[u8]>, ttl: Duration) -> bool {

@@ -127,7 +127,14 @@ async fn store<P: Port>(port: P, key: &[u8], load: Arc<Load>, loaded: Item) -> R
     match newer.await {
         Ok(newer) => Ok(newer.unwrap_or(loaded)),
         // The callers asked for the value, and get it even if the cache has no room for it.
-        Err(error) if matches!(error.kind(), ErrorKind::TooLarge | ErrorKind::Pinned) => Ok(loaded),
+        Err(error)
+            if matches!(
+                error.kind(),
+                ErrorKind::TooLarge | ErrorKind::Pinned | ErrorKind::NoSpace
+            ) =>
+        {
+            Ok(loaded)
+        }
         Err(error) => Err(error),
     }
 }

@@ -37,7 +37,7 @@ impl From<slabtier::Error> for CommandError {
     fn from(error: slabtier::Error) -> Self {
         match error.kind() {
             ErrorKind::TooLarge => TOO_LARGE,
-            ErrorKind::Pinned => NO_MEMORY_TO_STORE,
+            ErrorKind::Pinned | ErrorKind::NoSpace => NO_MEMORY_TO_STORE,
             _ => Self::Cache(error),
         }
     }
