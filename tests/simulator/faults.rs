@@ -2,7 +2,7 @@
 
 use slabtier_io::Direction;
 use slabtier_io::sim::{Condition, Faults, HoldAt};
-use slabtier_shards::KeyHasher;
+use slabtier_shards::{Job, KeyHasher};
 
 use crate::fixture::{Fixture, Size};
 
@@ -120,6 +120,10 @@ fn repeated_errors_switch_flash_off_and_dram_serves_on() {
         fixture.insert("k", b"new");
         assert_eq!(fixture.get("k").as_deref(), Some(&b"new"[..]));
         fixture.assert_no_io(|fixture| fixture.push_filler(size));
+
+        fixture.wait(1000);
+        assert_eq!(fixture.stats().flash_shards_off, 0);
+        fixture.assert_settles_on("k", None);
     }
 }
 
@@ -164,4 +168,17 @@ fn a_device_that_stays_stalled_fills_no_queue_and_is_switched_off() {
     assert!(fixture.is_waiting(flush));
     fixture.wait(2000);
     assert!(!fixture.is_waiting(flush) && fixture.stats().flash_shards_off == 1);
+}
+
+#[test]
+fn no_call_waits_for_a_flusher_that_has_stopped() {
+    let mut fixture = Fixture::new();
+    fixture.machine.starve_flusher(3_600_000);
+    fixture.insert("k", &Size::Large.value(1));
+    fixture.evict();
+    let (flush, get) = (fixture.start_flush(), fixture.start_get("k"));
+    assert!(fixture.is_waiting(flush) && fixture.is_waiting(get));
+    fixture.machine.inbound.push_back(Job::flusher_stopped(0));
+    assert_eq!((fixture.result(flush), fixture.result(get)), (None, None));
+    assert_eq!(fixture.stats().flash_shards_off, 1);
 }

@@ -143,20 +143,25 @@ impl Fixture {
     /// Lets I/O get as far as it can.
     pub fn run(&mut self) {
         for _ in 0..24 {
-            self.machine.poll_shard(0);
-            self.machine.poll_flusher();
-            while self.machine.return_job().is_some() {}
-            while let Some(answer) = self.machine.shards[0].next_answer() {
-                // A call that a test has made on the shard itself has no entry here.
-                let (id, call) = (answer.call(), self.calls.get(&answer.call()));
-                if let Some(Call::Waiting(key)) = call {
-                    let op = op_of(self.machine.hasher, key.as_deref());
-                    let result = self.machine.shards[0].deliver(answer, op, false);
-                    self.record(id, result);
-                }
-            }
+            self.run_once();
         }
         self.machine.shards[0].validate();
+    }
+
+    /// Gives the shard and the flusher one turn each.
+    pub fn run_once(&mut self) {
+        self.machine.poll_shard(0);
+        self.machine.poll_flusher();
+        while self.machine.return_job().is_some() {}
+        while let Some(answer) = self.machine.shards[0].next_answer() {
+            // A call that a test has made on the shard itself has no entry here.
+            let (id, call) = (answer.call(), self.calls.get(&answer.call()));
+            if let Some(Call::Waiting(key)) = call {
+                let op = op_of(self.machine.hasher, key.as_deref());
+                let result = self.machine.shards[0].deliver(answer, op, false);
+                self.record(id, result);
+            }
+        }
     }
 
     /// Lets `millis` pass, with the shard looking after its device as it goes.
@@ -178,7 +183,8 @@ impl Fixture {
         }
     }
 
-    fn start(&mut self, key: Option<&str>) -> CallId {
+    /// Makes a get of `key`, or without one a flush, and gives I/O no turn.
+    pub fn submit(&mut self, key: Option<&str>) -> CallId {
         let id = self.calls.last_key_value().map_or(0, |(last, _)| last + 1);
         self.calls.insert(id, Call::Waiting(key.map(String::from)));
         let result = self.machine.shards[0].execute(id, op_of(self.machine.hasher, key));
@@ -187,6 +193,11 @@ impl Fixture {
             "a flush waits for its answer"
         );
         self.record(id, result);
+        id
+    }
+
+    fn start(&mut self, key: Option<&str>) -> CallId {
+        let id = self.submit(key);
         self.run();
         id
     }

@@ -86,6 +86,8 @@ pub struct Machine {
     pub shards: Vec<Shard>,
     pub flusher: Flusher,
     write_depth: usize,
+    /// The flusher gets no turn before this time.
+    flusher_starved_until_millis: u64,
     pub disk: SimDisk,
     pub clock: Rc<FakeClock>,
     pub hasher: KeyHasher,
@@ -115,6 +117,7 @@ impl Machine {
             shards: Vec::new(),
             flusher: Flusher::new(Box::new(disk.device(write_depth)), hasher, clock.clone()),
             write_depth,
+            flusher_starved_until_millis: 0,
             disk,
             clock,
             hasher,
@@ -177,7 +180,15 @@ impl Machine {
             .extend(std::iter::from_fn(|| shard.next_job(number)));
     }
 
+    /// Keeps the flusher from running for the next `millis`.
+    pub fn starve_flusher(&mut self, millis: u64) {
+        self.flusher_starved_until_millis = self.clock.now_millis() + millis;
+    }
+
     pub fn poll_flusher(&mut self) {
+        if self.clock.now_millis() < self.flusher_starved_until_millis {
+            return;
+        }
         self.outbound
             .drain(..)
             .for_each(|job| self.flusher.accept(job));

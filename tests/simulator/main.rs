@@ -4,6 +4,7 @@
 //! prints each step.
 
 mod admission;
+mod busy_host;
 mod calls;
 mod faults;
 mod fixture;
@@ -12,6 +13,7 @@ mod keys;
 mod machine;
 mod model;
 mod ops;
+mod outages;
 mod outside;
 mod races;
 mod reads;

@@ -302,6 +302,8 @@ impl Model {
             }
             // Only the clock excuses an expiry.
             Event::Lost(_, Loss::Expired) => return,
+            // The shard knows that switching flash off has cost every copy.
+            Event::Lost(scope @ EventScope::Range(0, u64::MAX), _) => (scope, Excuse::Lost),
             Event::Lost(scope @ EventScope::Range(..), Loss::FlashBusy | Loss::FlashError) => {
                 (scope, Excuse::Hidden)
             }

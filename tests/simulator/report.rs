@@ -22,6 +22,8 @@ pub enum Path {
     Displaced,
     Error,
     SwitchedOff,
+    Restored,
+    Starved,
     ChainRead,
     ChainEdit,
     ConditionFailed,
@@ -43,7 +45,7 @@ pub enum Path {
     Borrowed,
 }
 
-const PATHS: [&str; 34] = [
+const PATHS: [&str; 36] = [
     "bucket hits",
     "region hits",
     "bucket overflows",
@@ -59,6 +61,8 @@ const PATHS: [&str; 34] = [
     "displacements",
     "losses to errors",
     "shards switched off",
+    "shards switched on again",
+    "times that the flusher was starved",
     "chains read",
     "chains edited",
     "conditions that failed",
@@ -134,7 +138,9 @@ impl Report {
 
     /// Adds the counters at the end of a process.
     pub fn count_stats(&mut self, stats: &Stats) {
-        self.paths[Path::SwitchedOff as usize] += stats.flash_shards_off;
+        self.paths[Path::SwitchedOff as usize] +=
+            stats.flash_shards_off + stats.flash_shards_restored;
+        self.paths[Path::Restored as usize] += stats.flash_shards_restored;
         self.paths[Path::SlabRelease as usize] += stats.slabs_released;
         self.paths[Path::ItemMove as usize] += stats.items_moved;
         for (number, PairStats { small, large, .. }) in stats.flash_pairs.iter().enumerate() {

@@ -139,6 +139,7 @@ impl World {
 
     fn close(&mut self) {
         self.machine.disk.set_condition(Condition::Healthy);
+        self.machine.starve_flusher(0);
         self.machine
             .shards
             .iter_mut()
@@ -249,7 +250,7 @@ impl World {
     }
 }
 
-fn kill_and_start(fixture: &mut Fixture, config: &ShardConfig, folder: &TempDir) {
+pub fn kill_and_start(fixture: &mut Fixture, config: &ShardConfig, folder: &TempDir) {
     fixture.machine.stop();
     let dir = Some(dir_in(folder).of_shard(0));
     fixture.machine.start(config, |_| RecoveryContext {

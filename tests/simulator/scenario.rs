@@ -38,6 +38,12 @@ pub fn pick<T: Copy, const N: usize>(rng: &mut Rng, choices: [T; N]) -> T {
 }
 
 impl Scenario {
+    /// Whether the threads are often kept from running. The disk then has no faults and no delays,
+    /// so the cache must find no fault with it.
+    pub fn has_busy_host(&self) -> bool {
+        !self.has_faults && self.faults.delay == 0.0
+    }
+
     /// Changes a run in which flash never gets to fill: its device is too slow or too faulty, or
     /// its items are too small.
     pub fn reduce_faults(&mut self) {

@@ -151,11 +151,16 @@ impl World {
                     .iter()
                     .for_each(|shard| shard.validate());
                 self.change_disk_condition();
+                if self.scenario.has_busy_host() && self.rng.u8(..4) == 0 {
+                    self.machine.starve_flusher(self.rng.u64(2000..5000));
+                    self.report.count(Path::Starved);
+                }
             }
         }
         self.machine.disk.set_condition(Condition::Healthy);
         self.machine.disk.set_faults(Faults::default());
         self.settle();
+        self.wait_for_flash();
         for key in 0..self.scenario.keys {
             if self.is_served(key) {
                 self.attempt(0, self.new_call(key, Op::Get));
@@ -185,6 +190,18 @@ impl World {
             .map(Call::to_string)
             .collect();
         panic!("clients hang on a healthy disk: {calls:?}");
+    }
+
+    /// Runs until every shard has switched flash on again.
+    fn wait_for_flash(&mut self) {
+        for _ in 0..100_000 {
+            if self.machine.stats().flash_shards_off == 0 {
+                return;
+            }
+            self.machine.clock.advance(50);
+            self.step_io();
+        }
+        panic!("flash stays off on a healthy disk");
     }
 
     fn check_final_stats(&mut self) {
@@ -232,10 +249,10 @@ impl World {
         }
         let (rng, disk) = (&mut self.rng, &self.machine.disk);
         match rng.u32(..40) {
-            0 => disk.set_condition(Condition::Gone),
-            1 => disk.set_condition(Condition::Full),
-            2..6 => disk.set_condition(Condition::Stalled),
-            6..9 => disk.with_bytes(|bytes| {
+            0..2 => disk.set_condition(Condition::Gone),
+            2..4 => disk.set_condition(Condition::Full),
+            4..8 => disk.set_condition(Condition::Stalled),
+            8..11 => disk.with_bytes(|bytes| {
                 let start = rng.usize(..bytes.len());
                 let end = rng.usize(start..=bytes.len());
                 match rng.bool() {
@@ -243,13 +260,16 @@ impl World {
                     false => rng.fill(&mut bytes[start..end]),
                 }
             }),
+            // The condition stays, so that some stalls last until flash is switched off.
+            11..25 => {}
             _ => disk.set_condition(Condition::Healthy),
         }
     }
 
     fn step(&mut self, starts_ops: bool) {
         // Now and then time leaps, so that a stall can outlast the timeouts.
-        let leaps = self.scenario.has_outages && self.rng.u32(..16) == 0;
+        let leaps =
+            (self.scenario.has_outages || self.scenario.has_busy_host()) && self.rng.u32(..16) == 0;
         self.machine.clock.advance(if leaps {
             100
         } else {

@@ -2,7 +2,8 @@
 //! buffers and log pages, merges items into buckets, and scans regions before they are reclaimed.
 //! It has no access to any index; results return to the shards inside the jobs.
 //!
-//! A job is at most one read, then a computation, and then any number of concurrent writes.
+//! A job is at most one read, then a computation, and then any number of concurrent writes. The flusher
+//! times those transfers, and sends a job's shard a notice if the device holds one up.
 
 use std::collections::VecDeque;
 use std::mem;
@@ -12,14 +13,20 @@ use std::rc::Rc;
 use slab::Slab;
 use slabtier_io::{Completion, Device, Direction, Io, IoBuf};
 
-use super::engine::JobWrites;
-use super::job::Job;
+use super::engine::{JobOutcome, JobWrites};
+use super::health::{DEAD_TICKS, OVERDUE_TICKS, Ticker};
+use super::job::{Job, JobContent, Notice, Work};
 use super::small::RecordList;
 use crate::{Clock, KeyHasher};
 
 struct ActiveJob {
-    job: Job,
+    shard: usize,
+    id: u64,
+    work: Work,
+    outcome: JobOutcome,
     transfers: usize,
+    /// How long the device has had the job's read, or its writes.
+    age_ticks: u32,
 }
 
 struct Transfer {
@@ -39,6 +46,7 @@ pub struct Flusher {
     transfers: Slab<Transfer>,
     done: VecDeque<Job>,
     scratch: RecordList,
+    ticker: Ticker,
 }
 
 impl Flusher {
@@ -52,6 +60,7 @@ impl Flusher {
             transfers: Slab::new(),
             done: VecDeque::new(),
             scratch: RecordList::default(),
+            ticker: Ticker::default(),
         }
     }
 
@@ -66,9 +75,24 @@ impl Flusher {
     }
 
     /// Begins `job`. Its transfers start at the next [`poll`](Self::poll).
-    pub fn accept(&mut self, mut job: Job) {
-        let read = job.work.prepare_read();
-        let job = self.active.insert(ActiveJob { job, transfers: 0 });
+    pub fn accept(&mut self, Job { shard, content }: Job) {
+        let JobContent::Work {
+            id,
+            mut work,
+            outcome,
+        } = content
+        else {
+            unreachable!("notices travel only to shards");
+        };
+        let read = work.prepare_read();
+        let job = self.active.insert(ActiveJob {
+            shard,
+            id,
+            work,
+            outcome,
+            transfers: 0,
+            age_ticks: 0,
+        });
         match read {
             Some((address, len)) => self.transfer(job, Direction::Read, address, 0..len),
             None => self.execute(job),
@@ -80,7 +104,7 @@ impl Flusher {
     /// last.
     fn transfer(&mut self, job: usize, direction: Direction, address: u64, bytes: Range<usize>) {
         let (active, has_job_buffer) = (&mut self.active[job], bytes.start == 0);
-        let own = active.job.work.buffer();
+        let own = active.work.buffer();
         let buf = if has_job_buffer {
             mem::take(own)
         } else {
@@ -88,7 +112,7 @@ impl Flusher {
             copy.copy_from_slice(&own[bytes.clone()]);
             copy
         };
-        active.transfers += 1;
+        (active.transfers, active.age_ticks) = (active.transfers + 1, 0);
         self.device.submit(Io {
             direction,
             offset: address + bytes.start as u64,
@@ -104,7 +128,7 @@ impl Flusher {
 
     /// Runs the job's computation, after its read if it had one, and submits its writes.
     fn execute(&mut self, job: usize) {
-        let Job { work, outcome, .. } = &mut self.active[job].job;
+        let ActiveJob { work, outcome, .. } = &mut self.active[job];
         match work.execute(&self.hasher, &mut self.scratch, outcome) {
             JobWrites::None => {}
             JobWrites::Prefix { address, len } => {
@@ -121,26 +145,40 @@ impl Flusher {
 
     fn finish_if_done(&mut self, job: usize) {
         if self.active[job].transfers == 0 {
-            self.done.push_back(self.active.remove(job).job);
+            let ActiveJob {
+                shard,
+                id,
+                work,
+                outcome,
+                ..
+            } = self.active.remove(job);
+            let content = JobContent::Work { id, work, outcome };
+            self.done.push_back(Job { shard, content });
         }
     }
 
     /// Advances the jobs whose transfers have completed, and starts queued transfers. True if any
-    /// transfer completed.
+    /// transfer completed. It must be called at least every
+    /// [`SUPERVISE_EVERY_MILLIS`](crate::SUPERVISE_EVERY_MILLIS) while the flusher is not [idle](Self::is_idle).
     pub fn poll(&mut self) -> bool {
         let mut has_progressed = false;
         while let Some(Completion { io, result }) = self.device.poll() {
             has_progressed = true;
             let transfer = self.transfers.remove(io.tag);
-            let ActiveJob { job, transfers } = &mut self.active[transfer.job];
+            let ActiveJob {
+                work,
+                outcome,
+                transfers,
+                ..
+            } = &mut self.active[transfer.job];
             *transfers -= 1;
             if transfer.has_job_buffer {
-                *job.work.buffer() = io.buf;
+                *work.buffer() = io.buf;
             }
-            let outcome = &mut job.outcome;
             match io.direction {
                 Direction::Read => {
-                    (outcome.read_bytes, outcome.read_error) = (io.len, result.err());
+                    (outcome.read_address, outcome.read_bytes) = (io.offset, io.len);
+                    outcome.read_error = result.err();
                     self.execute(transfer.job);
                 }
                 Direction::Write => {
@@ -148,16 +186,34 @@ impl Flusher {
                     outcome.write_micros = outcome.write_micros.max(micros);
                     outcome.writes += 1;
                     outcome.written_bytes += io.len;
-                    outcome.write_error = result.err().or(outcome.write_error.take());
+                    if let Err(error) = result {
+                        outcome.write_error = Some(error);
+                        outcome.failed_addresses = io.offset..io.offset + io.len as u64;
+                    }
                     self.finish_if_done(transfer.job);
                 }
             }
         }
         self.device.start();
+        if !self.is_idle() && self.ticker.tick(self.clock.now_micros()) {
+            self.age_jobs();
+        }
         has_progressed
     }
 
-    /// A finished job, to be returned to its shard.
+    fn age_jobs(&mut self) {
+        for (_, job) in &mut self.active {
+            job.age_ticks = job.age_ticks.saturating_add(1);
+            let notice = match job.age_ticks {
+                OVERDUE_TICKS => Notice::Overdue(job.id),
+                DEAD_TICKS => Notice::DeviceDead,
+                _ => continue,
+            };
+            self.done.push_back(Job::notice(job.shard, notice));
+        }
+    }
+
+    /// A finished job or a notice, to be passed to its shard in this order.
     pub fn next_done(&mut self) -> Option<Job> {
         self.done.pop_front()
     }

@@ -9,7 +9,7 @@ use std::rc::Rc;
 
 use super::config::{FlashConfig, FlashRequest, Selector};
 use super::engine::{CopyLost, JobOutcome, Location, ReadPlan, Sequence};
-use super::job::Job;
+use super::job::{EngineJob, Work};
 use super::layout::TierHeader;
 use super::pair::EnginePair;
 use super::small::StagingJournal;
@@ -20,16 +20,21 @@ use crate::item::record::Record;
 use crate::persistence::{ColdReason, RecoveryContext, ShardDir};
 use crate::raw::IndexStore;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// The next part of the next pair that a clear resets.
+#[derive(Clone, Copy, Default)]
+struct ClearCursor {
+    pair: usize,
+    part: usize,
+}
+
+#[derive(Clone, Copy)]
 enum IndexState {
     Serving,
-    /// A clear has reached this part of this pair. Until it ends, flash appears empty and takes no items.
-    Clearing {
-        pair: usize,
-        part: usize,
-    },
-    /// The device has failed.
-    Off,
+    /// Until the clear ends, flash appears empty and takes no items.
+    Clearing(ClearCursor),
+    /// The device has failed, and the tables do not follow writes. Once the device works again, they
+    /// are cleared.
+    Off(Option<ClearCursor>),
 }
 
 /// A bucket, a log page or a region entry that a walk has to read, as it was when the walk's step began.
@@ -97,12 +102,12 @@ impl FlashIndex {
 
     #[inline]
     pub fn is_serving(&self) -> bool {
-        self.state == IndexState::Serving
+        matches!(self.state, IndexState::Serving)
     }
 
     #[inline]
     pub fn is_off(&self) -> bool {
-        self.state == IndexState::Off
+        matches!(self.state, IndexState::Off(_))
     }
 
     /// The tables follow the writes only while they serve, so a later run must use them only then.
@@ -178,27 +183,31 @@ impl FlashIndex {
         unwritten.min().filter(|_| !self.is_off())
     }
 
-    /// The next job for the flush executor, which is to return to the shard numbered `shard`.
+    /// The engines' next job, with the number of its pair. Flash must not be off.
     #[inline]
-    pub fn next_job(&mut self, shard: usize, clock: &dyn Clock) -> Option<Job> {
-        (!self.is_off()).then_some(())?;
+    pub fn next_work(&mut self, clock: &dyn Clock) -> Option<Work> {
         let mut pairs = self.pairs.iter_mut().enumerate();
-        let (pair, work) =
-            pairs.find_map(|(number, pair)| Some((number, pair.next_job(clock)?)))?;
+        let work =
+            pairs.find_map(|(number, pair)| Some(Work::Engine(number, pair.next_job(clock)?)))?;
         self.store.commit();
-        Some(Job {
-            shard,
-            id: self.sequence.next(),
-            pair,
-            work,
-            outcome: JobOutcome::default(),
-        })
+        Some(work)
     }
 
-    /// Applies the outcome of `job`, and reports each copy that the job has dropped to `copy_lost`.
-    pub fn finish_job(&mut self, job: Job, now_millis: u64, copy_lost: &mut impl CopyLost) {
-        let (done, context) = ((job.work, &job.outcome), (&self.hasher, now_millis));
-        self.pairs[job.pair].finish_job(done, context, &mut self.sequence, copy_lost);
+    pub fn next_job_id(&mut self) -> u64 {
+        self.sequence.next()
+    }
+
+    /// Applies the outcome of a job of the pair numbered `pair`, and reports each copy that the job has
+    /// dropped to `copy_lost`.
+    pub fn finish_job(
+        &mut self,
+        pair: usize,
+        done: (EngineJob, &JobOutcome),
+        now_millis: u64,
+        copy_lost: &mut impl CopyLost,
+    ) {
+        let context = (&self.hasher, now_millis);
+        self.pairs[pair].finish_job(done, context, &mut self.sequence, copy_lost);
         self.store.commit();
     }
 
@@ -234,34 +243,56 @@ impl FlashIndex {
     /// Starts a clear, or starts the current one over.
     pub fn start_clearing(&mut self) {
         if !self.is_off() {
-            self.set_state(IndexState::Clearing { pair: 0, part: 0 });
+            self.set_state(IndexState::Clearing(ClearCursor::default()));
             self.pairs.iter_mut().for_each(EnginePair::start_clearing);
         }
     }
 
     /// Takes one step of a clear. True once the clear is complete.
     pub fn clear_step(&mut self) -> bool {
-        let IndexState::Clearing { pair, part } = self.state else {
+        let IndexState::Clearing(cursor) = self.state else {
             return true;
         };
-        let next = match self.pairs[pair].clear_step(part) {
-            Some(part) => IndexState::Clearing { pair, part },
-            None if pair + 1 < self.pairs.len() => IndexState::Clearing {
+        let next = self.clear_from(cursor);
+        self.set_state(next.map_or(IndexState::Serving, IndexState::Clearing));
+        self.is_serving()
+    }
+
+    /// Resets a bounded number of parts from `cursor` on. Returns the next part, if any is left.
+    fn clear_from(&mut self, ClearCursor { pair, part }: ClearCursor) -> Option<ClearCursor> {
+        match self.pairs[pair].clear_step(part) {
+            Some(part) => Some(ClearCursor { pair, part }),
+            None => (pair + 1 < self.pairs.len()).then_some(ClearCursor {
                 pair: pair + 1,
                 part: 0,
-            },
-            None => IndexState::Serving,
-        };
-        self.set_state(next);
-        self.is_serving()
+            }),
+        }
     }
 
     /// Gives up every item, because the device has failed.
     pub fn switch_off(&mut self) {
-        self.set_state(IndexState::Off);
+        self.set_state(IndexState::Off(None));
         let items = self.pairs.iter().map(EnginePair::count_all_lost).sum();
         (self.events).lose(EventScope::Range(0, u64::MAX), Loss::FlashError, items);
         self.events.counters.flash_shards_off.set(1);
+    }
+
+    /// Takes one step of clearing the tables of a tier that is off and has no job out. True once the tier
+    /// is empty and serves again.
+    pub fn switch_on_step(&mut self) -> bool {
+        let IndexState::Off(cursor) = self.state else {
+            return true;
+        };
+        if cursor.is_none() {
+            self.pairs.iter_mut().for_each(EnginePair::start_clearing);
+        }
+        let next = self.clear_from(cursor.unwrap_or_default());
+        self.set_state(next.map_or(IndexState::Serving, |_| IndexState::Off(next)));
+        if self.is_serving() {
+            self.events.counters.flash_shards_restored.add(1);
+            self.events.counters.flash_shards_off.set(0);
+        }
+        self.is_serving()
     }
 
     pub fn start_closing(&mut self) {

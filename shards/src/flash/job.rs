@@ -5,17 +5,62 @@ use slabtier_io::IoBuf;
 
 use super::engine::{JobOutcome, JobWrites};
 use super::large::LargeJob;
+use super::probe::Probe;
 use super::small::{RecordList, SmallJob};
 use crate::KeyHasher;
 
-/// A job for the flush executor. It returns to its shard with the result inside.
+/// A job for the flush executor, which returns to its shard with the result inside; or a notice that the
+/// flush executor sends along with the returning jobs.
 pub struct Job {
     /// The shard that the job must return to.
     pub shard: usize,
-    pub(super) id: u64,
-    pub(super) pair: usize,
-    pub(super) work: EngineJob,
-    pub(super) outcome: JobOutcome,
+    pub(super) content: JobContent,
+}
+
+pub(super) enum JobContent {
+    Work {
+        id: u64,
+        work: Work,
+        outcome: JobOutcome,
+    },
+    Notice(Notice),
+}
+
+/// What only the flush executor can know of its jobs. A shard cannot time them itself, because it cannot
+/// tell a stalled device from a flush executor that is not being run.
+#[derive(Clone, Copy)]
+pub(super) enum Notice {
+    /// The device has had a transfer of the job with this id for too long. The job itself follows later.
+    Overdue(u64),
+    /// The device has had a transfer for so long that flash must be switched off.
+    DeviceDead,
+    /// No job will ever return.
+    FlusherStopped,
+}
+
+impl Job {
+    pub(super) fn new(shard: usize, id: u64, work: Work) -> Self {
+        let outcome = JobOutcome::default();
+        let content = JobContent::Work { id, work, outcome };
+        Self { shard, content }
+    }
+
+    pub(super) fn notice(shard: usize, notice: Notice) -> Self {
+        let content = JobContent::Notice(notice);
+        Self { shard, content }
+    }
+
+    /// Tells `shard` that its flush executor has stopped for good, so that no call waits for a job.
+    pub fn flusher_stopped(shard: usize) -> Self {
+        Self::notice(shard, Notice::FlusherStopped)
+    }
+}
+
+/// What a job does.
+pub(super) enum Work {
+    /// A job of the engine pair with this number.
+    Engine(usize, EngineJob),
+    Probe(Probe),
 }
 
 /// A job of either engine.
@@ -28,21 +73,25 @@ impl EngineJob {
     pub fn is_for_large_items(&self) -> bool {
         matches!(self, Self::Large(_))
     }
+}
 
+impl Work {
     /// The buffer that the job reads into and writes from. After a write its contents are
     /// unspecified.
     pub fn buffer(&mut self) -> &mut IoBuf {
         match self {
-            Self::Large(job) => job.buffer(),
-            Self::Small(job) => job.buffer(),
+            Self::Engine(_, EngineJob::Large(job)) => job.buffer(),
+            Self::Engine(_, EngineJob::Small(job)) => job.buffer(),
+            Self::Probe(probe) => probe.buffer(),
         }
     }
 
     /// If the job starts with a read, prepares the buffer and returns the address and the length.
     pub fn prepare_read(&mut self) -> Option<(u64, usize)> {
         match self {
-            Self::Large(job) => job.prepare_read(),
-            Self::Small(job) => job.prepare_read(),
+            Self::Engine(_, EngineJob::Large(job)) => job.prepare_read(),
+            Self::Engine(_, EngineJob::Small(job)) => job.prepare_read(),
+            Self::Probe(probe) => probe.prepare_read(),
         }
     }
 
@@ -54,8 +103,9 @@ impl EngineJob {
         outcome: &mut JobOutcome,
     ) -> JobWrites {
         match self {
-            Self::Large(job) => job.execute(outcome),
-            Self::Small(job) => job.execute(hasher, scratch, outcome),
+            Self::Engine(_, EngineJob::Large(job)) => job.execute(outcome),
+            Self::Engine(_, EngineJob::Small(job)) => job.execute(hasher, scratch, outcome),
+            Self::Probe(probe) => probe.execute(outcome),
         }
     }
 }

@@ -5,14 +5,14 @@
 use std::collections::VecDeque;
 
 use super::answers::AnswerQueue;
-use super::health::OVERDUE_TICKS;
 use crate::call::{AnswerContent, Waiter};
 
 const MAX_FLUSH_WAITERS: usize = 64;
 
 struct SentJob {
     id: u64,
-    age_ticks: u32,
+    /// The flush executor has reported that the device is holding the job up.
+    is_overdue: bool,
 }
 
 #[derive(Default)]
@@ -29,25 +29,22 @@ impl JobQueue {
     }
 
     pub fn add(&mut self, id: u64) {
-        self.sent.push_back(SentJob { id, age_ticks: 0 });
+        self.sent.push_back(SentJob {
+            id,
+            is_overdue: false,
+        });
     }
 
     pub fn remove(&mut self, id: u64) {
         self.sent.retain(|job| job.id != id);
     }
 
-    /// Adds a tick to the age of each job, and returns the greatest age.
-    pub fn age(&mut self) -> u32 {
-        self.sent.iter_mut().for_each(|job| job.age_ticks += 1);
-        self.oldest_ticks()
-    }
-
-    fn oldest_ticks(&self) -> u32 {
-        self.sent.front().map_or(0, |job| job.age_ticks)
+    pub fn mark_overdue(&mut self, id: u64) {
+        (self.sent.iter_mut()).for_each(|job| job.is_overdue |= job.id == id);
     }
 
     pub fn has_overdue_job(&self) -> bool {
-        self.oldest_ticks() >= OVERDUE_TICKS
+        self.sent.iter().any(|job| job.is_overdue)
     }
 
     pub fn has_room_for_flush(&self) -> bool {

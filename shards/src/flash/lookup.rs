@@ -131,6 +131,12 @@ impl Flash {
         self.reads.poll()
     }
 
+    /// Whether [`poll_read`](Self::poll_read) has a read that the device will not signal again.
+    #[inline]
+    pub fn has_collected_reads(&self) -> bool {
+        self.reads.has_collected()
+    }
+
     /// Checks a finished read. A hit is returned, and must be passed to [`answer_hit`](Self::answer_hit)
     /// before any other call runs. In every other case the waiters are answered here, or another read starts.
     pub fn finish_read(&mut self, (id, result): (ReadId, io::Result<()>)) -> Option<FlashHit> {
@@ -141,7 +147,8 @@ impl Flash {
             counters.key_reads.add(1);
             (counters.read_micros).record(self.clock.now_micros() - submitted_micros);
         }
-        self.health.record(Check::Read, result.as_ref().err());
+        self.health
+            .record(Check::Read, plan.addresses(), result.as_ref().err());
         // A write has overtaken the read, and taken its waiters.
         if !read.is_wanted() {
             self.continue_read(id, None);
@@ -155,7 +162,7 @@ impl Flash {
             self.finish_failed_read(id, result.is_ok());
             return None;
         };
-        self.health.record_checksum(true);
+        self.health.record_checksum(plan.addresses(), true);
         let Some(key) = read.key() else {
             let keys =
                 format::records(records).map(|(record, _)| (record.pool, record.key.to_vec()));
@@ -200,7 +207,7 @@ impl Flash {
         }
         if !(was_transferred && pair.is_outdated(plan)) {
             match (was_transferred, pair.drop_unreadable(plan)) {
-                (true, true) => self.health.record_checksum(false),
+                (true, true) => self.health.record_checksum(plan.addresses(), false),
                 (true, false) => self.health.count_error(),
                 (false, _) => {}
             }

@@ -1,5 +1,8 @@
 //! An engine's handle for reporting events. It updates both the shard's counters and the engine's
 //! own.
+//!
+//! Switching flash off reports the loss of every item at once. What the engines do with those items
+//! while flash is off is therefore not reported.
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -22,8 +25,15 @@ impl EngineMetrics {
     }
 
     #[inline]
+    fn is_on(&self) -> bool {
+        self.events.counters.flash_shards_off.get() == 0
+    }
+
+    #[inline]
     pub fn note(&self, event: Event) {
-        self.events.note(event);
+        if self.is_on() {
+            self.events.note(event);
+        }
     }
 
     #[inline]
@@ -32,30 +42,40 @@ impl EngineMetrics {
     }
 
     pub fn add_items(&self, items: usize) {
-        self.events.counters.flash_items.add(items);
-        self.counters.items.add(items);
+        if self.is_on() {
+            self.events.counters.flash_items.add(items);
+            self.counters.items.add(items);
+        }
     }
 
     pub fn sub_items(&self, items: usize) {
-        self.events.counters.flash_items.sub(items);
-        self.counters.items.sub(items);
+        if self.is_on() {
+            self.events.counters.flash_items.sub(items);
+            self.counters.items.sub(items);
+        }
     }
 
     /// Counts the loss of items whose keys are not known, and notifies the listener.
     pub fn lose(&self, scope: EventScope, loss: Loss, items: usize) {
-        self.events.lose(scope, loss, items);
-        self.count_for_engine(loss, items);
+        if self.is_on() {
+            self.events.lose(scope, loss, items);
+            self.count_for_engine(loss, items);
+        }
     }
 
     /// Notifies the listener now of a loss whose items will be counted later.
     pub fn notify_before_count(&self, loss: Loss) {
-        self.events.notify_unknown(loss);
+        if self.is_on() {
+            self.events.notify_unknown(loss);
+        }
     }
 
     /// Counts a loss. The caller notifies the listener if necessary.
     pub fn count(&self, scope: EventScope, loss: Loss, items: usize) {
-        self.events.count(scope, loss, items);
-        self.count_for_engine(loss, items);
+        if self.is_on() {
+            self.events.count(scope, loss, items);
+            self.count_for_engine(loss, items);
+        }
     }
 
     /// Counts a loss for the engine only, because the caller counts it for the shard.

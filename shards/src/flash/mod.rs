@@ -3,9 +3,9 @@
 //! | layer | files |
 //! |---|---|
 //! | the tier | `tier.rs` (writes, jobs, a failing device) and `lookup.rs` (gets and walks) |
-//! | its parts | `index.rs`, `read_queue.rs`, `job_queue.rs`, `answers.rs`, `health.rs` |
+//! | its parts | `index.rs`, `read_queue.rs`, `job_queue.rs`, `answers.rs`, `health.rs`, `outage.rs` |
 //! | the choice of an engine | `pair.rs` |
-//! | the flush executor's side | `job.rs`, `flusher.rs` |
+//! | the flush executor's side | `job.rs`, `probe.rs`, `flusher.rs` |
 //! | dividing the device and memory | `layout/` |
 //! | the engines | `large/`, `small/` |
 //! | what the engines share | `engine/`, `metrics.rs` |
@@ -28,7 +28,9 @@ mod large;
 mod layout;
 mod lookup;
 mod metrics;
+mod outage;
 mod pair;
+mod probe;
 mod read_queue;
 mod small;
 mod superblock;

@@ -3,6 +3,9 @@
 //! This table orders reads against writes. All calls that want one key wait for one read. A write to
 //! the key takes the waiters off that read, so that its late result reaches nobody.
 
+use std::collections::VecDeque;
+use std::io;
+
 use hashbrown::HashTable;
 use slabtier_io::{Completion, Device, Direction, Io, IoBuf, PAGE_BYTES};
 
@@ -27,6 +30,8 @@ enum ReadStage {
     Deferred,
     /// The device has the read's buffer.
     OnDevice,
+    /// The device has finished the read, which waits for its turn in `collected`.
+    Collected,
     /// The shard is deciding what to do with the read.
     InHand,
 }
@@ -39,6 +44,7 @@ pub(super) struct Read {
     key: Vec<u8>,
     /// Empty once nobody wants the result.
     waiters: Vec<Waiter>,
+    /// How long the read has been deferred, or on the device since it was last submitted.
     age_ticks: u32,
     /// The number of the engine pair that the read looks in.
     pub pair: usize,
@@ -99,6 +105,8 @@ pub(super) struct ReadQueue {
     /// The reads that have waiters.
     wanted: HashTable<ReadId>,
     deferred: Vec<ReadId>,
+    /// Finished reads that were taken from the device early, so that they would not be aged.
+    collected: VecDeque<(ReadId, io::Result<()>)>,
     free: Vec<ReadId>,
     waiters: usize,
     /// The memory in the buffers and keys of reads that are in use.
@@ -133,6 +141,7 @@ impl ReadQueue {
             reads: (0..depth).map(new_read).collect(),
             wanted: HashTable::with_capacity(2 * depth),
             deferred: Vec::new(),
+            collected: VecDeque::new(),
             free: (0..depth).collect(),
             waiters: 0,
             busy_bytes: 0,
@@ -145,8 +154,14 @@ impl ReadQueue {
         self.device.as_ref()
     }
 
+    /// Whether no read is in flight. A deferred read is not: it only waits for a job.
     pub fn is_idle(&self) -> bool {
-        self.free.len() == self.reads.len()
+        self.free.len() + self.deferred.len() == self.reads.len()
+    }
+
+    #[inline]
+    pub fn has_collected(&self) -> bool {
+        !self.collected.is_empty()
     }
 
     pub fn get(&self, id: ReadId) -> &Read {
@@ -214,7 +229,7 @@ impl ReadQueue {
     pub fn start(&mut self, key: Option<Key<'_>>, pair: usize, waiter: Waiter) -> ReadId {
         let id = self.free.pop().expect("a read can start");
         let read = &mut self.reads[id];
-        (read.stage, read.pair, read.age_ticks) = (ReadStage::InHand, pair, 0);
+        (read.stage, read.pair) = (ReadStage::InHand, pair);
         read.hash = key.map_or(KeyHash::default(), |key| key.hash);
         if let Some(key) = key {
             read.pool = key.pool;
@@ -233,6 +248,7 @@ impl ReadQueue {
         self.fit_buffer(id, plan.len.next_multiple_of(PAGE_BYTES));
         let read = &mut self.reads[id];
         (read.stage, read.submitted) = (ReadStage::OnDevice, Some((plan, now_micros)));
+        read.age_ticks = 0;
         self.device.submit(Io {
             direction: Direction::Read,
             offset: plan.offset,
@@ -268,16 +284,23 @@ impl ReadQueue {
 
     /// The next read that the device has finished, with its result.
     #[inline]
-    pub fn poll(&mut self) -> Option<(ReadId, std::io::Result<()>)> {
+    pub fn poll(&mut self) -> Option<(ReadId, io::Result<()>)> {
+        let (id, result) = self.collected.pop_front().or_else(|| self.poll_device())?;
+        self.reads[id].stage = ReadStage::InHand;
+        Some((id, result))
+    }
+
+    #[inline]
+    fn poll_device(&mut self) -> Option<(ReadId, io::Result<()>)> {
         let Completion { io, result } = self.device.poll()?;
-        let read = &mut self.reads[io.tag];
-        (read.stage, read.buf) = (ReadStage::InHand, io.buf);
+        self.reads[io.tag].buf = io.buf;
         Some((io.tag, result))
     }
 
     /// Keeps the read until [`retry_deferred`](Self::retry_deferred).
     pub fn defer(&mut self, id: ReadId) {
-        self.reads[id].stage = ReadStage::Deferred;
+        let read = &mut self.reads[id];
+        (read.stage, read.age_ticks) = (ReadStage::Deferred, 0);
         self.deferred.push(id);
     }
 
@@ -337,11 +360,11 @@ impl ReadQueue {
         self.answer_detached(read, answers, content);
     }
 
-    /// Tells the waiters of a read to start over. A read that the device has is freed when it returns.
+    /// Tells the waiters of a read to start over. A read in flight is freed when it is polled.
     pub fn retry(&mut self, id: ReadId, answers: &mut AnswerQueue) {
         match self.reads[id].stage {
             ReadStage::Free => {}
-            ReadStage::OnDevice => (self.take_waiters(id).into_iter())
+            ReadStage::OnDevice | ReadStage::Collected => (self.take_waiters(id).into_iter())
                 .for_each(|waiter| answers.push(waiter, AnswerContent::Retry)),
             ReadStage::Deferred | ReadStage::InHand => {
                 if let Some(at) = self.deferred.iter().rposition(|&other| other == id) {
@@ -362,22 +385,40 @@ impl ReadQueue {
         (0..self.reads.len()).for_each(|id| self.retry(id, answers));
     }
 
-    /// Adds a tick to the age of each read. Returns the greatest age among those on the device.
+    /// Adds a tick to the age of each read that is deferred or that the device has not finished. Returns
+    /// the greatest age among those on the device. The queued reads must have been started.
     pub fn age(&mut self) -> u32 {
+        while let Some((id, result)) = self.poll_device() {
+            self.reads[id].stage = ReadStage::Collected;
+            self.collected.push_back((id, result));
+        }
+        // Collecting can make room in the device's queue for the rest of a transfer.
+        self.device.start();
         let mut oldest_ticks = 0;
-        for read in (self.reads.iter_mut()).filter(|read| !matches!(read.stage, ReadStage::Free)) {
-            read.age_ticks += 1;
-            if matches!(read.stage, ReadStage::OnDevice) {
-                oldest_ticks = oldest_ticks.max(read.age_ticks);
+        for read in &mut self.reads {
+            match read.stage {
+                ReadStage::Deferred => read.age_ticks += 1,
+                ReadStage::OnDevice => {
+                    read.age_ticks += 1;
+                    oldest_ticks = oldest_ticks.max(read.age_ticks);
+                }
+                ReadStage::Free | ReadStage::Collected | ReadStage::InHand => {}
             }
         }
         oldest_ticks
     }
 
-    /// The pair and the hash of a read whose waiters have waited too long.
-    pub fn find_overdue(&self) -> Option<(usize, KeyHash)> {
-        let mut reads = self.reads.iter();
-        let read = reads.find(|read| read.is_wanted() && read.age_ticks >= OVERDUE_TICKS)?;
+    /// The pair and the hash of a read whose waiters have waited too long for the device. A deferred read
+    /// may be waiting for the flush executor instead, unless that has reported an overdue job.
+    pub fn find_overdue(&self, has_overdue_job: bool) -> Option<(usize, KeyHash)> {
+        let waits_for_device = |read: &Read| match read.stage {
+            ReadStage::OnDevice => true,
+            ReadStage::Deferred => has_overdue_job,
+            ReadStage::Free | ReadStage::Collected | ReadStage::InHand => false,
+        };
+        let read = (self.reads.iter()).find(|read| {
+            read.is_wanted() && read.age_ticks >= OVERDUE_TICKS && waits_for_device(read)
+        })?;
         Some((read.pair, read.hash))
     }
 

@@ -1,5 +1,5 @@
 //! The flash tier, which ties its parts together: taking evicted items, invalidating copies, trading jobs
-//! with the flush executor, and acting on a device that fails. `lookup.rs` has the reads.
+//! with the flush executor, and acting on a device that fails or recovers. `lookup.rs` has the reads.
 
 use std::io;
 use std::rc::Rc;
@@ -8,11 +8,14 @@ use slabtier_io::Device;
 
 use super::answers::AnswerQueue;
 use super::config::FlashConfig;
-use super::health::{Check, DeviceHealth};
+use super::engine::JobOutcome;
+use super::health::{DeviceHealth, Ticker};
 use super::index::FlashIndex;
-use super::job::Job;
+use super::job::{EngineJob, Job, JobContent, Notice, Work};
 use super::job_queue::JobQueue;
+use super::outage::ProbeSchedule;
 use super::pair::EnginePair;
+use super::probe::Probe;
 use super::read_queue::ReadQueue;
 use crate::call::{Answer, Blocked, Waiter};
 use crate::clock::Clock;
@@ -36,6 +39,8 @@ pub(crate) struct Flash {
     pub(super) reads: ReadQueue,
     pub(super) answers: AnswerQueue,
     pub(super) health: DeviceHealth,
+    ticker: Ticker,
+    probes: ProbeSchedule,
     jobs: JobQueue,
     /// Writers wait for a free buffer, instead of the evicted item being dropped.
     wait_when_busy: bool,
@@ -62,6 +67,8 @@ impl Flash {
             reads: ReadQueue::new(device, config.reads),
             answers: AnswerQueue::default(),
             health: DeviceHealth::new(events.clone()),
+            ticker: Ticker::default(),
+            probes: ProbeSchedule::new(config),
             jobs: JobQueue::default(),
             wait_when_busy: config.request.wait_when_busy,
             has_small_pieces: false,
@@ -192,34 +199,51 @@ impl Flash {
 impl Flash {
     /// The next job, which is to return to the shard numbered `shard`.
     pub fn next_job(&mut self, shard: usize) -> Option<Job> {
-        let job = self.index.next_job(shard, self.clock.as_ref())?;
-        self.jobs.add(job.id);
-        Some(job)
+        let work = match self.index.is_off() {
+            true => Work::Probe(self.next_probe()?),
+            false => self.index.next_work(self.clock.as_ref())?,
+        };
+        let id = self.index.next_job_id();
+        self.jobs.add(id);
+        Some(Job::new(shard, id, work))
     }
 
-    /// Applies the result of a job. `mark_dirty` is called for each copy that the job has dropped, and
-    /// returns whether DRAM has that item.
+    /// Applies the result of a job, or a notice. `mark_dirty` is called for each copy that the job has
+    /// dropped, and returns whether DRAM has that item.
     pub fn finish_job(&mut self, job: Job, mark_dirty: impl Fn(KeyHash) -> bool) {
-        self.jobs.remove(job.id);
-        self.count_transfers(&job);
-        if self.index.is_off() {
-            return;
+        match job.content {
+            JobContent::Notice(Notice::Overdue(id)) => self.jobs.mark_overdue(id),
+            JobContent::Notice(Notice::DeviceDead) => self.health.record_dead_device(),
+            JobContent::Notice(Notice::FlusherStopped) => self.health.record_stopped_flusher(),
+            JobContent::Work { id, work, outcome } => {
+                self.count_transfers(&work, &outcome);
+                match work {
+                    Work::Engine(pair, job) => {
+                        self.finish_engine_job(pair, job, &outcome, mark_dirty)
+                    }
+                    Work::Probe(probe) => self.finish_probe(probe, &outcome),
+                }
+                self.jobs.remove(id);
+            }
         }
-        let outcome = &job.outcome;
-        if outcome.read_bytes > 0 {
-            self.health.record(Check::Read, outcome.read_error.as_ref());
-        }
-        if outcome.was_read() {
-            self.health.record_checksum(!outcome.is_damaged);
-        }
-        if outcome.writes > 0 {
-            self.health
-                .record(Check::Write, outcome.write_error.as_ref());
-        }
+    }
+
+    fn finish_engine_job(
+        &mut self,
+        pair: usize,
+        job: EngineJob,
+        outcome: &JobOutcome,
+        mark_dirty: impl Fn(KeyHash) -> bool,
+    ) {
+        self.health.record_job(outcome);
+        // The engines need their jobs back even while flash is off: a job has buffers, and the generations
+        // that it has used. The listener has already heard of the items.
+        let is_on = !self.index.is_off();
         let (events, clock, mut departed) = (&self.events, &self.clock, Vec::new());
         let mut copy_lost = |hash: KeyHash, unreported: Option<(Record<'_>, Loss)>| {
             if let (false, Some((record, loss))) = (mark_dirty(hash), unreported)
                 && events.has_listener()
+                && is_on
             {
                 let is_expired = record.meta.expiry.is_some_and(|at| clock.has_passed(at));
                 events.notify_record(&record, if is_expired { Loss::Expired } else { loss });
@@ -227,7 +251,7 @@ impl Flash {
             }
         };
         self.index
-            .finish_job(job, clock.now_millis(), &mut copy_lost);
+            .finish_job(pair, (job, outcome), clock.now_millis(), &mut copy_lost);
         // An item whose removal the listener has heard of must not return through a read in flight.
         departed
             .into_iter()
@@ -236,13 +260,16 @@ impl Flash {
         self.answer_flushes();
     }
 
-    fn count_transfers(&self, job: &Job) {
-        let (counters, outcome) = (&self.events.counters, &job.outcome);
+    fn count_transfers(&self, work: &Work, outcome: &JobOutcome) {
+        let counters = &self.events.counters;
         counters.flash_reads.add(outcome.read_bytes.min(1));
         counters.flash_bytes_read.add(outcome.read_bytes);
         counters.flash_writes.add(outcome.writes);
         counters.flash_bytes_written.add(outcome.written_bytes);
-        let engine = self.index.pairs()[job.pair].counters_of_job(&job.work);
+        let Work::Engine(pair, job) = work else {
+            return;
+        };
+        let engine = self.index.pairs()[*pair].counters_of_job(job);
         engine.bytes_read.add(outcome.read_bytes);
         engine.bytes_written.add(outcome.written_bytes);
         if outcome.writes > 0 {
@@ -275,10 +302,10 @@ impl Flash {
             return;
         }
         if self.is_idle() {
-            self.health.record_ages(0, 0);
-        } else if self.health.tick(self.clock.now_micros()) {
-            self.health.record_ages(self.reads.age(), self.jobs.age());
-            while let Some((pair, hash)) = self.reads.find_overdue() {
+            self.health.record_read_age(0);
+        } else if self.ticker.tick(self.clock.now_micros()) {
+            self.health.record_read_age(self.reads.age());
+            while let Some((pair, hash)) = self.reads.find_overdue(self.jobs.has_overdue_job()) {
                 self.health.count_error();
                 self.give_up(pair, hash);
             }
@@ -286,7 +313,9 @@ impl Flash {
         if let Some(reason) = self.health.take_fatal_reason() {
             tracing::error!(reason, "flash is switched off; DRAM keeps serving");
             self.index.switch_off();
+            self.probes.start_outage(self.clock.now_micros());
             self.reads.retry_all(&mut self.answers);
+            self.answers.invalidate(|_| true);
             self.answer_flushes();
         }
     }
@@ -299,10 +328,56 @@ impl Flash {
     }
 }
 
+/// A device that may have recovered. `outage.rs` lists the stages.
+impl Flash {
+    /// In how many milliseconds [`next_job`](Self::next_job) will have a probe even if no transfer ends.
+    pub fn millis_to_next_probe(&self) -> Option<u64> {
+        let due_micros = self.probes.due_micros().filter(|_| self.is_idle())?;
+        Some((due_micros.saturating_sub(self.clock.now_micros())).div_ceil(1000))
+    }
+
+    #[cold]
+    fn next_probe(&mut self) -> Option<Probe> {
+        self.is_idle().then_some(())?;
+        (self.probes).next_probe(self.health.suspect(), self.clock.now_micros())
+    }
+
+    /// The probe must still be in the job queue, which knows whether it was overdue.
+    fn finish_probe(&mut self, probe: Probe, outcome: &JobOutcome) {
+        let error = outcome.write_error.as_ref().or(outcome.read_error.as_ref());
+        let (is_damaged, is_overdue) = (outcome.is_damaged, self.jobs.has_overdue_job());
+        let is_good = error.is_none() && !is_damaged && !is_overdue;
+        if !is_good {
+            self.health.count_error();
+            tracing::debug!(?error, is_damaged, is_overdue, "flash has failed a probe");
+        }
+        (self.probes).finish_probe(probe, is_good, self.clock.now_micros());
+    }
+
+    /// Whether flash is off although the device works again.
+    #[inline]
+    pub fn can_switch_on(&self) -> bool {
+        self.probes.has_passed()
+    }
+
+    /// Takes one step of emptying a tier that [can switch on](Self::can_switch_on). True once it serves
+    /// again. No item in DRAM may be marked clean.
+    pub fn switch_on_step(&mut self) -> bool {
+        let is_on = self.index.switch_on_step();
+        if is_on {
+            self.health = DeviceHealth::new(self.events.clone());
+            self.probes.end_outage(self.clock.now_micros());
+            tracing::info!("flash is switched on again, and starts empty");
+        }
+        is_on
+    }
+}
+
 /// Closing, when DRAM's items are written to flash.
 impl Flash {
-    /// From now on, no item is dropped for lack of a buffer.
+    /// From now on, no item is dropped for lack of a buffer, and flash that is off stays off.
     pub fn start_closing(&mut self) {
+        self.probes.start_closing();
         self.wait_when_busy = true;
         self.index.start_closing();
     }

@@ -55,6 +55,8 @@ impl Shard {
         self.tiers.dram.collect_dropped_handles()
             | self.tiers.free_orphaned_pieces()
             | self.clearer.step(&mut self.tiers, &mut self.compact)
+            // Flash must not come back during a clear, or an old item could escape the clear to it.
+            | (self.clearer.pool().is_none() && self.tiers.restore_flash_step())
             | self.tiers.finish_reads(max_reads)
     }
 
@@ -69,7 +71,7 @@ impl Shard {
         self.tiers.lower.flash.as_mut()?.next_job(number)
     }
 
-    /// Applies the result of a job that the flush executor has done.
+    /// Applies the result of a job that the flush executor has done, or a notice from it.
     pub fn finish_job(&mut self, job: Job) {
         let flash = self
             .tiers
@@ -108,10 +110,13 @@ impl Shard {
         Ok(self.tiers.dram.maintenance_step(&mut self.tiers.lower)?)
     }
 
-    /// In how many milliseconds [`maintain`](Self::maintain) will have work even if no call comes.
+    /// In how many milliseconds [`maintain`](Self::maintain) or [`next_job`](Self::next_job) will have work
+    /// even if no call comes.
     pub fn millis_to_next_work(&self) -> Option<u64> {
-        let at_millis = self.tiers.dram.next_work_millis()?;
-        Some(at_millis.saturating_sub(self.tiers.clock().rough_millis()))
+        let to_maintenance = (self.tiers.dram.next_work_millis())
+            .map(|at_millis| at_millis.saturating_sub(self.tiers.clock().rough_millis()));
+        let to_probe = self.flash().and_then(Flash::millis_to_next_probe);
+        to_maintenance.into_iter().chain(to_probe).min()
     }
 
     /// Adds, resizes and removes pools to match `shares`. Maintenance then moves the memory.

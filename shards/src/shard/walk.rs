@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use crate::call::{Access, Blocked, CallError, Purpose, Waiter};
 use crate::item::key::PoolId;
-use crate::tiers::{PieceKey, Tiers};
+use crate::tiers::{PieceKey, Tiers, range_bits};
 use crate::txn::{Caller, WalkStep};
 
 const READS_IN_FLIGHT: usize = 8;
@@ -63,8 +63,7 @@ pub(super) fn list_keys(
 fn begin_step(tiers: &Tiers, pool: PoolId, start: u64) -> Option<WalkStep> {
     let flash = tiers.lower.flash.as_deref();
     let steps = (tiers.dram.walk_steps(pool)).max(flash.map_or(0, |flash| flash.walk_steps()));
-    // `start` must be a multiple of the range's width, even if the index has shrunk since the last step.
-    let bits = steps.ilog2().max(u64::BITS - start.trailing_zeros());
+    let bits = range_bits(start, steps);
     let positions = start..=start | u64::MAX >> bits;
     let mut keys: BTreeSet<Vec<u8>> = tiers
         .dram

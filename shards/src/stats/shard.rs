@@ -152,6 +152,8 @@ stats! {
         flash_bytes_written,
         /// Flash reads and writes that failed, timed out or returned damaged data.
         flash_errors,
+        /// Times that a shard has switched flash on again, because the device works again.
+        flash_shards_restored,
         /// Items evicted from DRAM with no flash to go to.
         lost_evicted,
         /// Items dropped because their TTL had passed.
@@ -183,7 +185,7 @@ stats! {
         /// Items on flash now. This includes invalidated small items whose bucket has not been
         /// rewritten yet. Each piece of a large value counts as one item.
         flash_items,
-        /// Shards that have switched flash off because the device kept failing.
+        /// Shards whose flash is switched off now, because the device kept failing.
         flash_shards_off,
         /// Shards that run on the portable backend, because the host refuses io_uring or has no
         /// locked memory left for it.

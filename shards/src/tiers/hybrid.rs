@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::loads::Loads;
 use super::lower::{LowerTier, is_expired};
 use super::pieces::PieceKey;
+use super::restore::FlashRestorer;
 use crate::call::{Access, Answer, AnswerContent, CallId, Found, Lookup, Purpose, Waiter};
 use crate::clock::{Clock, Expiry};
 use crate::config::ShardConfig;
@@ -21,6 +22,7 @@ pub(crate) struct Tiers {
     pub loads: Loads,
     pub hasher: KeyHasher,
     pub config: ShardConfig,
+    restorer: FlashRestorer,
     /// The last number that was given out, as a version or as a chain's id or revision.
     last_serial: u64,
 }
@@ -45,6 +47,7 @@ impl Tiers {
             dram,
             lower,
             loads: Loads::default(),
+            restorer: FlashRestorer::default(),
             hasher,
             config,
         }
@@ -181,7 +184,7 @@ impl Tiers {
     }
 
     /// Promotes the items of up to `limit` finished reads, queues their answers, and starts the reads
-    /// that are queued. True if any read had finished.
+    /// that are queued. True if any read has finished.
     pub fn finish_reads(&mut self, limit: usize) -> bool {
         let mut finished = 0;
         while finished < limit
@@ -198,11 +201,22 @@ impl Tiers {
                 flash.answer_hit(hit, found);
             }
         }
-        self.lower
-            .flash
-            .iter_mut()
-            .for_each(|flash| flash.supervise());
-        finished > 0
+        let Some(flash) = &mut self.lower.flash else {
+            return false;
+        };
+        flash.supervise();
+        finished > 0 || flash.has_collected_reads()
+    }
+
+    /// Takes one step toward switching flash on again, if its device has recovered. True if it took one.
+    #[inline]
+    pub fn restore_flash_step(&mut self) -> bool {
+        let flash = self.lower.flash.as_deref_mut();
+        let Some(flash) = flash.filter(|flash| flash.can_switch_on()) else {
+            return false;
+        };
+        self.restorer.step(&self.dram, flash, &self.hasher);
+        true
     }
 
     /// The next wait that has ended. The answer to a plain get is counted here.

@@ -5,6 +5,7 @@ mod hybrid;
 mod loads;
 mod lower;
 mod pieces;
+mod restore;
 mod write;
 
 pub(crate) use hybrid::Tiers;
@@ -12,4 +13,5 @@ pub use hybrid::first_serial_at;
 pub use loads::Load;
 pub(crate) use lower::{LowerTier, is_expired};
 pub(crate) use pieces::PieceKey;
+pub(crate) use restore::range_bits;
 pub(crate) use write::{Change, OldItem};

@@ -26,19 +26,25 @@ pub(in crate::flash) enum JobWrites {
 /// How a job's read and writes went.
 #[derive(Default)]
 pub(in crate::flash) struct JobOutcome {
+    pub read_address: u64,
     pub read_bytes: usize,
     pub read_error: Option<io::Error>,
     /// The read succeeded, but returned bytes other than those that were written.
     pub is_damaged: bool,
     pub writes: usize,
     pub written_bytes: usize,
-    /// The error of the last write that failed.
+    /// The error and the addresses of the last write that failed.
     pub write_error: Option<io::Error>,
+    pub failed_addresses: Range<u64>,
     /// How long the slowest write took.
     pub write_micros: u64,
 }
 
 impl JobOutcome {
+    pub fn read_addresses(&self) -> Range<u64> {
+        self.read_address..self.read_address + self.read_bytes as u64
+    }
+
     /// Whether the job made a read, and the read succeeded.
     pub fn was_read(&self) -> bool {
         self.read_bytes > 0 && self.read_error.is_none()

@@ -1,5 +1,7 @@
 //! Where an engine has an item, and how to read it from the device.
 
+use std::ops::Range;
+
 use crate::flash::format::ChecksumSeed;
 use crate::item::record::Record;
 
@@ -23,6 +25,12 @@ pub(in crate::flash) struct ReadPlan {
     pub len: usize,
     /// The seed that the target's checksum had when the read was planned.
     pub seed: ChecksumSeed,
+}
+
+impl ReadPlan {
+    pub fn addresses(&self) -> Range<u64> {
+        self.offset..self.offset + self.len as u64
+    }
 }
 
 /// The structure on the device that a read fetches.
