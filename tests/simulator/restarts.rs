@@ -137,7 +137,9 @@ impl World {
         self.saved_state.is_full.store(is_full, Relaxed);
     }
 
-    fn close(&mut self) {
+    /// Closes the shards. A read that ends meanwhile brings its item into DRAM, and closing may take it out
+    /// again, so such keys are added to `was_in_dram` as they come.
+    fn close(&mut self, was_in_dram: &mut [bool]) {
         self.machine.disk.set_condition(Condition::Healthy);
         self.machine.starve_flusher(0);
         self.machine
@@ -149,7 +151,11 @@ impl World {
             let mut is_done = true;
             for number in 0..self.machine.shards.len() {
                 self.machine.poll_shard(number);
-                while self.machine.shards[number].next_answer().is_some() {}
+                while self.machine.shards[number].next_answer().is_some() {
+                    for (key, was_in_dram) in was_in_dram.iter_mut().enumerate() {
+                        *was_in_dram |= self.is_in_dram(key);
+                    }
+                }
                 is_done &= self.machine.shards[number].close_step() == Closing::Done;
                 self.read_journal(number, None);
             }
@@ -205,10 +211,11 @@ impl World {
                 .map(|key| world.is_in_dram(key))
                 .collect()
         };
-        let (was_in_dram, has_state_dir) = (in_dram(self), self.saved_state.state_dir.is_some());
+        let (mut was_in_dram, has_state_dir) =
+            (in_dram(self), self.saved_state.state_dir.is_some());
         self.model.end_process();
         if end == End::Close {
-            self.close();
+            self.close(&mut was_in_dram);
         }
         let before = in_dram(self);
         self.report.count_stats(&self.machine.stats());
@@ -231,8 +238,6 @@ impl World {
             assert!(hashes.len() <= usize::from(end == End::Kill) * self.scenario.shards);
         }
         for (key, was_in_dram) in was_in_dram.into_iter().enumerate() {
-            // A read that ends during the close brings its item into DRAM too.
-            let was_in_dram = was_in_dram || before[key];
             if !is_warm {
                 self.model.change(key, None);
             } else if end == End::Kill || has_lost_flash || (was_in_dram && !has_state_dir) {
