@@ -7,30 +7,11 @@ use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use slabtier_io::Device;
-use slabtier_shards::{Flusher, Job};
+use slabtier_shards::Flusher;
 
 use super::clock::SystemClock;
 use super::executor::Executor;
 use crate::transport::router::Router;
-
-/// Tells the shards of a flush executor if that executor panics. They do not time their jobs themselves,
-/// and would otherwise wait for them forever.
-struct PanicNotifier<'a> {
-    router: &'a Router,
-    number: usize,
-}
-
-impl Drop for PanicNotifier<'_> {
-    fn drop(&mut self) {
-        let Self { router, number } = *self;
-        if std::thread::panicking() {
-            for shard in (number..router.shards.len()).step_by(router.flushers.len()) {
-                let core = &router.cores[router.shards[shard].core];
-                (core.finished_jobs).post([Job::flusher_stopped(shard)], &core.inbox.doorbell);
-            }
-        }
-    }
-}
 
 /// Runs flush executor `number` until every core has stopped. Returns true if it left no I/O in
 /// flight.
@@ -46,9 +27,10 @@ pub(crate) fn run_flusher(
     let (Some(device), endpoint) = (device, &router.flushers[number]) else {
         return true;
     };
-    let _notifier = PanicNotifier { router, number };
     let mut flusher = Flusher::new(device, router.hasher, Rc::new(SystemClock::new()));
-    let (mut jobs, mut done) = (VecDeque::new(), Vec::new());
+    let shards = (number..router.shards.len()).step_by(router.flushers.len());
+    let mut done: Vec<_> = shards.map(|shard| flusher.start_notice(shard)).collect();
+    let mut jobs = VecDeque::new();
     loop {
         endpoint.doorbell.arm();
         let have_cores_stopped = router.running_cores.load(Ordering::Acquire) == 0;

@@ -1,8 +1,12 @@
 //! What each kind of fault costs: hits, and nothing else.
 
-use slabtier_io::Direction;
+use std::cell::RefCell;
+use std::os::fd::BorrowedFd;
+use std::rc::Rc;
+
 use slabtier_io::sim::{Condition, Faults, HoldAt};
-use slabtier_shards::{Job, KeyHasher};
+use slabtier_io::{Completion, Device, Direction, Io};
+use slabtier_shards::{Flusher, KeyHasher};
 
 use crate::fixture::{Fixture, Size};
 
@@ -170,15 +174,54 @@ fn a_device_that_stays_stalled_fills_no_queue_and_is_switched_off() {
     assert!(!fixture.is_waiting(flush) && fixture.stats().flash_shards_off == 1);
 }
 
+/// A device on which starting transfers takes as long as its function runs.
+struct SleepingDevice(Box<dyn FnMut()>);
+
+impl Device for SleepingDevice {
+    fn submit(&mut self, _: Io) {}
+
+    fn start(&mut self) {
+        self.0();
+    }
+
+    fn poll(&mut self) -> Option<Completion> {
+        None
+    }
+
+    fn ready_fd(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
+}
+
 #[test]
-fn no_call_waits_for_a_flusher_that_has_stopped() {
-    let mut fixture = Fixture::new();
-    fixture.machine.starve_flusher(3_600_000);
-    fixture.insert("k", &Size::Large.value(1));
-    fixture.evict();
-    let (flush, get) = (fixture.start_flush(), fixture.start_get("k"));
-    assert!(fixture.is_waiting(flush) && fixture.is_waiting(get));
-    fixture.machine.inbound.push_back(Job::flusher_stopped(0));
-    assert_eq!((fixture.result(flush), fixture.result(get)), (None, None));
-    assert_eq!(fixture.stats().flash_shards_off, 1);
+fn a_flusher_that_sleeps_in_the_device_or_has_died_counts_as_a_stall() {
+    fn assert_stall_is_noticed(fixture: &mut Fixture) {
+        fixture.insert("k", &Size::Large.value(1));
+        fixture.evict();
+        let (flush, get) = (fixture.start_flush(), fixture.start_get("k"));
+        fixture.wait(2100);
+        assert_eq!(fixture.result(get), None);
+        fixture.wait(27_000);
+        assert!(fixture.is_waiting(flush));
+        fixture.wait(1000);
+        assert!(!fixture.is_waiting(flush) && fixture.stats().flash_shards_off == 1);
+    }
+
+    for has_died in [false, true] {
+        let mut fixture = Fixture::new();
+        fixture.machine.starve_flusher(3_600_000);
+        let (hasher, clock) = (fixture.machine.hasher, fixture.machine.clock.clone());
+        let fixture = Rc::new(RefCell::new(fixture));
+        let theirs = fixture.clone();
+        let sleep = move || assert_stall_is_noticed(&mut theirs.borrow_mut());
+        let mut flusher = Flusher::new(Box::new(SleepingDevice(Box::new(sleep))), hasher, clock);
+        fixture.borrow_mut().machine.shards[0].finish_job(flusher.start_notice(0));
+        if has_died {
+            drop(flusher);
+            assert_stall_is_noticed(&mut fixture.borrow_mut());
+        } else {
+            flusher.poll();
+        }
+        assert_eq!(fixture.borrow().stats().flash_shards_off, 1);
+    }
 }

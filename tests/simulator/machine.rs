@@ -152,6 +152,11 @@ impl Machine {
         };
         let recovered;
         (self.shards, recovered) = self.counters.iter().enumerate().map(new_shard).unzip();
+        if config.flash.is_some() {
+            for (number, shard) in self.shards.iter_mut().enumerate() {
+                shard.finish_job(self.flusher.start_notice(number));
+            }
+        }
         recovered
     }
 

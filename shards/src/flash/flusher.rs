@@ -14,7 +14,8 @@ use slab::Slab;
 use slabtier_io::{Completion, Device, Direction, Io, IoBuf};
 
 use super::engine::{JobOutcome, JobWrites};
-use super::health::{DEAD_TICKS, OVERDUE_TICKS, Ticker};
+use super::health::{OVERDUE_TICKS, Ticker};
+use super::heartbeat::Heartbeat;
 use super::job::{Job, JobContent, Notice, Work};
 use super::small::RecordList;
 use crate::{Clock, KeyHasher};
@@ -47,6 +48,7 @@ pub struct Flusher {
     done: VecDeque<Job>,
     scratch: RecordList,
     ticker: Ticker,
+    heartbeat: Heartbeat,
 }
 
 impl Flusher {
@@ -61,7 +63,14 @@ impl Flusher {
             done: VecDeque::new(),
             scratch: RecordList::default(),
             ticker: Ticker::default(),
+            heartbeat: Heartbeat::default(),
         }
+    }
+
+    /// The notice that each of this flusher's shards must be given at the start, as if it were a finished
+    /// job. A shard without it never switches flash off for a stalled write.
+    pub fn start_notice(&self, shard: usize) -> Job {
+        Job::notice(shard, Notice::Started(self.heartbeat.monitor()))
     }
 
     /// The device, so that the caller can wait for its completions.
@@ -113,7 +122,7 @@ impl Flusher {
             copy
         };
         (active.transfers, active.age_ticks) = (active.transfers + 1, 0);
-        self.device.submit(Io {
+        let io = Io {
             direction,
             offset: address + bytes.start as u64,
             len: bytes.len(),
@@ -123,7 +132,8 @@ impl Flusher {
                 has_job_buffer,
                 started_micros: self.clock.now_micros(),
             }),
-        });
+        };
+        self.heartbeat.around(|| self.device.submit(io));
     }
 
     /// Runs the job's computation, after its read if it had one, and submits its writes.
@@ -162,7 +172,7 @@ impl Flusher {
     /// [`SUPERVISE_EVERY_MILLIS`](crate::SUPERVISE_EVERY_MILLIS) while the flusher is not [idle](Self::is_idle).
     pub fn poll(&mut self) -> bool {
         let mut has_progressed = false;
-        while let Some(Completion { io, result }) = self.device.poll() {
+        while let Some(Completion { io, result }) = self.heartbeat.around(|| self.device.poll()) {
             has_progressed = true;
             let transfer = self.transfers.remove(io.tag);
             let ActiveJob {
@@ -194,7 +204,7 @@ impl Flusher {
                 }
             }
         }
-        self.device.start();
+        self.heartbeat.around(|| self.device.start());
         if !self.is_idle() && self.ticker.tick(self.clock.now_micros()) {
             self.age_jobs();
         }
@@ -204,12 +214,10 @@ impl Flusher {
     fn age_jobs(&mut self) {
         for (_, job) in &mut self.active {
             job.age_ticks = job.age_ticks.saturating_add(1);
-            let notice = match job.age_ticks {
-                OVERDUE_TICKS => Notice::Overdue(job.id),
-                DEAD_TICKS => Notice::DeviceDead,
-                _ => continue,
-            };
-            self.done.push_back(Job::notice(job.shard, notice));
+            if job.age_ticks == OVERDUE_TICKS {
+                self.done
+                    .push_back(Job::notice(job.shard, Notice::Overdue(job.id)));
+            }
         }
     }
 

@@ -5,7 +5,7 @@
 //!
 //! Only the time that the device has a transfer counts as silence. The thread that owns a queue to the
 //! device therefore ages its own transfers, and does so just after it has started the queued ones and
-//! collected all finished ones.
+//! collected all finished ones. `job_queue.rs` has the shard's part in timing its jobs.
 
 use std::fmt::Display;
 use std::ops::Range;
@@ -22,7 +22,7 @@ const TICK_MICROS: u64 = 100_000;
 /// A transfer is overdue after 2 seconds. A get then gives up on its read.
 pub(super) const OVERDUE_TICKS: u32 = 20;
 /// Flash is switched off when a transfer has taken 30 seconds.
-pub(super) const DEAD_TICKS: u32 = 300;
+const DEAD_TICKS: u32 = 300;
 
 /// Says when the transfers on one queue to the device must be aged.
 #[derive(Default)]
@@ -127,23 +127,15 @@ impl DeviceHealth {
         self.events.counters.flash_errors.add(1);
     }
 
-    /// Records the age of the oldest read on the device, which is zero if there is none.
-    pub fn record_read_age(&mut self, read_ticks: u32) {
+    /// Records the ages of the oldest read and the oldest job in flight, which are zero if there is none.
+    pub fn record_ages(&mut self, read_ticks: u32, job_ticks: u32) {
         let was_stalled = std::mem::replace(&mut self.is_stalled, read_ticks >= OVERDUE_TICKS);
         if self.is_stalled && !was_stalled {
             tracing::warn!("flash has not answered a read for 2 seconds; gets miss until it does");
         }
-        if read_ticks >= DEAD_TICKS {
-            self.record_dead_device();
+        if read_ticks.max(job_ticks) >= DEAD_TICKS {
+            self.fatal_reason = Some("the device has not answered for 30 seconds".into());
         }
-    }
-
-    pub fn record_dead_device(&mut self) {
-        self.fatal_reason = Some("the device has not answered for 30 seconds".into());
-    }
-
-    pub fn record_stopped_flusher(&mut self) {
-        self.fatal_reason = Some("the flush executor has stopped after a panic".into());
     }
 
     /// The addresses that a probe should test, if any transfer has failed.

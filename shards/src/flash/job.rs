@@ -1,9 +1,10 @@
 //! The jobs that travel between a shard and the flush executor. A job owns its buffers and carries
-//! everything that is needed to run it, so the two threads share nothing.
+//! everything that is needed to run it, so the two threads share no data.
 
 use slabtier_io::IoBuf;
 
 use super::engine::{JobOutcome, JobWrites};
+use super::heartbeat::HeartbeatMonitor;
 use super::large::LargeJob;
 use super::probe::Probe;
 use super::small::{RecordList, SmallJob};
@@ -26,16 +27,12 @@ pub(super) enum JobContent {
     Notice(Notice),
 }
 
-/// What only the flush executor can know of its jobs. A shard cannot time them itself, because it cannot
-/// tell a stalled device from a flush executor that is not being run.
-#[derive(Clone, Copy)]
+/// What a shard needs to know to tell a stalled device from a flush executor that is not being run.
 pub(super) enum Notice {
+    /// The flush executor has started, and this is how to watch it.
+    Started(HeartbeatMonitor),
     /// The device has had a transfer of the job with this id for too long. The job itself follows later.
     Overdue(u64),
-    /// The device has had a transfer for so long that flash must be switched off.
-    DeviceDead,
-    /// No job will ever return.
-    FlusherStopped,
 }
 
 impl Job {
@@ -48,11 +45,6 @@ impl Job {
     pub(super) fn notice(shard: usize, notice: Notice) -> Self {
         let content = JobContent::Notice(notice);
         Self { shard, content }
-    }
-
-    /// Tells `shard` that its flush executor has stopped for good, so that no call waits for a job.
-    pub fn flusher_stopped(shard: usize) -> Self {
-        Self::notice(shard, Notice::FlusherStopped)
     }
 }
 

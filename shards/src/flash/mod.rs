@@ -5,7 +5,7 @@
 //! | the tier | `tier.rs` (writes, jobs, a failing device) and `lookup.rs` (gets and walks) |
 //! | its parts | `index.rs`, `read_queue.rs`, `job_queue.rs`, `answers.rs`, `health.rs`, `outage.rs` |
 //! | the choice of an engine | `pair.rs` |
-//! | the flush executor's side | `job.rs`, `probe.rs`, `flusher.rs` |
+//! | the flush executor's side | `job.rs`, `probe.rs`, `flusher.rs`, `heartbeat.rs` |
 //! | dividing the device and memory | `layout/` |
 //! | the engines | `large/`, `small/` |
 //! | what the engines share | `engine/`, `metrics.rs` |
@@ -21,6 +21,7 @@ mod engine;
 mod flusher;
 mod format;
 mod health;
+mod heartbeat;
 mod index;
 mod job;
 mod job_queue;

@@ -409,7 +409,7 @@ impl ReadQueue {
     }
 
     /// The pair and the hash of a read whose waiters have waited too long for the device. A deferred read
-    /// may be waiting for the flush executor instead, unless that has reported an overdue job.
+    /// may be waiting for the flush executor instead, unless a job is overdue.
     pub fn find_overdue(&self, has_overdue_job: bool) -> Option<(usize, KeyHash)> {
         let waits_for_device = |read: &Read| match read.stage {
             ReadStage::OnDevice => true,

@@ -213,8 +213,7 @@ impl Flash {
     pub fn finish_job(&mut self, job: Job, mark_dirty: impl Fn(KeyHash) -> bool) {
         match job.content {
             JobContent::Notice(Notice::Overdue(id)) => self.jobs.mark_overdue(id),
-            JobContent::Notice(Notice::DeviceDead) => self.health.record_dead_device(),
-            JobContent::Notice(Notice::FlusherStopped) => self.health.record_stopped_flusher(),
+            JobContent::Notice(Notice::Started(flusher)) => self.jobs.watch(flusher),
             JobContent::Work { id, work, outcome } => {
                 self.count_transfers(&work, &outcome);
                 match work {
@@ -302,9 +301,9 @@ impl Flash {
             return;
         }
         if self.is_idle() {
-            self.health.record_read_age(0);
+            self.health.record_ages(0, 0);
         } else if self.ticker.tick(self.clock.now_micros()) {
-            self.health.record_read_age(self.reads.age());
+            self.health.record_ages(self.reads.age(), self.jobs.age());
             while let Some((pair, hash)) = self.reads.find_overdue(self.jobs.has_overdue_job()) {
                 self.health.count_error();
                 self.give_up(pair, hash);
