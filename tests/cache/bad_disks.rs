@@ -64,12 +64,27 @@ impl SmallDisk {
         self.0.folder().join("ballast")
     }
 
+    /// Calls `fallocate` on all of the flash file but its first MiB.
+    fn allocate(&self, flags: FallocateFlags) {
+        let file = File::options().write(true).open(self.0.file()).unwrap();
+        fallocate(
+            file,
+            flags | FallocateFlags::KEEP_SIZE,
+            MIB,
+            Self::FLASH_BYTES - MIB,
+        )
+        .unwrap();
+    }
+
+    /// A file that still has a hole when its cache closes is taken for truncated, and is emptied.
+    fn fill_hole(&self) {
+        self.allocate(FallocateFlags::empty());
+    }
+
     /// Gives the space of most of the flash file to another file, and writes until flash is off.
     /// The file's first MiB can still be written, and all of it can still be read.
     fn fill(&self, cache: &Cache) {
-        let file = File::options().write(true).open(self.0.file()).unwrap();
-        let hole = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        fallocate(file, hole, MIB, Self::FLASH_BYTES - MIB).unwrap();
+        self.allocate(FallocateFlags::PUNCH_HOLE);
         fs::write(self.ballast(), vec![1; 20 * MIB as usize]).unwrap_err();
         let mut ids = 1000..;
         eventually(|| {
@@ -140,6 +155,7 @@ fn flash_comes_back_in_an_idle_cache_when_a_full_disk_is_freed() {
         assert_eq!(count_hits(&cache, 0..200, 1), 0);
         store(&cache, 100..200, 2);
         assert_eq!(count_hits(&cache, 0..200, 2), 100);
+        disk.fill_hole();
         cache.blocking().close().unwrap();
         let cache = disk.builder().open().unwrap();
         assert_eq!(count_hits(&cache, 0..200, 2), 100);
@@ -161,8 +177,11 @@ fn a_close_while_flash_is_off_leaves_nothing_from_before() {
     store(&cache, 0..200, 0);
     disk.fill(&cache);
     store(&cache, 0..200, 1);
-    // Whether the index can be saved depends on what was staged, and on the space that is left.
-    with_timeout(move || drop(cache.blocking().close()));
+    store(&cache, 500..520, 0);
+    // The cache closes before its next probe can find the space.
     fs::remove_file(disk.ballast()).unwrap();
+    disk.fill_hole();
+    // Whether the index can be saved depends on what was staged when flash was switched off.
+    with_timeout(move || drop(cache.blocking().close()));
     assert_eq!(count_hits(&disk.builder().open().unwrap(), 0..200, 1), 0);
 }
