@@ -17,9 +17,19 @@ const MIN_MEMLOCK_BYTES: u64 = 512 * KIB;
 /// The memory that one core's executor locks, including its share of a flush executor and of the
 /// io_uring rings for flash.
 const MEMLOCK_BYTES_PER_CORE: u64 = 320 * KIB;
+/// The first kernel on which a cache can reserve tmpfs space through a mapping, which is how
+/// `huge=advise` sees its advice.
+const FIRST_TO_POPULATE: (u32, u32) = (5, 14);
 
 fn read(root: &Path, path: &str) -> Option<String> {
     Some(fs::read_to_string(root.join(path)).ok()?.trim().to_owned())
+}
+
+/// The kernel's major and minor version.
+fn version(root: &Path) -> Option<(u32, u32)> {
+    let release = read(root, "proc/sys/kernel/osrelease")?;
+    let mut numbers = release.split(|char: char| !char.is_ascii_digit());
+    Some((numbers.next()?.parse().ok()?, numbers.next()?.parse().ok()?))
 }
 
 /// Opens a tiny cache, which is the only reliable test that io_uring can be used.
@@ -70,9 +80,12 @@ pub fn huge_pages(root: &Path) -> Finding {
     let choices = read(root, "sys/kernel/mm/transparent_hugepage/enabled").unwrap_or_default();
     let chosen = choices.split(['[', ']']).nth(1).unwrap_or("not available");
     let mounts = read(root, "proc/mounts").unwrap_or_default();
+    let takes_advice = version(root).is_some_and(|version| version >= FIRST_TO_POPULATE);
     let is_huge = |mount: &str| {
         mount.contains(" /dev/shm ")
-            && (mount.contains("huge=within_size") || mount.contains("huge=always"))
+            && (mount.contains("huge=within_size")
+                || mount.contains("huge=always")
+                || (takes_advice && mount.contains("huge=advise")))
     };
     let finding = |rest: &str| {
         Finding::ok(
@@ -174,13 +187,27 @@ mod tests {
     }
 
     #[test]
-    fn a_v1_quota_and_a_tmpfs_that_waits_for_advice_are_warned_of() {
-        let [huge_pages, cores, _] = findings(&[
-            (
-                "sys/kernel/mm/transparent_hugepage/enabled",
-                "[always] never\n",
-            ),
-            ("proc/mounts", "tmpfs /dev/shm tmpfs rw,huge=advise 0 0\n"),
+    fn a_tmpfs_that_waits_for_advice_is_warned_of_only_on_an_old_kernel() {
+        for (release, status) in [
+            ("5.10.0-28-amd64", Status::Warning),
+            ("5.14.0", Status::Ok),
+            ("6.1-rc2", Status::Ok),
+        ] {
+            let [huge_pages, ..] = findings(&[
+                (
+                    "sys/kernel/mm/transparent_hugepage/enabled",
+                    "[always] never\n",
+                ),
+                ("proc/mounts", "tmpfs /dev/shm tmpfs rw,huge=advise 0 0\n"),
+                ("proc/sys/kernel/osrelease", release),
+            ]);
+            assert_eq!(huge_pages.status, status, "{release}");
+        }
+    }
+
+    #[test]
+    fn a_v1_quota_is_warned_of() {
+        let [_, cores, _] = findings(&[
             (
                 "proc/self/mountinfo",
                 "40 1 0:30 /pod /cg ro - cgroup cgroup rw,cpu,cpuacct\n",
@@ -189,7 +216,6 @@ mod tests {
             ("cg/cpu.cfs_quota_us", "50000\n"),
             ("cg/cpu.cfs_period_us", "100000\n"),
         ]);
-        assert!(huge_pages.cure.unwrap().contains("within_size"));
         assert_eq!(cores.status, Status::Warning);
         assert!(cores.detail.ends_with("0.5 processors"), "{cores:?}");
     }
