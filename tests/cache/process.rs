@@ -50,8 +50,10 @@ fn an_open_that_fails_at_any_step_leaves_nothing_behind() {
             limit(Resource::Nofile, before.0 as u64 + spare);
             let opened = scratch.hybrid().open();
             limit(Resource::Nofile, 1024);
-            if opened.is_ok() {
-                assert!(spare > 5);
+            if let Ok(cache) = opened {
+                // The portable backend has no rings, and so fewer steps that need a descriptor.
+                let has_rings = cache.stats().shards_without_io_uring == 0;
+                assert!(spare > if has_rings { 5 } else { 2 }, "{spare}");
                 break;
             }
             assert!(!scratch.file().exists());

@@ -153,7 +153,7 @@ fn a_local_drops_no_waker_on_another_core() {
 }
 
 #[test]
-fn waiting_for_the_others_to_attach_drops_no_waker_on_their_threads() {
+fn waiting_for_other_glommio_executors_to_attach_drops_no_waker_on_their_threads() {
     if !two_cpus_or_skip() {
         return;
     }
