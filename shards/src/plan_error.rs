@@ -11,10 +11,3 @@ pub enum PlanError {
     RegionTooLarge { max_bytes: u64 },
     TooManyCleanRegions { max: usize },
 }
-
-impl crate::Counters {
-    /// Records that the shard runs on the portable backend.
-    pub fn mark_without_io_uring(&self) {
-        self.shards_without_io_uring.set(1);
-    }
-}

@@ -67,6 +67,11 @@ macro_rules! stats {
         }
 
         impl Counters {
+    /// Records that the shard runs on the portable backend.
+    pub fn mark_without_io_uring(&self) {
+        self.shards_without_io_uring.set(1);
+    }
+
             /// The sum of the counters of `shards`.
             pub fn sum<'a>(shards: impl IntoIterator<Item = &'a Self>) -> Stats {
                 let mut stats = Stats::default();
