@@ -170,7 +170,7 @@ fn stats_count_each_call_on_its_shard() {
     let (mut idle, mut busy) = (slabtier::Stats::default(), stats);
     idle.dram_bytes = 12 << 10;
     busy.dram_bytes -= idle.dram_bytes;
-    idle.shards_without_io_uring = stats.shards_without_io_uring / 2;
+    idle.shards_without_io_uring = busy.shards_without_io_uring / 2;
     busy.shards_without_io_uring -= idle.shards_without_io_uring;
     assert_eq!(shards, [idle, busy]);
 }
