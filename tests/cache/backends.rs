@@ -138,11 +138,14 @@ fn a_low_memlock_limit_gets_the_portable_backend() {
 #[test]
 fn caches_keep_opening_after_they_have_used_up_the_locked_memory() {
     in_own_process(|| {
-        limit_memlock(MIB);
         // The limit does not bind root. The cache's threads inherit this thread's user.
         if getuid().is_root() {
             rustix::thread::set_thread_uid(Uid::from_raw(65_533)).unwrap();
         }
+        // Some kernels count only registered buffers as locked memory, and glommio does without those.
+        limit_memlock(0);
+        let rings_run_out = slabtier_io::probe_uring().is_err();
+        limit_memlock(MIB);
         let folder = tempfile::tempdir().unwrap();
         let open = |nth: usize| {
             let flash =
@@ -160,7 +163,8 @@ fn caches_keep_opening_after_they_have_used_up_the_locked_memory() {
             cache.flush().unwrap();
             assert!((0..40).all(|id| *cache.get(key(id)).unwrap().unwrap() == value(id, 5000)));
         }
-        assert_eq!(caches[15].stats().shards_without_io_uring, 2);
+        let expected = if rings_run_out { 2 } else { 0 };
+        assert_eq!(caches[15].stats().shards_without_io_uring, expected);
     });
 }
 
