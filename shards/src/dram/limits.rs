@@ -10,8 +10,10 @@ pub const MIN_POOL_SLABS: usize = 2;
 /// The limits on a shard's slabs and tables together. A pool's *tables* are its index, its history
 /// and its other bookkeeping.
 pub struct MemoryLimits {
-    /// The hard limit.
+    /// The hard limit, before any memory is lent.
     budget_bytes: usize,
+    /// What must stay free for the flash index.
+    lent_bytes: usize,
     /// The share of its memory that the shard should keep. Below 1 while the host is short of
     /// memory.
     kept_share: f64,
@@ -41,18 +43,28 @@ impl MemoryLimits {
     pub fn new(config: &DramConfig) -> Self {
         Self {
             budget_bytes: config.target_bytes(1.0),
+            lent_bytes: 0,
             kept_share: 1.0,
             table_bytes: 0,
         }
     }
 
     pub fn budget_bytes(&self) -> usize {
-        self.budget_bytes
+        self.budget_bytes - self.lent_bytes
+    }
+
+    pub fn lent_bytes(&self) -> usize {
+        self.lent_bytes
+    }
+
+    /// Keeps `bytes` of the budget free, or as many as leave the pools `kept_bytes`.
+    pub fn lend(&mut self, bytes: usize, kept_bytes: usize) {
+        self.lent_bytes = bytes.min(self.budget_bytes.saturating_sub(kept_bytes));
     }
 
     /// What maintenance shrinks the shard to.
     pub fn target_bytes(&self, config: &DramConfig) -> usize {
-        config.target_bytes(self.kept_share)
+        (config.target_bytes(self.kept_share)).saturating_sub(self.lent_bytes)
     }
 
     pub fn table_bytes(&self) -> usize {
@@ -84,7 +96,7 @@ impl MemoryLimits {
         let shared_bytes = self.target_bytes(config).saturating_sub(min_bytes.sum());
         for quota in pools.iter_mut().map(&quota_of) {
             let bytes = quota.min_bytes + (shared_bytes as f64 * quota.share) as usize;
-            quota.limit_bytes = bytes.min(self.budget_bytes);
+            quota.limit_bytes = bytes.min(self.budget_bytes());
         }
     }
 }

@@ -77,6 +77,27 @@ impl Dram {
         (self.pools).configure(&mut self.cx, &self.config, shares, &[])
     }
 
+    /// Keeps `wanted_bytes` of the budget free for the flash index, in place of any earlier amount,
+    /// and returns how many of them are free now. Maintenance frees the rest, unless the pools would
+    /// be left with less than their minimum.
+    #[cfg_attr(
+        not(test),
+        expect(dead_code, reason = "the flash index has a fixed size")
+    )]
+    pub fn lend_bytes(&mut self, wanted_bytes: usize) -> usize {
+        let (cx, kept_bytes) = (
+            &mut self.cx,
+            self.pools.len() * self.config.min_pool_bytes(),
+        );
+        let earlier_bytes = cx.limits.lent_bytes();
+        cx.limits.lend(wanted_bytes, kept_bytes);
+        if cx.limits.lent_bytes() != earlier_bytes {
+            self.pools.update_limits(cx, &self.config);
+        }
+        let missing_bytes = cx.resident_bytes().saturating_sub(cx.limits.budget_bytes());
+        cx.limits.lent_bytes().saturating_sub(missing_bytes)
+    }
+
     /// If a full state directory has stopped the pool at `slot` from growing, lets the pool grow
     /// again once there is a slab for it.
     pub(super) fn look_for_space(&mut self, slot: usize) {

@@ -277,7 +277,9 @@ impl Dram {
     /// The most bytes of key and value that a chain in `pool` may have now.
     pub fn max_chain_bytes(&self, pool: PoolId) -> usize {
         let share = (self.pools.by_id(pool)).map_or(0.0, |pool| pool.quota().share());
-        (self.config).max_chain_bytes(share, self.cx.limits.kept_share(), self.pool_ids().count())
+        let limits = &self.cx.limits;
+        let kept = limits.kept_share() - limits.lent_bytes() as f64 / self.config.bytes as f64;
+        (self.config).max_chain_bytes(share, kept, self.pool_ids().count())
     }
 
     /// Whether the items outlast the process.

@@ -63,6 +63,7 @@ impl Dram {
             let first_bytes = usize::from(slot > 0) * pool.table_bytes_for(SEGMENT_LINES);
             pool.table_bytes_for(pool.index().used_lines()) - first_bytes
         });
-        self.cx.allocator.resident_bytes() + tables.sum::<usize>() <= self.cx.limits.budget_bytes()
+        let budget_bytes = self.cx.limits.budget_bytes() + self.cx.limits.lent_bytes();
+        self.cx.allocator.resident_bytes() + tables.sum::<usize>() <= budget_bytes
     }
 }

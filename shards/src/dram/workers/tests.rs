@@ -163,6 +163,24 @@ fn shrinking_keeps_the_hottest_items_wherever_they_lie_and_their_order() {
     );
 }
 
+#[test]
+fn lent_memory_is_freed_by_maintenance_and_used_again_when_it_comes_back() {
+    let mut dram = dram_with(&config());
+    let fill = |dram: &mut Dram| (0..3000).for_each(|key| _ = request(dram, DEFAULT, key, 1000));
+    assert_eq!(dram.lend_bytes(100_000), 100_000);
+    fill(&mut dram);
+    assert!((100_000..200_000).contains(&dram.lend_bytes(1 << 20)));
+    maintain(&mut dram);
+    fill(&mut dram);
+    assert!(dram.lend_bytes(1 << 20) == 1 << 20 && dram.cx.resident_bytes() <= 1 << 20);
+    dram.lend_bytes(usize::MAX);
+    maintain(&mut dram);
+    assert!(!request(&mut dram, DEFAULT, 5000, 1000) && request(&mut dram, DEFAULT, 5000, 1000));
+    dram.lend_bytes(0);
+    fill(&mut dram);
+    assert!(stats(&dram, DEFAULT).dram_item_bytes > 1_700_000);
+}
+
 /// A full tier that has been shrunk while an item in each slab was held.
 fn shrunk_under_handles() -> (Dram, Vec<crate::LocalValue>) {
     let mut dram = dram_with(&config());
