@@ -134,21 +134,30 @@ fn resizing_returns_pages_to_the_kernel_and_takes_them_back() {
 
 #[test]
 fn items_evicted_by_shrinking_go_to_flash() {
-    let scratch = Scratch::new();
-    let cache = dram_only()
-        .flash(scratch.flash().wait_when_busy(true))
-        .open()
-        .unwrap()
-        .blocking();
-    (0..2000).for_each(|id| cache.insert(key(id), value(id, 5000)).unwrap());
-    cache.resize_dram(8 * MIB).unwrap();
-    assert!(cache.stats().dram_item_bytes < 6 * MIB);
-    assert!((0..2000).all(|id| {
-        cache
-            .get(key(id))
-            .unwrap()
-            .is_some_and(|item| *item == *value(id, 5000))
-    }));
+    for (bytes, count) in [(100, 200_000), (1000, 30_000), (5000, 6000), (300_000, 100)] {
+        let scratch = Scratch::new();
+        let flash = slabtier::Flash::file(scratch.file(), 512 * MIB);
+        let builder = dram_only().dram(72 * MIB).flash(flash);
+        let cache = builder.open().unwrap().blocking();
+        (0..count).for_each(|id| cache.insert(key(id), value(id, bytes)).unwrap());
+        assert_eq!(cache.stats().dram_evictions, 0);
+        cache.resize_dram(24 * MIB).unwrap();
+        let stats = cache.stats();
+        assert!(
+            stats.dram_evictions > 0 && stats.lost_flash_busy == 0,
+            "{stats:?}"
+        );
+        // Two keys may share a tag on flash, which loses one of them.
+        let sample = (0..count).step_by(count.div_ceil(3000));
+        let is_kept = |id: usize| {
+            cache
+                .get(key(id))
+                .unwrap()
+                .is_some_and(|item| *item == *value(id, bytes))
+        };
+        let lost = sample.filter(|&id| !is_kept(id)).count();
+        assert!(lost <= count.min(3000) / 1000, "{lost} of {bytes} bytes");
+    }
 }
 
 #[test]

@@ -44,8 +44,8 @@ pub(crate) struct Flash {
     jobs: JobQueue,
     /// Writers wait for a free buffer, instead of the evicted item being dropped.
     wait_when_busy: bool,
-    /// The pieces of a chain always wait for a buffer, and one has waited for the small-item engine.
-    has_small_pieces: bool,
+    /// Some items wait for a buffer whatever that setting, and one has waited for the small-item engine.
+    has_small_waiters: bool,
     pub(super) hasher: KeyHasher,
     pub(super) clock: Rc<dyn Clock>,
     pub(super) events: Rc<ShardEvents>,
@@ -71,7 +71,7 @@ impl Flash {
             probes: ProbeSchedule::new(config),
             jobs: JobQueue::default(),
             wait_when_busy: config.request.wait_when_busy,
-            has_small_pieces: false,
+            has_small_waiters: false,
             hasher,
             clock,
             events,
@@ -113,7 +113,7 @@ impl Flash {
                     && self.jobs.has_room_for_flush()
             }
             Blocked::OnWrites => {
-                let waits_for_small = self.wait_when_busy || self.has_small_pieces;
+                let waits_for_small = self.wait_when_busy || self.has_small_waiters;
                 is_off
                     || (self.index.pairs().iter()).all(|pair| pair.has_write_room(waits_for_small))
                     || (!self.wait_when_busy && self.jobs.has_overdue_job())
@@ -136,8 +136,14 @@ impl Flash {
         self.index.is_serving() && pair().still_holds(hash, record)
     }
 
-    /// Queues an item that DRAM evicts for the device, or says why not.
-    pub fn insert(&mut self, hash: KeyHash, record: &Record<'_>) -> Result<(), Refusal> {
+    /// Queues an item that DRAM evicts for the device, or says why not. If the eviction `can_wait`, the
+    /// item waits for a buffer unless the device has stalled.
+    pub fn insert(
+        &mut self,
+        hash: KeyHash,
+        record: &Record<'_>,
+        can_wait: bool,
+    ) -> Result<(), Refusal> {
         if self.index.is_off() {
             return Err(Refusal::Lose(Loss::Evicted));
         } else if !self.index.is_serving() {
@@ -148,11 +154,11 @@ impl Flash {
             return Ok(());
         };
         let pair = &self.index.pairs()[number];
-        // Dropping one piece would lose its whole chain, so a piece waits unless the device has stalled.
-        let waits = self.wait_when_busy
-            || (record.meta.kind == Kind::Piece && !self.jobs.has_overdue_job());
+        // Dropping one piece would lose its whole chain, so a piece can always wait.
+        let can_wait = can_wait || record.meta.kind == Kind::Piece;
+        let waits = self.wait_when_busy || (can_wait && !self.jobs.has_overdue_job());
         if waits && loss == Loss::FlashBusy {
-            self.has_small_pieces |= !pair.is_large(record);
+            self.has_small_waiters |= !pair.is_large(record);
             return Err(Refusal::Wait);
         }
         pair.metrics_of_record(record).count_for_engine(loss, 1);
@@ -392,7 +398,7 @@ impl Flash {
         let pair = self.index.select(record.pool, record.key);
         let room_bytes = *self.index.pair_mut(pair).closing_room_for(record);
         let left_bytes = room_bytes.checked_sub(record.encoded_bytes());
-        if left_bytes.is_some() && self.insert(hash, record) == Err(Refusal::Wait) {
+        if left_bytes.is_some() && self.insert(hash, record, true) == Err(Refusal::Wait) {
             return false;
         }
         *self.index.pair_mut(pair).closing_room_for(record) = left_bytes.unwrap_or(0);

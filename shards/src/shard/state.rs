@@ -14,7 +14,7 @@ use crate::events::Event;
 use crate::flash::{Flash, Job};
 use crate::item::key::PoolId;
 use crate::stats::{Counters, PoolStats, ShardSnapshot};
-use crate::tiers::Tiers;
+use crate::tiers::{BackgroundSink, Tiers};
 
 /// How many finished reads one poll handles. Each costs its caller's work and part of a system call, and
 /// DRAM hits that arrive as messages wait for that.
@@ -103,11 +103,11 @@ impl Shard {
 
     /// Takes one step toward having each pool within its limit. False if there is no step to take.
     fn move_memory_step(&mut self) -> Result<bool, CallError> {
-        // No caller needs these evictions now, so they wait for a flash buffer rather than drop items.
         if self.tiers.dram.needs_maintenance() && !self.is_unblocked(Blocked::OnWrites) {
             return Err(Blocked::OnWrites.into());
         }
-        Ok(self.tiers.dram.maintenance_step(&mut self.tiers.lower)?)
+        let Tiers { dram, lower, .. } = &mut self.tiers;
+        Ok(dram.maintenance_step(&mut BackgroundSink(lower))?)
     }
 
     /// In how many milliseconds [`maintain`](Self::maintain) or [`next_job`](Self::next_job) will have work

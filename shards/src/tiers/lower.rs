@@ -44,12 +44,29 @@ impl From<NoRoom> for CallError {
 impl EvictionSink for LowerTier {
     #[inline]
     fn spill(&mut self, victim: &Victim<'_>) -> bool {
+        self.take_victim(victim, false)
+    }
+}
+
+/// The sink for evictions that no write waits for. They wait for a flash buffer rather than drop items.
+pub(crate) struct BackgroundSink<'a>(pub &'a mut LowerTier);
+
+impl EvictionSink for BackgroundSink<'_> {
+    fn spill(&mut self, victim: &Victim<'_>) -> bool {
+        self.0.take_victim(victim, true)
+    }
+}
+
+impl LowerTier {
+    #[inline]
+    fn take_victim(&mut self, victim: &Victim<'_>, can_wait: bool) -> bool {
         let request = AdmissionRequest {
             victim,
             clock: self.clock.as_ref(),
             events: &self.events,
         };
-        let written = write_to_flash(&request, self.flash.as_deref_mut(), &mut self.admission);
+        let flash = self.flash.as_deref_mut();
+        let written = write_to_flash(&request, flash, &mut self.admission, can_wait);
         // A flash copy of the lost value would do no harm, except that a listener would hear of the
         // item's removal a second time.
         let drops_copy = self.events.has_listener();
@@ -75,6 +92,7 @@ fn write_to_flash(
     request: &AdmissionRequest<'_>,
     flash: Option<&mut Flash>,
     admission: &mut AdmissionController,
+    can_wait: bool,
 ) -> Result<(), Refusal> {
     let Victim {
         hash,
@@ -88,7 +106,7 @@ fn write_to_flash(
     let flash = flash.ok_or(Refusal::Lose(Loss::Evicted))?;
     if !(*is_clean && flash.still_holds(*hash, record)) {
         admission.admit(request).map_err(Refusal::Lose)?;
-        flash.insert(*hash, record)?;
+        flash.insert(*hash, record, can_wait)?;
         admission.note_accepted(request);
     }
     Ok(())

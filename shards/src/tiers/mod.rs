@@ -11,7 +11,7 @@ mod write;
 pub(crate) use hybrid::Tiers;
 pub use hybrid::first_serial_at;
 pub use loads::Load;
-pub(crate) use lower::{LowerTier, is_expired};
+pub(crate) use lower::{BackgroundSink, LowerTier, is_expired};
 pub(crate) use pieces::PieceKey;
 pub(crate) use restore::range_bits;
 pub(crate) use write::{Change, OldItem};
