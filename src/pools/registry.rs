@@ -25,6 +25,7 @@ pub(crate) struct PoolRecord {
     /// calls are off.
     pub readers: Box<[OnceLock<PoolReader>]>,
     is_removed: AtomicBool,
+    uncached_loads: AtomicU64,
 }
 
 impl PoolRecord {
@@ -39,6 +40,16 @@ impl PoolRecord {
         match self.is_removed() {
             true => Err(self.removed()),
             false => Ok(()),
+        }
+    }
+
+    /// Logs why a loaded value was not cached: the first time, and then more and more rarely.
+    #[cold]
+    pub fn warn_of_uncached_load(&self, error: &Error) {
+        let before = self.uncached_loads.fetch_add(1, Ordering::Relaxed);
+        if before.checked_ilog(32) != (before + 1).checked_ilog(32) {
+            let (pool, times) = (&self.name, before + 1);
+            tracing::warn!(pool, times, %error, "a loaded value is not cached, and will be loaded again");
         }
     }
 
@@ -336,6 +347,7 @@ impl PoolRegistry {
             default_ttl: pool.default_ttl,
             readers: (0..self.shards).map(|_| OnceLock::new()).collect(),
             is_removed: AtomicBool::new(false),
+            uncached_loads: AtomicU64::new(0),
         };
         state.pools.push(PoolEntry {
             record: Arc::new(record),

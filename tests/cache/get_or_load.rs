@@ -4,6 +4,7 @@ use std::error::Error as _;
 use std::future::{Future, pending, ready};
 use std::io;
 use std::pin::Pin;
+use std::sync::Barrier;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use futures_lite::future::poll_once;
@@ -190,4 +191,61 @@ fn a_superseded_load_that_is_too_large_does_not_remove_the_insert_that_won() {
     });
     assert_eq!(&*item.unwrap(), b"inserted");
     assert_eq!(&*blocking.get("k").unwrap().unwrap(), b"inserted");
+}
+
+/// Loads key `nth` of a circle of `len` keys, whose loader loads the next key once all have started.
+fn load_in_circle(
+    cache: &slabtier::Blocking,
+    nth: usize,
+    len: usize,
+    all: &Barrier,
+) -> slabtier::Result<()> {
+    let load_next = || {
+        all.wait();
+        let next = cache.get_or_load(key((nth + 1) % len), || Ok::<_, std::io::Error>("v"));
+        next.map(|item| item.to_vec())
+    };
+    cache.get_or_load(key(nth), load_next).map(drop)
+}
+
+#[test]
+fn loaders_that_wait_for_each_other_in_a_circle_fail() {
+    with_timeout(|| {
+        for len in [1, 2, 5] {
+            let (cache, all) = (dram_only().open().unwrap().blocking(), Barrier::new(len));
+            std::thread::scope(|scope| {
+                for nth in 0..len {
+                    let (cache, all) = (&cache, &all);
+                    let load = move || load_in_circle(cache, nth, len, all);
+                    scope.spawn(move || assert_fails(load(), ErrorKind::Loader, &["circle"]));
+                }
+            });
+        }
+    });
+}
+
+#[test]
+fn a_circle_through_two_caches_and_a_nested_load_fails_and_a_shared_load_does_not() {
+    with_timeout(|| {
+        let [one, other] = [(); 2].map(|()| dram_only().open().unwrap());
+        let leaf = || async { Ok::<_, std::io::Error>("v") };
+        let back = || async {
+            let result = one.get_or_load("a", leaf).await;
+            assert_fails(result.clone(), ErrorKind::WouldDeadlock, &["circle"]);
+            result
+        };
+        let circle = one.get_or_load("a", || other.get_or_load("b", back));
+        assert_fails(block_on(circle), ErrorKind::Loader, &["circle"]);
+
+        let slow = || async {
+            futures_lite::future::yield_now().await;
+            leaf().await
+        };
+        let side = |name: &'static str| one.get_or_load(name, || other.get_or_load("shared", slow));
+        let both = || async {
+            let (left, right) = futures_lite::future::zip(side("left"), side("right")).await;
+            left.and(right)
+        };
+        assert_eq!(*block_on(one.get_or_load("top", both)).unwrap(), *b"v");
+    });
 }

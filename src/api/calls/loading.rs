@@ -14,11 +14,14 @@ macro_rules! get_or_load_doc {
             " - If the caller whose loader runs is cancelled, one of the others runs its own loader.\n",
             " - An insert or a remove during the load wins. The loader's value is then not cached, and is \
              returned only if the key has no other value.\n",
-            " - A value that the cache has no room for is returned without being cached.\n\n",
+            " - A value that the cache has no room for is returned without being cached, and a warning is logged.\n\n",
             " # Errors\n",
             " - [`Loader`](crate::ErrorKind::Loader) if the loader fails, or \
              [`Panicked`](crate::ErrorKind::Panicked) if it panics. Every caller that shares the load gets \
              the error, and nothing is cached.\n",
+            " - [`WouldDeadlock`](crate::ErrorKind::WouldDeadlock) if a loader makes this call, and the key's \
+             load waits for that loader, directly or through other loads. A circle that passes through a task \
+             or a thread which a loader has spawned is not detected.\n",
             shared_errors!(key, pool),
             calls!(@stopped),
         )
@@ -38,7 +41,7 @@ macro_rules! get_or_load {
         match port.join_load(key).await? {
             Joined::Done(item) => Ok(item),
             Joined::Leader(leader) => {
-                let loaded = run_loader($loader).await;
+                let loaded = run_loader(&leader, $loader).await;
                 port.finish_load(key, leader, loaded).await
             }
         }

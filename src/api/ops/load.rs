@@ -8,15 +8,12 @@ use futures_lite::FutureExt;
 use slabtier_shards::{Access, CallError, Load, Ttl, Txn};
 
 use crate::api::ops::conditional::payload;
+use crate::api::ops::load_graph::{LoadOutcome, Wait, run_as};
 use crate::api::ops::transact::{read_item, transact};
 use crate::api::port::Port;
 use crate::api::port::send::relayed;
 use crate::error::BoxError;
-use crate::transport::lanes::Latch;
 use crate::{Error, ErrorKind, Item, Result};
-
-/// The outcome of a load, which is `None` if its leader was dropped.
-type LoadOutcome = Latch<Option<Result<Item>>>;
 
 /// Is stored inside the load, and wakes the waiting callers on whichever thread the load is dropped.
 struct LoadGuard(Arc<LoadOutcome>);
@@ -30,7 +27,7 @@ impl Drop for LoadGuard {
 enum LoadRole {
     Hit(Item),
     Follower(Arc<LoadOutcome>),
-    Leader(Leader),
+    Leader(Arc<Load>, Arc<LoadOutcome>),
 }
 
 fn take_role(txn: &mut Txn<'_>) -> Result<LoadRole, CallError> {
@@ -45,11 +42,15 @@ fn take_role(txn: &mut Txn<'_>) -> Result<LoadRole, CallError> {
     }
     let outcome = Arc::new(LoadOutcome::default());
     let load = txn.start_load(Box::new(LoadGuard(outcome.clone())));
-    Ok(LoadRole::Leader(Leader(load, outcome)))
+    Ok(LoadRole::Leader(load, outcome))
 }
 
 /// A load that the caller leads. Dropping it makes the others start over.
-pub(crate) struct Leader(Arc<Load>, Arc<LoadOutcome>);
+pub(crate) struct Leader {
+    load: Arc<Load>,
+    outcome: Arc<LoadOutcome>,
+    _wait: Option<Wait>,
+}
 
 pub(crate) enum Joined<T> {
     Done(T),
@@ -62,8 +63,18 @@ pub(crate) async fn join<P: Port>(port: P, key: &[u8]) -> Result<Joined<P::Item>
     loop {
         let item = match transact(port, key, Access::Use, take_role).await? {
             LoadRole::Hit(item) => Some(item),
-            LoadRole::Leader(leader) => return Ok(Joined::Leader(leader)),
-            LoadRole::Follower(outcome) => relayed(port, outcome.wait()).await.transpose()?,
+            LoadRole::Leader(load, outcome) => {
+                let _wait = Wait::for_load(&outcome)?;
+                return Ok(Joined::Leader(Leader {
+                    load,
+                    outcome,
+                    _wait,
+                }));
+            }
+            LoadRole::Follower(outcome) => {
+                let _wait = Wait::for_load(&outcome)?;
+                relayed(port, outcome.wait()).await.transpose()?
+            }
         };
         if let Some(item) = item {
             return Ok(Joined::Done(P::item_from_reply(item)));
@@ -77,6 +88,7 @@ pub(crate) async fn run_loader<
     E: Into<BoxError>,
     F: Future<Output = Result<V, E>>,
 >(
+    leader: &Leader,
     loader: impl FnOnce() -> F,
 ) -> Result<Item> {
     let run = async {
@@ -85,7 +97,7 @@ pub(crate) async fn run_loader<
             Err(error) => Err(Error::from_loader(error.into())),
         }
     };
-    match AssertUnwindSafe(run).catch_unwind().await {
+    match run_as(&leader.outcome, AssertUnwindSafe(run).catch_unwind()).await {
         Ok(loaded) => loaded,
         Err(panic) => Err(Error::from_panic("the loader", &*panic)),
     }
@@ -99,10 +111,10 @@ pub(crate) async fn finish<P: Port>(
     loaded: Result<Item>,
 ) -> Result<P::Item> {
     let result = match loaded {
-        Ok(item) => store(port, key, leader.0.clone(), item).await,
+        Ok(item) => store(port, key, leader.load.clone(), item).await,
         failed => failed,
     };
-    leader.1.set(Some(result.clone()));
+    leader.outcome.set(Some(result.clone()));
     result.map(P::item_from_reply)
 }
 
@@ -133,6 +145,7 @@ async fn store<P: Port>(port: P, key: &[u8], load: Arc<Load>, loaded: Item) -> R
                 ErrorKind::TooLarge | ErrorKind::Pinned | ErrorKind::NoSpace
             ) =>
         {
+            port.scope().pool.warn_of_uncached_load(&error);
             Ok(loaded)
         }
         Err(error) => Err(error),

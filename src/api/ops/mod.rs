@@ -7,6 +7,7 @@ pub mod get;
 pub mod get_many;
 pub mod iterate;
 pub mod load;
+mod load_graph;
 mod overlap;
 pub mod pools;
 pub mod stats;
