@@ -70,16 +70,20 @@ pub enum ErrorKind {
     Loader,
     /// An item would exceed [`max_item_bytes`](crate::Cache::max_item_bytes), or one edit of a map
     /// or a record buffer would write too much. The key was removed. Leave the value uncached, or
-    /// give its pool more DRAM in each shard.
+    /// give its pool more DRAM in each shard; the message names the [`shards`](crate::Builder::shards)
+    /// with which the value fits.
     TooLarge,
-    /// Items and drafts that are still held occupy all the memory that a write could use. The key
-    /// was removed. The write can succeed once some of them have been dropped.
+    /// Items and drafts that are still held fill so much of the pool that a write does not fit beside
+    /// them. The key was removed. The write can succeed once some of them have been dropped.
     Pinned,
     /// A core already has its limit of 65,536 tasks and pending gets. Try again when some have
     /// ended.
     TooManyTasks,
     /// A blocking call was made on a thread that runs shards, where waiting could deadlock. The
     /// call did nothing. Await the same call on [`Local`](crate::Local) instead.
+    ///
+    /// From [`get_or_load`](crate::Cache::get_or_load), it can also mean that loaders load each other's
+    /// keys in a circle.
     WouldDeadlock,
     /// A loader, a task or an attached executor's main task panicked. The message includes the
     /// panic's own. The cache goes on serving, except that the panic of a main task closes it.

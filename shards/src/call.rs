@@ -50,6 +50,8 @@ pub enum Blocked {
     OnWaiters,
     /// When flash has caught up with its writes.
     OnWrites,
+    /// When the turn of some large write or update has come.
+    OnTurn,
 }
 
 /// Why a write failed.

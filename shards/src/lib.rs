@@ -55,5 +55,5 @@ pub use stats::{
     Advice, ClassStats, Counters, EngineStats, Histogram, PairStats, PoolStats, ShardSnapshot,
     Snapshot, Stats, snapshot_of,
 };
-pub use tiers::{Load, first_serial_at};
+pub use tiers::{Load, Turn, first_serial_at};
 pub use txn::{CallState, Caller, Condition, Draft, Editor, Payload, Pieces, Ttl, Txn, Value};

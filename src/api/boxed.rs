@@ -10,10 +10,10 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_lite::FutureExt;
-use slabtier_shards::Value;
 use slabtier_shards::structured::tree::MapKind;
 
 use crate::api::ops::compact::{CompactCall, CompactId};
+use crate::api::ops::conditional::OldValue;
 use crate::api::ops::get::{Fallback, Get};
 use crate::api::ops::load::{Joined, Leader};
 use crate::api::ops::write_many;
@@ -161,8 +161,8 @@ boxed! {
     fn replace(key: &'a [u8], value: &'a [u8]) -> bool = conditional::replace;
     fn get_with_version(key: &'a [u8]) -> Option<(PortItem, Version)> = conditional::get_with_version;
     fn compare_and_swap(key: &'a [u8], version: Version, value: &'a [u8]) -> bool = conditional::compare_and_swap;
-    fn read_to_update(key: &'a [u8]) -> Option<Value> = conditional::read_to_update;
-    fn apply_update(key: &'a [u8], old: Option<Value>, update: Update) -> bool = conditional::apply_update;
+    fn read_to_update(key: &'a [u8]) -> OldValue = conditional::read_to_update;
+    fn apply_update(key: &'a [u8], old: OldValue, update: Update) -> bool = conditional::apply_update;
     fn allocate(key: &'a [u8], len: usize) -> Draft = conditional::allocate;
     fn publish(draft: Draft) -> () = conditional::publish;
 

@@ -312,7 +312,7 @@ impl EventLoop {
         let trickles = self.rounds.is_multiple_of(ROUNDS_PER_TRICKLE);
         let count = 2 * progress + if trickles { TRICKLE_CALLERS } else { 0 };
         let mut has_released = false;
-        for blocked in [Blocked::OnWaiters, Blocked::OnWrites] {
+        for blocked in [Blocked::OnWaiters, Blocked::OnWrites, Blocked::OnTurn] {
             if let Some(queue) = self.core.router.shards[number].wait_queue(blocked)
                 && count > 0
                 && queue.has_waiters()
@@ -396,6 +396,7 @@ impl EventLoop {
             let endpoint = &self.core.router.shards[shard];
             endpoint.read_waiters.wake(usize::MAX);
             endpoint.write_waiters.wake(usize::MAX);
+            endpoint.turn_waiters.wake(usize::MAX);
         }
         self.tasks.cancel_all();
         self.wake_yielded_tasks();

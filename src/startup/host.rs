@@ -4,6 +4,7 @@ use std::path::Path;
 use std::{fs, io};
 
 use rustix::io::Errno;
+use rustix::process::{Resource, getrlimit};
 use slabtier_io::cgroup::Cgroups;
 use slabtier_shards::persistence::digest;
 
@@ -20,6 +21,8 @@ pub(super) struct HostLimits {
     pub quota_cpus: Option<usize>,
     /// The memory of the host, or the limit of a control group if that is less, with which of the two it is.
     pub memory: Option<(u64, &'static str)>,
+    /// How many addresses a mapping may take that it has no memory for.
+    pub address_bytes: u64,
 }
 
 impl HostLimits {
@@ -42,8 +45,23 @@ impl HostLimits {
                 .cpu_quota()
                 .map(|cpus| (cpus.ceil() as usize).max(1)),
             memory: limits.into_iter().flatten().min(),
+            address_bytes: address_limit_bytes(root),
         })
     }
+}
+
+/// The limit on the address space, or on the length of a file if that is less. Under strict overcommit,
+/// every address counts as memory, so none is to spare.
+fn address_limit_bytes(root: &Path) -> u64 {
+    let overcommit = fs::read_to_string(root.join("proc/sys/vm/overcommit_memory"));
+    let strict = overcommit.is_ok_and(|mode| mode.trim() == "2").then_some(0);
+    let limits = [Resource::As, Resource::Fsize].map(|resource| getrlimit(resource).current);
+    limits
+        .into_iter()
+        .chain([strict])
+        .flatten()
+        .min()
+        .unwrap_or(u64::MAX)
 }
 
 #[cfg(target_os = "linux")]
@@ -101,8 +119,6 @@ pub(super) fn choose_backend(builder: &Builder) -> Result<Backend> {
 /// What keeps this process from using io_uring, if anything does, and the remedy.
 #[cfg(target_os = "linux")]
 fn find_io_uring_obstacle() -> Result<Option<(String, &'static str)>> {
-    use rustix::process::{Resource, getrlimit};
-
     use crate::error::Size;
 
     /// glommio refuses to start with less.

@@ -24,12 +24,15 @@ const MIN_LANE_CAPACITY: usize = 16;
 /// A shard gets one slot for direct readers per this much memory, and no more slots than lanes.
 const BYTES_PER_READER_SLOT: usize = 512 << 10;
 const MIN_READER_SLOTS: usize = 16;
+/// The cache takes spare addresses only if the process may have this many for each byte of DRAM.
+const ADDRESSES_PER_BYTE: u64 = 8;
 const MAX_COMPACT_ENTRY_BYTES: usize = 1024;
 
 /// The sizes of everything that the cache will allocate or start.
 pub(super) struct Plan {
     pub dram_bytes: u64,
     pub allowed_cpus: Vec<usize>,
+    address_bytes: u64,
     /// For each core, the CPU that it is pinned to, if it is. Shard `n` is on core `n % cpus.len()`.
     pub cpus: Vec<Option<usize>>,
     /// Why `dram_bytes` cannot all be had, if it cannot.
@@ -81,6 +84,7 @@ impl Plan {
                 },
             ),
             allowed_cpus: limits.allowed_cpus,
+            address_bytes: limits.address_bytes,
             cpus,
             shards: Vec::new(),
             pairs,
@@ -120,11 +124,12 @@ impl Plan {
         let budget_bytes = ((dram_bytes as usize).saturating_sub(runtime_bytes) / shards)
             .saturating_sub(compact_bytes);
         let reader_slots = (budget_bytes / BYTES_PER_READER_SLOT).next_power_of_two();
-        let dram = builder.dram_config(
+        let mut dram = builder.dram_config(
             shard,
             shards,
             reader_slots.clamp(MIN_READER_SLOTS, self.lanes),
         );
+        dram.has_spare_addresses = self.address_bytes / ADDRESSES_PER_BYTE >= dram_bytes;
         let admission = builder
             .flash
             .as_ref()

@@ -90,6 +90,7 @@ fn start_executors(
         barrier: ReadBarrier::default(),
         read_waiters: WaitQueue::default(),
         write_waiters: WaitQueue::default(),
+        turn_waiters: WaitQueue::default(),
     };
     let doorbells = (0..plan.flushers).map(|_| Doorbell::new());
     let (doorbells, flusher_fds): (Vec<_>, Vec<_>) = doorbells.collect::<io::Result<_>>()?;

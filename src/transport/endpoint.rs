@@ -137,6 +137,7 @@ pub(crate) struct ShardEndpoint {
     pub barrier: ReadBarrier,
     pub read_waiters: WaitQueue,
     pub write_waiters: WaitQueue,
+    pub turn_waiters: WaitQueue,
 }
 
 impl ShardEndpoint {
@@ -145,6 +146,7 @@ impl ShardEndpoint {
             Blocked::Yield => None,
             Blocked::OnWaiters => Some(&self.read_waiters),
             Blocked::OnWrites => Some(&self.write_waiters),
+            Blocked::OnTurn => Some(&self.turn_waiters),
         }
     }
 }

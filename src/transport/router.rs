@@ -123,20 +123,12 @@ impl Router {
         if let Err(removed) = pool.check() {
             return removed;
         }
-        let max_item_bytes = self.pools.max_item_bytes(pool.id);
-        let max_edit_bytes = self.settings.max_edit_bytes;
         match failure {
-            Failure::TooLarge => Error::new(
-                ErrorKind::TooLarge,
-                format!(
-                    "the item is too large: its pool takes {max_item_bytes} bytes of key and value, \
-                     and {max_edit_bytes} in one entry of a map; give the pool more DRAM in each shard"
-                ),
-            ),
+            Failure::TooLarge => self.too_large(pool, None),
             Failure::Pinned => Error::new(
                 ErrorKind::Pinned,
-                "all the memory that could hold this item is pinned by items that are still held; \
-                 drop some of them",
+                "items and drafts that are still held have pinned so much of the pool that this item \
+                 does not fit beside them; drop some of them",
             ),
             Failure::NoSpace => self.pools.state_dir_full(),
             Failure::Invalid(invalid) => Error::from_invalid(invalid),
@@ -146,6 +138,32 @@ impl Router {
             ),
             Failure::PartialElement(len) => Error::wrong_size(len),
         }
+    }
+
+    /// The error for an item that is too large for `pool`. `item_bytes` is its size, if that is known.
+    #[cold]
+    pub fn too_large(&self, pool: &PoolRecord, item_bytes: Option<usize>) -> Error {
+        let (max_item_bytes, max_edit_bytes) = (
+            self.pools.max_item_bytes(pool.id),
+            self.settings.max_edit_bytes,
+        );
+        // Larger shards round their memory differently, so a tenth is kept in hand.
+        let fitting_shards =
+            |bytes: usize| max_item_bytes * self.shards.len() / 10 * 9 / bytes.max(1);
+        let more = match pool.id {
+            PoolId::DEFAULT => "more `dram`",
+            _ => "a larger pool",
+        };
+        let cure = match item_bytes.map(fitting_shards) {
+            Some(0) => more.to_owned(),
+            Some(shards) => format!("`shards({shards})`, or {more}"),
+            None => format!("fewer `shards`, or {more}"),
+        };
+        let message = format!(
+            "the item is too large for one shard: its pool takes {max_item_bytes} bytes of key and \
+             value, and {max_edit_bytes} in one entry of a map; open the cache with {cure}"
+        );
+        Error::new(ErrorKind::TooLarge, message)
     }
 
     pub fn check_open(&self) -> Result<()> {

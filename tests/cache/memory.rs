@@ -136,7 +136,7 @@ fn resizing_returns_pages_to_the_kernel_and_takes_them_back() {
 fn items_evicted_by_shrinking_go_to_flash() {
     for (bytes, count) in [(100, 200_000), (1000, 30_000), (5000, 6000), (300_000, 100)] {
         let scratch = Scratch::new();
-        let flash = slabtier::Flash::file(scratch.file(), 512 * MIB);
+        let flash = slabtier::Flash::file(scratch.file(), 160 * MIB);
         let builder = dram_only().dram(72 * MIB).flash(flash);
         let cache = builder.open().unwrap().blocking();
         (0..count).for_each(|id| cache.insert(key(id), value(id, bytes)).unwrap());

@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use super::alloc::allocator::SlabAllocator;
+use super::alloc::layout::SlabLayout;
 use super::limits::MIN_POOL_SLABS;
 use super::policy::{Policy, PolicySettings};
 use super::workers::rebalancer::Rebalance;
@@ -18,6 +19,13 @@ const HUGE_TABLES_FROM_PAGES: usize = 64;
 const MAPPINGS_PER_POOL: usize = 5;
 const MAPPINGS_PER_SHARD: usize = 4;
 
+/// How many slots the arena has for each slab that fits in the budget. A slab may take little more
+/// than half of its slot, and every slab may have become a remnant.
+const SLOTS_PER_SLAB: usize = 3;
+/// Pins on small values may keep this share of the memory from being released, a page for each.
+const SCATTERED_PINS_DIVISOR: usize = 16;
+const MIN_SCATTERED_PINS: usize = 64;
+
 /// The sizes and workers of a shard's DRAM tier.
 #[derive(Clone, Debug)]
 pub struct DramConfig {
@@ -25,6 +33,8 @@ pub struct DramConfig {
     pub bytes: usize,
     /// A power of two, at most 4 MiB.
     pub slab_bytes: usize,
+    /// Whether the arena may take several times as many addresses as it has memory.
+    pub has_spare_addresses: bool,
     /// The most items at once in the default pool.
     pub max_items: usize,
     /// The pools that the shard starts with.
@@ -115,6 +125,7 @@ impl DramConfig {
         Self {
             bytes,
             slab_bytes,
+            has_spare_addresses: true,
             max_items: usize::MAX,
             shares: PoolShares {
                 pools: vec![PoolConfig::new(PoolId::DEFAULT, PoolId::DEFAULT_NAME, 1.0)],
@@ -141,6 +152,32 @@ impl DramConfig {
         MIN_POOL_SLABS * self.slab_bytes + (64 << 10)
     }
 
+    /// The slots of the arena, which has pages of `page_bytes` and may be a file.
+    pub(super) fn layout(&self, page_bytes: usize, is_file: bool) -> SlabLayout {
+        let slots_per_slab = if self.has_spare_addresses {
+            SLOTS_PER_SLAB
+        } else {
+            1
+        };
+        SlabLayout::new(
+            self.bytes,
+            [self.slab_bytes, page_bytes],
+            slots_per_slab,
+            is_file,
+        )
+    }
+
+    /// How many small values callers may pin wherever they lie, in an arena with `layout`.
+    pub(super) fn max_scattered_pins(&self, layout: SlabLayout) -> usize {
+        // Memory is released around a pin only if there is a spare slot to use it in.
+        let kept_bytes = if layout.slots > layout.dense_slots {
+            layout.page_bytes
+        } else {
+            layout.slab_bytes
+        };
+        (self.bytes / SCATTERED_PINS_DIVISOR / kept_bytes).max(MIN_SCATTERED_PINS)
+    }
+
     /// The pages of the slabs.
     pub(super) fn arena_pages(&self) -> PageSizes {
         self.pages.huge_if_filled(self.bytes, HUGE_ARENA_FROM_PAGES)
@@ -162,8 +199,7 @@ impl DramConfig {
     /// What slabs and tables may take while the shard keeps the share `kept` of its memory.
     pub(super) fn target_bytes(&self, kept: f64) -> usize {
         // The first and the last slab may each share a page with memory that is in no slab.
-        let pages = self.arena_pages();
-        let page_bytes = pages.huge_bytes.unwrap_or(pages.base_bytes);
+        let (pages, page_bytes) = (self.pages, self.pages.base_bytes);
         let shared_bytes = usize::from(self.slab_bytes < page_bytes) * page_bytes;
         let rounding_bytes = pages.rounding_bytes(MAPPINGS_PER_SHARD + MAPPINGS_PER_POOL);
         let other_bytes = (shared_bytes + rounding_bytes).min(self.bytes / 4)

@@ -4,19 +4,21 @@
 use std::io;
 
 use super::Dram;
-use super::alloc::allocator::SpareReturn;
-use super::alloc::releaser::ReleaseBudget;
+use super::alloc::releaser::{ReleaseBudget, ReleaseFor};
 use super::alloc::slab::ChunkCursor;
+use super::alloc::space::{ReturnFor, SpareReturn};
 use super::config::PoolShares;
 use super::pool::Pool;
 use super::shutdown_flush::ShutdownFlush;
 use super::sink::{EvictionSink, NoRoom};
 use super::workers::optimizer::{self, ShareMove};
-use super::workers::rebalancer;
+use super::workers::rebalancer::{self, SlabMove};
 use crate::PoolId;
 
 /// How many dropped handles one step looks at.
 const DROPPED_HANDLES_PER_STEP: usize = 256;
+/// How often an idle shard looks for dropped handles, while it knows of any held chunk.
+const HANDLE_CHECK_MILLIS: u64 = 1000;
 
 impl Dram {
     // Applying the workers' decisions.
@@ -28,23 +30,25 @@ impl Dram {
         self.look_for_space(slot);
         let (pool, cx) = (&mut self.pools[slot], &mut self.cx);
         let (strategy, slab_bytes) = (self.config.rebalance, self.config.slab_bytes);
-        if pool.is_over_limit(cx) {
-            pool.start_release(cx);
-        } else {
-            let classes = pool.summarize_classes(cx, strategy);
-            let waiting_slabs = pool.releaser().waiting_slabs();
-            if let Some(slab_move) = rebalancer::choose_move(strategy, &classes, waiting_slabs) {
-                pool.start_slab_move(cx, slab_move);
+        pool.quota_mut().end_grace();
+        if !(pool.is_over_limit(cx) && pool.start_release(cx)) {
+            let mut classes = pool.summarize_classes(cx, strategy);
+            loop {
+                match rebalancer::choose_move(strategy, &classes) {
+                    Some(slab_move) if pool.start_slab_move(cx, slab_move) => break,
+                    Some(SlabMove { from, .. }) => classes.retain(|class| class.id() != from),
+                    None => break pool.end_slab_move(),
+                }
             }
         }
 
         if self.optimizer.is_due_after(evicted_bytes, slab_bytes) {
-            let pools = (self.pools.iter_mut()).filter_map(|pool| pool.summarize(slab_bytes));
+            let pools = (self.pools.iter_mut()).filter_map(Pool::summarize);
             let share_move = optimizer::choose_move(pools, slab_bytes, cx.limits.budget_bytes());
             if let Some(ShareMove { from, to, share }) = share_move {
                 self.pools[from].quota_mut().adjust_share(-share);
                 self.pools[to].quota_mut().adjust_share(share);
-                self.pools.update_limits(cx, &self.config);
+                self.pools.update_limits(cx);
             }
         }
     }
@@ -92,7 +96,7 @@ impl Dram {
         let earlier_bytes = cx.limits.lent_bytes();
         cx.limits.lend(wanted_bytes, kept_bytes);
         if cx.limits.lent_bytes() != earlier_bytes {
-            self.pools.update_limits(cx, &self.config);
+            self.pools.update_limits(cx);
         }
         let missing_bytes = cx.resident_bytes().saturating_sub(cx.limits.budget_bytes());
         cx.limits.lent_bytes().saturating_sub(missing_bytes)
@@ -104,9 +108,13 @@ impl Dram {
         if !self.is_short_of_space(slot) {
             return;
         }
-        let has_claim = |pool: &&Pool| pool.releaser().ready_claim().is_some();
+        let has_claim =
+            |pool: &&Pool| (pool.releaser().claim()).is_some_and(|claim| claim.freed_bytes > 0);
         let (cx, claimed) = (&mut self.cx, self.pools.iter().filter(has_claim).count());
-        if cx.allocator.spare_slabs() > claimed || !cx.may_grow() || cx.allocator.add_spare() {
+        if cx.allocator.spare_slabs() > claimed
+            || !cx.may_grow()
+            || cx.allocator.add_spare(cx.limits.slab_ceiling())
+        {
             self.pools[slot].quota_mut().lift_slab_cap();
             cx.needs_maintenance = true;
             cx.publish_resident_bytes();
@@ -128,13 +136,31 @@ impl Dram {
         if !self.cx.needs_maintenance {
             return Ok(false);
         }
-        let now_millis = self.cx.now_millis;
-        for pool in self.pools.iter_mut() {
-            pool.stop_waiting_for_handles(&mut self.cx, now_millis);
-        }
-        let result = self.shrink_step(sink);
-        self.cx.needs_maintenance = result != Ok(false) || self.release_deadline_millis().is_some();
+        let result = self
+            .shrink_step(sink)
+            .map(|has_stepped| has_stepped || self.tidy_step());
+        self.cx.needs_maintenance = result != Ok(false);
         result
+    }
+
+    /// Takes one step toward freeing memory that no limit asks for: spare slabs that are not needed,
+    /// and remnants that have lost handles. False if there is no step to take. No release may be active.
+    fn tidy_step(&mut self) -> bool {
+        let cx = &mut self.cx;
+        if cx.allocator.has_surplus()
+            && cx.return_spare_slab(ReturnFor::Surplus) != SpareReturn::Impossible
+        {
+            return true;
+        }
+        let Some(slab) = cx.allocator.next_loosened() else {
+            return false;
+        };
+        self.pools[cx.allocator.class_of_slab(slab).slot()].start_release_of(
+            cx,
+            slab,
+            ReleaseFor::Tidiness,
+        );
+        true
     }
 
     /// Takes one step toward having every pool within its limit, and the shard within its target.
@@ -144,8 +170,8 @@ impl Dram {
         if (self.pools.iter_mut()).any(|pool| pool.shrink_index(cx) || pool.removal_step(cx)) {
             return Ok(true);
         }
-        let is_over_target = cx.resident_bytes() > cx.limits.target_bytes(&self.config);
-        let returned = is_over_target.then(|| cx.return_spare_slab());
+        let is_over_target = cx.resident_bytes() > cx.limits.target_bytes();
+        let returned = is_over_target.then(|| cx.return_spare_slab(ReturnFor::Limit));
         if returned == Some(SpareReturn::Done) {
             return Ok(true);
         }
@@ -165,20 +191,28 @@ impl Dram {
         let cx = &self.cx;
         let must_shrink = |pool: &Pool| pool.is_over_limit(cx) || pool.is_being_removed();
         !self.pools.iter().any(must_shrink)
-            && (cx.resident_bytes() <= cx.limits.target_bytes(&self.config)
-                || !cx.allocator.has_spare())
-    }
-
-    /// When the first slab that waits for handles stops waiting.
-    fn release_deadline_millis(&self) -> Option<u64> {
-        let deadline = |pool: &Pool| pool.releaser().deadline_millis();
-        self.pools.iter().filter_map(deadline).min()
+            && (cx.resident_bytes() <= cx.limits.target_bytes() || cx.allocator.spare_slabs() == 0)
     }
 
     /// When there will be background work even if no call comes.
     pub fn next_work_millis(&self) -> Option<u64> {
-        let next_reap = (self.reaper).next_pass_millis(&self.cx.allocator, self.config.reap_millis);
-        (next_reap.into_iter().chain(self.release_deadline_millis())).min()
+        let cx = &self.cx;
+        let next_reap = (self.reaper).next_pass_millis(&cx.allocator, self.config.reap_millis);
+        next_reap.into_iter().chain(self.handle_check_millis).min()
+    }
+
+    /// Dropping a handle wakes no core. A check stays planned until it is due, so that handles that
+    /// come and go do not keep waking the core to plan one.
+    #[inline]
+    pub(super) fn plan_handle_check(&mut self) {
+        let (now_millis, has_handles) =
+            (self.cx.now_millis, self.cx.allocator.has_detached_chunks());
+        if self
+            .handle_check_millis
+            .map_or(has_handles, |millis| millis <= now_millis)
+        {
+            self.handle_check_millis = has_handles.then_some(now_millis + HANDLE_CHECK_MILLIS);
+        }
     }
 
     /// Frees or requeues some of the detached chunks whose handles have been dropped. True if more

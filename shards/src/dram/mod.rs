@@ -14,7 +14,7 @@
 //! | `policy` | Orders the items of a size class, and names the next victim. |
 //! | `history` | Remembers keys for the policies: ghosts and a frequency sketch. |
 //! | `index` | Maps a key's hash to its chunk. |
-//! | `alloc` | Cuts slabs into chunks, releases slabs, and keeps them across a restart. |
+//! | `alloc` | Gets memory for slabs, cuts them into chunks, releases them, and keeps them across a restart. |
 
 mod alloc;
 mod config;
@@ -64,14 +64,21 @@ use crate::events::ShardEvents;
 use crate::item::manifest::Manifest;
 use crate::item::record::Kind;
 use crate::persistence::{ColdReason, RecoveryContext};
-use crate::raw::{Arena, ChunkRef, Flag, Readers};
+use crate::raw::{Arena, Backing, ChunkRef, Flag, LocalValue, Readers};
 use crate::{Key, KeyHash, KeyHasher, PoolId, PoolStats};
+
+/// A pin on a value of this many pages keeps little memory besides the value's own.
+const MAX_COPIED_PAGES: usize = 4;
 
 pub(crate) struct Dram {
     /// Dropped before `pools`: dropping the arena ends direct reads, which would otherwise take an
     /// index that has been freed for an empty one.
     cx: PoolContext,
     pools: PoolTable,
+    /// With this many pins given out, a small value is pinned only beside another pin.
+    max_scattered_pins: usize,
+    /// When an idle shard next looks for dropped handles.
+    handle_check_millis: Option<u64>,
     reaper: Reaper,
     optimizer: Optimizer,
     config: DramConfig,
@@ -88,22 +95,28 @@ impl Dram {
         resume: &RecoveryContext<'_>,
         has_flash: bool,
     ) -> io::Result<(Self, Option<ColdReason>)> {
-        let (slab_bytes, max_slabs) = (config.slab_bytes, config.bytes / config.slab_bytes);
         let dir = resume.dir.as_ref();
         let file = dir.map(|dir| dir.open("slabs")).transpose()?;
-        let arena_bytes = SlabAllocator::arena_bytes(slab_bytes, max_slabs);
-        let mut arena = Arena::new(arena_bytes, config.arena_pages(), file)?;
+        let file_page_bytes = file.as_ref().map(Backing::hugetlb_page_bytes).transpose()?;
+        let page_bytes = file_page_bytes.flatten().unwrap_or(config.pages.base_bytes);
+        let layout = config.layout(page_bytes, file.is_some());
+        let max_scattered_pins = config.max_scattered_pins(layout);
+        let mut arena = Arena::new(
+            layout.arena_bytes(),
+            layout.granule_bytes,
+            config.arena_pages(),
+            file,
+        )?;
         if config.reader_slots > 0 {
-            arena.allow_direct_reads(config.reader_slots, slab_bytes)?;
+            arena.allow_direct_reads(config.reader_slots, layout.slab_bytes, max_scattered_pins)?;
         }
-        let open_table =
-            |dir| PersistentArena::open(dir, &mut arena, slab_bytes, max_slabs, &hasher, resume);
+        let open_table = |dir| PersistentArena::open(dir, &mut arena, layout, &hasher, resume);
         let (persistent, cold) = dir.map(open_table).transpose()?.unzip();
         let saved: Vec<SavedSlab> = persistent.iter().flat_map(PersistentArena::slabs).collect();
 
         let mut dram = Self {
             cx: PoolContext {
-                allocator: SlabAllocator::new(arena, persistent, slab_bytes, max_slabs),
+                allocator: SlabAllocator::new(arena, persistent, layout),
                 limits: MemoryLimits::new(config),
                 hasher,
                 events,
@@ -112,6 +125,8 @@ impl Dram {
                 clearing_slot: None,
             },
             pools: PoolTable::default(),
+            max_scattered_pins,
+            handle_check_millis: None,
             reaper: Reaper::default(),
             optimizer: Optimizer::default(),
             config: config.clone(),
@@ -136,6 +151,7 @@ impl Dram {
             self.cx.now_millis = now_millis;
         }
         (self.pools.iter_mut()).for_each(|pool| pool.clock_mut().mark(now_millis));
+        self.plan_handle_check();
     }
 
     /// The pool that `chunk` belongs to, and the context to pass to it.
@@ -171,6 +187,14 @@ impl Dram {
         self.pools.by_id(key.pool)?.find(self.arena(), key)
     }
 
+    /// The manifest of the chain with `id`, whose key in `pool` has `hash`.
+    pub fn find_chain(&self, pool: PoolId, hash: KeyHash, id: u64) -> Option<ChunkRef> {
+        let manifest_in =
+            |chunk| Manifest::of(self.arena().meta(chunk).kind, self.arena().value(chunk));
+        let is_of_chain = |chunk| manifest_in(chunk).is_some_and(|chain| chain.id == id);
+        self.pools.by_id(pool)?.index().find(hash, is_of_chain)
+    }
+
     /// A fast path for [`find`](Self::find), which tries only the likeliest index entry. `None`
     /// does not mean that the key is absent.
     #[inline(always)]
@@ -178,6 +202,26 @@ impl Dram {
         let chunk = self.pools.by_id(key.pool)?.index().guess(key.hash)?;
         self.arena().prefetch(chunk, 3);
         key.is(self.arena().key(chunk)).then_some(chunk)
+    }
+
+    /// Whether [`Arena::try_pin`] would succeed for `chunk`, with no need to ask for
+    /// [`value_for_caller`](Self::value_for_caller).
+    #[inline(always)]
+    pub fn may_pin_at_once(&self, chunk: ChunkRef) -> bool {
+        self.arena().can_pin(chunk) && self.arena().pins_given_out() < self.max_scattered_pins
+    }
+
+    /// A handle on the value in `chunk`, for a caller that may hold it for long. A pin keeps whole
+    /// pages, so once many values are held, a small value that has no held neighbour is copied.
+    #[inline]
+    pub fn value_for_caller(&self, chunk: ChunkRef) -> LocalValue {
+        let (arena, allocator) = (self.arena(), &self.cx.allocator);
+        let is_large =
+            || arena.value(chunk).len() >= MAX_COPIED_PAGES * self.config.pages.base_bytes;
+        match self.may_pin_at_once(chunk) || is_large() || allocator.is_beside_held(chunk) {
+            true => arena.pin(chunk),
+            false => LocalValue::copy_of(arena.value(chunk)),
+        }
     }
 
     /// Counts a get of the item in `chunk`, whose key has `hash`, and tells its policy.
@@ -270,7 +314,7 @@ impl Dram {
     pub fn add_pool_stats(&self, pool: PoolId, stats: &mut PoolStats) {
         if let (Some(pool), Some(name)) = (self.pools.by_id(pool), self.cx.events.pools.name(pool))
         {
-            stats.add(&pool.stats(name.to_string(), self.config.slab_bytes));
+            stats.add(&pool.stats(name.to_string()));
         }
     }
 

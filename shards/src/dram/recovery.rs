@@ -52,6 +52,8 @@ pub fn recover(
     by_class.sort_by_key(|(class, _)| (class.slot(), class.number()));
     let mut has_all = by_class.len() == saved.len();
 
+    cx.allocator
+        .prepare_to_load(by_class.iter().map(|&(_, slab)| slab));
     let (mut scans, mut adopted) = (vec![PoolScan::default(); pools.len()], Vec::new());
     for slabs in by_class.chunk_by(|a, b| a.0 == b.0) {
         let (class, chunks) = (
@@ -62,10 +64,9 @@ pub fn recover(
         let mut items = Vec::with_capacity(slabs.len() * chunks);
         for &(_, slab) in slabs {
             match scan.scan_slab(cx, slab, has_flash, &mut items) {
-                Ok(0) => {}
                 Ok(cut) => {
-                    pool.adopt_slab(cx, class, slab.id, cut);
-                    adopted.push((class.slot(), slab.id));
+                    pool.adopt_slab(cx, class, slab, cut);
+                    adopted.extend((cut > 0).then_some((class.slot(), slab.id)));
                 }
                 Err(_) => has_all = false,
             }
@@ -82,6 +83,9 @@ pub fn recover(
         has_all &= index_slab(&mut pools[slot], cx, slab);
     }
     // Any memory beyond the budget is left to maintenance, which offers its items to flash.
+    pools
+        .iter_mut()
+        .for_each(|pool| pool.quota_mut().start_grace());
     cx.publish_resident_bytes();
     (!has_all).then_some(ColdReason::Changed)
 }
@@ -97,7 +101,7 @@ impl PoolScan {
         items: &mut Vec<RecoveredItem>,
     ) -> io::Result<u32> {
         let mut cut = 0;
-        for (nth, chunk) in (1..).zip(cx.allocator.load_slab(slab.id, slab.chunk_bytes)?) {
+        for (nth, chunk) in (1..).zip(cx.allocator.load_slab(slab)?) {
             let is_live = cx.allocator.is_committed(chunk, slab.chunk_bytes);
             let header = cx.arena().header(chunk);
             header.recover(is_live, has_flash);
@@ -133,7 +137,7 @@ fn index_slab(pool: &mut Pool, cx: &mut PoolContext, slab: SlabId) -> bool {
     let (mut batch, mut next, mut has_all) = (Vec::<(ChunkRef, KeyHash)>::new(), 0, true);
     loop {
         while batch.len() < PREFETCH_ITEMS_AHEAD
-            && let Some(chunk) = cx.allocator.nth_chunk(slab, next)
+            && let Some((_, chunk)) = cx.allocator.chunk_from(slab, next)
         {
             next += 1;
             if cx.arena().header(chunk).is(Flag::Live) {

@@ -57,7 +57,7 @@ fn two_pools() -> DramConfig {
 }
 
 fn slabs(dram: &Dram) -> [usize; 2] {
-    [0, 1].map(|slot| dram.pools[slot].quota().slabs())
+    [0, 1].map(|slot| dram.pools[slot].quota().slabs_bytes().div_ceil(SLAB_BYTES))
 }
 
 #[test]
@@ -70,7 +70,7 @@ fn a_write_fails_for_lack_of_space_only_without_memory_to_use() {
     };
     assert_eq!(write(&mut dram, b"a", 10), Err(NoRoom::NoSpace));
     folder.is_full.store(false, Relaxed);
-    assert_eq!(write(&mut dram, b"a", 10), Ok(()));
+    assert_eq!(write(&mut dram, b"a", 16_000), Ok(()));
     folder.is_full.store(true, Relaxed);
     assert_eq!(write(&mut dram, b"b", 10_000), Ok(()));
 
@@ -108,7 +108,7 @@ fn pools_keep_their_slabs_and_rebalance_them_while_there_is_no_space() {
 
     folder.is_full.store(false, Relaxed);
     (20_000..23_000).for_each(|key| _ = request(&mut dram, DEFAULT, key, 1000));
-    let is_at_limit = !dram.pools[0].quota().has_room_for(1, SLAB_BYTES);
+    let is_at_limit = !dram.pools[0].quota().has_room_for(SLAB_BYTES);
     assert!(is_at_limit && slabs(&dram)[0] > 2 * before[0]);
     dram.validate();
 }
@@ -166,11 +166,16 @@ fn huge_pages_of_any_size_are_used_and_charged_only_where_they_are_a_small_share
                 huge_bytes: Some(huge_bytes),
             };
             let dram = dram_with(&config);
+            let tables_with = |lines: usize| dram.pools[0].table_bytes_for(lines);
             let set_aside = config.bytes - dram.cx.limits.budget_bytes();
-            let charged = [set_aside, dram.cx.limits.table_bytes()];
-            charged.map(|bytes| bytes / huge_bytes)
+            [
+                set_aside,
+                tables_with(huge_bytes / 256),
+                tables_with(huge_bytes / 100),
+            ]
+            .map(|bytes| bytes / huge_bytes)
         };
-        // The default pool has two tables: its index and its ghosts.
-        assert_eq!([15, 16, 64].map(open), [[0, 0], [1, 0], [1, 2]]);
+        // The default pool has two tables: its index, with lines of 64 bytes, and its ghosts.
+        assert_eq!([15, 16, 64].map(open), [[0, 0, 0], [0, 0, 0], [0, 0, 2]]);
     }
 }

@@ -7,8 +7,10 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 
 use super::alloc::allocator::SlabAllocator;
+use super::alloc::layout::SlabLayout;
 use super::alloc::sizes::{ChunkSizes, ClassId};
 use super::alloc::slab::ClassSlabs;
+use super::alloc::space::{Ceiling, ReturnFor};
 use super::fixture::{Evicted, dram_with, insert, new_dram, try_insert};
 use super::index::{Index, SEGMENT_LINES};
 use super::policy::queues::Queues;
@@ -30,50 +32,60 @@ proptest! {
     #[test]
     fn every_size_has_the_smallest_class_that_holds_it(
         slab_shift in 14..=22u32,
-        slabs in 1..5000usize,
+        slots in 1..5000usize,
         granule_shift in 3..=9u32,
         share in 0.0..=1.0f64,
     ) {
-        let slab_bytes = 1usize << slab_shift;
-        let classes = ChunkSizes::standard(slab_bytes, slabs, 1 << granule_shift);
+        let (slab_bytes, granule_bytes) = (1usize << slab_shift, 1usize << granule_shift);
+        let layout = SlabLayout { granule_bytes, ..SlabLayout::new(slab_bytes, [slab_bytes, 4096], 1, false) };
+        let classes = ChunkSizes::standard(layout, slots);
         let all: Vec<usize> = classes.all().collect();
         let bytes = ((slab_bytes as f64).powf(share) as usize).next_multiple_of(8);
         let class = classes.fitting(bytes).unwrap();
         let chunk_bytes = all[class];
-        prop_assert!(bytes <= chunk_bytes && chunk_bytes.is_multiple_of(1 << granule_shift));
+        prop_assert!(bytes <= chunk_bytes && chunk_bytes.is_multiple_of(granule_bytes));
         prop_assert!(class == 0 || all[class - 1] < bytes);
         // Rounding costs at most a quarter, apart from the slab's tail, which nothing could use.
-        let most_bytes = (bytes.max(24) * 5 / 4 + (1 << granule_shift)).min(slab_bytes);
+        let most_bytes = (bytes.max(24) * 5 / 4 + granule_bytes).min(slab_bytes);
         prop_assert!(slab_bytes / chunk_bytes >= slab_bytes / most_bytes);
         prop_assert_eq!(classes.fitting(slab_bytes + 8), None);
+        // With the tail, it costs at most a seventh in the pools of caches of 64 MiB and more.
+        if slab_bytes >= 128 << 10 && slots >= 300 && granule_bytes == 8 && bytes >= 1024 {
+            prop_assert!(layout.full_length(chunk_bytes) / (slab_bytes / chunk_bytes) <= bytes * 8 / 7);
+        }
     }
 
     #[test]
     fn chunks_never_overlap_and_empty_slabs_change_class(ops in vec((0..3u8, any::<usize>()), 0..400)) {
-        let arena = Arena::new(SlabAllocator::arena_bytes(SLAB_BYTES, 6), base_pages(), None).unwrap();
-        let mut allocator = SlabAllocator::new(arena, None, SLAB_BYTES, 6);
+        const SLOT_BYTES: usize = 64 << 10;
+        const MOST_BYTES: usize = 4 * SLOT_BYTES;
+        let layout = SlabLayout::new(MOST_BYTES, [SLOT_BYTES, base_pages().base_bytes], 3, false);
+        let arena = Arena::new(layout.arena_bytes(), 8, base_pages(), None).unwrap();
+        let mut allocator = SlabAllocator::new(arena, None, layout);
+        let ceiling = Ceiling { most_bytes: MOST_BYTES, target_bytes: MOST_BYTES };
         let mut taken: BTreeMap<usize, (ChunkRef, usize)> = BTreeMap::new();
-        let mut classes = [24, 200, 1000, 4096].map(ClassSlabs::new);
+        let mut classes = [24, 1000, 9000, 33_000].map(|bytes| ClassSlabs::new(bytes, layout));
         for (op, number) in ops {
             if op == 0 && !taken.is_empty() {
                 let offset = *taken.keys().nth(number % taken.len()).unwrap();
                 let chunk = taken.remove(&offset).unwrap().0;
                 allocator.free(&mut classes[allocator.class_of(chunk).number()], chunk);
                 if number % 4 == 0 {
-                    allocator.return_spare();
+                    allocator.return_spare(ReturnFor::Limit);
                 }
                 continue;
             }
+            let used_bytes: usize = classes.iter().map(ClassSlabs::bytes).sum();
             let (class, owned) = (ClassId::new(0, number % 4), &mut classes[number % 4]);
-            let chunk = allocator.allocate(owned);
-            let Some(chunk) = chunk.or_else(|| allocator.allocate_from_new_slab(owned, class, PoolId::DEFAULT, true)) else {
-                let in_use: BTreeSet<usize> = taken.keys().map(|offset| offset / SLAB_BYTES).collect();
-                prop_assert_eq!(in_use.len(), 6, "it refused with a slab to spare");
+            if !owned.has_free_chunk() && !allocator.grow(owned, class, PoolId::DEFAULT, ceiling) {
+                prop_assert!(used_bytes + owned.growth_bytes() > MOST_BYTES, "it refused with memory to spare");
                 continue;
-            };
+            }
+            let chunk = allocator.allocate(owned).unwrap();
             let start = allocator.arena().offset_of(chunk);
             let end = start + owned.chunk_bytes();
-            prop_assert_eq!(start / SLAB_BYTES, (end - 1) / SLAB_BYTES);
+            prop_assert!(start % SLOT_BYTES + owned.chunk_bytes() <= allocator.bytes_of(allocator.slab_of(chunk)));
+            prop_assert!(allocator.resident_bytes() <= MOST_BYTES);
             prop_assert!(taken.range(..end).next_back().is_none_or(|(_, other)| other.1 <= start));
             allocator.arena_mut().write(chunk, &Record { pool: PoolId::DEFAULT, key: b"k", value: b"", meta: Meta::default() });
             taken.insert(start, (chunk, end));
@@ -84,7 +96,7 @@ proptest! {
 
     #[test]
     fn queues_keep_the_order_of_a_deque(ops in vec((1..30usize, 0..QUEUES), 0..300)) {
-        let arena = Arena::new(SLAB_BYTES, base_pages(), None).unwrap();
+        let arena = Arena::new(SLAB_BYTES, 8, base_pages(), None).unwrap();
         let mut queues = Queues::default();
         let mut model: [VecDeque<ChunkRef>; QUEUES] = Default::default();
         for (chunk, queue) in ops {
@@ -145,9 +157,10 @@ proptest! {
     #[test]
     fn dram_holds_all_that_was_not_evicted_and_held_values_never_change(
         policy in proptest::sample::select(Policy::ALL),
+        scale in prop_oneof![Just(1usize), Just(8)],
         ops in vec((0..8u8, 0..60u8, prop_oneof![0..100usize, 0..4000usize]), 0..400),
     ) {
-        let mut dram = new_dram(40 << 10, SLAB_BYTES, policy);
+        let mut dram = new_dram(scale * (40 << 10), scale * SLAB_BYTES, policy);
         let (mut model, mut held) = (BTreeMap::new(), Vec::new());
         for (nth, (op, key, len)) in ops.into_iter().enumerate() {
             let (key, mut evicted) = (vec![key], Evicted::default());
@@ -165,7 +178,7 @@ proptest! {
                 }
                 (3, _) if !held.is_empty() => drop(held.swap_remove(len % held.len())),
                 _ => {
-                    let value = vec![nth as u8; len];
+                    let value = vec![nth as u8; scale * len];
                     let result = insert(&mut dram, &key, &value, &mut evicted);
                     prop_assert!(evicted.0.iter().all(|key| model.remove(key).is_some()));
                     match result {
@@ -190,13 +203,13 @@ fn moving_a_slab_to_another_class_takes_many_small_steps() {
     let mut steps = Vec::new();
     while dram.find(dram.cx.hasher.key(b"big")).is_none() {
         let mut evicted = Evicted::default();
-        let _ = try_insert(&mut dram, b"big", &[0; 100_000], &mut evicted);
+        let _ = try_insert(&mut dram, b"big", &[0; 250_000], &mut evicted);
         steps.push(evicted.0.len());
     }
     assert!(steps.iter().all(|&evictions| evictions <= 257), "{steps:?}");
     assert!(
         (10_000..12_000).contains(&steps.iter().sum::<usize>()),
-        "one slab's items went"
+        "one slab's items went: {steps:?}"
     );
     dram.validate();
 }

@@ -63,7 +63,13 @@ impl Dram {
             let first_bytes = usize::from(slot > 0) * pool.table_bytes_for(SEGMENT_LINES);
             pool.table_bytes_for(pool.index().used_lines()) - first_bytes
         });
-        let budget_bytes = self.cx.limits.budget_bytes() + self.cx.limits.lent_bytes();
+        let grace_bytes: usize = self
+            .pools
+            .iter()
+            .map(|pool| pool.quota().grace_bytes())
+            .sum();
+        let budget_bytes =
+            self.cx.limits.budget_bytes() + self.cx.limits.lent_bytes() + grace_bytes;
         self.cx.allocator.resident_bytes() + tables.sum::<usize>() <= budget_bytes
     }
 }

@@ -76,22 +76,22 @@ impl Dram {
         kind: Kind,
         sink: &mut impl EvictionSink,
     ) {
-        let (pool, cx) = (&mut self.pools[class.slot()], &mut self.cx);
+        let pool = &mut self.pools[class.slot()];
         if pool.index().len() < self.config.evict_ahead_from_items {
             return;
         }
-        let (from, purpose) = if pool.is_at_item_limit(kind) {
-            (pool.oldest_class(cx), EvictFor::IndexEntry)
-        } else {
-            // During a slab release, making room moves items too, which is left to `allocate`.
-            let is_full = pool.chunk_source(cx, class).is_none() && !pool.releaser().is_active();
-            (is_full.then_some(class), EvictFor::Memory)
-        };
-        if let Some(from) = from
-            && pool.try_evict_sparing(cx, from, key, sink)
-            && purpose == EvictFor::Memory
-        {
+        if pool.is_at_item_limit(kind) {
+            if let Some(from) = pool.oldest_class(&self.cx) {
+                pool.try_evict_sparing(&mut self.cx, from, key, sink);
+            }
+        } else if pool.chunk_source(class).is_none() && !pool.releaser().is_active() {
+            // The workers must see the class while it is still full.
             self.note_pressure(class, sink);
+            // During a slab release, making room moves items too, which is left to `allocate`.
+            let pool = &mut self.pools[class.slot()];
+            if !pool.releaser().is_active() {
+                pool.try_evict_sparing(&mut self.cx, class, key, sink);
+            }
         }
     }
 
@@ -161,6 +161,10 @@ impl Dram {
             if let Some(chunk) = pool.try_allocate(cx, class) {
                 return Ok(chunk);
             }
+            if pool.awaits_release(class) {
+                pool.release_for_insert(cx, Some(class), sink)?;
+                return pool.try_allocate(cx, class).ok_or(NoRoom::Retry);
+            }
             pool.evict_from(cx, class, EvictFor::Memory, sink)?;
         }
         Err(NoRoom::Retry)
@@ -225,7 +229,7 @@ impl Dram {
         if let Some(chunk) = pool.try_allocate(cx, class) {
             return Ok(chunk);
         }
-        if !(pool.may_take_slab(cx, class) && self.shrink_step(sink)?) {
+        if !(pool.may_grow(class) && self.shrink_step(sink)?) {
             return Err(NoRoom::Pinned);
         }
         (self.pools[class.slot()].try_allocate(&mut self.cx, class)).ok_or(NoRoom::Retry)
@@ -237,8 +241,11 @@ impl Dram {
         class: ClassId,
         sink: &mut impl EvictionSink,
     ) -> Result<ChunkRef, NoRoom> {
-        let own_slabs = self.pools[class.slot()].quota().slabs();
-        if own_slabs >= MIN_POOL_SLABS || !self.is_short_of_space(class.slot()) {
+        let (own_bytes, slab_bytes) = (
+            self.pools[class.slot()].quota().slabs_bytes(),
+            self.config.slab_bytes,
+        );
+        if own_bytes >= MIN_POOL_SLABS * slab_bytes || !self.is_short_of_space(class.slot()) {
             return Err(NoRoom::Pinned);
         }
         let cx = &mut self.cx;
@@ -246,12 +253,14 @@ impl Dram {
             return Err(NoRoom::Retry);
         }
         let largest = (self.pools.iter_mut())
-            .filter(|pool| !pool.is_removed() && pool.quota().slabs() > own_slabs + 1)
-            .max_by_key(|pool| pool.quota().slabs())
+            .filter(|pool| {
+                !pool.is_removed() && pool.quota().slabs_bytes() > own_bytes + slab_bytes
+            })
+            .max_by_key(|pool| pool.quota().slabs_bytes())
             .ok_or(NoRoom::Pinned)?;
         // The cap keeps that pool from taking the slab back.
-        let kept_slabs = largest.quota().slabs() - 1;
-        largest.quota_mut().cap_slabs_at(kept_slabs);
+        let kept_bytes = largest.quota().slabs_bytes() - slab_bytes;
+        largest.quota_mut().cap_slabs_at(kept_bytes);
         largest.release_for_insert(cx, None, sink)?;
         let pool = &mut self.pools[class.slot()];
         pool.quota_mut().lift_slab_cap();
@@ -268,15 +277,16 @@ impl Dram {
         pool.try_allocate(cx, class).ok_or(NoRoom::Retry)
     }
 
-    /// The last resort, when there is a handle in every slab.
+    /// The last resort, when handles keep all the memory that could be released.
     fn allocate_in_any_larger_class(
         &mut self,
         class: ClassId,
         sink: &mut impl EvictionSink,
     ) -> Result<ChunkRef, NoRoom> {
-        let pool = &mut self.pools[class.slot()];
-        pool.stop_waiting_for_handles(&mut self.cx, u64::MAX);
-        let large_enough = pool.classes().ids().skip(class.number());
+        let large_enough = self.pools[class.slot()]
+            .classes()
+            .ids()
+            .skip(class.number());
         first_unless_pinned(large_enough.map(|class| self.allocate_in(class, sink)))
     }
 
@@ -333,6 +343,7 @@ impl Dram {
         let chunk = allocator.arena_mut().end_draft(draft);
         allocator.set_detached(chunk, false);
         allocator.arena_mut().set_meta(chunk, meta);
+        self.cx.needs_maintenance |= self.cx.allocator.has_loosened();
         let old = self.find(key);
         let (pool, cx) = self.pool_of(chunk);
         pool.link_in_place_of(cx, old, chunk, key.hash)

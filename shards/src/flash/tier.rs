@@ -107,7 +107,7 @@ impl Flash {
     pub fn is_unblocked(&self, blocked: Blocked) -> bool {
         let is_off = self.index.is_off();
         match blocked {
-            Blocked::Yield => true,
+            Blocked::Yield | Blocked::OnTurn => true,
             Blocked::OnWaiters => {
                 (is_off || self.health.is_stalled() || self.reads.can_start())
                     && self.jobs.has_room_for_flush()

@@ -6,7 +6,7 @@ use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use crate::raw::copy_value;
-use crate::{Expiry, Key, KeyHasher, MAX_KEY_BYTES, PoolId};
+use crate::{Expiry, Key, KeyHash, KeyHasher, MAX_KEY_BYTES, PoolId};
 
 const KEY_BYTES_MASK: u16 = 0x1fff;
 const HAS_EXPIRY: u16 = 1 << 13;
@@ -74,11 +74,21 @@ pub(crate) struct Meta {
 }
 
 impl Meta {
-    pub const PIECE: Self = Self {
-        kind: Kind::Piece,
-        expiry: None,
-        version: None,
-    };
+    /// For a piece of the chain whose key has the hash `owner`. A piece has no version, so that field
+    /// holds the hash.
+    pub fn piece_of(owner: KeyHash) -> Self {
+        Self {
+            kind: Kind::Piece,
+            expiry: None,
+            version: Some(Version(owner.0)),
+        }
+    }
+
+    /// For a piece, the hash of its chain's key. The pieces of format 1 do not have it.
+    #[inline]
+    pub fn owner(self) -> Option<KeyHash> {
+        (self.version.filter(|_| self.kind == Kind::Piece)).map(|version| KeyHash(version.0))
+    }
 
     /// The optional fields that are present, in their stored order.
     #[inline]

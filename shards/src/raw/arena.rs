@@ -4,7 +4,7 @@
 //! asserts them where it can.
 //!
 //! 1. The value in a pinned chunk is never written, except through a draft, which is its only handle.
-//! 2. A [`ChunkRef`] names the start of a chunk in a slab that has its memory, chunks in use do not
+//! 2. A [`ChunkRef`] names the start of a chunk that has its memory, chunks in use do not
 //!    overlap, and a pinned chunk is never freed.
 //!
 //! Pins that direct readers take count too. So before `dram` changes a value or frees a chunk, it
@@ -34,12 +34,21 @@ pub(crate) struct Arena {
 }
 
 impl Arena {
-    pub fn new(len: usize, pages: PageSizes, file: Option<Backing>) -> io::Result<Self> {
+    /// An arena of `len` addresses, none of which has memory. Its chunks start at multiples of
+    /// `granule_bytes`.
+    pub fn new(
+        len: usize,
+        granule_bytes: usize,
+        pages: PageSizes,
+        file: Option<Backing>,
+    ) -> io::Result<Self> {
+        assert!(granule_bytes >= Self::granule_bytes(len));
         let mapping = Arc::new(match file {
             Some(file) => Mapping::of_file(file, len, pages)?,
             None => Mapping::new(len, pages)?,
         });
-        let ref_shift = Self::granule_bytes(len).ilog2();
+        mapping.use_huge_pages(0..mapping.len(), false);
+        let ref_shift = granule_bytes.ilog2();
         Ok(Self {
             pins: Rc::new(LocalPins::new(&mapping, len, ref_shift)),
             direct_reads: None,
@@ -48,14 +57,20 @@ impl Arena {
     }
 
     /// Lets up to `reader_slots` other threads at once read the arena, through its
-    /// [`view`](Self::view).
-    pub fn allow_direct_reads(&mut self, reader_slots: usize, slab_bytes: usize) -> io::Result<()> {
+    /// [`view`](Self::view), and hold about `max_pins` of its values.
+    pub fn allow_direct_reads(
+        &mut self,
+        reader_slots: usize,
+        slab_bytes: usize,
+        max_pins: usize,
+    ) -> io::Result<()> {
         let shifts = [self.pins.ref_shift(), slab_bytes.ilog2()];
         self.direct_reads = Some(DirectReads::new(
             &self.mapping,
             self.pins.len(),
             shifts,
             reader_slots,
+            max_pins,
         )?);
         Ok(())
     }
@@ -273,6 +288,12 @@ impl Arena {
         (self.try_pin(chunk)).unwrap_or_else(|| LocalValue::copy_of(self.value(chunk)))
     }
 
+    /// How many pins the shard has given out and not yet got back.
+    #[inline(always)]
+    pub fn pins_given_out(&self) -> usize {
+        Rc::strong_count(&self.pins) - 1 + self.pins.issuer().issued()
+    }
+
     #[inline(always)]
     pub fn can_pin(&self, chunk: ChunkRef) -> bool {
         self.pins.can_pin(chunk)
@@ -312,23 +333,26 @@ impl Arena {
         Ok(unsafe { self.pins.base().cast().as_mut() })
     }
 
-    /// The least memory that can be returned to the kernel, which may be more than a slab.
-    pub fn page_bytes(&self) -> usize {
-        self.mapping.pages().base_bytes
+    /// The size of the huge pages that the arena can be on.
+    pub fn huge_page_bytes(&self) -> Option<usize> {
+        self.mapping.pages().huge_bytes
     }
 
-    fn is_part_of_huge_page(&self, range: &Range<usize>) -> bool {
-        (self.mapping.pages().huge_bytes).is_some_and(|huge_bytes| range.len() < huge_bytes)
+    /// Lets the kernel put `range` on huge pages. All of each page becomes resident at once.
+    pub fn prefer_huge_pages(&self, range: Range<usize>) {
+        if self.huge_page_bytes().is_some() {
+            self.mapping.use_huge_pages(range, true);
+        }
     }
 
-    /// Prepares the unused slab at `range` for use. In a file, this reserves its space.
-    pub fn reserve_slab(&mut self, range: Range<usize>) -> io::Result<()> {
-        if self.is_part_of_huge_page(&range) {
-            self.mapping.use_huge_pages(range.clone(), true);
+    /// Prepares `range`, which has no memory, for use. In a file, this reserves its space.
+    pub fn reserve(&mut self, range: Range<usize>, is_on_huge_pages: bool) -> io::Result<()> {
+        if is_on_huge_pages {
+            self.prefer_huge_pages(range.clone());
         }
         let reserved = self.mapping.reserve(range.clone());
-        // A part of a slab is of no use, and would keep the file system full.
-        reserved.inspect_err(|_| _ = self.return_slabs(range))
+        // A part of the range is of no use, and would keep the file system full.
+        reserved.inspect_err(|_| _ = self.release(range.clone(), [range]))
     }
 
     /// Reserves and reads in a slab of an earlier run, which is about to be read whole.
@@ -347,23 +371,32 @@ impl Arena {
         self.mapping.sync()
     }
 
-    /// Whether the empty slab at `range` must keep its memory for now, because a direct reader that
+    /// Whether the slab at `range` must keep all its memory for now, because a direct reader that
     /// found an item there earlier may still touch it.
     pub fn is_being_read(&self, range: &Range<usize>) -> bool {
         self.view()
             .is_some_and(|view| view.may_fault_on(range.start))
     }
 
-    /// Returns the slabs at `range`, in which no chunk is allocated, to the kernel. A page that they
-    /// share with other slabs stays.
-    pub fn return_slabs(&mut self, range: Range<usize>) -> io::Result<()> {
-        if self.is_part_of_huge_page(&range) {
-            self.mapping.split_huge_page(range.clone());
-            // Otherwise the kernel would fill the hole again to make a huge page.
-            self.mapping.use_huge_pages(range.clone(), false);
+    /// Returns `parts` of the slabs at `range` to the kernel. No chunk may be allocated in those
+    /// parts. A base page that they share with other memory stays.
+    pub fn release(
+        &mut self,
+        range: Range<usize>,
+        parts: impl IntoIterator<Item = Range<usize>>,
+    ) -> io::Result<()> {
+        let huge_bytes = self.huge_page_bytes();
+        if huge_bytes.is_some() {
+            // Otherwise the kernel would fill the holes again to make a huge page.
+            self.mapping.use_huge_pages(range, false);
         }
-        // SAFETY: only slabs with no chunk in use are returned, no handle refers to a free chunk,
-        // and `&mut self` rules out other references.
-        unsafe { self.mapping.release(range) }
+        parts.into_iter().try_for_each(|part| {
+            if huge_bytes.is_some_and(|bytes| !(part.start | part.end).is_multiple_of(bytes)) {
+                self.mapping.split_huge_page(part.clone());
+            }
+            // SAFETY: no chunk in the part is in use, no handle refers to a free chunk, and
+            // `&mut self` rules out other references.
+            unsafe { self.mapping.release(part) }
+        })
     }
 }

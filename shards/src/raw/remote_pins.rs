@@ -81,6 +81,7 @@ pub(super) struct RemotePinIssuer {
     stack: Arc<ReturnStack>,
     /// Nodes taken off the stack and not yet looked at.
     backlog: Cell<*mut PinNode>,
+    issued: Cell<usize>,
     #[expect(clippy::vec_box, reason = "pins refer to their nodes by address")]
     spare: RefCell<Vec<Box<PinNode>>>,
 }
@@ -93,8 +94,15 @@ impl RemotePinIssuer {
                 _mapping: mapping,
             }),
             backlog: Cell::new(ptr::null_mut()),
+            issued: Cell::new(0),
             spare: RefCell::default(),
         }
+    }
+
+    /// How many pins have been issued and not yet collected.
+    #[inline(always)]
+    pub fn issued(&self) -> usize {
+        self.issued.get()
     }
 
     pub fn has_spare(&self) -> bool {
@@ -114,6 +122,7 @@ impl RemotePinIssuer {
         });
         node.holders.store(1, Relaxed);
         node.chunk = chunk;
+        self.issued.set(self.issued() + 1);
         RemotePin(NonNull::from(Box::leak(node)))
     }
 
@@ -134,6 +143,7 @@ impl RemotePinIssuer {
 
     fn recycle(&self, node: Box<PinNode>) -> ChunkRef {
         let (chunk, mut spare) = (node.chunk, self.spare.borrow_mut());
+        self.issued.set(self.issued() - 1);
         if spare.len() < MAX_SPARE_NODES {
             spare.push(node);
         }

@@ -15,6 +15,8 @@ use super::pages::PageSizes;
 pub(crate) struct Table<T> {
     mapping: Mapping,
     len: usize,
+    /// The table is on base pages while no more than this much of it is in use.
+    small_bytes: usize,
     element: PhantomData<T>,
 }
 
@@ -29,8 +31,37 @@ impl<T: FromBytes + IntoBytes> Table<T> {
         Ok(Self {
             mapping: Mapping::new(len * size_of::<T>(), pages)?,
             len,
+            small_bytes: 0,
             element: PhantomData,
         })
+    }
+
+    /// A table that is used from its start, and moves to the huge pages of `pages` only once it has
+    /// [grown](Self::note_growth) to a quarter of one.
+    pub fn growing(len: usize, pages: PageSizes) -> io::Result<Self> {
+        let table = Self {
+            small_bytes: pages.huge_bytes.unwrap_or_default() / 4,
+            ..Self::with_pages(len, pages)?
+        };
+        table.mapping.use_huge_pages(table.first_huge_page(), false);
+        Ok(table)
+    }
+
+    fn first_huge_page(&self) -> Range<usize> {
+        0..(self.mapping.pages().huge_bytes.unwrap_or_default()).min(self.mapping.len())
+    }
+
+    /// Whether the table is on base pages with the start of `range` in use, and not with its end.
+    fn changes_pages_in(&self, range: &Range<usize>) -> bool {
+        let [start, end] = [range.start, range.end].map(|len| len * size_of::<T>());
+        self.small_bytes > 0 && (start..end).contains(&self.small_bytes)
+    }
+
+    /// Records that the elements in `range` have come into use.
+    pub fn note_growth(&self, range: Range<usize>) {
+        if self.changes_pages_in(&range) {
+            self.mapping.collapse(self.first_huge_page());
+        }
     }
 
     /// The first `len` elements of a file, which is made that long.
@@ -48,6 +79,7 @@ impl<T: FromBytes + IntoBytes> Table<T> {
         Ok(Self {
             mapping,
             len,
+            small_bytes: 0,
             element: PhantomData,
         })
     }
@@ -59,8 +91,9 @@ impl<T: FromBytes + IntoBytes> Table<T> {
 
     /// The memory that using the first `len` elements makes resident.
     pub fn resident_bytes(&self, len: usize) -> usize {
-        let page_bytes = self.mapping.pages().huge_bytes.unwrap_or(1);
-        (len * size_of::<T>()).next_multiple_of(page_bytes)
+        let bytes = len * size_of::<T>();
+        let huge_bytes = (self.mapping.pages().huge_bytes).filter(|_| bytes > self.small_bytes);
+        bytes.next_multiple_of(huge_bytes.unwrap_or(1))
     }
 
     /// Returns to the kernel the pages that only `range` needed, which must be the last elements in
@@ -79,6 +112,10 @@ impl<T: FromBytes + IntoBytes> Table<T> {
                 .next_multiple_of(page_bytes)
                 .min(self.mapping.len())
         });
+        if self.changes_pages_in(&range) {
+            self.mapping.use_huge_pages(self.first_huge_page(), false);
+            self.mapping.split_huge_page(start..end);
+        }
         if start < end {
             // SAFETY: passed on to the caller. A failure leaves the pages resident.
             let _ = unsafe { self.mapping.release(start..end) };
@@ -116,6 +153,7 @@ impl AtomicWords {
         Ok(Self(Table {
             mapping,
             len,
+            small_bytes: 0,
             element: PhantomData,
         }))
     }

@@ -14,7 +14,7 @@ use super::cpu::prefetch;
 use super::header::{ChunkRef, Header, SHAPE_OFFSET, Shape};
 use super::mapping::Mapping;
 use super::racy;
-use super::reader_pins::{PinTable, ReaderPins};
+use super::reader_pins::{ENTRIES_PER_CHUNK, PinTable, ReaderPins};
 use super::readers::{ReaderSlot, Readers};
 use super::seqlock::SeqSnapshot;
 use super::table::AtomicWords;
@@ -23,9 +23,8 @@ use crate::Expiry;
 
 /// A value up to this size is copied to a caller on another thread, which is cheaper than a pin.
 pub const MAX_COPIED_BYTES: usize = 120;
-/// The pin table has one line for this much of the arena, within the limits of `PIN_LINES`.
-const BYTES_PER_PIN_LINE: usize = 32 << 10;
-const PIN_LINES: [usize; 2] = [64, 256];
+/// The least and the most lines of the pin table.
+const PIN_LINES: [usize; 2] = [16, 256];
 
 pub(crate) struct ArenaView {
     /// The arena and its pins may be used only from an occupied slot.
@@ -59,8 +58,9 @@ impl DirectReads {
         len: usize,
         [ref_shift, slab_shift]: [u32; 2],
         reader_slots: usize,
+        max_pins: usize,
     ) -> io::Result<Self> {
-        let pin_lines = (len / BYTES_PER_PIN_LINE).clamp(PIN_LINES[0], PIN_LINES[1]);
+        let pin_lines = (max_pins / ENTRIES_PER_CHUNK).clamp(PIN_LINES[0], PIN_LINES[1]);
         let pins = ReaderPins::new(pin_lines, mapping.clone())?;
         let view = Arc::new(ArenaView {
             base: mapping.base(),

@@ -50,7 +50,8 @@ impl Shard {
     /// True if another poll may find more to do. It must be called at least every
     /// [`SUPERVISE_EVERY_MILLIS`] while the shard is not [idle](Self::is_idle).
     pub fn poll(&mut self, max_reads: usize) -> bool {
-        self.update_time();
+        let now_millis = self.update_time();
+        self.tiers.turns.advance(now_millis);
         self.apply_hits();
         self.tiers.dram.collect_dropped_handles()
             | self.tiers.free_orphaned_pieces()
@@ -62,7 +63,10 @@ impl Shard {
 
     /// Whether a call that was `blocked` is worth repeating now.
     pub fn is_unblocked(&self, blocked: Blocked) -> bool {
-        self.flash().is_none_or(|flash| flash.is_unblocked(blocked))
+        match blocked {
+            Blocked::OnTurn => self.tiers.turns.is_any_due(),
+            _ => self.flash().is_none_or(|flash| flash.is_unblocked(blocked)),
+        }
     }
 
     /// The next job for the flush executor. `number` is this shard's, to which the job must return.
@@ -116,7 +120,12 @@ impl Shard {
         let to_maintenance = (self.tiers.dram.next_work_millis())
             .map(|at_millis| at_millis.saturating_sub(self.tiers.clock().rough_millis()));
         let to_probe = self.flash().and_then(Flash::millis_to_next_probe);
-        to_maintenance.into_iter().chain(to_probe).min()
+        let to_turn = self.tiers.turns.millis_to_next_check();
+        to_maintenance
+            .into_iter()
+            .chain(to_probe)
+            .chain(to_turn)
+            .min()
     }
 
     /// Adds, resizes and removes pools to match `shares`. Maintenance then moves the memory.
@@ -207,7 +216,9 @@ impl Shard {
         jobs: &mut Vec<Job>,
     ) -> Option<u64> {
         let now_millis = self.update_time();
+        self.tiers.turns.advance(now_millis);
         let has_work = self.tiers.dram.collect_dropped_handles()
+            | self.tiers.turns.is_any_due()
             | self.tiers.free_orphaned_pieces()
             | (maintains
                 && self.tiers.dram.needs_maintenance()
@@ -218,6 +229,7 @@ impl Shard {
         let times = [
             has_work.then_some(0),
             self.tiers.dram.next_work_millis(),
+            (self.tiers.turns.millis_to_next_check()).map(|millis| now_millis + millis),
             (!self.is_idle()).then_some(now_millis + SUPERVISE_EVERY_MILLIS),
         ];
         times.into_iter().flatten().min()

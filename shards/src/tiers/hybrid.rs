@@ -6,6 +6,7 @@ use super::loads::Loads;
 use super::lower::{LowerTier, is_expired};
 use super::pieces::PieceKey;
 use super::restore::FlashRestorer;
+use super::turns::Turns;
 use crate::call::{Access, Answer, AnswerContent, CallId, Found, Lookup, Purpose, Waiter};
 use crate::clock::{Clock, Expiry};
 use crate::config::ShardConfig;
@@ -20,6 +21,7 @@ pub(crate) struct Tiers {
     pub dram: Dram,
     pub lower: LowerTier,
     pub loads: Loads,
+    pub turns: Turns,
     pub hasher: KeyHasher,
     pub config: ShardConfig,
     restorer: FlashRestorer,
@@ -47,6 +49,7 @@ impl Tiers {
             dram,
             lower,
             loads: Loads::default(),
+            turns: Turns::default(),
             restorer: FlashRestorer::default(),
             hasher,
             config,
@@ -103,7 +106,7 @@ impl Tiers {
         let chunk = self.dram.find_fast(key)?;
         let arena = self.dram.arena();
         let is_servable = arena.header(chunk).is_plain() || self.is_fresh_and_whole(chunk);
-        (is_servable && arena.can_pin(chunk)).then_some(())?;
+        (is_servable && self.dram.may_pin_at_once(chunk)).then_some(())?;
         self.dram.count_get(chunk, key.hash);
         // The handle is made last, and in one way only, so that it can stay in registers.
         self.dram.arena().try_pin(chunk)
@@ -124,7 +127,7 @@ impl Tiers {
             if meta.kind == Kind::Whole {
                 self.dram.count_get(chunk, key.hash);
             }
-            let value = self.dram.arena().pin(chunk);
+            let value = self.dram.value_for_caller(chunk);
             return Ok(Some(Found {
                 value,
                 is_from_flash: false,

@@ -125,6 +125,7 @@ impl LowerTier {
         self.events.notify_record(record, loss);
         self.orphans
             .add(record.pool, Manifest::of(record.meta.kind, record.value));
+        self.orphans.broken.add_owner_of(record);
         if let Some(flash) = self.flash.as_mut().filter(|_| drops_copy) {
             flash.invalidate(hash);
         }
@@ -151,7 +152,7 @@ impl LowerTier {
                 let header = dram.arena().header(chunk);
                 header.set(Flag::OnFlash, true);
                 header.set(Flag::Clean, is_clean);
-                dram.arena().pin(chunk)
+                dram.value_for_caller(chunk)
             }
             _ => LocalValue::copy_of(record.value),
         };

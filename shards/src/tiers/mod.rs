@@ -6,6 +6,7 @@ mod loads;
 mod lower;
 mod pieces;
 mod restore;
+mod turns;
 mod write;
 
 pub(crate) use hybrid::Tiers;
@@ -14,4 +15,6 @@ pub use loads::Load;
 pub(crate) use lower::{BackgroundSink, LowerTier, is_expired};
 pub(crate) use pieces::PieceKey;
 pub(crate) use restore::range_bits;
+pub use turns::Turn;
+pub(crate) use turns::TurnFor;
 pub(crate) use write::{Change, OldItem};

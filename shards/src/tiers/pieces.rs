@@ -1,9 +1,10 @@
-//! The keys of a chain's pieces, and the queue of pieces whose manifest has gone.
+//! The keys of a chain's pieces, and the queues of chains that have lost their manifest or a piece.
 
 use std::collections::VecDeque;
 
 use crate::item::key::{Key, KeyHash, KeyHasher, PoolId};
 use crate::item::manifest::Manifest;
+use crate::item::record::Record;
 
 const MAX_ORPHANED_CHAINS: usize = 256;
 
@@ -29,6 +30,11 @@ impl PieceKey {
         key.starts_with(&hasher.secret().to_le_bytes())
     }
 
+    /// The id of the chain that the piece with `key` belongs to.
+    fn chain_id(key: &[u8]) -> Option<u64> {
+        Some(u64::from_le_bytes(*key.get(8..)?.first_chunk()?))
+    }
+
     pub fn key(&self) -> Key<'_> {
         Key {
             hash: self.hash,
@@ -47,22 +53,26 @@ struct OrphanedChain {
 /// The chains whose manifest has been removed, and whose pieces are still to be freed. The queue is
 /// bounded: the pieces of a chain that does not fit stay until they are evicted.
 #[derive(Default)]
-pub(crate) struct OrphanedChains(VecDeque<OrphanedChain>);
+pub(crate) struct OrphanedChains {
+    chains: VecDeque<OrphanedChain>,
+    /// The chains that are to join the queue.
+    pub broken: BrokenChains,
+}
 
 impl OrphanedChains {
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.chains.is_empty()
     }
 
     pub fn is_half_full(&self) -> bool {
-        self.0.len() > MAX_ORPHANED_CHAINS / 2
+        self.chains.len() > MAX_ORPHANED_CHAINS / 2
     }
 
     #[inline]
     pub fn add(&mut self, pool: PoolId, chain: Option<Manifest>) {
-        if let Some(manifest) = chain.filter(|_| self.0.len() < MAX_ORPHANED_CHAINS) {
-            self.0.push_back(OrphanedChain {
+        if let Some(manifest) = chain.filter(|_| self.chains.len() < MAX_ORPHANED_CHAINS) {
+            self.chains.push_back(OrphanedChain {
                 pool,
                 manifest,
                 next_piece: 0,
@@ -72,12 +82,57 @@ impl OrphanedChains {
 
     /// Takes the key of the next piece to free off the queue.
     pub fn next_piece(&mut self, hasher: &KeyHasher) -> Option<PieceKey> {
-        let chain = self.0.front_mut()?;
+        let chain = self.chains.front_mut()?;
         let key = PieceKey::new(hasher, chain.pool, chain.manifest.id, chain.next_piece);
         chain.next_piece += 1;
         if chain.next_piece >= chain.manifest.count() {
-            self.0.pop_front();
+            self.chains.pop_front();
         }
         Some(key)
+    }
+}
+
+/// A chain that has lost a piece.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct BrokenChain {
+    pub pool: PoolId,
+    /// The hash of the chain's key.
+    pub hash: KeyHash,
+    pub id: u64,
+}
+
+/// The broken chains whose manifest is still to be removed. The queue is bounded: a chain that does not
+/// fit stays until it is evicted or read.
+#[derive(Default)]
+pub(crate) struct BrokenChains(VecDeque<BrokenChain>);
+
+impl BrokenChains {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Adds the chain of `lost`, if that is a piece.
+    #[inline]
+    pub fn add_owner_of(&mut self, lost: &Record<'_>) {
+        if let Some(hash) = lost.meta.owner()
+            && let Some(id) = PieceKey::chain_id(lost.key)
+        {
+            self.push(BrokenChain {
+                pool: lost.pool,
+                hash,
+                id,
+            });
+        }
+    }
+
+    pub fn push(&mut self, chain: BrokenChain) {
+        if self.0.len() < MAX_ORPHANED_CHAINS && !self.0.contains(&chain) {
+            self.0.push_back(chain);
+        }
+    }
+
+    pub fn pop(&mut self) -> Option<BrokenChain> {
+        self.0.pop_front()
     }
 }

@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use super::hybrid::Tiers;
 use super::lower::is_expired;
-use crate::call::{Blocked, CallError};
+use crate::call::{Blocked, CallError, Failure};
 use crate::clock::Expiry;
 use crate::dram::Replaced;
 use crate::events::removal::Cause;
-use crate::item::key::Key;
+use crate::item::key::{Key, KeyHash, PoolId};
 use crate::item::manifest::Manifest;
 use crate::item::record::{Meta, Record};
 
@@ -55,9 +55,9 @@ impl Tiers {
         };
         self.dram.set_write_in_progress(Some(key.hash));
         let meta = self.new_meta(self.expiry_after(ttl));
-        let result = self
-            .store(key, value, meta)
-            .map(|replaced| self.commit_insert(key, replaced, None, None));
+        let result = (self.store(key, value, meta))
+            .map(|replaced| self.commit_insert(key, replaced, None, None))
+            .map_err(|error| self.unless_memory_is_coming(error, key.pool, None));
         if let Err(CallError::Failed(_)) = result {
             self.fail_insert(key, None);
         }
@@ -70,6 +70,23 @@ impl Tiers {
         match self.lower.must_wait_to_invalidate(1) {
             true => Err(Blocked::OnWrites),
             false => Ok(()),
+        }
+    }
+
+    /// Turns the failure of a write that has found all memory pinned into a wait, if some of that memory
+    /// is pinned only by a write to another key than `spared`.
+    #[cold]
+    pub fn unless_memory_is_coming(
+        &self,
+        error: CallError,
+        pool: PoolId,
+        spared: Option<KeyHash>,
+    ) -> CallError {
+        match error == CallError::Failed(Failure::Pinned)
+            && self.turns.has_other_write(pool, spared)
+        {
+            true => Blocked::Yield.into(),
+            false => error,
         }
     }
 
@@ -178,9 +195,33 @@ impl Tiers {
         (self.lower.orphans).add(key.pool, old.and_then(|old| old.chain).filter(is_orphaned));
     }
 
-    /// Frees a bounded number of pieces whose manifest has gone. True if it freed any.
+    /// Removes the manifests that DRAM has of chains that have lost a piece. A chain that is being replaced
+    /// is left for now: its write may have evicted the piece, and still has to check its condition.
+    #[inline]
+    pub fn remove_broken_chains(&mut self) {
+        for _ in 0..self.lower.orphans.broken.len() {
+            let chain = self.lower.orphans.broken.pop().expect("it was counted");
+            let Some(chunk) = self.dram.find_chain(chain.pool, chain.hash, chain.id) else {
+                continue;
+            };
+            if self.turns.is_being_written(chain.hash) || self.check_write_room().is_err() {
+                self.lower.orphans.broken.push(chain);
+                continue;
+            }
+            let bytes = self.dram.arena().key(chunk).to_vec();
+            let key = self.hasher.key_in(chain.pool, &bytes);
+            if self.check_expiry(key, chunk).is_some() {
+                // The listener must hear of a removal before any direct read can see it.
+                self.events().notify(key.pool, key.bytes, Cause::Evicted);
+                self.discard(key);
+            }
+        }
+    }
+
+    /// Frees a bounded number of pieces whose chain has gone or is broken. True if it freed any.
     #[inline]
     pub fn free_orphaned_pieces(&mut self) -> bool {
+        self.remove_broken_chains();
         let mut freed = 0;
         while freed < ORPHANED_PIECES_PER_STEP
             && !self.lower.orphans.is_empty()

@@ -2,7 +2,8 @@
 //! like an item of its own. So eviction, flash and slab moves handle bounded sizes and need no special case.
 //!
 //! Any change to a chain gives its manifest a new revision, so the pieces that were read under one revision
-//! form one value. A chain that has lost a piece is removed when a call discovers the loss.
+//! form one value. A chain is removed as soon as DRAM drops one of its pieces, or when a call finds that
+//! flash has lost one.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};

@@ -10,9 +10,20 @@ use crate::item::key::Key;
 use crate::item::manifest::Manifest;
 use crate::item::record::{Kind, Meta};
 use crate::raw::DraftChunk;
-use crate::tiers::Tiers;
+use crate::tiers::{Tiers, Turn, TurnFor};
 
 const PIECES_PER_STEP: usize = 16;
+/// Pieces are shortened if the unused end of the last would be more than this share of the value.
+const MAX_PADDING_DIVISOR: usize = 32;
+
+/// The length of each piece of a value of `len` bytes, which is at most `most_bytes`.
+fn piece_bytes_for(len: usize, most_bytes: usize) -> usize {
+    let count = len.div_ceil(most_bytes);
+    match count * most_bytes - len > len / MAX_PADDING_DIVISOR {
+        true => len.div_ceil(count).next_multiple_of(64).min(most_bytes),
+        false => most_bytes,
+    }
+}
 
 /// Memory in a shard for one value, which any thread may fill. Dropping the draft frees the memory.
 pub struct Draft {
@@ -20,6 +31,8 @@ pub struct Draft {
     pub(super) chain: Option<Manifest>,
     /// The chunks that have not been published yet.
     chunks: VecDeque<DraftChunk>,
+    /// For a chain. It is dropped after the chunks, so that the next write finds them free.
+    turn: Option<Turn>,
 }
 
 /// The value of a write.
@@ -34,6 +47,11 @@ impl Draft {
     /// The value's length.
     pub fn size(&self) -> usize {
         self.len
+    }
+
+    /// Lets other writes go on without waiting for this draft, because the program may keep it for long.
+    pub fn end_turn(&mut self) {
+        self.turn = None;
     }
 
     /// The value's bytes, one chunk at a time. At first they hold whatever the memory held before.
@@ -76,36 +94,69 @@ impl Draft {
                 len,
                 chain: None,
                 chunks,
+                turn: None,
             });
         }
-        let draft = partial.get_or_insert_with(|| Self {
+        let now_millis = tiers.clock().rough_millis();
+        let draft = partial.get_or_insert_with(|| Self::empty_chain(tiers, key, len, now_millis));
+        let turn = draft.turn.as_ref().expect("it has not been handed out");
+        tiers.turns.enter(turn, now_millis)?;
+        tiers.free_orphaned_pieces();
+        let added = draft.add_pieces(tiers, key);
+        tiers.remove_broken_chains();
+        if added == Err(CallError::Failed(Failure::Pinned))
+            && tiers.turns.has_other_write(key.pool, Some(key.hash))
+        {
+            // Two writes that each waited for the other's memory would wait for ever.
+            draft.chunks.clear();
+            draft
+                .turn
+                .iter()
+                .for_each(|turn| tiers.turns.step_back(turn));
+            return Err(Blocked::Yield.into());
+        }
+        added?;
+        Ok(partial.take().expect("it was just used"))
+    }
+
+    fn empty_chain(tiers: &mut Tiers, key: Key<'_>, len: usize, now_millis: u64) -> Self {
+        let limit_bytes = tiers.max_item_bytes(key.pool) / 2;
+        let purpose = TurnFor::Memory {
+            bytes: len,
+            limit_bytes,
+        };
+        Self {
             len,
             chain: Some(Manifest {
-                piece_bytes: tiers.config.piece_bytes(),
+                piece_bytes: piece_bytes_for(len, tiers.config.piece_bytes()),
                 id: tiers.next_serial(),
                 revision: tiers.next_serial(),
                 len,
             }),
             chunks: VecDeque::new(),
-        });
-        let chain = draft.chain.expect("it is in pieces");
-        for nth in (draft.chunks.len() as u32..chain.count()).take(PIECES_PER_STEP) {
-            let piece = tiers.piece_key(key.pool, chain.id, nth);
-            let mut chunk = (tiers.dram).draft(
-                piece.key(),
-                chain.piece_bytes,
-                Meta::PIECE,
-                &mut tiers.lower,
-            )?;
-            // The unused end of the last piece goes to flash too, and must not hold another item's bytes.
-            let used_bytes = chain
-                .piece_bytes
-                .min(len - nth as usize * chain.piece_bytes);
-            chunk[used_bytes..].fill(0);
-            draft.chunks.push_back(chunk);
+            turn: Some(tiers.turns.join(key, purpose, now_millis)),
         }
-        let is_complete = |draft: &mut Self| draft.chunks.len() as u32 == chain.count();
-        Ok(partial.take_if(is_complete).ok_or(Blocked::Yield)?)
+    }
+
+    /// Takes memory for the next pieces. Succeeds once the draft has them all.
+    fn add_pieces(&mut self, tiers: &mut Tiers, key: Key<'_>) -> Result<(), CallError> {
+        let (chain, meta) = (
+            self.chain.expect("it is in pieces"),
+            Meta::piece_of(key.hash),
+        );
+        for nth in (self.chunks.len() as u32..chain.count()).take(PIECES_PER_STEP) {
+            let piece = tiers.piece_key(key.pool, chain.id, nth);
+            let mut chunk =
+                (tiers.dram).draft(piece.key(), chain.piece_bytes, meta, &mut tiers.lower)?;
+            // The unused end of the last piece goes to flash too, and must not hold another item's bytes.
+            let used_bytes = (chain.piece_bytes).min(self.len - nth as usize * chain.piece_bytes);
+            chunk[used_bytes..].fill(0);
+            self.chunks.push_back(chunk);
+        }
+        match self.chunks.len() as u32 == chain.count() {
+            true => Ok(()),
+            false => Err(Blocked::Yield.into()),
+        }
     }
 
     /// Makes the draft the item of `key`, and returns the item that it replaced in DRAM. The pieces of a
@@ -131,12 +182,19 @@ impl Draft {
                 .dram
                 .prepare_publish(piece.key(), Kind::Piece, &mut tiers.lower)?;
             let chunk = self.chunks.pop_front().expect("it was counted");
-            tiers.dram.publish(piece.key(), chunk, Meta::PIECE);
+            tiers
+                .dram
+                .publish(piece.key(), chunk, Meta::piece_of(key.hash));
         }
         if !self.chunks.is_empty() {
             return Err(Blocked::Yield.into());
         }
+        self.turn
+            .iter()
+            .for_each(|turn| tiers.turns.note_published(turn));
         let kind = Kind::Chain;
-        tiers.store(key, &chain.encode(), Meta { kind, ..meta })
+        let replaced = tiers.store(key, &chain.encode(), Meta { kind, ..meta })?;
+        self.end_turn();
+        Ok(replaced)
     }
 }

@@ -259,7 +259,7 @@ impl Editor<'_, '_> {
                     drop(base);
                     Some(tiers.dram.modify(
                         chunk,
-                        Meta::PIECE,
+                        tiers.dram.arena().meta(chunk),
                         Some(|piece: &mut [u8]| self.writes.apply(offset, piece)),
                     ))
                 }
@@ -277,7 +277,9 @@ impl Editor<'_, '_> {
                     kept.copy_from_slice(&from[..kept.len()]);
                     rest.fill(0);
                     self.writes.apply(offset, &mut copy);
-                    tiers.dram.publish(piece_key.key(), copy, Meta::PIECE)
+                    tiers
+                        .dram
+                        .publish(piece_key.key(), copy, Meta::piece_of(key.hash))
                 }
             };
             let change = Change {
@@ -361,7 +363,7 @@ impl Editor<'_, '_> {
         for part in copies.chain((!is_manifest_in_place).then_some(None)) {
             let piece_key = part.map(|nth| tiers.piece_key(key.pool, chain.id, nth));
             let (key, bytes, meta) = match &piece_key {
-                Some(piece_key) => (piece_key.key(), chain.piece_bytes, Meta::PIECE),
+                Some(piece_key) => (piece_key.key(), chain.piece_bytes, Meta::piece_of(key.hash)),
                 None => (*key, Manifest::BYTES, meta),
             };
             let (dram, lower) = (&mut tiers.dram, &mut tiers.lower);

@@ -11,6 +11,7 @@ use crate::flash::WalkTarget;
 use crate::item::key::PoolId;
 use crate::item::record::Meta;
 use crate::raw::{DraftChunk, SharedValue};
+use crate::tiers::Turn;
 
 /// A call that may take several attempts: its number, and its state.
 pub struct Caller<'a> {
@@ -44,6 +45,8 @@ pub struct CallState {
     pub(super) new_chain_id: Option<u64>,
     /// A draft that has only some of its pieces so far.
     pub(super) draft: Option<Draft>,
+    /// The call's place among the updates of its key, until it has read the value.
+    pub(super) update_turn: Option<Turn>,
     pub(crate) walk: Option<WalkStep>,
     /// Once the call's clear has started: whether the clear drops the items itself.
     pub(crate) clear_drops_items: Option<bool>,

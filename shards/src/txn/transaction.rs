@@ -15,9 +15,11 @@ use crate::item::key::{Key, KeyHash};
 use crate::item::manifest::Manifest;
 use crate::item::record::{Meta, Version};
 use crate::raw::{ChunkRef, LocalValue, SharedValue};
-use crate::tiers::{Change, Load, OldItem, PieceKey, Tiers};
+use crate::tiers::{Change, Load, OldItem, PieceKey, Tiers, Turn, TurnFor};
 
 const PIECE_READS_IN_FLIGHT: usize = 16;
+/// Repeating the update of a smaller value costs less than waiting for a turn.
+const UPDATE_TURN_FROM_BYTES: usize = 16 << 10;
 
 /// What must hold for a write to happen.
 #[derive(Clone)]
@@ -113,7 +115,10 @@ impl Txn<'_> {
             is_pool_being_cleared,
             item: None,
         };
-        let mut result = body(&mut txn);
+        let mut result = body(&mut txn).map_err(|error| {
+            txn.tiers
+                .unless_memory_is_coming(error, key.pool, Some(key.hash))
+        });
         if let Err(CallError::Failed(Failure::TooLarge | Failure::Pinned | Failure::NoSpace)) =
             result
         {
@@ -247,11 +252,16 @@ impl Txn<'_> {
         let Some(item) = self.item()? else {
             return Ok(None);
         };
-        // The pin keeps the pieces that are promoted from evicting their own manifest.
-        let pinned = self.pin(&item.bytes);
-        let value = match item.chain {
-            Some(manifest) => Value::Chain(self.gather(manifest)?.into()),
-            None => Value::Whole(pinned.into_shared()),
+        let value = match (item.chain, &item.bytes) {
+            (Some(manifest), bytes) => {
+                // The pin keeps the pieces that are promoted from evicting their own manifest.
+                let _pinned = self.pin(bytes);
+                Value::Chain(self.gather(manifest)?.into())
+            }
+            (None, ItemBytes::Chunk(chunk)) => {
+                Value::Whole(self.tiers.dram.value_for_caller(*chunk).into_shared())
+            }
+            (None, ItemBytes::Pinned(value)) => Value::Whole(value.clone()),
         };
         // A full index evicts even a pinned manifest, and the listener may have heard of that.
         if item.chain.is_some()
@@ -261,6 +271,27 @@ impl Txn<'_> {
             return Err(Blocked::Yield.into());
         }
         Ok(Some((value, item.meta.version)))
+    }
+
+    /// As [`read`](Self::read), for a caller that goes on to write a new value. A large value is read
+    /// only in the caller's turn, which lasts until the caller drops it.
+    pub fn read_to_update(&mut self) -> Lookup<(Value, Option<Version>, Option<Turn>)> {
+        let len_of = |item: CurrentItem, txn: &Self| {
+            item.chain
+                .map_or(txn.bytes_of(&item.bytes).len(), |chain| chain.len)
+        };
+        if self
+            .item()?
+            .is_some_and(|item| len_of(item, self) >= UPDATE_TURN_FROM_BYTES)
+        {
+            let (now_millis, turns) = (self.tiers.clock().rough_millis(), &mut self.tiers.turns);
+            let join = || turns.join(self.key, TurnFor::Update, now_millis);
+            let turn = self.state.update_turn.get_or_insert_with(join);
+            turns.enter(turn, now_millis)?;
+        }
+        let found = self.read()?;
+        let turn = self.state.update_turn.take();
+        Ok(found.map(|(value, version)| (value, version, turn)))
     }
 
     /// As [`read`](Self::read), and counted as a get.

@@ -1,7 +1,5 @@
 //! Writes that depend on what the key holds, and the versions that some of them compare.
 
-use slabtier_shards::Value;
-
 use crate::{Update, Version};
 
 calls! {
@@ -71,9 +69,11 @@ calls! {
     /// Reads, modifies and writes the value of `key` atomically. `change` receives the current value,
     /// or `None` if the key is absent, and returns the [`Update`] to apply.
     ///
-    /// `change` runs on the calling thread with no lock held. If the value changes before the update
-    /// is applied, `change` runs again on the new value. The cache needs no versions for this. If
-    /// `change` panics, the panic reaches the caller and nothing is written.
+    /// `change` runs on the calling thread, and delays no read and no plain write. If the value changes
+    /// before the update is applied, `change` runs again on the new value. The cache needs no versions
+    /// for this. If `change` panics, the panic reaches the caller and nothing is written.
+    ///
+    /// Updates of a value of 16 KiB or more take turns, so that only one at a time has a copy of it.
     ///
     /// # Errors
     #[doc = shared_errors!(too_large, pinned, key, pool)]
@@ -91,7 +91,7 @@ calls! {
         let (key, mut change) = (key.as_ref(), change);
         loop {
             let old = port.read_to_update(key).await?;
-            let update = change(old.as_ref().map(Value::joined));
+            let update = change(old.bytes());
             if port.apply_update(key, old, update).await? {
                 return Ok(());
             }

@@ -20,8 +20,8 @@ macro_rules! shared_errors {
          nearly 4 MiB in a large cache, and less in a small one. The whole item is removed.\n"
     };
     (pinned) => {
-        " - [`Pinned`](crate::ErrorKind::Pinned) if items and drafts that are still held occupy all \
-         the memory that the write could use. The key is removed.\n \
+        " - [`Pinned`](crate::ErrorKind::Pinned) if items and drafts that are still held fill so much \
+         of the pool that the write does not fit. The key is removed.\n \
          - [`NoSpace`](crate::ErrorKind::NoSpace) if the state directory is full, and the memory that \
          the cache already has cannot hold the item. The key is removed.\n"
     };

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use slabtier_shards::{Access, CallError, Condition, Payload, Ttl, Txn, Value};
+use slabtier_shards::{Access, CallError, Condition, Payload, Ttl, Turn, Txn, Value};
 
 use crate::api::finite;
 use crate::api::ops::transact::{get_item, on_shard, read_item, transact};
@@ -59,7 +59,8 @@ pub(crate) async fn payload<P: Port>(
     }
     let allocate =
         move |txn: &mut Txn<'_>| is_wanted(txn)?.then(|| txn.allocate(len, None)).transpose();
-    let Some(mut draft) = transact(port, key, Access::Peek, allocate).await? else {
+    let draft = transact(port, key, Access::Peek, allocate).await;
+    let Some(mut draft) = draft.map_err(|error| with_size(port, error, key.len() + len))? else {
         return Ok(None);
     };
     for run in draft.runs_mut() {
@@ -71,11 +72,30 @@ pub(crate) async fn payload<P: Port>(
     Ok(Some(Payload::Draft(draft)))
 }
 
+/// Gives the error of an item of `item_bytes` that is too large the setting that makes the item fit.
+fn with_size<P: Port>(port: P, error: Error, item_bytes: usize) -> Error {
+    match error.kind() {
+        ErrorKind::TooLarge => (port.router()).too_large(&port.scope().pool, Some(item_bytes)),
+        _ => error,
+    }
+}
+
 pub(crate) async fn put<P: Port>(
     port: P,
     key: &[u8],
     value: &[u8],
     condition: Condition,
+    ttl: Ttl,
+) -> Result<bool> {
+    put_in_turn(port, key, value, (condition, None), ttl).await
+}
+
+/// As [`put`]. Any turn ends on the shard, which then starts the next at once.
+async fn put_in_turn<P: Port>(
+    port: P,
+    key: &[u8],
+    value: &[u8],
+    (condition, mut turn): (Condition, Option<Turn>),
     ttl: Ttl,
 ) -> Result<bool> {
     let early = condition.clone();
@@ -84,6 +104,7 @@ pub(crate) async fn put<P: Port>(
     };
     transact(port, key, Access::Peek, move |txn| {
         txn.put(&condition, &mut payload, ttl)
+            .inspect(|_| drop(turn.take()))
     })
     .await
 }
@@ -136,10 +157,24 @@ pub(crate) async fn compare_and_swap<P: Port>(
     .await
 }
 
+/// The value that an update has read.
+pub(crate) struct OldValue {
+    value: Option<Value>,
+    /// For a large value. Other updates of the key wait until it is dropped.
+    turn: Option<Turn>,
+}
+
+impl OldValue {
+    pub fn bytes(&self) -> Option<&[u8]> {
+        self.value.as_ref().map(Value::joined)
+    }
+}
+
 /// The first half of an update, which reads the old value.
-pub(crate) async fn read_to_update<P: Port>(port: P, key: &[u8]) -> Result<Option<Value>> {
-    let found = transact(port, key, Access::Use, |txn| txn.read()).await?;
-    Ok(found.map(|(value, _)| value))
+pub(crate) async fn read_to_update<P: Port>(port: P, key: &[u8]) -> Result<OldValue> {
+    let found = transact(port, key, Access::Use, |txn| txn.read_to_update()).await?;
+    let (value, turn) = found.map_or((None, None), |(value, _, turn)| (Some(value), turn));
+    Ok(OldValue { value, turn })
 }
 
 /// The second half of an update. False if the value is no longer `old`, so that the update has to start
@@ -148,10 +183,10 @@ pub(crate) async fn read_to_update<P: Port>(port: P, key: &[u8]) -> Result<Optio
 pub(crate) async fn apply_update<P: Port>(
     port: P,
     key: &[u8],
-    old: Option<Value>,
+    old: OldValue,
     update: Update,
 ) -> Result<bool> {
-    let unchanged = Condition::unchanged(old);
+    let unchanged = Condition::unchanged(old.value);
     let (value, ttl) = match update {
         Update::Keep => return Ok(true),
         Update::Remove => {
@@ -160,12 +195,19 @@ pub(crate) async fn apply_update<P: Port>(
         Update::Set(value) => (value, Ttl::KeepOr(port.ttl())),
         Update::SetWithTtl(value, ttl) => (value, Ttl::Set(finite(ttl))),
     };
-    put(port, key, &value, unchanged, ttl).await
+    put_in_turn(port, key, &value, (unchanged, old.turn), ttl).await
 }
 
 pub(crate) async fn allocate<P: Port>(port: P, key: &[u8], len: usize) -> Result<Draft> {
     let ttl = port.ttl();
-    let mut memory = transact(port, key, Access::Peek, move |txn| txn.allocate(len, ttl)).await?;
+    let allocate = move |txn: &mut Txn<'_>| {
+        let mut memory = txn.allocate(len, ttl)?;
+        memory.end_turn();
+        Ok(memory)
+    };
+    let memory = transact(port, key, Access::Peek, allocate).await;
+    let mut memory =
+        memory.map_err(|error| with_size(port, error, key.len().saturating_add(len)))?;
     for run in memory.runs_mut() {
         run.fill(0);
         if port.must_yield_to_copy(run.len()) {

@@ -4,7 +4,7 @@ use std::ops::Bound;
 
 use slabtier_shards::structured::tree::{self, MapKind};
 use slabtier_shards::structured::{ValueReader, ValueWriter, records};
-use slabtier_shards::{Access, CallError, Editor, Failure, Value};
+use slabtier_shards::{Access, CallError, Editor, Failure};
 
 use crate::api::ops::conditional::{Update, apply_update, read_to_update};
 use crate::api::ops::transact::{read_item, transact};
@@ -45,7 +45,7 @@ async fn write<P: Port>(
     // The write is too large for one step of a shard, so the caller builds the whole new value.
     loop {
         let old = read_to_update(port, key).await?;
-        let old_bytes = old.as_ref().map(Value::joined);
+        let old_bytes = old.bytes();
         let offset = place(old_bytes.map(<[u8]>::len)).map_err(|failure| port.failed(failure))?;
         let (Some(offset), old_bytes) = (offset, old_bytes.unwrap_or_default()) else {
             return Ok(None);

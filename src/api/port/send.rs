@@ -219,8 +219,11 @@ pub(crate) async fn receive<P: Port>(port: P, mut sent: Sent) -> Result<(Reply, 
         match mem::take(&mut message.reply) {
             Reply::Stopped => return Err(router.stopped(shard)),
             Reply::Blocked(blocked) => match router.shards[shard].wait_queue(blocked) {
-                Some(queue) => relayed(port, router.core_of(shard).wait_at(queue)).await,
-                None => port.yield_now().await,
+                // An inline cache has no core to release its waiters.
+                Some(queue) if !router.settings.is_inline => {
+                    relayed(port, router.core_of(shard).wait_at(queue)).await
+                }
+                _ => port.yield_now().await,
             },
             Reply::Failed(failure) => return Err(port.failed(failure)),
             reply => return Ok((reply, envelope)),

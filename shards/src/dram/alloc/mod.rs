@@ -2,7 +2,9 @@
 //! Nothing here knows of keys, indexes or eviction policies.
 
 pub mod allocator;
+pub mod layout;
 pub mod persistent;
 pub mod releaser;
 pub mod sizes;
 pub mod slab;
+pub mod space;

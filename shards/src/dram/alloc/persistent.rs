@@ -11,6 +11,7 @@ use std::ops::Range;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::layout::SlabLayout;
 use super::slab::SlabId;
 use crate::persistence::{ColdReason, RecoveryContext, ShardDir, digest};
 use crate::raw::{Arena, ChunkRef, Table, order_writes};
@@ -55,18 +56,17 @@ impl PersistentArena {
     pub fn open(
         dir: &ShardDir,
         arena: &mut Arena,
-        slab_bytes: usize,
-        max_slabs: usize,
+        layout: SlabLayout,
         hasher: &KeyHasher,
         resume: &RecoveryContext<'_>,
     ) -> io::Result<(Self, Option<ColdReason>)> {
-        let len = HEADER_WORDS + (max_slabs + 1) * SLAB_WORDS;
+        let len = HEADER_WORDS + (layout.slots + 1) * SLAB_WORDS;
         let (backing, mut beyond) = (dir.open("table")?, Vec::new());
         let mut file = &backing.file;
         file.seek(SeekFrom::Start((len * size_of::<u64>()) as u64))?;
         file.take(MAX_BEYOND_BYTES).read_to_end(&mut beyond)?;
         let (mut words, label) = (Table::in_file(backing, len)?, arena.label()?);
-        let keys = resume.keys(&[slab_bytes as u64, hasher.secret(), dir.id()]);
+        let keys = resume.keys(&[layout.slab_bytes as u64, hasher.secret(), dir.id()]);
         let has_lost_slabs = beyond.iter().any(|&byte| byte != 0);
         let mut cold = has_lost_slabs.then_some(ColdReason::Changed);
         if !(keys.matches(&words) && keys.matches(label)) {

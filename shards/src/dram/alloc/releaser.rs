@@ -5,8 +5,8 @@
 //! slab of its class. If the class has no free chunk, its policy evicts to make one. So the coldest
 //! items leave, whichever slab they are in.
 //!
-//! An item that a handle holds is moved too, by a copy. Its old chunk stays for the handle, and the
-//! slab waits for the handle while the shard goes on.
+//! An item that a handle holds stays where it is. Its slab then becomes a *remnant*, which keeps only
+//! the pages under held chunks, and is released again when one of their handles has gone.
 
 use super::allocator::SlabAllocator;
 use super::sizes::ClassId;
@@ -21,8 +21,6 @@ const WORK_PER_REQUEUE: usize = 4;
 /// A step also ends once it has copied this much, within DRAM or toward flash.
 const BYTES_PER_STEP: usize = 128 << 10;
 const PREFETCH_CHUNKS_AHEAD: u32 = 8;
-/// How long a slab waits for handles. It is then put back in service, and another is chosen.
-const MAX_WAIT_MILLIS: u64 = 10_000;
 
 /// How much one step has done, and may still copy.
 pub struct ReleaseBudget {
@@ -43,7 +41,7 @@ impl ReleaseBudget {
         Self::new(BYTES_PER_STEP)
     }
 
-    /// Lets a step that had to give up a slab try another, with at least half of its work left.
+    /// Lets a step that has got nothing from one slab try another, with at least half of its work left.
     pub fn renew(&mut self) {
         self.work = self.work.min(WORK_PER_STEP / 2);
         self.bytes_left = BYTES_PER_STEP;
@@ -55,82 +53,78 @@ impl ReleaseBudget {
     }
 }
 
-/// What a walk over a slab is for.
+/// Why a slab is released.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum ReleasePhase {
-    /// Looking for handles before anything moves. A release for an insert starts here, because an
-    /// insert cannot wait for them.
-    CheckingForHandles,
-    MovingItems,
+pub enum ReleaseFor {
+    /// Its memory is needed, so items are evicted for it.
+    Memory,
+    /// It is a remnant. Items move out of it only if there is room for them.
+    Tidiness,
 }
 
 /// What the pool is to do next.
 pub enum ReleaseAction {
-    /// Move or evict this live item, or make room for it, and ask again.
-    Vacate(ChunkRef),
-    /// The release is given up because of a handle on `held`. Put the slab back in service.
-    Abandon { slab: SlabId, held: ChunkRef },
-    /// Nothing: the slab has only chunks that handles hold, and now waits for those.
-    WaitForHandles,
-    /// Nothing until the next step: the budget is spent.
+    /// Move, evict or [keep](SlabReleaser::keep_item) this live item, or make room for it, and ask again.
+    Vacate(ChunkRef, ReleaseFor),
+    /// Take this item, which a handle holds, out of its queue, and ask again.
+    SetAside(ChunkRef),
+    /// Put `slab` back in service: the chunks with the numbers `held` keep every page of it.
+    GiveUp { slab: SlabId, held: Vec<u32> },
+    /// Release what can be of `slab`, which has at most the chunks with the numbers `held` left.
+    KeepOnly { slab: SlabId, held: Vec<u32> },
+    /// Nothing until the next step.
     Pause,
     /// Nothing: no slab is being released any more.
     Done,
 }
 
 /// The slab that is being emptied.
-#[derive(Clone, Copy)]
 struct ActiveRelease {
     slab: SlabId,
+    purpose: ReleaseFor,
+    /// A first walk only looks for handles, so that no item is evicted for nothing.
+    is_checking: bool,
     next_chunk: u32,
-    phase: ReleasePhase,
+    /// The numbers of the held chunks that the walk has passed.
+    held: Vec<u32>,
 }
 
-/// A class's claim on the next slab that its pool releases.
+/// A class's claim on the memory that its pool frees next.
 #[derive(Clone, Copy)]
-struct SlabClaim {
-    class: ClassId,
-    /// That slab has been released, and the class has not taken it yet.
-    is_ready: bool,
+pub struct SlabClaim {
+    pub class: ClassId,
+    /// What has been freed for the class so far.
+    pub freed_bytes: usize,
+    /// The class's inserts wait for the memory rather than evict.
+    pub is_urgent: bool,
 }
 
-/// Tracks the slabs that are leaving the classes of one pool.
+/// Tracks the slab that is leaving a class of one pool, and whom its memory is for.
 #[derive(Default)]
 pub struct SlabReleaser {
     active: Option<ActiveRelease>,
-    /// The slabs that wait for handles, oldest first, each with the time at which it stops waiting.
-    waiting: Vec<(SlabId, u64)>,
     claim: Option<SlabClaim>,
 }
 
 impl SlabReleaser {
-    /// Whether a slab is being emptied. Slabs that only wait for handles do not count.
     #[inline]
     pub fn is_active(&self) -> bool {
         self.active.is_some()
     }
 
-    pub fn waiting_slabs(&self) -> usize {
-        self.waiting.len()
-    }
-
-    /// When the oldest waiting slab stops waiting.
-    pub fn deadline_millis(&self) -> Option<u64> {
-        self.waiting.first().map(|&(_, millis)| millis)
-    }
-
-    /// The waiting slabs, and the slab that is being emptied.
-    pub fn slabs(&self) -> impl Iterator<Item = SlabId> {
-        let waiting = self.waiting.iter().map(|&(slab, _)| slab);
-        waiting.chain(self.active.map(|active| active.slab))
+    /// The slab that is being emptied.
+    pub fn slab(&self) -> Option<SlabId> {
+        self.active.as_ref().map(|active| active.slab)
     }
 
     /// Starts on `slab`, which has been taken out of service.
-    pub fn start(&mut self, slab: SlabId, phase: ReleasePhase) {
+    pub fn start(&mut self, slab: SlabId, purpose: ReleaseFor) {
         self.active = Some(ActiveRelease {
             slab,
+            purpose,
+            is_checking: true,
             next_chunk: 0,
-            phase,
+            held: Vec::new(),
         });
     }
 
@@ -139,7 +133,6 @@ impl SlabReleaser {
         &mut self,
         allocator: &SlabAllocator,
         budget: &mut ReleaseBudget,
-        now_millis: u64,
     ) -> ReleaseAction {
         let arena = allocator.arena();
         while let Some(active) = &mut self.active {
@@ -147,92 +140,87 @@ impl SlabReleaser {
                 return ReleaseAction::Pause;
             }
             budget.work += 1;
-            let (slab, nth) = (active.slab, active.next_chunk);
-            let is_checking = active.phase == ReleasePhase::CheckingForHandles;
-            let Some(chunk) = allocator.nth_chunk(slab, nth) else {
-                if is_checking {
-                    self.start(slab, ReleasePhase::MovingItems);
+            let slab = active.slab;
+            let Some((nth, chunk)) = allocator.chunk_from(slab, active.next_chunk) else {
+                if active.is_checking && allocator.has_page_besides(slab, &active.held) {
+                    (active.is_checking, active.next_chunk) = (false, 0);
+                    active.held.clear();
                     continue;
                 }
+                if allocator.is_being_read(slab) {
+                    return ReleaseAction::Pause;
+                }
+                let (is_checking, held) = (active.is_checking, std::mem::take(&mut active.held));
                 self.active = None;
-                self.waiting.push((slab, now_millis + MAX_WAIT_MILLIS));
-                return ReleaseAction::WaitForHandles;
+                return match is_checking {
+                    true => ReleaseAction::GiveUp { slab, held },
+                    false => ReleaseAction::KeepOnly { slab, held },
+                };
             };
             let header = arena.header(chunk);
-            let is_live = header.is(Flag::Live);
-            if is_checking && (header.is(Flag::Detached) || (is_live && arena.is_held(chunk))) {
-                self.active = None;
-                return ReleaseAction::Abandon { slab, held: chunk };
+            if header.is(Flag::Detached) {
+                active.held.push(nth);
+            } else if header.is(Flag::Live) && !active.is_checking {
+                budget.bytes_left = budget
+                    .bytes_left
+                    .saturating_sub(header.shape().item_bytes());
+                active.next_chunk = nth;
+                return ReleaseAction::Vacate(chunk, active.purpose);
+            } else if header.is(Flag::Live) && arena.is_held(chunk) {
+                return ReleaseAction::SetAside(chunk);
             }
-            if is_live && !is_checking {
-                let item_bytes = header.shape().item_bytes();
-                budget.bytes_left = budget.bytes_left.saturating_sub(item_bytes);
-                return ReleaseAction::Vacate(chunk);
-            }
-            active.next_chunk += 1;
-            if let Some(ahead) = allocator.nth_chunk(slab, nth + PREFETCH_CHUNKS_AHEAD) {
-                arena.prefetch(ahead, if is_checking { 1 } else { 2 });
+            active.next_chunk = nth + 1;
+            if let Some((_, ahead)) = allocator.chunk_from(slab, nth + PREFETCH_CHUNKS_AHEAD) {
+                arena.prefetch(ahead, if active.is_checking { 1 } else { 2 });
             }
         }
         ReleaseAction::Done
     }
 
-    /// Ends the release because another slab has become empty instead. Returns the slab that was
-    /// being emptied, if any, which must be put back in service.
-    pub fn finish_early(&mut self) -> Option<SlabId> {
-        let active = self.active.take()?;
-        self.make_claim_ready();
-        Some(active.slab)
+    /// Leaves the item that was to be vacated in its slab.
+    pub fn keep_item(&mut self) {
+        if let Some(active) = &mut self.active {
+            active.held.push(active.next_chunk);
+            active.next_chunk += 1;
+        }
+    }
+
+    /// Gives up the release. Returns the slab that was being emptied, if any, which must be put back
+    /// in service.
+    pub fn cancel(&mut self) -> Option<SlabId> {
+        self.active.take().map(|active| active.slab)
     }
 
     /// Records that `slab` is empty and has left the pool. True if it was being released.
     #[cold]
     pub fn note_empty(&mut self, slab: SlabId) -> bool {
-        let was_releasing = self.slabs().any(|other| other == slab);
-        self.active.take_if(|active| active.slab == slab);
-        self.waiting.retain(|&(other, _)| other != slab);
-        if was_releasing {
-            self.make_claim_ready();
-        }
-        was_releasing
+        self.active.take_if(|active| active.slab == slab).is_some()
     }
 
-    /// Returns a slab whose wait for handles is over at `now_millis`. It must be put back in
-    /// service.
-    pub fn take_overdue(&mut self, now_millis: u64) -> Option<SlabId> {
-        (self.deadline_millis()? <= now_millis).then(|| self.waiting.remove(0).0)
-    }
-
-    /// Keeps the next released slab for `class`, in place of any earlier claim.
-    pub fn claim_for(&mut self, class: ClassId) {
-        let is_ready = false;
-        self.claim = Some(SlabClaim { class, is_ready });
-    }
-
-    fn make_claim_ready(&mut self) {
+    /// Records that the pool has `bytes` fewer in its slabs.
+    pub fn note_freed(&mut self, bytes: usize) {
         if let Some(claim) = &mut self.claim {
-            claim.is_ready = true;
+            claim.freed_bytes += bytes;
         }
     }
 
-    /// The class for which a slab has been released.
     #[inline]
-    pub fn ready_claim(&self) -> Option<ClassId> {
-        let ready = self.claim.filter(|claim| claim.is_ready);
-        ready.map(|claim| claim.class)
+    pub fn claim(&self) -> Option<SlabClaim> {
+        self.claim
     }
 
-    /// Ends any claim of `class`, which has just taken a slab.
-    pub fn settle_claim_of(&mut self, class: ClassId) {
-        self.claim.take_if(|claim| claim.class == class);
+    /// Keeps the memory that is freed next for `class`, which also takes over any earlier claim.
+    pub fn claim_for(&mut self, class: ClassId, is_urgent: bool) {
+        let freed_bytes = self.claim.map_or(0, |claim| claim.freed_bytes);
+        self.claim = Some(SlabClaim {
+            class,
+            freed_bytes,
+            is_urgent,
+        });
     }
 
-    pub fn cancel_claim_unless_of(&mut self, class: ClassId) {
-        self.claim.take_if(|claim| claim.class != class);
-    }
-
-    /// Cancels a claim whose class has not come for its slab.
-    pub fn cancel_ready_claim(&mut self) {
-        self.claim.take_if(|claim| claim.is_ready);
+    /// Ends the claim, if there is one and it `is_over`.
+    pub fn end_claim_if(&mut self, is_over: impl FnOnce(ClassId) -> bool) {
+        self.claim.take_if(|claim| is_over(claim.class));
     }
 }

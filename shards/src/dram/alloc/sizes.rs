@@ -1,13 +1,17 @@
-//! The chunk sizes of a pool's size classes. Small sizes grow in fine steps, because rounding costs
-//! them most, and no step is much more than a quarter. A pool with few slabs gets fewer classes,
-//! since each class in use needs a slab.
+//! The chunk sizes of a pool's size classes. No step between them is much more than a quarter, and in
+//! most pools a twelfth. A pool with few slots gets fewer classes, since each class in use needs one.
 
 use std::collections::BTreeSet;
 
+use super::layout::SlabLayout;
+use crate::item::manifest::MAX_PIECE_BYTES;
 use crate::raw::HEADER_BYTES;
 
 /// The class of an item up to this size is looked up in a table, and not searched for.
 const MAX_TABLED_BYTES: usize = 4096;
+/// From this size on, classes are a little larger than round numbers, so that a value of a round size
+/// fits with its key and header.
+const ROUND_FROM_BYTES: usize = 1024;
 /// The most classes that a user may give a pool.
 pub const MAX_GIVEN_CLASSES: usize = 128;
 /// The most classes that a pool adds for the slabs of earlier runs.
@@ -40,6 +44,11 @@ impl ClassId {
     }
 }
 
+/// The chunks that the longest pieces of chains fill. Every pool has a class of this size.
+pub fn piece_chunk_bytes(slab_bytes: usize) -> usize {
+    (slab_bytes / 4).min(MAX_PIECE_BYTES)
+}
+
 /// The chunk sizes of one pool, ascending. The last is a slab.
 pub struct ChunkSizes {
     chunk_bytes: Vec<usize>,
@@ -50,47 +59,52 @@ pub struct ChunkSizes {
 impl ChunkSizes {
     /// One class for each of `payloads`, which are bytes of key and value. The standard sizes
     /// continue above the largest, so that every item has a class.
-    pub fn given(
-        payloads: &[usize],
-        marker_bytes: usize,
-        slab_bytes: usize,
-        granule_bytes: usize,
-    ) -> Self {
-        let to_chunk =
-            |bytes: &usize| (HEADER_BYTES + marker_bytes + bytes).next_multiple_of(granule_bytes);
+    pub fn given(payloads: &[usize], marker_bytes: usize, layout: SlabLayout) -> Self {
+        let to_chunk = |bytes: &usize| {
+            (HEADER_BYTES + marker_bytes + bytes).next_multiple_of(layout.granule_bytes)
+        };
         let mut chunk_bytes: Vec<usize> = payloads.iter().map(to_chunk).collect();
-        chunk_bytes.retain(|&bytes| bytes <= slab_bytes);
+        chunk_bytes.retain(|&bytes| bytes <= layout.slab_bytes);
         let largest = chunk_bytes.last().copied().unwrap_or_default();
-        let standard = Self::standard(slab_bytes, 0, granule_bytes);
-        // The pieces of chains fill this power of two, and must not take larger chunks.
-        let is_for_pieces = |bytes: usize| bytes == (slab_bytes / 4).min(64 << 10);
         chunk_bytes.extend(
-            standard
+            Self::standard(layout, 0)
                 .all()
-                .filter(|&bytes| bytes > largest || is_for_pieces(bytes)),
+                .filter(|&bytes| bytes > largest),
         );
-
+        chunk_bytes.push(piece_chunk_bytes(layout.slab_bytes));
         Self::new(chunk_bytes)
     }
 
-    /// The sizes for a pool that has about this many `slabs`.
-    pub fn standard(slab_bytes: usize, slabs: usize, granule_bytes: usize) -> Self {
-        let mut chunk_bytes = Vec::new();
-        let mut bytes = (HEADER_BYTES + 1).next_multiple_of(granule_bytes);
-        while bytes <= slab_bytes {
-            // The slab's tail would be wasted, so share it out among the chunks.
-            bytes = slab_bytes / (slab_bytes / bytes) / granule_bytes * granule_bytes;
-            chunk_bytes.push(bytes);
-            let step = match (slabs, bytes) {
-                (..100, _) => bytes / 4,
-                (_, ..1024) => bytes / 16,
-                (..300, _) => bytes / 4,
-                _ => bytes / 8,
-            };
-            let next = bytes + (step / granule_bytes).max(1) * granule_bytes;
-            // Every large power of two is a class, for slabs and for the pieces of chains.
-            bytes = next.min((bytes + 1).next_power_of_two().max(2048));
+    /// The sizes for a pool that has about this many `slots`.
+    pub fn standard(layout: SlabLayout, slots: usize) -> Self {
+        let SlabLayout {
+            slab_bytes,
+            granule_bytes,
+            ..
+        } = layout;
+        // The end of a slab's last page would be wasted, so share it out among the chunks.
+        let widen = |bytes: usize| {
+            let bytes = bytes.next_multiple_of(granule_bytes).min(slab_bytes);
+            layout.full_length(bytes) / (slab_bytes / bytes) / granule_bytes * granule_bytes
+        };
+        let small_step = if slots < 100 { 4 } else { 16 };
+        let next_small = |&bytes: &usize| {
+            Some(widen(
+                bytes + (bytes / small_step / granule_bytes).max(1) * granule_bytes,
+            ))
+        };
+        let small = std::iter::successors(Some(widen(HEADER_BYTES + 1)), next_small);
+        let mut chunk_bytes: Vec<usize> = small
+            .take_while(|&bytes| bytes <= ROUND_FROM_BYTES)
+            .collect();
+
+        let steps = if slots < 300 { 4 } else { 12 };
+        for power in (ROUND_FROM_BYTES.ilog2()..slab_bytes.ilog2()).map(|shift| 1usize << shift) {
+            let extra_bytes = (power / 32).clamp(64, 4096);
+            chunk_bytes
+                .extend((0..steps).map(|step| widen(power + power * step / steps + extra_bytes)));
         }
+        chunk_bytes.extend([piece_chunk_bytes(slab_bytes), slab_bytes]);
         Self::new(chunk_bytes)
     }
 

@@ -35,7 +35,7 @@ impl History {
     pub fn new(needs: HistoryNeeds, max_lines: usize, pages: PageSizes) -> io::Result<Self> {
         let table = |is_needed: bool| {
             is_needed
-                .then(|| Table::with_pages(max_lines, pages))
+                .then(|| Table::growing(max_lines, pages))
                 .transpose()
         };
         Ok(Self {
@@ -65,10 +65,16 @@ impl History {
             .for_each(|sets| prefetch(sets.as_ptr().wrapping_add(line)));
     }
 
+    /// Follows the growth of an empty index to `lines`.
+    pub fn presize(&self, lines: usize) {
+        self.tables().for_each(|table| table.note_growth(0..lines));
+    }
+
     /// Follows a split of the index. A set does not say which half each of its keys belongs to, so
     /// both halves get a copy.
     pub fn split(&mut self, first: usize, twin: usize) {
         for table in self.tables_mut() {
+            table.note_growth(twin..twin + SEGMENT_LINES);
             table.copy_within(first..first + SEGMENT_LINES, twin);
         }
     }

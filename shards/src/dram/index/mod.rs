@@ -54,7 +54,7 @@ impl Index {
     pub fn new(max_lines: usize, pages: PageSizes) -> io::Result<Self> {
         Ok(Self {
             view: Arc::new(IndexView {
-                lines: Table::with_pages(max_lines, pages)?,
+                lines: Table::growing(max_lines, pages)?,
                 layout: layout_of(SEGMENT_LINES, 2 * SEGMENT_LINES - 1).into(),
                 locks: SeqLocks::new(max_lines / SEGMENT_LINES)?,
             }),
@@ -253,6 +253,7 @@ impl Index {
     }
 
     fn add_segment(&mut self) {
+        (self.view.lines).note_growth(self.used_lines..self.used_lines + SEGMENT_LINES);
         self.used_lines += SEGMENT_LINES;
         if self.used_lines > self.mask {
             self.mask = self.mask * 2 + 1;

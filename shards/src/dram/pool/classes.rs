@@ -3,6 +3,7 @@
 use std::ops::{Index, IndexMut};
 
 use crate::ClassStats;
+use crate::dram::alloc::layout::SlabLayout;
 use crate::dram::alloc::sizes::{ChunkSizes, ClassId};
 use crate::dram::alloc::slab::ClassSlabs;
 use crate::dram::config::PoolConfig;
@@ -26,6 +27,8 @@ pub struct SizeClass {
     pub(super) traffic: ClassTraffic,
     /// The chunks that the class has taken from larger classes since it last got a slab.
     pub(super) oversize_bytes: usize,
+    /// The manifests among its items.
+    pub(super) chains: usize,
 }
 
 impl SizeClass {
@@ -42,19 +45,25 @@ impl SizeClass {
         oldest_of(self.queues.tails(), arena, clock)
     }
 
+    /// Whether the class has one slab, which has manifests. Releasing it would gain little and lose
+    /// whole chains, and they go anyway when their pieces are evicted.
+    pub(super) fn keeps_last_slab(&self) -> bool {
+        self.chains > 0 && self.slabs.count() == 1
+    }
+
     /// The item that the policy would most like to keep.
     pub fn hottest_item(&self) -> Option<ChunkRef> {
         let mut queues = self.policy.hottest_queues().into_iter();
         queues.find_map(|queue| self.queues.newest(queue))
     }
 
-    pub(super) fn stats(&self, direct_hits: u64, slab_bytes: usize) -> ClassStats {
+    pub(super) fn stats(&self, direct_hits: u64) -> ClassStats {
         ClassStats {
             chunk_bytes: self.slabs.chunk_bytes() as u64,
             dram_hits: self.gets + direct_hits,
             dram_items_admitted: self.admitted,
             dram_evictions: self.evictions,
-            dram_bytes: (self.slabs.count() * slab_bytes) as u64,
+            dram_bytes: self.slabs.bytes() as u64,
             dram_items: self.queues.total() as u64,
         }
     }
@@ -79,7 +88,12 @@ pub struct ClassTable {
 }
 
 impl ClassTable {
-    pub(super) fn new(slot: usize, sizes: ChunkSizes, config: &PoolConfig) -> Self {
+    pub(super) fn new(
+        slot: usize,
+        sizes: ChunkSizes,
+        layout: SlabLayout,
+        config: &PoolConfig,
+    ) -> Self {
         let new_class = |chunk_bytes: usize| SizeClass {
             gets: 0,
             touches: 0,
@@ -87,9 +101,10 @@ impl ClassTable {
             evictions: 0,
             policy: config.policy.build(&config.policy_settings()),
             queues: Queues::default(),
-            slabs: ClassSlabs::new(chunk_bytes),
+            slabs: ClassSlabs::new(chunk_bytes, layout),
             traffic: ClassTraffic::default(),
             oversize_bytes: 0,
+            chains: 0,
         };
         Self {
             slot,
@@ -133,6 +148,19 @@ impl ClassTable {
     pub(super) fn oldest_item(&self, arena: &Arena, clock: &LogicalClock) -> Option<ChunkRef> {
         let oldest_in = |&class: &ClassId| self[class].oldest_item(arena, clock);
         oldest_of(self.used.iter().filter_map(oldest_in), arena, clock)
+    }
+
+    /// The classes that may give up a slab, starting with the one whose oldest item is oldest.
+    pub(super) fn givers_by_age(&self, arena: &Arena, clock: &LogicalClock) -> Vec<ClassId> {
+        let age_of = |&class: &ClassId| {
+            let oldest = self[class]
+                .oldest_item(arena, clock)
+                .filter(|_| !self[class].keeps_last_slab())?;
+            Some((clock.age(arena.header(oldest).stamp.get()), class))
+        };
+        let mut ages: Vec<(u32, ClassId)> = self.used.iter().filter_map(age_of).collect();
+        ages.sort_unstable_by_key(|&(age, _)| std::cmp::Reverse(age));
+        ages.into_iter().map(|(_, class)| class).collect()
     }
 }
 

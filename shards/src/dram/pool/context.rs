@@ -3,7 +3,8 @@
 use std::rc::Rc;
 
 use crate::KeyHasher;
-use crate::dram::alloc::allocator::{SlabAllocator, SpareReturn};
+use crate::dram::alloc::allocator::SlabAllocator;
+use crate::dram::alloc::space::{ReturnFor, SpareReturn};
 use crate::dram::limits::MemoryLimits;
 use crate::events::ShardEvents;
 use crate::raw::Arena;
@@ -47,8 +48,8 @@ impl PoolContext {
     }
 
     /// Returns the memory of one spare slab to the kernel.
-    pub fn return_spare_slab(&mut self) -> SpareReturn {
-        let outcome = self.allocator.return_spare();
+    pub fn return_spare_slab(&mut self, purpose: ReturnFor) -> SpareReturn {
+        let outcome = self.allocator.return_spare(purpose);
         self.publish_resident_bytes();
         outcome
     }

@@ -213,7 +213,11 @@ impl Pool {
         let shape = header.shape();
         match shape.kind {
             Kind::Piece => self.pieces += 1,
-            Kind::Whole | Kind::Chain => counters.dram_items.add(1),
+            Kind::Whole => counters.dram_items.add(1),
+            Kind::Chain => {
+                self.classes[cx.allocator.class_of(chunk)].chains += 1;
+                counters.dram_items.add(1);
+            }
         }
         self.item_bytes += shape.payload_bytes();
         counters.dram_item_bytes.add(shape.payload_bytes());
@@ -299,7 +303,7 @@ impl Pool {
         old
     }
 
-    /// Moves the item in `from` to the free chunk `to`. The item keeps its place in its queue.
+    /// Moves the queued item in `from` to the free chunk `to`. The item keeps its place in its queue.
     pub(super) fn relocate(&mut self, cx: &mut PoolContext, from: ChunkRef, to: ChunkRef) {
         let (class, hash) = (cx.allocator.class_of(from), self.hash_of(cx, from));
         cx.allocator.arena_mut().copy(from, to);
@@ -308,12 +312,8 @@ impl Pool {
         cx.allocator.clear_commit_marker(from);
         cx.allocator.set_commit_marker(to);
         self.index.replace(hash, from, to);
-        let header = cx.arena().header(from);
-        header.set(Flag::Live, false);
-        match header.is(Flag::Detached) {
-            true => self.policy(cx, class).1.push(header.queue(), to),
-            false => self.classes[class].queues.replace(cx.arena(), from, to),
-        }
+        cx.arena().header(from).set(Flag::Live, false);
+        self.classes[class].queues.replace(cx.arena(), from, to);
         cx.allocator.note_expiry(to);
         self.free_unless_held(cx, from);
         cx.events.counters.items_moved.add(1);
@@ -462,7 +462,11 @@ impl Pool {
         let (shape, counters) = (header.shape(), &cx.events.counters);
         match shape.kind {
             Kind::Piece => self.pieces -= 1,
-            Kind::Whole | Kind::Chain => counters.dram_items.sub(1),
+            Kind::Whole => counters.dram_items.sub(1),
+            Kind::Chain => {
+                self.classes[class].chains -= 1;
+                counters.dram_items.sub(1);
+            }
         }
         self.item_bytes -= shape.payload_bytes();
         counters.dram_item_bytes.sub(shape.payload_bytes());
@@ -485,11 +489,10 @@ impl Pool {
     #[inline(always)]
     fn free(&mut self, cx: &mut PoolContext, chunk: ChunkRef) {
         let class = cx.allocator.class_of(chunk);
-        if let Some(slab) = cx.allocator.free(&mut self.classes[class].slabs, chunk) {
-            self.quota.remove_slab();
+        if let Some((slab, bytes)) = cx.allocator.free(&mut self.classes[class].slabs, chunk) {
+            self.refund_slabs(cx, bytes);
             let was_released = self.releaser.note_empty(slab);
             cx.events.counters.slabs_released.add(was_released.into());
-            cx.needs_maintenance = true;
         }
     }
 
@@ -504,6 +507,7 @@ impl Pool {
     /// it.
     pub fn reattach(&mut self, cx: &mut PoolContext, chunk: ChunkRef) {
         cx.allocator.set_detached(chunk, false);
+        cx.needs_maintenance |= cx.allocator.has_loosened() || self.is_over_limit(cx);
         let (header, class) = (cx.arena().header(chunk), cx.allocator.class_of(chunk));
         match header.is(Flag::Live) {
             true => self.policy(cx, class).1.push(header.queue(), chunk),
@@ -518,12 +522,13 @@ impl Pool {
                 return true;
             };
             let is_own = cx.allocator.class_of_slab(slab).slot() == self.classes.slot();
-            let Some(chunk) = (cx.allocator.nth_chunk(slab, cursor.chunk)).filter(|_| is_own)
+            let Some((nth, chunk)) =
+                (cx.allocator.chunk_from(slab, cursor.chunk)).filter(|_| is_own)
             else {
                 cursor.skip_slab();
                 continue;
             };
-            cursor.chunk += 1;
+            cursor.chunk = nth + 1;
             if cx.arena().header(chunk).is(Flag::Live) {
                 let hash = self.hash_of(cx, chunk);
                 self.remove(cx, chunk, hash);

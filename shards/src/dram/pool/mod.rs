@@ -16,9 +16,11 @@ use self::classes::{ClassTable, SizeClass};
 use self::context::PoolContext;
 use self::items::EvictFor;
 use self::view::PoolView;
-use super::alloc::releaser::{ReleaseAction, ReleaseBudget, ReleasePhase, SlabReleaser};
-use super::alloc::sizes::{ChunkSizes, ClassId};
+use super::alloc::persistent::SavedSlab;
+use super::alloc::releaser::{ReleaseAction, ReleaseBudget, ReleaseFor, SlabReleaser};
+use super::alloc::sizes::{ChunkSizes, ClassId, piece_chunk_bytes};
 use super::alloc::slab::{ChunkCursor, SlabId};
+use super::alloc::space::{ReturnFor, SpareReturn};
 use super::config::{DramConfig, PoolConfig};
 use super::history::{History, HistoryNeeds};
 use super::index::{Index, SEGMENT_LINES};
@@ -28,7 +30,7 @@ use super::sink::{EvictionSink, NoRoom};
 use super::workers::optimizer::{PoolSummary, PoolTraffic};
 use super::workers::rebalancer::{ClassSample, ClassSummary, Rebalance, SlabMove};
 use crate::item::record::Kind;
-use crate::raw::{ChunkRef, Flag, HEADER_BYTES, QUEUES};
+use crate::raw::{ChunkRef, HEADER_BYTES, QUEUES};
 use crate::{ClassStats, KeyHash, PoolId, PoolStats};
 
 /// How many slabs one insert may try to release. This is more than one edit can have handles in.
@@ -63,7 +65,7 @@ pub struct Pool {
 #[derive(Clone, Copy)]
 pub enum ChunkSource {
     OpenSlab,
-    NewSlab,
+    Growth,
 }
 
 impl Pool {
@@ -76,7 +78,7 @@ impl Pool {
         share: f64,
         sizes: ChunkSizes,
     ) -> io::Result<Self> {
-        let classes = ClassTable::new(slot, sizes, config);
+        let classes = ClassTable::new(slot, sizes, cx.allocator.layout(), config);
         let own_bytes = classes.len() * size_of::<SizeClass>() + LogicalClock::BYTES;
         let (max_items, fixed_bytes) = match config.id {
             // The default pool's classes and clock are among the shard's fixed costs.
@@ -175,59 +177,58 @@ impl Pool {
 
     /// Where `class` can get a chunk. `None` means that the class is full, and must evict.
     #[inline]
-    pub fn chunk_source(&self, cx: &PoolContext, class: ClassId) -> Option<ChunkSource> {
+    pub fn chunk_source(&self, class: ClassId) -> Option<ChunkSource> {
         match self.classes[class].slabs.has_free_chunk() {
             true => Some(ChunkSource::OpenSlab),
-            false => (self.may_take_slab(cx, class)).then_some(ChunkSource::NewSlab),
+            false => self.may_grow(class).then_some(ChunkSource::Growth),
         }
     }
 
-    /// Whether the pool's limit lets `class` have one more slab. A slab that was released for one
-    /// class is kept from the others.
+    /// Whether the pool's limit lets `class` have more chunks. Memory that was freed for one class is
+    /// kept from the others.
     #[inline]
-    pub fn may_take_slab(&self, cx: &PoolContext, class: ClassId) -> bool {
-        let wanted_slabs = match self.releaser.ready_claim() {
-            Some(claimant) if claimant == class => return true,
-            Some(_) => 2,
-            None => 1,
+    pub fn may_grow(&self, class: ClassId) -> bool {
+        let growth_bytes = |class: ClassId| self.classes[class].slabs.growth_bytes();
+        let kept_bytes = match self.releaser.claim() {
+            Some(claim) if claim.class != class => claim.freed_bytes.min(growth_bytes(claim.class)),
+            Some(claim) if claim.freed_bytes >= growth_bytes(class) => return true,
+            _ => 0,
         };
-        (self.quota).may_take(wanted_slabs, cx.allocator.slab_bytes())
+        self.quota.may_take(growth_bytes(class) + kept_bytes)
     }
 
     /// Allocates a chunk of `class`, if that takes no eviction.
     #[inline]
     pub fn try_allocate(&mut self, cx: &mut PoolContext, class: ClassId) -> Option<ChunkRef> {
-        match self.chunk_source(cx, class)? {
-            ChunkSource::OpenSlab => cx.allocator.allocate(&mut self.classes[class].slabs),
-            ChunkSource::NewSlab => self.allocate_from_new_slab(cx, class),
+        if let ChunkSource::Growth = self.chunk_source(class)? {
+            self.grow(cx, class);
         }
+        cx.allocator.allocate(&mut self.classes[class].slabs)
     }
 
     #[cold]
-    fn allocate_from_new_slab(&mut self, cx: &mut PoolContext, class: ClassId) -> Option<ChunkRef> {
-        let (may_grow, owned) = (cx.may_grow(), &mut self.classes[class].slabs);
-        let Some(chunk) = (cx.allocator).allocate_from_new_slab(owned, class, self.id, may_grow)
-        else {
-            if may_grow && cx.allocator.is_out_of_space() {
-                self.quota.cap_slabs_at(self.quota.slabs());
-                self.releaser.settle_claim_of(class);
-            }
-            return None;
-        };
-        self.classes[class].oversize_bytes = 0;
-        self.classes.note_used(class);
-        self.quota.add_slab();
-        self.releaser.settle_claim_of(class);
-        cx.needs_maintenance = true;
+    fn grow(&mut self, cx: &mut PoolContext, class: ClassId) {
+        let (ceiling, owned) = (cx.limits.slab_ceiling(), &mut self.classes[class].slabs);
+        let before_bytes = owned.bytes();
+        if cx.allocator.grow(owned, class, self.id, ceiling) {
+            self.quota.charge_slabs(owned.bytes() - before_bytes);
+            self.classes[class].oversize_bytes = 0;
+            self.classes[class].traffic.note_growth();
+            self.classes.note_used(class);
+            self.releaser.end_claim_if(|claimant| claimant == class);
+            cx.needs_maintenance = true;
+        } else if cx.allocator.is_out_of_space() && cx.may_grow() {
+            self.quota.cap_slabs_at(self.quota.slabs_bytes());
+            self.releaser.end_claim_if(|claimant| claimant == class);
+        }
         cx.publish_resident_bytes();
-        Some(chunk)
     }
 
     /// Gives `class` a slab of an earlier run, whose live items are among its first `cut` chunks.
-    pub fn adopt_slab(&mut self, cx: &mut PoolContext, class: ClassId, slab: SlabId, cut: u32) {
-        (cx.allocator).adopt_slab(&mut self.classes[class].slabs, class, slab, cut);
+    pub fn adopt_slab(&mut self, cx: &mut PoolContext, class: ClassId, slab: SavedSlab, cut: u32) {
+        let bytes = (cx.allocator).adopt_slab(&mut self.classes[class].slabs, class, slab, cut);
         self.classes.note_used(class);
-        self.quota.add_slab();
+        self.quota.charge_slabs(bytes);
     }
 
     /// The next larger class that has a slab, while `class` may still use its chunks.
@@ -246,74 +247,118 @@ impl Pool {
         self.classes[class].oversize_bytes += self.classes[substitute].slabs.chunk_bytes();
     }
 
-    /// Lets `class` take a slab that was released for another class.
+    /// Lets `class` take memory that was freed for another class.
     pub fn override_slab_claim(&mut self, class: ClassId) {
-        self.releaser.cancel_claim_unless_of(class);
+        self.releaser.end_claim_if(|claimant| claimant != class);
+    }
+
+    /// Whether an insert of `class` should wait for the slab that is being released, and not evict.
+    #[inline]
+    pub fn awaits_release(&self, class: ClassId) -> bool {
+        self.releaser.is_active() && self.has_urgent_claim(class)
+    }
+
+    #[inline]
+    fn has_urgent_claim(&self, class: ClassId) -> bool {
+        (self.releaser.claim()).is_some_and(|claim| claim.is_urgent && claim.class == class)
     }
 
     // Releasing slabs. The releaser walks the slab, and the pool moves the items that it names.
 
-    /// Whether the pool must release a slab. Slabs that only wait for handles do not count.
+    /// Whether the pool must release a slab.
     pub fn is_over_limit(&self, cx: &PoolContext) -> bool {
-        (self.quota).is_exceeded(self.releaser.waiting_slabs(), cx.allocator.slab_bytes())
+        self.quota.is_exceeded(cx.allocator.slab_bytes())
     }
 
-    /// Starts releasing the slab that the pool needs least. False if it has no slab. No release may
-    /// be active.
+    /// Starts releasing the slab that the pool needs least. False if held items keep every slab. No
+    /// release may be active.
     pub fn start_release(&mut self, cx: &mut PoolContext) -> bool {
-        let preferred = self.slab_to_return(cx);
-        let unheld = cx.allocator.unheld_slab(self.classes.slot(), preferred);
-        let Some(slab) = unheld.or(preferred) else {
+        let slab = (self.slab_to_return(cx)).or_else(|| self.any_slab_to_release(cx));
+        slab.map(|slab| self.start_release_of(cx, slab, ReleaseFor::Memory))
+            .is_some()
+    }
+
+    /// Starts the move that the rebalancer has chosen. False if held items keep every slab of the class
+    /// that was to give one. No release may be active.
+    pub fn start_slab_move(
+        &mut self,
+        cx: &mut PoolContext,
+        SlabMove {
+            from,
+            to,
+            is_urgent,
+        }: SlabMove,
+    ) -> bool {
+        let Some(slab) = self.easiest_slab(cx, from) else {
             return false;
         };
-        self.start_release_of(cx, slab, ReleasePhase::MovingItems);
+        // Evicting a piece loses its whole chain.
+        let has_pieces = 2 * self.classes[to].slabs.chunk_bytes()
+            >= piece_chunk_bytes(cx.allocator.slab_bytes());
+        self.releaser.claim_for(to, is_urgent || has_pieces);
+        // The class may have taken over a claim that is already met.
+        if !(self.may_grow(to) && cx.allocator.spare_slabs() > 0) {
+            self.start_release_of(cx, slab, ReleaseFor::Memory);
+        }
         true
     }
 
-    /// Starts the move that the rebalancer has chosen. No release may be active.
-    pub fn start_slab_move(&mut self, cx: &mut PoolContext, SlabMove { from, to }: SlabMove) {
-        if let Some(slab) = self.easiest_slab(cx, from) {
-            self.start_release_of(cx, slab, ReleasePhase::MovingItems);
-            self.releaser.claim_for(to);
-        }
+    /// Lets any class take the memory that has been freed for a move.
+    pub fn end_slab_move(&mut self) {
+        self.releaser.end_claim_if(|_| true);
     }
 
     /// The slab to release if its memory is likely to go back to the kernel.
-    fn slab_to_return(&self, cx: &PoolContext) -> Option<SlabId> {
+    fn slab_to_return(&self, cx: &mut PoolContext) -> Option<SlabId> {
         let completes_page = cx.allocator.slab_in_half_returned_page(self.classes.slot());
         completes_page.or_else(|| self.least_needed_slab(cx))
     }
 
-    /// A slab of a class that has a slab's worth of free chunks, or else of the oldest class.
-    fn least_needed_slab(&self, cx: &PoolContext) -> Option<SlabId> {
+    /// A slab of a class that has a slab's worth of free chunks, or else of the oldest class that can
+    /// give one.
+    fn least_needed_slab(&self, cx: &mut PoolContext) -> Option<SlabId> {
         let slab_bytes = cx.allocator.slab_bytes();
-        let mut used = self.classes.used().iter().copied();
-        let roomy = used.find(|&class| self.classes[class].slabs.free_slabs(slab_bytes) >= 1.0);
-        self.easiest_slab(cx, roomy.or_else(|| self.oldest_class(cx))?)
+        let is_roomy = |class: &ClassId| self.classes[*class].slabs.free_slabs(slab_bytes) >= 1.0;
+        let roomy = self.classes.used().iter().copied().filter(is_roomy);
+        let by_age = self.classes.givers_by_age(cx.arena(), &self.clock);
+        roomy
+            .chain(by_age)
+            .find_map(|class| self.easiest_slab(cx, class))
     }
 
     /// The slab of `class` that should be the least work to empty.
-    fn easiest_slab(&self, cx: &PoolContext, class: ClassId) -> Option<SlabId> {
-        let class = &self.classes[class];
+    fn easiest_slab(&self, cx: &mut PoolContext, id: ClassId) -> Option<SlabId> {
+        let class = &self.classes[id];
         let oldest = class.oldest_item(cx.arena(), &self.clock);
         let coldest_slab = oldest.map(|chunk| cx.allocator.slab_of(chunk));
-        cx.allocator.easiest_to_empty(&class.slabs, coldest_slab)
+        let easiest = cx.allocator.easiest_to_empty(&class.slabs, coldest_slab);
+        easiest.or_else(|| cx.allocator.any_slab_to_release(|other| other == id))
     }
 
-    fn start_release_of(&mut self, cx: &mut PoolContext, slab: SlabId, phase: ReleasePhase) {
+    fn any_slab_to_release(&self, cx: &mut PoolContext) -> Option<SlabId> {
+        (cx.allocator).any_slab_to_release(|class| class.slot() == self.classes.slot())
+    }
+
+    /// Starts releasing `slab`. No release may be active.
+    pub fn start_release_of(&mut self, cx: &mut PoolContext, slab: SlabId, purpose: ReleaseFor) {
         let class = cx.allocator.class_of_slab(slab);
         (cx.allocator).take_out_of_service(&mut self.classes[class].slabs, slab);
-        self.releaser.start(slab, phase);
+        self.releaser.start(slab, purpose);
         cx.needs_maintenance = true;
     }
 
-    fn put_back_in_service(&mut self, cx: &mut PoolContext, slab: SlabId) {
+    /// Puts the slab that is being released back in service. False if there is none.
+    fn cancel_release(&mut self, cx: &mut PoolContext) -> bool {
+        let Some(slab) = self.releaser.cancel() else {
+            return false;
+        };
         let class = cx.allocator.class_of_slab(slab);
-        (cx.allocator).put_in_service(&mut self.classes[class].slabs, slab);
+        (cx.allocator).cancel_release(&mut self.classes[class].slabs, slab);
+        true
     }
 
-    /// Takes one step toward releasing some slab, because an insert needs it: for the class
-    /// `claimant`, or else for the index. On success the allocator has a spare slab.
+    /// Takes one step toward releasing some slab, because an insert needs its memory: for the class
+    /// `claimant`, or else for the index. On success some memory has been freed.
     pub fn release_for_insert(
         &mut self,
         cx: &mut PoolContext,
@@ -321,10 +366,10 @@ impl Pool {
         sink: &mut impl EvictionSink,
     ) -> Result<(), NoRoom> {
         if let Some(class) = claimant {
-            self.releaser.claim_for(class);
+            self.releaser.claim_for(class, true);
         }
-        // A slab with a handle in it is skipped within the step. The handle may be the caller's
-        // own, which is gone between its attempts, so the next step would pick that slab again.
+        // A slab that handles keep is skipped within the step. The handles may be the caller's own,
+        // which are gone between its attempts, so the next step would pick that slab again.
         let mut budget = ReleaseBudget::full();
         for _ in 0..SLABS_TRIED_PER_INSERT {
             if !self.releaser.is_active() {
@@ -332,9 +377,8 @@ impl Pool {
                     Some(_) => self.least_needed_slab(cx),
                     None => self.slab_to_return(cx),
                 };
-                let slab = cx.allocator.unheld_slab(self.classes.slot(), preferred);
-                let slab = slab.ok_or(NoRoom::Pinned)?;
-                self.start_release_of(cx, slab, ReleasePhase::CheckingForHandles);
+                let slab = preferred.or_else(|| self.any_slab_to_release(cx));
+                self.start_release_of(cx, slab.ok_or(NoRoom::Pinned)?, ReleaseFor::Memory);
             }
             match self.release_step(cx, &mut budget, sink) {
                 Err(NoRoom::Pinned) => budget.renew(),
@@ -344,8 +388,8 @@ impl Pool {
         Err(NoRoom::Retry)
     }
 
-    /// Continues the active release within `budget`. Succeeds once the slab is empty, and fails
-    /// with [`NoRoom::Pinned`] if handles keep it.
+    /// Continues the active release within `budget`. Succeeds once the release has freed memory, and
+    /// fails with [`NoRoom::Pinned`] if handles keep all of the slab.
     pub fn release_step(
         &mut self,
         cx: &mut PoolContext,
@@ -353,29 +397,66 @@ impl Pool {
         sink: &mut impl EvictionSink,
     ) -> Result<(), NoRoom> {
         loop {
-            let chunk = match (self.releaser).next_action(&cx.allocator, budget, cx.now_millis) {
-                ReleaseAction::Vacate(chunk) => chunk,
-                ReleaseAction::Abandon { slab, held } => {
-                    if !cx.arena().header(held).is(Flag::Detached) {
-                        self.set_aside(cx, held);
-                    }
-                    self.put_back_in_service(cx, slab);
+            let chunk = match self.releaser.next_action(&cx.allocator, budget) {
+                ReleaseAction::Vacate(chunk, ReleaseFor::Memory) => chunk,
+                ReleaseAction::Vacate(chunk, ReleaseFor::Tidiness) => {
+                    self.move_or_keep(cx, chunk);
+                    budget.count_item(0);
+                    continue;
+                }
+                ReleaseAction::SetAside(chunk) => {
+                    self.set_aside(cx, chunk);
+                    continue;
+                }
+                ReleaseAction::GiveUp { slab, held } => {
+                    let class = cx.allocator.class_of_slab(slab);
+                    (cx.allocator).give_up_release(&mut self.classes[class].slabs, slab, &held);
                     return Err(NoRoom::Pinned);
                 }
-                ReleaseAction::WaitForHandles => return Err(NoRoom::Pinned),
+                ReleaseAction::KeepOnly { slab, held } => {
+                    return self.release_around(cx, slab, held);
+                }
                 ReleaseAction::Pause => return Err(NoRoom::Retry),
                 ReleaseAction::Done => return Ok(()),
             };
-            let (stamp_before, slabs_before) = (self.clock.now(), self.quota.slabs());
+            let (stamp_before, bytes_before) = (self.clock.now(), self.quota.slabs_bytes());
             self.vacate(cx, chunk, sink)?;
             // Where a slab has few chunks, an eviction can empty another slab, which does as well.
-            if self.quota.slabs() < slabs_before
-                && let Some(slab) = self.releaser.finish_early()
-            {
-                self.put_back_in_service(cx, slab);
+            if self.quota.slabs_bytes() < bytes_before && self.cancel_release(cx) {
                 cx.events.counters.slabs_released.add(1);
             }
             budget.count_item(self.clock.age(stamp_before) as usize);
+        }
+    }
+
+    fn release_around(
+        &mut self,
+        cx: &mut PoolContext,
+        slab: SlabId,
+        held: Vec<u32>,
+    ) -> Result<(), NoRoom> {
+        let class = cx.allocator.class_of_slab(slab);
+        let bytes = (cx.allocator).release_around(&mut self.classes[class].slabs, slab, held);
+        self.refund_slabs(cx, bytes);
+        cx.publish_resident_bytes();
+        (bytes > 0).then_some(()).ok_or(NoRoom::Pinned)
+    }
+
+    /// Records that the pool's slabs have `bytes` less memory.
+    #[cold]
+    fn refund_slabs(&mut self, cx: &mut PoolContext, bytes: usize) {
+        self.quota.refund_slabs(bytes);
+        self.releaser.note_freed(bytes);
+        cx.needs_maintenance = true;
+    }
+
+    /// Moves a live item out of its slab, if its class has room or can get some.
+    fn move_or_keep(&mut self, cx: &mut PoolContext, chunk: ChunkRef) {
+        let class = cx.allocator.class_of(chunk);
+        let may_move = cx.clearing_slot != Some(class.slot());
+        match may_move.then(|| self.try_allocate(cx, class)).flatten() {
+            Some(to) => self.relocate(cx, chunk, to),
+            None => self.releaser.keep_item(),
         }
     }
 
@@ -398,14 +479,6 @@ impl Pool {
         match self.evict_from(cx, class, EvictFor::Memory, sink) {
             Err(NoRoom::Pinned) => self.evict(cx, chunk, sink),
             result => result,
-        }
-    }
-
-    /// Puts the slabs whose wait for handles is over at `now_millis` back in service.
-    pub fn stop_waiting_for_handles(&mut self, cx: &mut PoolContext, now_millis: u64) {
-        while let Some(slab) = self.releaser.take_overdue(now_millis) {
-            self.put_back_in_service(cx, slab);
-            cx.needs_maintenance = true;
         }
     }
 
@@ -432,14 +505,12 @@ impl Pool {
         }
         // Charged at once, so that no class takes back a slab that was released for the index.
         self.charge_index(cx, twin + SEGMENT_LINES);
-        if !self.quota.has_room_for(0, slab_bytes) {
+        if !self.quota.has_room_for(0) {
             let _ = self.release_for_insert(cx, None, sink);
         }
-        if cx.resident_bytes() > cx.limits.budget_bytes() {
-            cx.return_spare_slab();
-        }
-        if self.quota.has_room_for(0, slab_bytes) && cx.resident_bytes() <= cx.limits.budget_bytes()
-        {
+        let is_over_budget = |cx: &PoolContext| cx.resident_bytes() > cx.limits.budget_bytes();
+        while is_over_budget(cx) && cx.return_spare_slab(ReturnFor::Limit) == SpareReturn::Done {}
+        if self.quota.has_room_for(0) && !is_over_budget(cx) {
             let first = self.index.split(
                 |chunk| cx.arena().prefetch(chunk, 2),
                 |chunk| cx.hasher.key_in(self.id, cx.arena().key(chunk)).hash,
@@ -467,6 +538,7 @@ impl Pool {
     /// Grows the empty index to the size that it would have with `items`.
     pub fn presize_index(&mut self, cx: &mut PoolContext, items: usize) {
         self.index.presize(items);
+        self.history.presize(self.index.used_lines());
         self.charge_index(cx, self.index.used_lines());
     }
 
@@ -488,7 +560,9 @@ impl Pool {
 
     /// Whether the pool has been removed and has freed all that it can, so its slot can be reused.
     fn is_vacant(&self) -> bool {
-        self.is_removed() && self.quota.slabs() == 0 && self.index.used_lines() == SEGMENT_LINES
+        self.is_removed()
+            && self.quota.slabs_bytes() == 0
+            && self.index.used_lines() == SEGMENT_LINES
     }
 
     /// Drops the next items of a pool that is being removed. False for any other pool.
@@ -515,7 +589,8 @@ impl Pool {
         sink: &mut impl EvictionSink,
     ) -> Option<usize> {
         let chunk_bytes = self.classes[class].slabs.chunk_bytes();
-        self.classes[class].traffic.note_pressure();
+        let is_growing =
+            self.classes[class].traffic.note_pressure() || self.has_urgent_claim(class);
         self.traffic.count_eviction(chunk_bytes);
         if self.releaser.is_active() {
             // Helping in proportion lets slabs move as fast as the traffic shifts, even on a shard
@@ -523,7 +598,13 @@ impl Pool {
             let _ = self.release_step(cx, &mut ReleaseBudget::new(2 * chunk_bytes), sink);
             return None;
         }
-        (self.traffic).take_evicted_bytes(cx.allocator.slab_bytes() / 2)
+        // A class that is still growing should not have to evict before it is considered again.
+        let period_bytes = if is_growing {
+            0
+        } else {
+            cx.allocator.slab_bytes() / 2
+        };
+        self.traffic.take_evicted_bytes(period_bytes)
     }
 
     /// Ends the rebalancer's period, and describes each class that has a slab. The list is empty if
@@ -533,7 +614,6 @@ impl Pool {
         cx: &PoolContext,
         strategy: Rebalance,
     ) -> Vec<ClassSummary> {
-        self.releaser.cancel_ready_claim();
         let used_classes = self.classes.used().len();
         if strategy == Rebalance::Off || used_classes < 2 {
             return Vec::new();
@@ -548,6 +628,9 @@ impl Pool {
                 class: id,
                 chunk_bytes: class.slabs.chunk_bytes(),
                 slabs: class.slabs.count(),
+                keeps_last_slab: class.keeps_last_slab(),
+                bytes: class.slabs.bytes(),
+                growth_bytes: class.slabs.growth_bytes(),
                 free_slabs: class.slabs.free_slabs(cx.allocator.slab_bytes()),
                 total_hits: class.gets + class.touches + direct_hits,
                 tail_age: tail.map_or(0, |tail| self.clock.age(tail.stamp.get())),
@@ -559,12 +642,12 @@ impl Pool {
     }
 
     /// Ends the optimizer's period and describes the pool, if the optimizer may resize it.
-    pub fn summarize(&mut self, slab_bytes: usize) -> Option<PoolSummary> {
+    pub fn summarize(&mut self) -> Option<PoolSummary> {
         Some(PoolSummary {
             slot: self.classes.slot(),
             bounds: self.quota.bounds()?.clone(),
             share: self.quota.share(),
-            used_bytes: self.quota.used_bytes(slab_bytes),
+            used_bytes: self.quota.used_bytes(),
             limit_bytes: self.quota.limit_bytes(),
             returns: self.traffic.end_period(),
         })
@@ -575,8 +658,8 @@ impl Pool {
         self.view().map_or(0, |view| view.hits_in(class.number()))
     }
 
-    pub fn stats(&self, name: String, slab_bytes: usize) -> PoolStats {
-        let stats_of = |&id: &ClassId| self.classes[id].stats(self.direct_hits(id), slab_bytes);
+    pub fn stats(&self, name: String) -> PoolStats {
+        let stats_of = |&id: &ClassId| self.classes[id].stats(self.direct_hits(id));
         let classes: Vec<ClassStats> = self.classes.used().iter().map(stats_of).collect();
         PoolStats {
             name,
@@ -586,7 +669,7 @@ impl Pool {
             dram_items_admitted: classes.iter().map(|class| class.dram_items_admitted).sum(),
             dram_evictions: classes.iter().map(|class| class.dram_evictions).sum(),
             dram_limit_bytes: self.quota.limit_bytes() as u64,
-            dram_bytes: self.quota.used_bytes(slab_bytes) as u64,
+            dram_bytes: self.quota.used_bytes() as u64,
             dram_items: self.items() as u64,
             dram_item_bytes: self.item_bytes as u64,
             classes,
@@ -603,22 +686,33 @@ impl Pool {
         let records = || indexed.iter().map(|&chunk| arena.record(self.id, chunk));
         let pieces = records().filter(|record| record.meta.kind == Kind::Piece);
         assert_eq!(self.pieces, pieces.count());
+        let chains: usize = self.classes.ids().map(|id| self.classes[id].chains).sum();
+        assert_eq!(
+            chains,
+            records()
+                .filter(|record| record.meta.kind == Kind::Chain)
+                .count()
+        );
         let item_bytes: usize = records().map(|record| record.payload_bytes()).sum();
         assert_eq!(self.item_bytes, item_bytes);
         assert!(self.items() <= self.max_items);
         assert!(self.quota.table_bytes() >= self.table_bytes_for(self.index.used_lines()));
 
-        let (mut queued, mut slabs) = (Vec::new(), self.releaser.slabs().count());
+        let releasing = self.releaser.slab();
+        let (mut queued, mut slabs_bytes) = (
+            Vec::new(),
+            releasing.map_or(0, |slab| allocator.bytes_of(slab)),
+        );
         for id in self.classes.ids() {
             let class = &self.classes[id];
             for chunk in (0..QUEUES).flat_map(|queue| class.queues.validate(arena, queue)) {
                 assert_eq!(allocator.class_of(chunk), id);
                 queued.push(chunk);
             }
-            slabs += class.slabs.count();
+            slabs_bytes += class.slabs.bytes();
         }
-        assert!((self.releaser.slabs()).all(|slab| allocator.is_releasing(slab)));
-        assert_eq!(self.quota.slabs(), slabs);
+        assert!(releasing.is_none_or(|slab| allocator.is_releasing(slab)));
+        assert_eq!(self.quota.slabs_bytes(), slabs_bytes);
         (indexed, queued)
     }
 }

@@ -80,8 +80,8 @@ impl PoolTable {
         if has_changed {
             (self.pools.iter_mut()).for_each(|pool| pool.quota_mut().reset_share());
         }
-        cx.limits.set_kept_share(shares.kept);
-        self.update_limits(cx, dram);
+        cx.limits.set_kept_share(dram, shares.kept);
+        self.update_limits(cx);
         cx.publish_resident_bytes();
         result
     }
@@ -94,15 +94,15 @@ impl PoolTable {
         share: f64,
         saved: &[SavedSlab],
     ) -> io::Result<()> {
-        let (slab_bytes, granule_bytes) = (dram.slab_bytes, cx.allocator.granule_bytes());
-        let slabs = (dram.bytes as f64 * share) as usize / slab_bytes;
+        let layout = cx.allocator.layout();
+        let slots = (layout.slots as f64 * share) as usize;
         let marker_bytes = cx.allocator.commit_marker_bytes();
         let sizes = match &config.classes[..] {
-            [] => ChunkSizes::standard(slab_bytes, slabs, granule_bytes),
-            given => ChunkSizes::given(given, marker_bytes, slab_bytes, granule_bytes),
+            [] => ChunkSizes::standard(layout, slots),
+            given => ChunkSizes::given(given, marker_bytes, layout),
         };
         let own_slabs = saved.iter().filter(|slab| slab.pool == config.id);
-        let sizes = sizes.with(own_slabs.map(|slab| slab.chunk_bytes), granule_bytes);
+        let sizes = sizes.with(own_slabs.map(|slab| slab.chunk_bytes), layout.granule_bytes);
 
         let vacant = self.pools.iter().position(Pool::is_vacant);
         let slot = vacant.unwrap_or(self.pools.len());
@@ -119,8 +119,8 @@ impl PoolTable {
     }
 
     /// Recomputes every pool's limit from the shares. Maintenance then moves the memory.
-    pub fn update_limits(&mut self, cx: &mut PoolContext, dram: &DramConfig) {
-        cx.limits.divide(dram, &mut self.pools, Pool::quota_mut);
+    pub fn update_limits(&mut self, cx: &mut PoolContext) {
+        cx.limits.divide(&mut self.pools, Pool::quota_mut);
         cx.needs_maintenance = true;
     }
 }

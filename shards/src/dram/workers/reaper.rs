@@ -71,12 +71,14 @@ impl Reaper {
             }
             self.work_in_step += 1;
             let is_due = pass.chunk > 0 || allocator.start_reaping_slab(slab, now_millis);
-            let Some(chunk) = allocator.nth_chunk(slab, pass.chunk).filter(|_| is_due) else {
+            let Some((nth, chunk)) = allocator.chunk_from(slab, pass.chunk).filter(|_| is_due)
+            else {
                 pass.skip_slab();
                 continue;
             };
+            pass.chunk = nth;
             let arena = allocator.arena();
-            if let Some(ahead) = allocator.nth_chunk(slab, pass.chunk + PREFETCH_CHUNKS_AHEAD) {
+            if let Some((_, ahead)) = allocator.chunk_from(slab, nth + PREFETCH_CHUNKS_AHEAD) {
                 arena.prefetch(ahead, 2);
             }
             if arena.header(chunk).is(Flag::Live) {

@@ -9,8 +9,8 @@ use crate::dram::alloc::sizes::ClassId;
 const MARGIN: f32 = 1.25;
 /// A class with this many slabs' worth of free chunks gives a slab under every strategy.
 const SURPLUS_SLABS: f32 = 1.5;
-/// A slab that waits for handles is of use to nobody, so no move starts while this many wait.
-const MAX_WAITING_SLABS: usize = 2;
+/// A class that would gain this many times more than another loses does not evict meanwhile.
+const URGENT_MARGIN: f32 = 8.0;
 
 /// How slabs move between the size classes of a pool, as the sizes of its items change.
 ///
@@ -42,6 +42,8 @@ pub enum Rebalance {
 pub struct ClassTraffic {
     /// The class has had to evict for a new item in this period.
     is_under_pressure: bool,
+    /// The class has got more chunks since it last had to evict.
+    has_grown: bool,
     evictions: DecayingCount,
     inserts: InsertCounts,
     /// The decayed count of hits.
@@ -55,6 +57,11 @@ pub struct ClassSample {
     pub class: ClassId,
     pub chunk_bytes: usize,
     pub slabs: usize,
+    /// The class has one slab, and must not give it even if it is idle.
+    pub keeps_last_slab: bool,
+    /// The memory of those slabs, and what the class would take next.
+    pub bytes: usize,
+    pub growth_bytes: usize,
     /// How many slabs the free chunks would fill.
     pub free_slabs: f32,
     /// All uses of the class's items, ever.
@@ -79,9 +86,12 @@ pub struct ClassSummary {
 }
 
 /// A decision to release a slab of one class for another.
+#[derive(Clone, Copy)]
 pub struct SlabMove {
     pub from: ClassId,
     pub to: ClassId,
+    /// The items of `from` are so much colder that `to` should wait for the slab rather than evict.
+    pub is_urgent: bool,
 }
 
 impl ClassTraffic {
@@ -95,9 +105,15 @@ impl ClassTraffic {
         self.evictions.count();
     }
 
+    pub fn note_growth(&mut self) {
+        self.has_grown = true;
+    }
+
+    /// Records that the class has no free chunk. True if that is the first time since it has grown.
     #[inline]
-    pub fn note_pressure(&mut self) {
+    pub fn note_pressure(&mut self) -> bool {
         self.is_under_pressure = true;
+        std::mem::take(&mut self.has_grown)
     }
 
     /// Ends a period, and summarizes the class if it has a slab.
@@ -125,23 +141,27 @@ impl ClassTraffic {
 }
 
 impl ClassSummary {
-    fn slabs(&self) -> f32 {
-        self.sample.slabs as f32
+    pub fn id(&self) -> ClassId {
+        self.sample.class
     }
 
-    /// What the class's last slab would be worth if the class had `slabs`.
-    fn worth(&self, strategy: Rebalance, slabs: f32) -> f32 {
+    fn bytes(&self) -> f32 {
+        self.sample.bytes as f32
+    }
+
+    /// What the class's last memory would be worth if the class had `bytes`.
+    fn worth(&self, strategy: Rebalance, bytes: f32) -> f32 {
         let now = match strategy {
             Rebalance::TailAge => 1.0 / (self.sample.tail_age as f32).max(1.0),
-            Rebalance::HitsPerSlab => self.hits / self.slabs(),
+            Rebalance::HitsPerSlab => self.hits / self.bytes(),
             Rebalance::MarginalHits => self.returns / self.evicted_bytes.max(1.0),
-            Rebalance::FreeMemory | Rebalance::Off => self.evicted_bytes / self.slabs(),
+            Rebalance::FreeMemory | Rebalance::Off => self.evicted_bytes / self.bytes(),
         };
-        now * self.slabs() / slabs
+        now * self.bytes() / bytes
     }
 
     fn gain(&self, strategy: Rebalance) -> f32 {
-        self.worth(strategy, self.slabs() + 1.0)
+        self.worth(strategy, self.bytes() + self.sample.growth_bytes as f32)
     }
 
     /// What giving a slab to `taker` would cost the class. `None` if the class must not give one.
@@ -149,25 +169,21 @@ impl ClassSummary {
         if self.sample.free_slabs >= SURPLUS_SLABS {
             return Some(-self.sample.free_slabs);
         }
-        if self.is_idle && strategy != Rebalance::FreeMemory {
+        if self.is_idle && strategy != Rebalance::FreeMemory && !self.sample.keeps_last_slab {
             return Some(0.0);
         }
         // Under a policy that moves nothing on a hit, a class that never evicts has old items,
         // however hot they are.
         let is_hot =
-            self.sample.is_tail_used && self.hits / self.slabs() > taker.hits / taker.slabs();
+            self.sample.is_tail_used && self.hits / self.bytes() > taker.hits / taker.bytes();
         let may_give = strategy != Rebalance::FreeMemory && self.sample.slabs > 1;
-        (may_give && !is_hot).then(|| self.worth(strategy, self.slabs() - 1.0))
+        let left_bytes = self.bytes() - self.bytes() / self.sample.slabs as f32;
+        (may_give && !is_hot).then(|| self.worth(strategy, left_bytes))
     }
 }
 
-/// Decides whether a slab should move between two of a pool's `classes`, while `waiting_slabs` of
-/// the pool wait for handles.
-pub fn choose_move(
-    strategy: Rebalance,
-    classes: &[ClassSummary],
-    waiting_slabs: usize,
-) -> Option<SlabMove> {
+/// Decides whether a slab should move between two of a pool's `classes`.
+pub fn choose_move(strategy: Rebalance, classes: &[ClassSummary]) -> Option<SlabMove> {
     let is_full = |class: &&ClassSummary| class.is_under_pressure && class.sample.free_slabs < 0.25;
     let takers = classes.iter().filter(is_full);
     let taker = takers.max_by(|a, b| a.gain(strategy).total_cmp(&b.gain(strategy)))?;
@@ -176,6 +192,11 @@ pub fn choose_move(
     let losses =
         givers.filter_map(|giver| Some((giver.sample.class, giver.loss(strategy, taker)?)));
     let (from, loss) = losses.min_by(|a, b| a.1.total_cmp(&b.1))?;
-    let is_worthwhile = taker.gain(strategy) > loss * MARGIN;
-    (is_worthwhile && waiting_slabs < MAX_WAITING_SLABS).then_some(SlabMove { from, to })
+    let gain = taker.gain(strategy);
+    let is_urgent = gain > loss * URGENT_MARGIN;
+    (gain > loss * MARGIN).then_some(SlabMove {
+        from,
+        to,
+        is_urgent,
+    })
 }

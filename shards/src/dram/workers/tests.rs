@@ -181,12 +181,12 @@ fn lent_memory_is_freed_by_maintenance_and_used_again_when_it_comes_back() {
     assert!(stats(&dram, DEFAULT).dram_item_bytes > 1_700_000);
 }
 
-/// A full tier that has been shrunk while an item in each slab was held.
-fn shrunk_under_handles() -> (Dram, Vec<crate::LocalValue>) {
+/// A full tier that has been shrunk to half while one item in `step` was held.
+fn shrunk_under_handles(step: usize) -> (Dram, Vec<crate::LocalValue>) {
     let mut dram = dram_with(&config());
     (0..1500).for_each(|key| _ = request(&mut dram, DEFAULT, key, 1000));
     let held = (0..1500)
-        .step_by(10)
+        .step_by(step)
         .map(|key| dram.arena().pin(find(&dram, DEFAULT, key).unwrap()));
     let held = held.collect();
     keep(&mut dram, 0.5);
@@ -196,13 +196,13 @@ fn shrunk_under_handles() -> (Dram, Vec<crate::LocalValue>) {
 
 #[test]
 fn a_held_slab_is_released_when_its_handles_go_and_the_shard_serves_meanwhile() {
-    let (mut dram, held) = shrunk_under_handles();
-    assert!(dram.cx.resident_bytes() > 1 << 20 && dram.is_settled());
+    let (mut dram, held) = shrunk_under_handles(3);
+    assert!(dram.cx.resident_bytes() > 1 << 20);
     (5000..9000).for_each(|key| _ = request(&mut dram, DEFAULT, key, 1000));
     assert!(
         held.iter()
             .enumerate()
-            .all(|(nth, value)| **value == [(nth * 10) as u8; 1000])
+            .all(|(nth, value)| **value == [(nth * 3) as u8; 1000])
     );
     drop(held);
     maintain(&mut dram);
@@ -210,19 +210,46 @@ fn a_held_slab_is_released_when_its_handles_go_and_the_shard_serves_meanwhile() 
 }
 
 #[test]
-fn a_slab_that_is_held_for_long_goes_back_to_use() {
-    let (mut dram, _held) = shrunk_under_handles();
+fn held_items_keep_only_their_pages_and_move_out_of_them_when_they_are_dropped() {
+    let (mut dram, held) = shrunk_under_handles(20);
+    let are_all_there = |dram: &Dram| {
+        let value_of = |key: u32| Some(dram.arena().value(find(dram, DEFAULT, key)?));
+        (0..1500)
+            .step_by(20)
+            .all(|key| value_of(key) == Some(&[key as u8; 1000]))
+    };
+    assert!(dram.cx.resident_bytes() <= 1 << 20 && are_all_there(&dram));
+    dram.set_time(1);
+    assert!(dram.next_work_millis().is_some());
     keep(&mut dram, 1.0);
-    assert!(dram.pools[0].releaser().waiting_slabs() > 10);
-    dram.set_time(dram.next_work_millis().unwrap());
-    maintain(&mut dram);
-    assert_eq!(
-        (
-            dram.pools[0].releaser().waiting_slabs(),
-            dram.next_work_millis()
-        ),
-        (0, None)
-    );
+    drop(held);
+    assert!(maintain(&mut dram).0.is_empty() && are_all_there(&dram));
+    let PoolStats {
+        dram_bytes,
+        dram_item_bytes,
+        ..
+    } = stats(&dram, DEFAULT);
+    assert!(dram_item_bytes > dram_bytes * 8 / 10);
+    dram.set_time(2000);
+    assert_eq!(dram.next_work_millis(), None);
+}
+
+#[test]
+fn a_full_pool_that_evicts_ahead_gives_memory_to_a_new_size() {
+    for bytes in [700, 5000, 10_000] {
+        let mut dram = dram_with(&DramConfig {
+            evict_ahead_from_items: 0,
+            ..config()
+        });
+        (0..30_000).for_each(|key| _ = request(&mut dram, DEFAULT, key, 100));
+        let keys = 100_000..100_000 + 600_000 / bytes as u32;
+        let mut round = || {
+            keys.clone()
+                .filter(|&key| request(&mut dram, DEFAULT, key, bytes))
+                .count()
+        };
+        assert_eq!([round(), round()], [0, keys.len()], "with {bytes} bytes");
+    }
 }
 
 #[test]
@@ -310,17 +337,23 @@ fn no_traffic_in_one_pool_changes_a_single_result_in_another() {
 fn the_optimizer_gives_memory_to_the_pool_that_gains_and_stays_within_bounds() {
     let (mut dram, mut rng) = (two_pools(Some(0.2..=0.7)), Draws::default());
     let mut other_share = |gainer: PoolId, scanner: PoolId| {
-        for _ in 0..60_000 {
-            request(&mut dram, gainer, (rng.share() * 5e3) as u32, 500);
-            request(&mut dram, scanner, (rng.share() * 4e9) as u32, 500);
+        // Maintenance shrinks the loser's index, and the second round fills the room that this leaves.
+        for requests in [60_000, 200] {
+            for _ in 0..requests {
+                request(&mut dram, gainer, (rng.share() * 5e3) as u32, 500);
+                request(&mut dram, scanner, (rng.share() * 4e9) as u32, 500);
+            }
+            maintain(&mut dram);
         }
-        maintain(&mut dram);
         let PoolStats {
             dram_bytes,
             dram_limit_bytes,
             ..
         } = stats(&dram, OTHER);
-        assert!(dram_limit_bytes - dram_bytes < SLAB_BYTES as u64);
+        assert!(
+            dram_limit_bytes - dram_bytes < SLAB_BYTES as u64,
+            "{dram_bytes} of {dram_limit_bytes}"
+        );
         (100.0 * dram.pools[1].quota().share()).round()
     };
     assert_eq!(
@@ -357,7 +390,9 @@ fn giving_up_a_slab_of_one_chunk_costs_one_item() {
         .for_each(|key| _ = request(&mut dram, DEFAULT, key / 2, 10_000));
     let oldest = dram.pools[0].oldest_item(dram.arena()).unwrap();
     dram.touch(oldest, dram.pools[0].hash_of(&dram.cx, oldest));
-    keep(&mut dram, 1.0 - 1.0 / 128.0);
+    let quota = dram.pools[0].quota();
+    let less_bytes = quota.limit_bytes() - quota.used_bytes() + 1000;
+    keep(&mut dram, 1.0 - less_bytes as f64 / config().bytes as f64);
     assert_eq!(maintain(&mut dram).0.len(), 1);
 }
 

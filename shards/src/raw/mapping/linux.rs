@@ -15,6 +15,14 @@ use super::{ACCESS, Backing, Mapping, PageSizes};
 const TMPFS_MAGIC: u32 = 0x0102_1994;
 const HUGETLBFS_MAGIC: u32 = 0x9584_58f6;
 
+impl Backing {
+    /// The size of the file's pages, if it is on hugetlbfs.
+    pub fn hugetlb_page_bytes(&self) -> io::Result<Option<usize>> {
+        let file_system = fstatfs(&self.file)?;
+        Ok((file_system.f_type as u32 == HUGETLBFS_MAGIC).then_some(file_system.f_bsize as usize))
+    }
+}
+
 impl Mapping {
     /// Sets the length of the file of `backing` to `len`, and maps it. No part may be touched
     /// before it is [reserved](Self::reserve), or a full file system would kill the process.
@@ -143,6 +151,21 @@ impl Mapping {
             // SAFETY: this advice leaves the contents alone.
             let _ = unsafe { self.advise(range, Advice::LinuxCold) };
         }
+    }
+
+    /// Puts `range`, which is in use, on huge pages. Before Linux 6.1, that happens only after a while.
+    pub fn collapse(&self, range: Range<usize>) {
+        const MADV_COLLAPSE: libc::c_int = 25;
+        self.use_huge_pages(range.clone(), true);
+        let pages = self.pages_around(range);
+        // SAFETY: the pages are inside the mapping, and this advice leaves their contents alone.
+        unsafe {
+            libc::madvise(
+                self.base.add(pages.start).as_ptr().cast(),
+                pages.len(),
+                MADV_COLLAPSE,
+            )
+        };
     }
 
     /// Frees `pages`, and their space in the file if there is one.

@@ -14,6 +14,12 @@ fn no_files() -> io::Error {
     io::Error::new(io::ErrorKind::Unsupported, "mapped files need Linux")
 }
 
+impl Backing {
+    pub fn hugetlb_page_bytes(&self) -> io::Result<Option<usize>> {
+        Ok(None)
+    }
+}
+
 impl Mapping {
     pub fn of_file(_backing: Backing, _len: usize, _pages: PageSizes) -> io::Result<Self> {
         Err(no_files())
@@ -32,6 +38,8 @@ impl Mapping {
     pub fn move_to_local_node(&self) {}
 
     pub fn use_huge_pages(&self, _range: Range<usize>, _wanted: bool) {}
+
+    pub fn collapse(&self, _range: Range<usize>) {}
 
     pub fn split_huge_page(&self, _range: Range<usize>) {}
 
