@@ -5,20 +5,22 @@
 //! a released version never changes.
 
 use std::fs;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use slabtier::{Builder, Cache, ErrorKind, Flash, MIB, Pool, inspect};
+use slabtier::{AesXts, Builder, Cache, ErrorKind, Flash, MIB, Pool, inspect};
 
 use crate::support::*;
 
 const NEWEST_VERSION: u16 = 1;
-const ITEMS: usize = 400;
+const CIPHER_KEY: [u8; 32] = *b"the key of the recorded archives";
 const CENTURY: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 
-/// Whether each recorded cache has a state directory, and its name.
-const KINDS: [(bool, &str); 2] = [(false, "flash"), (true, "state")];
+const KINDS: [&str; 5] = ["flash", "state", "encrypted", "striped", "killed"];
+/// Where a run record has the digest of the boot and of the state directory.
+const BOOT_DIGEST: Range<usize> = 48..56;
 
 fn archive(version: u16, kind: &str) -> PathBuf {
     let name = format!("tests/cache/recorded/{version}-{kind}.tar.gz");
@@ -33,16 +35,41 @@ fn tar(flags: &str, archive: &Path, scratch: &Scratch, last: &[&str]) {
 
 fn unpack(version: u16, kind: &str) -> Scratch {
     let scratch = Scratch::new();
-    tar(
-        "-xzf",
-        &archive(version, kind),
-        &scratch,
-        &["--no-same-owner"],
-    );
+    let extract = || {
+        let options = ["--no-same-owner"];
+        tar("-xzf", &archive(version, kind), &scratch, &options);
+    };
+    if kind != "killed" {
+        extract();
+        return scratch;
+    }
+    // A killed run is trusted only in its own boot and directory, so it is given those of a new run.
+    drop(builder(&scratch, kind).open().unwrap());
+    let new_run = fs::read(scratch.state().join("run")).unwrap();
+    extract();
+    edit_run_record(&scratch, |run| {
+        run[BOOT_DIGEST].copy_from_slice(&new_run[BOOT_DIGEST]);
+    });
     scratch
 }
 
-fn builder(scratch: &Scratch, has_state_dir: bool) -> Builder {
+fn edit_run_record(scratch: &Scratch, edit: impl FnOnce(&mut [u8])) {
+    let path = scratch.state().join("run");
+    let mut run = fs::read(&path).unwrap();
+    edit(&mut run);
+    let len = u32::from_le_bytes(run[12..16].try_into().unwrap()) as usize;
+    let checksum = crc32c::crc32c(&run[..len]);
+    run[len..len + 4].copy_from_slice(&checksum.to_le_bytes());
+    fs::write(&path, run).unwrap();
+}
+
+fn builder(scratch: &Scratch, kind: &str) -> Builder {
+    let members = ["a", "b"].map(|name| scratch.folder().join(name));
+    let flash = match kind {
+        "striped" => Flash::striped_files(members, 16 * MIB),
+        "encrypted" => Flash::file(scratch.file(), 32 * MIB).encryption(AesXts::new(&CIPHER_KEY)),
+        _ => Flash::file(scratch.file(), 32 * MIB),
+    };
     let builder = Cache::builder()
         .hash_seed(1)
         .dram(16 * MIB)
@@ -51,11 +78,16 @@ fn builder(scratch: &Scratch, has_state_dir: bool) -> Builder {
         .max_items(100)
         .versions(true)
         .pool(Pool::new("named", 4 * MIB))
-        .flash(Flash::file(scratch.file(), 32 * MIB).wait_when_busy(true));
-    match has_state_dir {
-        true => builder.state_dir(scratch.state()),
-        false => builder,
+        .flash(flash.wait_when_busy(true));
+    match kind {
+        "state" | "killed" => builder.state_dir(scratch.state()),
+        _ => builder,
     }
+}
+
+/// How many items a recorded cache has. Encrypted ones do not compress, so there are fewer.
+fn items(kind: &str) -> usize {
+    if kind == "encrypted" { 24 } else { 400 }
 }
 
 /// Values that compress, of both engines' sizes, and one chain.
@@ -65,20 +97,26 @@ fn item(id: usize) -> Vec<u8> {
 }
 
 #[test]
-#[ignore = "writes the archives of the newest version"]
+#[ignore = "writes the missing archives of the newest version"]
 fn record() {
-    for (has_state_dir, kind) in KINDS {
+    let is_missing = |kind: &&str| !archive(NEWEST_VERSION, kind).exists();
+    for kind in KINDS.into_iter().filter(is_missing) {
         let scratch = Scratch::new();
-        let cache = builder(&scratch, has_state_dir).open().unwrap().blocking();
-        (0..=ITEMS).for_each(|id| cache.insert(key(id), item(id)).unwrap());
+        let cache = builder(&scratch, kind).open().unwrap().blocking();
+        (0..=items(kind)).for_each(|id| cache.insert(key(id), item(id)).unwrap());
         cache.with_ttl(CENTURY).insert("lasting", "yes").unwrap();
         cache
             .pool("named")
             .unwrap()
             .insert(key(0), "pooled")
             .unwrap();
-        cache.remove(key(ITEMS)).unwrap();
-        cache.close().unwrap();
+        cache.remove(key(items(kind))).unwrap();
+        // A kill costs each shard the key that it last wrote.
+        (0..16).for_each(|id| cache.remove(format!("absent {id}")).unwrap());
+        match kind {
+            "killed" => cache.flush().unwrap(),
+            _ => cache.close().unwrap(),
+        }
         let anonymous = ["--owner=0", "--group=0", "--numeric-owner", "."];
         tar(
             "-cSzf",
@@ -92,18 +130,18 @@ fn record() {
 #[test]
 fn every_format_version_opens_with_all_its_items() {
     for version in 1..=NEWEST_VERSION {
-        for (has_state_dir, kind) in KINDS {
+        for kind in KINDS {
             let scratch = unpack(version, kind);
-            let cache = builder(&scratch, has_state_dir).open().unwrap().blocking();
+            let cache = builder(&scratch, kind).open().unwrap().blocking();
             let get = |key: &str| cache.get(key).unwrap().map(|item| item.to_vec());
-            for id in 0..ITEMS {
+            for id in 0..items(kind) {
                 assert!(
                     get(&key(id)) == Some(item(id)),
                     "{version}-{kind} lost {id}: {}",
                     cache.recovery()
                 );
             }
-            assert_eq!(get(&key(ITEMS)), None);
+            assert_eq!(get(&key(items(kind))), None);
             assert_eq!(get("lasting").unwrap(), b"yes");
             let pooled = cache.pool("named").unwrap().get(key(0)).unwrap();
             assert_eq!(pooled.as_deref(), Some(&b"pooled"[..]));
@@ -114,17 +152,13 @@ fn every_format_version_opens_with_all_its_items() {
 #[test]
 fn a_state_directory_of_a_later_version_is_refused_and_left_as_it_is() {
     let scratch = unpack(NEWEST_VERSION, "state");
-    let path = scratch.state().join("run");
-    let mut run = fs::read(&path).unwrap();
-    run[8..10].copy_from_slice(&(NEWEST_VERSION + 1).to_le_bytes());
-    let len = u32::from_le_bytes(run[12..16].try_into().unwrap()) as usize;
-    let checksum = crc32c::crc32c(&run[..len]);
-    run[len..len + 4].copy_from_slice(&checksum.to_le_bytes());
-    fs::write(&path, run).unwrap();
+    edit_run_record(&scratch, |run| {
+        run[8..10].copy_from_slice(&(NEWEST_VERSION + 1).to_le_bytes());
+    });
 
     let before = bytes_of(&scratch);
     let errors = [
-        builder(&scratch, true).open().unwrap_err(),
+        builder(&scratch, "state").open().unwrap_err(),
         inspect(scratch.state()).unwrap_err(),
     ];
     for error in errors {
