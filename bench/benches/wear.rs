@@ -88,7 +88,7 @@ fn measure(name: &str, flash_bytes: u64, value_bytes: usize, engines: Engines) -
         .open()
         .with_context(|| format!("cannot open a cache on {}", scratch.describe()))?;
     let test = WearTest { cache, value_bytes };
-    let fill = test.engine().capacity_bytes / (KEY_BYTES + value_bytes) as u64;
+    let fill = test.engine().max_capacity_bytes / (KEY_BYTES + value_bytes) as u64;
     test.insert(0..2 * fill)?;
 
     let (before, kernel_before) = (test.engine(), kernel_bytes_written()?);

@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 
 use crate::cipher::{Cipher, Encryption};
-use crate::label::{Label, LabelError};
+use crate::label::{LABEL_VERSION, Label, LabelError};
 use crate::member::Member;
 use crate::stripes::Stripes;
 
@@ -20,7 +20,8 @@ pub struct VolumeSpec {
     pub overwrite: bool,
     /// A random id, used if the volume is new.
     pub new_id: u64,
-    /// A random salt, used unless the volume is [intact](PriorContents::Intact).
+    /// A random salt, used unless the volume is [intact](PriorContents::Intact) or only
+    /// [resized](PriorContents::Resized).
     pub new_salt: u64,
 }
 
@@ -29,9 +30,12 @@ pub struct VolumeSpec {
 pub enum PriorContents {
     /// The volume that was asked for, so its data can be read.
     Intact,
+    /// The same volume with longer or shorter members. What both have room for can still be read, apart
+    /// from the last row of stripes.
+    Resized,
     /// Nothing.
     New,
-    /// A volume of another size, stripe size or number of members, or one that was not encrypted.
+    /// A volume of another stripe size or number of members, or one that was not encrypted.
     Changed,
     /// A label that fails its checksum, or a file that is shorter than its label says.
     Damaged,
@@ -85,6 +89,7 @@ impl VolumeSpec {
             .encryption(salt)
             .map(|encryption| encryption.key_check().ok_or(ClaimError::BrokenCipher));
         Ok(Label {
+            version: LABEL_VERSION,
             volume_id,
             salt,
             position: 0,
@@ -142,17 +147,24 @@ pub(crate) fn first_label(contents: &[MemberContents]) -> Option<(usize, Label)>
 /// Summarizes the members' `contents`. `unchanged` is the label that the first member has if the
 /// volume is intact.
 pub(crate) fn summarize(contents: &[MemberContents], unchanged: Option<Label>) -> PriorContents {
-    let is_intact = |first: Label| {
-        let labels = (0..contents.len()).map(|position| Label { position, ..first });
-        labels
-            .map(MemberContents::Labelled)
-            .eq(contents.iter().copied())
+    // Each member has the label `first`, in any version, apart from its position.
+    let all_have = |first: Label| {
+        contents.iter().enumerate().all(|(position, member)| {
+            matches!(*member, MemberContents::Labelled(label)
+                if label == Label { position, version: label.version, ..first })
+        })
+    };
+    let before_resize = |mut first: Label| {
+        first.stripes.member_bytes =
+            first_label(contents).map_or(0, |(_, old)| old.stripes.member_bytes);
+        first
     };
     match unchanged {
         _ if contents.contains(&MemberContents::Refused) => PriorContents::Overwritten,
         _ if contents.contains(&MemberContents::Undecryptable) => PriorContents::Overwritten,
         _ if contents.contains(&MemberContents::Damaged) => PriorContents::Damaged,
-        Some(first) if is_intact(first) => PriorContents::Intact,
+        Some(first) if all_have(first) => PriorContents::Intact,
+        Some(first) if all_have(before_resize(first)) => PriorContents::Resized,
         Some(_) => PriorContents::Changed,
         None => PriorContents::New,
     }

@@ -9,7 +9,7 @@ use crate::cipher::KeyCheck;
 use crate::stripes::Stripes;
 
 /// The format version that labels carry.
-pub const LABEL_VERSION: u16 = 1;
+pub const LABEL_VERSION: u16 = 2;
 
 const MAGIC: [u8; 8] = *b"slabtier";
 const CHECKSUM_OFFSET: usize = PAGE_BYTES - 4;
@@ -32,10 +32,11 @@ struct StoredLabel {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Label {
+    pub version: u16,
     /// Identifies the volume. It is kept when the volume is relabelled, as long as any member is
     /// reused.
     pub volume_id: u64,
-    /// Changes each time the volume is relabelled, and is part of every encryption tweak.
+    /// Changes each time the volume's contents are given up, and is part of every encryption tweak.
     pub salt: u64,
     pub position: usize,
     pub stripes: Stripes,
@@ -60,7 +61,7 @@ impl Label {
     pub fn encode(&self) -> IoBuf {
         let stored = StoredLabel {
             magic: MAGIC,
-            version: LABEL_VERSION.into(),
+            version: self.version.into(),
             reserved: U16::ZERO,
             is_encrypted: u32::from(self.key_check.is_some()).into(),
             volume_id: self.volume_id.into(),
@@ -91,6 +92,7 @@ impl Label {
             return Err(LabelError::Damaged);
         }
         Ok(Self {
+            version: stored.version.get(),
             volume_id: stored.volume_id.get(),
             salt: stored.salt.get(),
             position: stored.position.get() as usize,

@@ -15,6 +15,8 @@ use crate::stripes::Stripes;
 pub enum LabelProbe {
     /// A member of a volume.
     Member {
+        /// The format version of the volume.
+        version: u16,
         /// The member's position in the volume, from 0.
         position: usize,
         /// The volume's shape.
@@ -72,6 +74,7 @@ impl LabelProbe {
             head => head.flatten(),
         };
         Ok(Self::Member {
+            version: label.version,
             position,
             stripes,
             is_encrypted: label.key_check.is_some(),

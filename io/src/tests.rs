@@ -233,6 +233,10 @@ fn only_the_same_members_in_the_same_shape_are_intact() {
     // As after a crash between two labels.
     fs::write(path(&folder, 2), older).unwrap();
     reopens_as(&spec, PriorContents::Changed);
+    spec.stripes.member_bytes *= 2;
+    reopens_as(&spec, PriorContents::Resized);
+    spec.stripes.member_bytes /= 2;
+    reopens_as(&spec, PriorContents::Resized);
     spec.stripes.stripe_bytes *= 2;
     reopens_as(&spec, PriorContents::Changed);
     fs::remove_file(path(&folder, 0)).unwrap();
@@ -248,6 +252,7 @@ fn only_the_same_members_in_the_same_shape_are_intact() {
 #[test]
 fn a_label_has_its_documented_layout_and_notices_any_changed_byte() {
     let label = Label {
+        version: 1,
         volume_id: 0x11,
         salt: 0x22,
         position: 2,

@@ -56,14 +56,18 @@ impl Volume {
         let old = first_label(&contents).map(|(_, label)| label);
         let unchanged = old.map(|old| label_with(old.volume_id, old.salt));
         let unchanged = unchanged.transpose()?;
-        let is_short =
-            |member: &Member| (member.bytes()).is_ok_and(|bytes| bytes < spec.stripes.member_bytes);
+        let is_short = |member: &Member| {
+            (member.bytes().ok().zip(old))
+                .is_some_and(|(bytes, old)| bytes < old.stripes.member_bytes)
+        };
         let found = match summarize(&contents, unchanged) {
-            PriorContents::Intact if members.iter().any(is_short) => PriorContents::Damaged,
+            PriorContents::Intact | PriorContents::Resized if members.iter().any(is_short) => {
+                PriorContents::Damaged
+            }
             found => found,
         };
         let label = match (unchanged, found) {
-            (Some(unchanged), PriorContents::Intact) => unchanged,
+            (Some(unchanged), PriorContents::Intact | PriorContents::Resized) => unchanged,
             // Keep the id. Otherwise a crash while relabelling would leave members of two volumes.
             (Some(unchanged), PriorContents::Changed | PriorContents::Damaged) => {
                 label_with(unchanged.volume_id, spec.new_salt)?
@@ -85,13 +89,13 @@ impl Volume {
         self.found
     }
 
-    /// A random number that changes each time the volume is relabelled.
+    /// A random number that changes each time the volume's contents are given up.
     pub fn salt(&self) -> u64 {
         self.label.salt
     }
 
     /// A view of the volume with the shape and salt of its first member's existing label, for
-    /// reading what an earlier run wrote at its start. `None` if that member has no label.
+    /// reading what an earlier run wrote. `None` if that member has no label.
     pub fn with_old_label(&self) -> Option<Self> {
         let MemberContents::Labelled(label) = self.contents[0] else {
             return None;
@@ -157,7 +161,7 @@ impl Volume {
             position,
             ..self.label
         };
-        if self.found != PriorContents::Intact {
+        if self.contents[position] != MemberContents::Labelled(label) {
             // Label the file before growing it. Otherwise a crash could leave a file of zeros,
             // which the next open would refuse as foreign.
             member.as_file().write_all_at(&label.encode(), 0)?;

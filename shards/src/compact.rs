@@ -8,11 +8,13 @@ use std::io;
 
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::Key;
 use crate::item::key::scale;
 use crate::persistence::{RecoveryContext, ShardDir, digest};
 use crate::raw::Table;
-use crate::{FORMAT_VERSION, Key};
 
+/// The version of the layout of a compact cache's file.
+const TRAILER_VERSION: u16 = 1;
 const LINE_BYTES: usize = 64;
 const MIN_WAYS: usize = 4;
 const SETS_PER_CLEAR_STEP: usize = 512;
@@ -135,7 +137,7 @@ impl CompactSets {
             return Ok(());
         };
         let trailer = &mut self.sets[len..];
-        trailer[8..HAS_ZERO_KEY_AT].copy_from_slice(&FORMAT_VERSION.to_le_bytes());
+        trailer[8..HAS_ZERO_KEY_AT].copy_from_slice(&TRAILER_VERSION.to_le_bytes());
         trailer[HAS_ZERO_KEY_AT] = self.zero_key_value.is_some().into();
         if let Some(value) = &self.zero_key_value {
             trailer[TRAILER_BYTES..].copy_from_slice(value);

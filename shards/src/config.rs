@@ -50,6 +50,29 @@ impl ShardConfig {
         flash: Option<(FlashRequest, &[PairRequest])>,
         admission: AdmissionConfig,
     ) -> Result<Self, PlanError> {
+        let planned =
+            Self::plan_exactly(budget_bytes, dram.clone(), flash.clone(), admission.clone());
+        let (Err(PlanError::DramTooSmall), Some((request, pairs))) = (&planned, flash) else {
+            return planned;
+        };
+        // A budget near its minimum does without the defaults that cost memory.
+        let pairs: Vec<PairRequest> = pairs
+            .iter()
+            .map(PairRequest::without_auto_reinsertion)
+            .collect();
+        let request = FlashRequest {
+            planned_bytes: None,
+            ..request
+        };
+        Self::plan_exactly(budget_bytes, dram, Some((request, &pairs)), admission)
+    }
+
+    fn plan_exactly(
+        budget_bytes: usize,
+        dram: DramConfig,
+        flash: Option<(FlashRequest, &[PairRequest])>,
+        admission: AdmissionConfig,
+    ) -> Result<Self, PlanError> {
         if budget_bytes > MAX_DRAM_BYTES {
             let max_bytes = MAX_DRAM_BYTES as u64;
             return Err(PlanError::DramTooLarge { max_bytes });

@@ -39,9 +39,9 @@ pub use dram::{
 pub use events::removal::{Cause, Listener, Removal};
 pub use events::{Event, EventScope, Loss};
 pub use flash::{
-    FORMAT_VERSION, FlashConfig, FlashRequest, Flusher, Job, LogConfig, MAX_PAIRS,
-    MIN_REGION_BYTES, PairConfig, PairRequest, Reclaim, RegionsConfig, Reinsertion, Selector,
-    SmallConfig, Superblock, SuperblockError,
+    ExtentsConfig, FORMAT_VERSION, FlashConfig, FlashRequest, Flusher, IndexMemoryConfig, Job,
+    LogConfig, MAX_PAIRS, MIN_REGION_BYTES, PairConfig, PairRequest, Reclaim, RegionsConfig,
+    Reinsertion, Selector, SmallConfig, Superblock, SuperblockError,
 };
 pub use item::key::{Key, KeyHash, KeyHasher, MAX_KEY_BYTES, PoolId};
 pub use item::record::Version;

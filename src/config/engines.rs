@@ -1,6 +1,6 @@
 //! The settings of the flash engines, and their checks.
 
-pub use slabtier_shards::{Advice, EngineStats, Histogram, PairStats, Reclaim, Reinsertion};
+pub use slabtier_shards::{Advice, EngineStats, Histogram, PairStats};
 use slabtier_shards::{MAX_PAIRS, MIN_REGION_BYTES, PairRequest, Selector};
 
 const MAX_LOG_PERCENT: u32 = 50;
@@ -8,6 +8,35 @@ const MAX_REINSERTED_PERCENT: u8 = 90;
 const MAX_REGION_BYTES: usize = 256 << 20;
 /// The bytes that a bucket with a single item needs in addition to that item's key and value.
 const BUCKET_OVERHEAD_BYTES: usize = 64;
+
+/// Which region of flash is emptied when the engine for large items needs room.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Reclaim {
+    /// The region that was written longest ago. The device is then written strictly in order.
+    #[default]
+    Fifo,
+    /// The region that was read or written longest ago. The most recently written quarter of the
+    /// regions is never chosen.
+    Lru,
+}
+
+/// Which items are written to flash again, rather than dropped, when their region is reclaimed.
+///
+/// Reinsertion reads each region before the region is reused, and adds to the bytes written.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+#[doc(alias = "ReinsertionPolicy")]
+pub enum Reinsertion {
+    /// No item is written again.
+    #[default]
+    Off,
+    /// Items that flash has served at least this many times since they were last written. The
+    /// count must be 1 or more.
+    Hits(u8),
+    /// This percentage of the items, chosen at random. It must be from 1 to 90.
+    Percent(u32),
+}
 
 /// The settings of one pair of flash engines, for [`Flash::engines`](crate::Flash::engines) and
 /// [`Flash::add_engines`](crate::Flash::add_engines).
@@ -41,7 +70,7 @@ const BUCKET_OVERHEAD_BYTES: usize = 64;
 pub struct Engines(PairRequest);
 
 impl Engines {
-    /// Returns the default settings, which give half of the space to each engine.
+    /// Returns the default settings, with which each engine's space and index follow the traffic.
     pub fn new() -> Self {
         Self::default()
     }
@@ -53,31 +82,35 @@ impl Engines {
         self
     }
 
-    /// Sets the percentage of the pair's space that is for small items. The default is 50.
+    /// Fixes the percentage of the pair's space that is for small items. By default, space moves to the
+    /// engine that needs it. A fixed split also fixes the sizes of the indexes, and flash then starts empty
+    /// if its size changes.
     ///
     /// Neither engine is ever switched off. At 100, each shard keeps two small regions for large
     /// items. At 0, small items get the space that is left over after whole regions, and at least
     /// one bucket.
     #[doc(alias = "setSizePctAndMaxItemSize")]
     pub fn small_percent(mut self, percent: u32) -> Self {
-        self.0.small_percent = percent;
+        self.0.small_percent = Some(percent);
         self
     }
 
-    /// Sets the percentage of the small items' space that is log, from 0 to 50. The default is 15.
-    /// A larger log means fewer bytes written to flash, and more DRAM for its index. At 0, every
-    /// change rewrites a bucket.
+    /// Sets the percentage of the small items' space that is log, from 0 to 50. The default is 21,
+    /// or 16 in a shard with under 100 MiB, or 15 with a fixed split.
+    /// A larger log means fewer bytes written to flash, and more DRAM for its
+    /// index. At 0, every change rewrites a bucket, and the split is fixed.
     pub fn log_percent(mut self, percent: u32) -> Self {
-        self.0.log_percent = percent;
+        self.0.log_percent = Some(percent);
         self
     }
 
     /// Sets the size of key and value together from which an item is large, and so goes to the
-    /// regions. The default is 2 KiB, and the most is 64 bytes less than
+    /// regions. The default is 512 bytes, or 2 KiB with a fixed split or with
+    /// [`expected_small_bytes`](Self::expected_small_bytes). The most is 64 bytes less than
     /// [`bucket_bytes`](Self::bucket_bytes).
     #[doc(alias = "smallItemMaxSize")]
     pub fn large_item_bytes(mut self, bytes: usize) -> Self {
-        self.0.large_item_bytes = bytes;
+        self.0.large_item_bytes = Some(bytes);
         self
     }
 
@@ -92,8 +125,9 @@ impl Engines {
     /// index is sized. A size above 64 KiB counts as 64 KiB, because such values may be stored in
     /// pieces.
     ///
-    /// The default is 5,300 bytes, or 1.5 times [`large_item_bytes`](Self::large_item_bytes) if
-    /// that is more. With a removal listener it is three quarters of `large_item_bytes`, and at
+    /// By default, the index grows and shrinks with the items. With a fixed split, the default is
+    /// 5,300 bytes, or 1.5 times [`large_item_bytes`](Self::large_item_bytes) if that is more.
+    /// With a fixed split and a removal listener it is three quarters of `large_item_bytes`, and at
     /// least 256.
     pub fn expected_large_bytes(mut self, bytes: usize) -> Self {
         self.0.expected_large_bytes = Some(bytes);
@@ -119,30 +153,40 @@ impl Engines {
 
     /// Sets the size of a region, which is how much is reclaimed at once: a power of two from 128
     /// KiB to 256 MiB, such that each shard has at least two. The default is 16 MiB, or less if a
-    /// shard would otherwise have fewer than 16 regions.
+    /// shard would otherwise have fewer than 32 regions. If a shard has room for fewer than 24, the split
+    /// between the engines is fixed.
     #[doc(alias = "setRegionSize", alias = "with_block_size")]
     pub fn region_bytes(mut self, bytes: usize) -> Self {
         self.0.region_bytes = Some(bytes);
         self
     }
 
-    /// Sets how the region to reclaim is chosen when large items need room. The default is
-    /// [`Reclaim::Fifo`].
+    /// Sets how the region to reclaim is chosen when large items need room. If this is not set, a
+    /// region whose items have mostly been overwritten or removed goes first. Otherwise the oldest
+    /// region goes, unless most of it has been read lately.
     #[doc(alias = "enableFifo", alias = "with_eviction_pickers")]
     pub fn reclaim(mut self, reclaim: Reclaim) -> Self {
-        self.0.reclaim = reclaim;
+        self.0.reclaim = match reclaim {
+            Reclaim::Fifo => slabtier_shards::Reclaim::Fifo,
+            Reclaim::Lru => slabtier_shards::Reclaim::Lru,
+        };
         self
     }
 
-    /// Sets which items of a reclaimed region are written again instead of being dropped. The
-    /// default is [`Reinsertion::Off`].
+    /// Sets which items of a reclaimed region are written again instead of being dropped. If this is
+    /// not set, they are the items that flash has served since they were written, and all the items of a
+    /// region that was chosen for its dead space, up to half of the region.
     #[doc(
         alias = "enableHitsBasedReinsertion",
         alias = "enablePctBasedReinsertion",
         alias = "with_reinsertion_filter"
     )]
     pub fn reinsertion(mut self, reinsertion: Reinsertion) -> Self {
-        self.0.reinsertion = reinsertion;
+        self.0.reinsertion = match reinsertion {
+            Reinsertion::Off => slabtier_shards::Reinsertion::Off,
+            Reinsertion::Hits(hits) => slabtier_shards::Reinsertion::Hits(hits),
+            Reinsertion::Percent(percent) => slabtier_shards::Reinsertion::Percent(percent),
+        };
         self
     }
 
@@ -197,7 +241,7 @@ impl EnginePairs {
                 ..pair.clone()
             };
             if let Some(bytes) = self.expected_item_bytes {
-                match bytes < pair.large_item_bytes {
+                match bytes < pair.fixed_large_item_bytes() {
                     true => pair.expected_small_bytes.get_or_insert(bytes),
                     false => pair.expected_large_bytes.get_or_insert(bytes),
                 };
@@ -238,8 +282,13 @@ fn find_problem(pair: &PairRequest, earlier: &[PairRequest]) -> Option<String> {
     let is_taken = |name: &&String| earlier.iter().any(|other| other.pools.contains(name));
     let problems = [
         percent("its share", pair.percent, 1, 100),
-        percent("small_percent", pair.small_percent, 0, 100),
-        percent("log_percent", pair.log_percent, 0, MAX_LOG_PERCENT),
+        percent("small_percent", pair.small_percent.unwrap_or(0), 0, 100),
+        percent(
+            "log_percent",
+            pair.log_percent.unwrap_or(0),
+            0,
+            MAX_LOG_PERCENT,
+        ),
         power_of_two("bucket_bytes", Some(pair.bucket_bytes), 4 << 10, 32 << 10),
         power_of_two(
             "region_bytes",
@@ -249,7 +298,7 @@ fn find_problem(pair: &PairRequest, earlier: &[PairRequest]) -> Option<String> {
         ),
         within(
             "large_item_bytes",
-            Some(pair.large_item_bytes),
+            pair.large_item_bytes,
             0,
             max_small_bytes,
         )
@@ -264,8 +313,10 @@ fn find_problem(pair: &PairRequest, earlier: &[PairRequest]) -> Option<String> {
         (pair.expected_large_bytes == Some(0))
             .then(|| "expected_large_bytes must be at least 1".into()),
         match pair.reinsertion {
-            Reinsertion::Hits(hits) => within("Reinsertion::Hits", Some(hits.into()), 1, 255),
-            Reinsertion::Percent(share) => percent(
+            slabtier_shards::Reinsertion::Hits(hits) => {
+                within("Reinsertion::Hits", Some(hits.into()), 1, 255)
+            }
+            slabtier_shards::Reinsertion::Percent(share) => percent(
                 "Reinsertion::Percent",
                 share,
                 1,

@@ -53,6 +53,8 @@ pub struct Flash {
     pub(crate) overwrite: bool,
     pub(crate) admission_settings: AdmissionSettings,
     pub(crate) engine_pairs: EnginePairs,
+    /// The superblock of the earlier run, if `open` is planning to keep that run's layout.
+    pub(crate) earlier: Option<slabtier_shards::Superblock>,
 }
 
 /// What kind of thing the members of a flash tier are.
@@ -102,6 +104,7 @@ impl Flash {
             overwrite: false,
             admission_settings: AdmissionSettings::default(),
             engine_pairs: EnginePairs::default(),
+            earlier: None,
         }
     }
 
@@ -175,7 +178,7 @@ impl Flash {
 
     /// Sets the typical size of a key and its value together, from which the flash index in DRAM is
     /// sized. It applies to whichever engine stores items of that size, unless that engine's
-    /// [`Engines`] set an expected size of their own.
+    /// [`Engines`] set an expected size of their own. By default, the index follows the items.
     pub fn expected_item_bytes(mut self, bytes: usize) -> Self {
         self.engine_pairs.expected_item_bytes = Some(bytes);
         self

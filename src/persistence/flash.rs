@@ -19,6 +19,13 @@ pub(crate) fn read_run(volume: &Volume) -> FoundRecord {
         .map_or(FoundRecord::Damaged, FoundRecord::Valid)
 }
 
+/// Reads the superblock of `volume`, if it has a valid one.
+pub(crate) fn read_superblock(volume: &Volume) -> Option<Superblock> {
+    let mut page = IoBuf::new(Superblock::BYTES as usize);
+    volume.read_at(&mut page, 0).ok()?;
+    Superblock::decode(&page).ok()
+}
+
 /// Writes the run record durably, after making all earlier writes durable.
 pub(super) fn write_run(volume: &Volume, run: &RunRecord) -> io::Result<()> {
     volume.sync()?;
@@ -26,13 +33,43 @@ pub(super) fn write_run(volume: &Volume, run: &RunRecord) -> io::Result<()> {
     volume.sync()
 }
 
-/// Identifies the slice of `volume` that a shard with `flash` uses. The id changes when the volume
-/// gets new labels.
+/// Identifies the slice of `volume` that a shard with `flash` uses. The id changes when the volume's
+/// contents are given up, but not when a pool of extents is resized.
 pub(crate) fn slice_id(volume: &Volume, flash: &FlashConfig) -> u64 {
     digest(&[volume.salt(), flash.request.offset, flash.layout_id()])
 }
 
-pub(super) fn read(volume: &Volume, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+/// Reads from `offset` in the index that the run with the `earlier` superblock saved for the shard with
+/// `flash`. A resize has not changed the members yet.
+pub(super) fn read_image(
+    volume: &Volume,
+    (flash, earlier): (&FlashConfig, &Superblock),
+    offset: u64,
+    bytes: &mut [u8],
+) -> io::Result<()> {
+    let (volume, start) = (volume
+        .with_old_label()
+        .zip(flash.earlier_image_offset(earlier)))
+    .ok_or(io::ErrorKind::NotFound)?;
+    read(&volume, start + offset, bytes)
+}
+
+/// Writes `bytes` at `offset` in the saved index of the shard with `flash`.
+pub(super) fn write_image(
+    volume: &Volume,
+    flash: &FlashConfig,
+    offset: u64,
+    bytes: &[u8],
+) -> io::Result<()> {
+    if offset as usize + bytes.len() > flash.image_bytes() {
+        return Err(io::Error::other(
+            "the flash index is too large for its place on flash",
+        ));
+    }
+    write(volume, flash.image_offset() + offset, bytes)
+}
+
+fn read(volume: &Volume, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
     for (at, part) in (offset..)
         .step_by(TRANSFER_BYTES)
         .zip(bytes.chunks_mut(TRANSFER_BYTES))
@@ -44,7 +81,7 @@ pub(super) fn read(volume: &Volume, offset: u64, bytes: &mut [u8]) -> io::Result
     Ok(())
 }
 
-pub(super) fn write(volume: &Volume, offset: u64, bytes: &[u8]) -> io::Result<()> {
+fn write(volume: &Volume, offset: u64, bytes: &[u8]) -> io::Result<()> {
     for (at, part) in (offset..)
         .step_by(TRANSFER_BYTES)
         .zip(bytes.chunks(TRANSFER_BYTES))

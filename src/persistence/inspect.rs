@@ -86,11 +86,15 @@ impl Inspection {
             .map_err(|cause| error(ErrorKind::Io, format!("cannot be read: {cause}")))?
         {
             LabelProbe::Member {
+                version,
                 position,
                 stripes,
                 is_encrypted,
                 head,
-            } => (position, stripes, is_encrypted, head),
+            } => {
+                self.add("format version", version);
+                (position, stripes, is_encrypted, head)
+            }
             LabelProbe::Foreign => {
                 return Err(error(
                     ErrorKind::Foreign,
@@ -128,9 +132,10 @@ impl Inspection {
     fn add_head(&mut self, head: &IoBuf) {
         let run = RunRecord::decode(&head[Superblock::BYTES as usize..]);
         self.add_run(&run.map_or(FoundRecord::Damaged, FoundRecord::Valid));
-        let pairs = Superblock::decode(head)
-            .into_iter()
-            .flat_map(|superblock| superblock.pairs);
+        let Ok(superblock) = Superblock::decode(head) else {
+            return;
+        };
+        let pairs = superblock.pairs.into_iter();
         for (nth, pair) in pairs.take_while(|pair| pair[2] != 0).enumerate() {
             let [
                 _,
@@ -144,9 +149,14 @@ impl Inspection {
             ] = pair.map(u64::from);
             let [region, bucket] = [region_bytes, bucket_bytes].map(Size);
             let log = Size((segments * segment_pages).saturating_mul(bucket_bytes));
-            let layout = format!(
-                "{regions} regions of {region}, {buckets} buckets of {bucket} and a log of {log} in each shard"
-            );
+            let layout = match superblock.has_pool(nth) {
+                true => format!(
+                    "{regions} extents of {region} in each shard, for regions, buckets of {bucket} and a log"
+                ),
+                false => format!(
+                    "{regions} regions of {region}, {buckets} buckets of {bucket} and a log of {log} in each shard"
+                ),
+            };
             self.add(&format!("engine pair {nth}"), layout);
         }
     }
@@ -157,7 +167,6 @@ impl Inspection {
             FoundRecord::Damaged => return self.add("last run", "its record is damaged"),
             FoundRecord::Missing | FoundRecord::Unused => return self.add("last run", "none"),
         };
-        self.add("format version", FORMAT_VERSION);
         let how = if run.is_closed {
             "closed"
         } else {

@@ -7,7 +7,7 @@ mod record_writer;
 mod recovery;
 mod state_dir;
 
-pub(crate) use flash::{read_run, slice_id};
+pub(crate) use flash::{read_run, read_superblock, slice_id};
 pub use inspect::{Inspection, inspect};
 pub(crate) use record_writer::RunRecordWriter;
 pub use recovery::Recovery;

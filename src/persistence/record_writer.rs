@@ -133,8 +133,11 @@ impl RunRecordWriter {
         let slice = self.volume.as_deref().zip(config.flash.as_ref());
         let has_image = self.plan.flash.is_none()
             && self.earlier().is_some_and(|earlier| !earlier.has_state_dir);
-        let read_image = slice.filter(|_| has_image).map(|(volume, config)| {
-            move |bytes: &mut [u8]| flash::read(volume, config.image_offset(), bytes)
+        let read_image = slice.filter(|_| has_image).and_then(|(volume, config)| {
+            let earlier = flash::read_superblock(volume)?;
+            Some(move |offset: u64, bytes: &mut [u8]| {
+                flash::read_image(volume, (config, &earlier), offset, bytes)
+            })
         });
         let (shard, [dram, flash]) = start(&RecoveryContext {
             dir: self.dir.as_ref().map(|dir| dir.files.of_shard(number)),
@@ -191,9 +194,9 @@ impl RunRecordWriter {
     /// Saves `shard`, which has finished closing. `items` has its item counts in DRAM and on flash.
     pub fn save(&self, shard: &mut Shard, config: &ShardConfig, items: [u64; 2]) {
         let slice = self.volume.as_deref().zip(config.flash.as_ref());
-        let write_image = |bytes: &[u8]| {
+        let write_image = |offset: u64, bytes: &[u8]| {
             slice.map_or(Ok(()), |(volume, config)| {
-                flash::write(volume, config.image_offset(), bytes)
+                flash::write_image(volume, config, offset, bytes)
             })
         };
         if let Err(error) = shard.save(write_image) {

@@ -144,6 +144,11 @@ impl Plan {
                 dram_share_bytes: (dram_bytes as usize / shards).saturating_sub(compact_bytes),
                 offset: Superblock::SLICES_OFFSET + shard as u64 * bytes,
                 bytes,
+                shard,
+                shards,
+                planned_bytes: flash
+                    .earlier
+                    .map_or(Some(bytes), |earlier| earlier.planned_bytes),
                 sector_bytes: PAGE_BYTES,
                 wait_when_busy: flash.wait_when_busy,
                 has_listener: builder.listener.is_some(),

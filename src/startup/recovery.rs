@@ -8,7 +8,7 @@ use slabtier_shards::{Clock, first_serial_at};
 
 use super::host;
 use super::plan::Plan;
-use crate::persistence::{RunRecordWriter, StateDir, read_run, slice_id};
+use crate::persistence::{RunRecordWriter, StateDir, read_run, read_superblock, slice_id};
 use crate::runtime::CacheClock;
 use crate::{Builder, Result};
 
@@ -16,9 +16,9 @@ fn record_on_flash(volume: &Volume) -> FoundRecord {
     match volume.found() {
         PriorContents::New | PriorContents::Overwritten => FoundRecord::Missing,
         PriorContents::Intact => read_run(volume),
-        // The items on flash are lost, but its record still shows whether the state directory is
+        // Even if the items on flash are lost, its record still shows whether the state directory is
         // current.
-        PriorContents::Changed | PriorContents::Damaged => volume
+        PriorContents::Resized | PriorContents::Changed | PriorContents::Damaged => volume
             .with_old_label()
             .map_or(FoundRecord::Damaged, |old| read_run(&old)),
     }
@@ -50,7 +50,7 @@ fn new_record(
 }
 
 /// Decides what can be recovered from `dir` and `volume`. To recover, it changes `plan` to the
-/// earlier run's hash seed and, if the user set no number of shards, to that run's number.
+/// earlier run's hash seed and layout of flash and, if the user set no number of shards, to that run's number.
 pub(super) fn plan_recovery(
     builder: &Builder,
     plan: &mut Plan,
@@ -72,6 +72,7 @@ pub(super) fn plan_recovery(
         Ok((run, recovery_plan))
     };
     let (mut run, mut recovery_plan) = evaluate(plan)?;
+    let mut settings = builder.clone();
     // Items can be found only with the same number of shards, so keep the earlier number unless the
     // user set one.
     if let (None, FoundRecord::Valid(last), _) | (None, _, FoundRecord::Valid(last)) =
@@ -92,6 +93,26 @@ pub(super) fn plan_recovery(
             "the earlier number of shards is kept; set `shards` to change it"
         );
         (*plan, (run, recovery_plan)) = (other, evaluated);
+        settings = settings.shards(kept as usize);
+    }
+    // Flash keeps the layout that it was given when it last started empty, also after a resize.
+    if recovery_plan.flash.is_some()
+        && let Some(superblock) = volume.as_deref().and_then(read_superblock)
+        && let Some(flash) = &mut settings.flash
+    {
+        flash.earlier = Some(superblock);
+        if let Ok(other) = Plan::new(&settings)
+            && let evaluated @ (_, RecoveryPlan { flash: None, .. }) = evaluate(&other)?
+        {
+            if !other.superblock().is_some_and(|kept| kept.has_pool(0))
+                && plan.superblock().is_some_and(|fresh| fresh.has_pool(0))
+            {
+                tracing::info!(
+                    "flash keeps its fixed split between the engines until it next starts empty"
+                );
+            }
+            (*plan, (run, recovery_plan)) = (other, evaluated);
+        }
     }
     // Time and serials go on from the last run even if its items are not recovered, because clients
     // may have kept its versions.

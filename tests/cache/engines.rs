@@ -1,5 +1,7 @@
 //! The settings of the flash engines, what they cost, and what their stats say.
 
+mod space;
+
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -191,7 +193,7 @@ fn a_flood_of_one_pair_leaves_the_items_of_another() {
     let kept = [(0..300, 100), (300..400, 5000), (400..402, 300_000)];
     kept.iter()
         .for_each(|(ids, len)| fill(&cache, ids.clone(), *len));
-    fill(&cache, 1000..11_000, 1000);
+    fill(&cache, 1000..11_000, 450);
     fill(&cache, 11_000..13_000, 5000);
     for (ids, len) in kept {
         assert_eq!(count_hits(&cache, ids.clone(), len), ids.len());
@@ -231,7 +233,8 @@ fn advice_names_better_settings_and_is_empty_once_they_are_applied() {
         fill(&cache, 100..count, len);
         first_pair(&cache).advice()
     };
-    let for_small = advice(Engines::new(), 90_000, 26);
+    let halves = || Engines::new().small_percent(50);
+    let for_small = advice(halves(), 90_000, 26);
     assert_eq!(
         for_small,
         [Advice::SmallPercent(98), Advice::ExpectedSmallBytes(50)]
@@ -246,7 +249,7 @@ fn advice_names_better_settings_and_is_empty_once_they_are_applied() {
         []
     );
 
-    let for_large = advice(Engines::new(), 4000, 2476);
+    let for_large = advice(halves(), 4000, 2476);
     assert_eq!(
         for_large,
         [Advice::SmallPercent(2), Advice::ExpectedLargeBytes(2500)]
@@ -327,6 +330,7 @@ fn the_sizing_table_is_what_open_asks_for() {
     let table = docs.lines().skip_while(|line| !line.contains("| 100 GB |"));
     let rows: Vec<&str> = table.skip(2).take_while(|line| !line.is_empty()).collect();
     assert!(rows.len() > 4);
+    let mut wrong_cells = Vec::new();
     for row in rows {
         let cells: Vec<&str> = row.split('|').map(str::trim).collect();
         let item_bytes: Option<usize> = cells[1].replace(',', "").parse().ok();
@@ -351,20 +355,22 @@ fn the_sizing_table_is_what_open_asks_for() {
                 .err()
                 .unwrap()
                 .to_string();
-            assert!(
-                refusal.contains(&format!("the index takes {index};")),
-                "{row}: {refusal}"
-            );
+            if !refusal.contains(&format!("the index takes {index};")) {
+                wrong_cells.push(format!("{cell}: {refusal}"));
+            }
 
             let least = refusal.rsplit(' ').nth(1).unwrap().parse::<u64>().unwrap() * MIB;
             let (count, unit) = budget.split_once(' ').unwrap();
             let budget = count.parse::<f64>().unwrap() * if unit == "GiB" { 1024.0 } else { 1.0 };
             for bytes in [least, budget as u64 * MIB] {
                 let error = builder.clone().dram(bytes).open().err().unwrap();
-                assert_ne!(error.kind(), ErrorKind::Config, "{row}: {error}");
+                if error.kind() == ErrorKind::Config {
+                    wrong_cells.push(format!("{cell}: {error}"));
+                }
             }
         }
     }
+    assert!(wrong_cells.is_empty(), "{wrong_cells:#?}");
 }
 
 #[test]

@@ -38,7 +38,7 @@ fn a_file_that_takes_most_of_its_disk_reopens_and_changes_size() {
             continue;
         };
         let open_with = |mib: u64| open(Flash::file(disk.file(), mib * MIB));
-        for (mib, is_warm) in [(280, false), (280, true), (300, false), (260, false)] {
+        for (mib, is_warm) in [(280, false), (280, true), (300, true), (260, true)] {
             let cache = open_with(mib).unwrap_or_else(|error| panic!("{kind}: {error}"));
             assert_eq!(cache.blocking().get("k").unwrap().is_some(), is_warm);
             cache.blocking().insert("k", value(1, 5000)).unwrap();

@@ -14,7 +14,7 @@ use slabtier::{AesXts, Builder, Cache, ErrorKind, Flash, MIB, Pool, inspect};
 
 use crate::support::*;
 
-const NEWEST_VERSION: u16 = 1;
+const NEWEST_VERSION: u16 = 2;
 const CIPHER_KEY: [u8; 32] = *b"the key of the recorded archives";
 const CENTURY: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 

@@ -186,7 +186,7 @@ fn a_file_in_use_is_refused_until_it_is_closed() {
 }
 
 #[test]
-fn our_own_file_reopens_warm_at_its_size_and_empty_at_any_other() {
+fn our_own_file_reopens_warm_at_its_size_and_at_others() {
     let scratch = Scratch::new();
     fs::write(scratch.file(), "").unwrap();
     for (nth, bytes) in [64 * MIB, 64 * MIB, 16 * MIB + 1, 80 * MIB]
@@ -199,7 +199,7 @@ fn our_own_file_reopens_warm_at_its_size_and_empty_at_any_other() {
             .open()
             .unwrap();
         assert_eq!(fs::metadata(scratch.file()).unwrap().len(), bytes);
-        assert_eq!(cache.blocking().get("k").unwrap().is_some(), nth == 1);
+        assert_eq!(cache.blocking().get("k").unwrap().is_some(), nth > 0);
         cache.blocking().insert("k", value(1, 5000)).unwrap();
         push_to_flash(&cache);
     }

@@ -341,7 +341,15 @@ fn a_changed_size_or_layout_keeps_what_it_can() {
     let larger_flash = after(&|builder, scratch| {
         builder.flash(Flash::file(scratch.file(), 80 * MIB).wait_when_busy(true))
     });
-    assert_eq!(larger_flash, ((None, changed), 200, 200));
+    assert_eq!(larger_flash, ((None, None), 200, ITEMS));
+    let fixed_split = after(&|builder, scratch| {
+        builder.flash(
+            scratch
+                .flash()
+                .engines(slabtier::Engines::new().small_percent(30)),
+        )
+    });
+    assert_eq!(fixed_split, ((None, changed), 200, 200));
     assert_eq!(
         after(&|builder, _| builder.versions(true)),
         ((changed, changed), 0, 0)

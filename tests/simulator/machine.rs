@@ -52,6 +52,7 @@ pub fn tiny_pair() -> PairConfig {
             writes: 2,
             log: None,
         },
+        extents: None,
     }
 }
 
@@ -65,6 +66,9 @@ pub fn tiny_config() -> ShardConfig {
                 dram_share_bytes: 0,
                 offset: 0,
                 bytes: 0,
+                shard: 0,
+                shards: 1,
+                planned_bytes: None,
                 sector_bytes: SECTOR_BYTES,
                 wait_when_busy: false,
                 has_listener: false,
@@ -74,12 +78,24 @@ pub fn tiny_config() -> ShardConfig {
             },
             pairs: vec![tiny_pair()],
             reads: 4,
+            interleaved_shards: 1,
+            index_memory: Default::default(),
         }),
         journal: true,
         versions: false,
         listener: None,
         compact: Vec::new(),
     }
+}
+
+/// A shard's part of the disk, which has room for the most extents that a resize can give it.
+fn slice_bytes(flash: &FlashConfig) -> usize {
+    let max_bytes = |pair: &PairConfig| {
+        (pair.extents).map_or(pair.bytes(), |pool| {
+            pool.max_extents * pair.large.region_bytes
+        })
+    };
+    flash.pairs.iter().map(max_bytes).sum()
 }
 
 pub struct Machine {
@@ -107,10 +123,7 @@ impl Machine {
     /// The same, with its shards yet to be started.
     pub fn stopped(config: &ShardConfig, shards: usize, hasher: KeyHasher, seed: u64) -> Self {
         let flash = config.flash.as_ref();
-        let disk = SimDisk::new(
-            PAGE_BYTES + shards * flash.map_or(0, FlashConfig::used_bytes),
-            seed,
-        );
+        let disk = SimDisk::new(PAGE_BYTES + shards * flash.map_or(0, slice_bytes), seed);
         let clock = Rc::new(FakeClock(Cell::new(1_700_000_000_000)));
         let write_depth = shards * flash.map_or(0, FlashConfig::write_depth);
         Self {
@@ -136,8 +149,20 @@ impl Machine {
         let new_shard = |(number, counters): (usize, &Arc<Counters>)| {
             let mut config = config.clone();
             let device = config.flash.as_mut().map(|flash| {
-                flash.request.bytes = flash.used_bytes() as u64;
-                flash.request.offset = PAGE_BYTES as u64 + number as u64 * flash.request.bytes;
+                flash.request.bytes = slice_bytes(flash) as u64;
+                let mut stride_bytes = slice_bytes(flash);
+                if let [
+                    PairConfig {
+                        extents: Some(_),
+                        large,
+                        ..
+                    },
+                ] = &flash.pairs[..]
+                {
+                    (flash.interleaved_shards, stride_bytes) =
+                        (self.counters.len(), large.region_bytes);
+                }
+                flash.request.offset = (PAGE_BYTES + number * stride_bytes) as u64;
                 Box::new(self.disk.device(flash.reads)) as _
             });
             Shard::resume(

@@ -43,9 +43,15 @@ pub enum Path {
     DirectPin,
     DirectChain,
     Borrowed,
+    RegionFreed,
+    SmallExtentFreed,
+    IndexResized,
+    PartitionMoved,
+    Grown,
+    Shrunk,
 }
 
-const PATHS: [&str; 36] = [
+const PATHS: [&str; 42] = [
     "bucket hits",
     "region hits",
     "bucket overflows",
@@ -82,6 +88,12 @@ const PATHS: [&str; 36] = [
     "values pinned by a direct read",
     "chains read directly",
     "attempts on a borrowed shard",
+    "extents freed by the regions",
+    "extents freed by the log and the buckets",
+    "resizes of the regions' index",
+    "partitions moved",
+    "warm starts with more flash",
+    "warm starts with less flash",
 ];
 
 #[derive(Debug, PartialEq, Eq)]
@@ -146,6 +158,10 @@ impl Report {
         for (number, PairStats { small, large, .. }) in stats.flash_pairs.iter().enumerate() {
             self.paths[Path::LogMerge as usize] += small.items_merged;
             self.paths[Path::Reinsertion as usize] += large.items_reinserted;
+            self.paths[Path::RegionFreed as usize] += large.extents_freed;
+            self.paths[Path::SmallExtentFreed as usize] += small.extents_freed;
+            self.paths[Path::IndexResized as usize] += large.index_resizes;
+            self.paths[Path::PartitionMoved as usize] += small.index_resizes;
             if number > 0 {
                 self.paths[Path::SecondPair as usize] +=
                     small.items_admitted + large.items_admitted;

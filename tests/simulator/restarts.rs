@@ -3,6 +3,7 @@
 //! A kill here comes between two steps of a shard. Kills within a step are for the store's own
 //! tests, and for those that kill a real process.
 
+use std::cmp::Ordering;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -94,12 +95,9 @@ impl World {
         let readers: Vec<_> = images
             .iter()
             .map(|image| {
-                move |bytes: &mut [u8]| -> io::Result<()> {
-                    bytes.copy_from_slice(
-                        image
-                            .get(..bytes.len())
-                            .ok_or(io::ErrorKind::UnexpectedEof)?,
-                    );
+                move |offset: u64, bytes: &mut [u8]| -> io::Result<()> {
+                    let part = image.get(offset as usize..offset as usize + bytes.len());
+                    bytes.copy_from_slice(part.ok_or(io::ErrorKind::UnexpectedEof)?);
                     Ok(())
                 }
             })
@@ -169,7 +167,10 @@ impl World {
         }
         for shard in &mut self.machine.shards {
             let mut image = Vec::new();
-            let saved = shard.save(|bytes| std::io::Write::write_all(&mut image, bytes));
+            let saved = shard.save(|offset, bytes| {
+                assert_eq!(offset, image.len() as u64);
+                io::Write::write_all(&mut image, bytes)
+            });
             assert!(saved.is_ok() || self.scenario.has_faults, "{saved:?}");
             self.saved_state
                 .images
@@ -224,7 +225,21 @@ impl World {
             self.lose_unsynced_writes();
         }
 
+        let size_change = match self.rng.u8(..3) {
+            0 => crate::flash_setup::resize(
+                self.scenario.config.flash.as_mut().unwrap(),
+                &mut self.rng,
+            ),
+            _ => Ordering::Equal,
+        };
         let [is_warm, has_lost_flash] = self.start();
+        match size_change {
+            Ordering::Greater if is_warm => self.report.count(Path::Grown),
+            Ordering::Less if is_warm => self.report.count(Path::Shrunk),
+            _ => {}
+        }
+        // Only less flash excuses a miss. More must keep every item.
+        let has_lost_flash = has_lost_flash || size_change.is_lt();
         assert_eq!(
             is_warm,
             end == End::Close || (end == End::Kill && has_state_dir)

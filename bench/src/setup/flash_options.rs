@@ -189,7 +189,8 @@ impl FlashOptions {
                 .expected_item_bytes
                 .map(|bytes| bytes as usize)
                 .filter(is_its);
-            let usual = item_bytes.iter().copied().filter(is_its).min();
+            // Only a fixed split needs a guess. Otherwise the indexes follow the items.
+            let usual = (self.small_percent).and(item_bytes.iter().copied().filter(is_its).min());
             given.or(usual.map(|bytes| bytes.min(PIECE_BYTES)))
         };
         let size = |number: Option<u64>| number.map(|number| number as usize);

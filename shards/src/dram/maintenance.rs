@@ -84,10 +84,6 @@ impl Dram {
     /// Keeps `wanted_bytes` of the budget free for the flash index, in place of any earlier amount,
     /// and returns how many of them are free now. Maintenance frees the rest, unless the pools would
     /// be left with less than their minimum.
-    #[cfg_attr(
-        not(test),
-        expect(dead_code, reason = "the flash index has a fixed size")
-    )]
     pub fn lend_bytes(&mut self, wanted_bytes: usize) -> usize {
         let (cx, kept_bytes) = (
             &mut self.cx,

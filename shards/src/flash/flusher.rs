@@ -2,7 +2,7 @@
 //! buffers and log pages, merges items into buckets, and scans regions before they are reclaimed.
 //! It has no access to any index; results return to the shards inside the jobs.
 //!
-//! A job is at most one read, then a computation, and then any number of concurrent writes. The flusher
+//! A job is a few reads in turn, then a computation, and then any number of concurrent writes. The flusher
 //! times those transfers, and sends a job's shard a notice if the device holds one up.
 
 use std::collections::VecDeque;
@@ -13,7 +13,7 @@ use std::rc::Rc;
 use slab::Slab;
 use slabtier_io::{Completion, Device, Direction, Io, IoBuf};
 
-use super::engine::{JobOutcome, JobWrites};
+use super::engine::{JobOutcome, JobRead, JobWrites};
 use super::health::{OVERDUE_TICKS, Ticker};
 use super::heartbeat::Heartbeat;
 use super::job::{Job, JobContent, Notice, Work};
@@ -25,6 +25,8 @@ struct ActiveJob {
     id: u64,
     work: Work,
     outcome: JobOutcome,
+    /// The reads that have not started. A read that fails cancels them.
+    reads: std::vec::IntoIter<JobRead>,
     transfers: usize,
     /// How long the device has had the job's read, or its writes.
     age_ticks: u32,
@@ -32,8 +34,9 @@ struct ActiveJob {
 
 struct Transfer {
     job: usize,
-    /// The device has the job's own buffer, rather than a copy of part of it.
-    has_job_buffer: bool,
+    /// Where the transfer starts in the job's buffer. At zero the device has that buffer itself, and
+    /// otherwise it has a copy of the part.
+    start: usize,
     started_micros: u64,
 }
 
@@ -93,28 +96,33 @@ impl Flusher {
         else {
             unreachable!("notices travel only to shards");
         };
-        let read = work.prepare_read();
+        let reads = work.prepare_read().into_iter();
         let job = self.active.insert(ActiveJob {
             shard,
             id,
             work,
             outcome,
+            reads,
             transfers: 0,
             age_ticks: 0,
         });
-        match read {
-            Some((address, len)) => self.transfer(job, Direction::Read, address, 0..len),
+        self.read_or_execute(job);
+    }
+
+    fn read_or_execute(&mut self, job: usize) {
+        let ActiveJob { reads, outcome, .. } = &mut self.active[job];
+        match reads.next().filter(|_| outcome.read_error.is_none()) {
+            Some(JobRead { address, bytes }) => self.transfer(job, Direction::Read, address, bytes),
             None => self.execute(job),
         }
     }
 
-    /// Reads or writes the range `bytes` of the job's buffer, whose first byte corresponds to
-    /// `address`. A range that starts at zero takes the buffer itself, so it must be submitted
-    /// last.
+    /// Reads or writes the range `bytes` of the job's buffer at `address`. A range that starts at zero
+    /// takes the buffer itself, so it must be submitted last.
     fn transfer(&mut self, job: usize, direction: Direction, address: u64, bytes: Range<usize>) {
-        let (active, has_job_buffer) = (&mut self.active[job], bytes.start == 0);
+        let (active, start) = (&mut self.active[job], bytes.start);
         let own = active.work.buffer();
-        let buf = if has_job_buffer {
+        let buf = if start == 0 {
             mem::take(own)
         } else {
             let mut copy = IoBuf::new(bytes.len());
@@ -124,19 +132,19 @@ impl Flusher {
         (active.transfers, active.age_ticks) = (active.transfers + 1, 0);
         let io = Io {
             direction,
-            offset: address + bytes.start as u64,
+            offset: address,
             len: bytes.len(),
             buf,
             tag: self.transfers.insert(Transfer {
                 job,
-                has_job_buffer,
+                start,
                 started_micros: self.clock.now_micros(),
             }),
         };
         self.heartbeat.around(|| self.device.submit(io));
     }
 
-    /// Runs the job's computation, after its read if it had one, and submits its writes.
+    /// Runs the job's computation, after its reads if it had any, and submits its writes.
     fn execute(&mut self, job: usize) {
         let ActiveJob { work, outcome, .. } = &mut self.active[job];
         match work.execute(&self.hasher, &mut self.scratch, outcome) {
@@ -146,7 +154,7 @@ impl Flusher {
             }
             JobWrites::Ranges { address, ranges } => {
                 for range in ranges.into_iter().rev() {
-                    self.transfer(job, Direction::Write, address, range);
+                    self.transfer(job, Direction::Write, address + range.start as u64, range);
                 }
             }
         }
@@ -182,14 +190,20 @@ impl Flusher {
                 ..
             } = &mut self.active[transfer.job];
             *transfers -= 1;
-            if transfer.has_job_buffer {
-                *work.buffer() = io.buf;
+            match (transfer.start, io.direction) {
+                (0, _) => *work.buffer() = io.buf,
+                (start, Direction::Read) => {
+                    work.buffer()[start..][..io.len].copy_from_slice(&io.buf[..io.len])
+                }
+                (_, Direction::Write) => {}
             }
             match io.direction {
                 Direction::Read => {
-                    (outcome.read_address, outcome.read_bytes) = (io.offset, io.len);
+                    outcome.read_addresses = io.offset..io.offset + io.len as u64;
+                    outcome.reads += 1;
+                    outcome.read_bytes += io.len;
                     outcome.read_error = result.err();
-                    self.execute(transfer.job);
+                    self.read_or_execute(transfer.job);
                 }
                 Direction::Write => {
                     let micros = self.clock.now_micros() - transfer.started_micros;

@@ -1,26 +1,37 @@
 //! The stored layouts of a bucket, a log page and a region entry, as `docs/format.md` specifies
-//! them. Every decoder accepts arbitrary bytes without panicking or allocating.
+//! them. Every decoder accepts arbitrary bytes without panicking, and allocates nothing by a stored length.
+
+use std::ops::Range;
 
 use slabtier_io::PAGE_BYTES;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
+use crate::item::key::PoolId;
 use crate::item::record::Record;
 
-/// The version of everything that is stored on flash.
-pub const FORMAT_VERSION: u16 = 1;
+/// The version of the label, the superblock and the run record, which tells a release whether it can
+/// open a cache at all. Every other structure has a version of its own.
+pub const FORMAT_VERSION: u16 = 2;
+const BUCKET_VERSION: u16 = 1;
+const ENTRY_VERSION: u16 = 1;
 
-pub(super) const CHECKSUM_BYTES: usize = 4;
+/// Where a record has the length of its value.
+const VALUE_LENGTH_FIELD: Range<usize> = 2..5;
+const CHECKSUM_BYTES: usize = 4;
 /// An item counts as at least this much of a bucket or a log page, which bounds their item counts.
 pub(super) const MIN_ITEM_BYTES: usize = 16;
 
 /// The identity of a stored structure, which is included in its checksum. Bytes from another cache,
 /// another address or an earlier generation therefore fail their checksum like any other damage.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct ChecksumSeed {
     pub cache_id: u64,
     pub address: u64,
     pub generation: u32,
+    /// Tells apart the structures that can have one address in turn, each with generations of its own:
+    /// log segments and runs of buckets in a pool of extents. It is zero for all others.
+    pub tenant: u32,
 }
 
 impl ChecksumSeed {
@@ -33,7 +44,8 @@ impl ChecksumSeed {
     }
 
     fn checksum(self, body: &[u8]) -> [u8; CHECKSUM_BYTES] {
-        let seed = [self.cache_id, self.address, self.generation.into()].map(U64::new);
+        let generation = u64::from(self.tenant) << 32 | u64::from(self.generation);
+        let seed = [self.cache_id, self.address, generation].map(U64::new);
         crc32c::crc32c_append(crc32c::crc32c(seed.as_bytes()), body).to_le_bytes()
     }
 
@@ -82,7 +94,7 @@ pub(super) fn encode_bucket(page: &mut [u8], records: &[u8], seed: ChecksumSeed)
 pub(super) fn finish_bucket(page: &mut [u8], record_bytes: usize, seed: ChecksumSeed) {
     let header = BucketHeader {
         checksum: U32::ZERO,
-        version: FORMAT_VERSION.into(),
+        version: BUCKET_VERSION.into(),
         generation: (seed.generation as u16).into(),
         record_bytes: (record_bytes as u16).into(),
     };
@@ -97,7 +109,7 @@ pub(super) fn decode_bucket(page: &[u8], seed: ChecksumSeed) -> Option<&[u8]> {
     let (header, room) = BucketHeader::ref_from_prefix(page).ok()?;
     let records = room.get(..header.record_bytes.get().into())?;
     let stored = &page[..size_of::<BucketHeader>() + records.len()];
-    (header.version == FORMAT_VERSION && seed.verifies(stored)).then_some(records)
+    (header.version == BUCKET_VERSION && seed.verifies(stored)).then_some(records)
 }
 
 /// Each record in `bytes`, with its encoding, up to the first that does not decode.
@@ -137,7 +149,7 @@ pub(super) fn next_entry_offset(offset: usize, bytes: usize, unit_bytes: usize) 
 pub(super) fn encode_entry(out: &mut [u8], record: &Record<'_>) {
     let header = EntryHeader {
         checksum: U32::ZERO,
-        version: FORMAT_VERSION.into(),
+        version: ENTRY_VERSION.into(),
     };
     let (entry, padding) = out.split_at_mut(entry_bytes(record));
     let (start, rest) = entry.split_at_mut(size_of::<EntryHeader>());
@@ -149,7 +161,7 @@ pub(super) fn encode_entry(out: &mut [u8], record: &Record<'_>) {
 /// The size of the entry at the start of `bytes`, according to its unverified headers.
 pub(super) fn claimed_entry_bytes(bytes: &[u8]) -> Option<usize> {
     let (header, rest) = EntryHeader::ref_from_prefix(bytes).ok()?;
-    let record_bytes = Record::claimed_bytes(rest).filter(|_| header.version == FORMAT_VERSION)?;
+    let record_bytes = Record::claimed_bytes(rest).filter(|_| header.version == ENTRY_VERSION)?;
     Some(size_of::<EntryHeader>() + record_bytes)
 }
 
@@ -157,7 +169,18 @@ pub(super) fn claimed_entry_bytes(bytes: &[u8]) -> Option<usize> {
 /// have not left memory, or that have already been verified.
 pub(super) fn decode_unverified_entry(bytes: &[u8]) -> Option<Record<'_>> {
     let (header, rest) = EntryHeader::ref_from_prefix(bytes).ok()?;
-    Record::decode(rest).filter(|_| header.version == FORMAT_VERSION)
+    Record::decode(rest).filter(|_| header.version == ENTRY_VERSION)
+}
+
+/// The pool and the key of the entry at the start of `bytes`, which need not hold the value. Nothing is
+/// verified.
+pub(super) fn decode_unverified_key(bytes: &[u8]) -> Option<(PoolId, Vec<u8>)> {
+    let mut without_value = bytes.to_vec();
+    without_value
+        .get_mut(size_of::<EntryHeader>()..)?
+        .get_mut(VALUE_LENGTH_FIELD)?
+        .fill(0);
+    decode_unverified_entry(&without_value).map(|record| (record.pool, record.key.to_vec()))
 }
 
 /// The entry at the start of `bytes`, if its checksum matches `seed`.

@@ -106,12 +106,12 @@ impl DeviceHealth {
         if outcome.read_bytes > 0 {
             self.record(
                 Check::Read,
-                outcome.read_addresses(),
+                outcome.read_addresses.clone(),
                 outcome.read_error.as_ref(),
             );
         }
         if outcome.was_read() {
-            self.record_checksum(outcome.read_addresses(), !outcome.is_damaged);
+            self.record_checksum(outcome.read_addresses.clone(), !outcome.is_damaged);
         }
         if outcome.writes > 0 {
             self.record(

@@ -7,10 +7,11 @@ use std::io;
 use std::ops::RangeInclusive;
 use std::rc::Rc;
 
-use super::config::{FlashConfig, FlashRequest, Selector};
+use super::config::{FlashConfig, Selector};
 use super::engine::{CopyLost, JobOutcome, Location, ReadPlan, Sequence};
 use super::job::{EngineJob, Work};
 use super::layout::TierHeader;
+use super::memory::IndexMemory;
 use super::pair::EnginePair;
 use super::small::StagingJournal;
 use crate::clock::Clock;
@@ -20,21 +21,16 @@ use crate::item::record::Record;
 use crate::persistence::{ColdReason, RecoveryContext, ShardDir};
 use crate::raw::IndexStore;
 
-/// The next part of the next pair that a clear resets.
-#[derive(Clone, Copy, Default)]
-struct ClearCursor {
-    pair: usize,
-    part: usize,
-}
-
 #[derive(Clone, Copy)]
 enum IndexState {
     Serving,
     /// Until the clear ends, flash appears empty and takes no items.
-    Clearing(ClearCursor),
+    Clearing,
     /// The device has failed, and the tables do not follow writes. Once the device works again, they
     /// are cleared.
-    Off(Option<ClearCursor>),
+    Off {
+        is_clearing: bool,
+    },
 }
 
 /// A bucket, a log page or a region entry that a walk has to read, as it was when the walk's step began.
@@ -47,6 +43,7 @@ pub(crate) struct WalkTarget {
 pub(super) struct FlashIndex {
     store: IndexStore,
     header: TierHeader,
+    pub memory: IndexMemory,
     pairs: Vec<EnginePair>,
     selector: Option<Selector>,
     sequence: Sequence,
@@ -64,30 +61,30 @@ impl FlashIndex {
         resume: &RecoveryContext<'_>,
     ) -> io::Result<(Self, Option<ColdReason>)> {
         let (store, header, cold) = config.open_store(resume)?;
-        let request = FlashRequest {
-            cache_id: header.cache_id(),
-            ..config.request.clone()
-        };
-        let (mut pairs, mut address) = (Vec::new(), config.request.offset);
+        let mut config = config.clone();
+        config.request.cache_id = header.cache_id();
+        let (mut pairs, mut sequence) = (Vec::new(), Sequence::default());
         for (number, pair) in config.pairs.iter().enumerate() {
             let open = |dir: &ShardDir| StagingJournal::open(dir, number, pair.small.staged_bytes);
             let journal = resume.dir.as_ref().map(open).transpose()?;
-            pairs.push(EnginePair::new(
-                pair, &request, address, &events, &store, journal,
+            let tables = (&store, cold.is_none());
+            pairs.push(EnginePair::open(
+                (&config, number),
+                &events,
+                tables,
+                journal,
+                &mut sequence,
             )?);
-            address += pair.bytes() as u64;
         }
         (events.counters.pairs).get_or_init(|| pairs.iter().map(EnginePair::counters).collect());
-        let mut sequence = Sequence::default();
-        if cold.is_none() {
-            (pairs.iter_mut()).for_each(|pair| pair.recover(&store, &mut sequence));
-        }
+        while store.trim_step() {}
         store.commit();
         let index = Self {
+            memory: IndexMemory::new(&config, &store),
             store,
             header,
             pairs,
-            selector: request.selector,
+            selector: config.request.selector,
             sequence,
             state: IndexState::Serving,
             hasher,
@@ -107,7 +104,7 @@ impl FlashIndex {
 
     #[inline]
     pub fn is_off(&self) -> bool {
-        matches!(self.state, IndexState::Off(_))
+        matches!(self.state, IndexState::Off { .. })
     }
 
     /// The tables follow the writes only while they serve, so a later run must use them only then.
@@ -188,9 +185,15 @@ impl FlashIndex {
     pub fn next_work(&mut self, clock: &dyn Clock) -> Option<Work> {
         let mut pairs = self.pairs.iter_mut().enumerate();
         let work =
-            pairs.find_map(|(number, pair)| Some(Work::Engine(number, pair.next_job(clock)?)))?;
+            pairs.find_map(|(number, pair)| Some(Work::Engine(number, pair.next_job(clock)?)));
         self.store.commit();
-        Some(work)
+        work
+    }
+
+    /// Whether [`next_work`](Self::next_work) has something to do even if it returns no job.
+    #[inline]
+    pub fn has_upkeep(&self) -> bool {
+        !self.is_off() && self.pairs.iter().any(EnginePair::has_upkeep)
     }
 
     pub fn next_job_id(&mut self) -> u64 {
@@ -243,35 +246,28 @@ impl FlashIndex {
     /// Starts a clear, or starts the current one over.
     pub fn start_clearing(&mut self) {
         if !self.is_off() {
-            self.set_state(IndexState::Clearing(ClearCursor::default()));
+            self.set_state(IndexState::Clearing);
             self.pairs.iter_mut().for_each(EnginePair::start_clearing);
         }
     }
 
     /// Takes one step of a clear. True once the clear is complete.
     pub fn clear_step(&mut self) -> bool {
-        let IndexState::Clearing(cursor) = self.state else {
-            return true;
-        };
-        let next = self.clear_from(cursor);
-        self.set_state(next.map_or(IndexState::Serving, IndexState::Clearing));
-        self.is_serving()
+        if matches!(self.state, IndexState::Clearing) && self.clear_pairs_step() {
+            self.set_state(IndexState::Serving);
+        }
+        !matches!(self.state, IndexState::Clearing)
     }
 
-    /// Resets a bounded number of parts from `cursor` on. Returns the next part, if any is left.
-    fn clear_from(&mut self, ClearCursor { pair, part }: ClearCursor) -> Option<ClearCursor> {
-        match self.pairs[pair].clear_step(part) {
-            Some(part) => Some(ClearCursor { pair, part }),
-            None => (pair + 1 < self.pairs.len()).then_some(ClearCursor {
-                pair: pair + 1,
-                part: 0,
-            }),
-        }
+    fn clear_pairs_step(&mut self) -> bool {
+        let is_complete = self.pairs.iter_mut().all(EnginePair::clear_step);
+        self.store.commit();
+        is_complete
     }
 
     /// Gives up every item, because the device has failed.
     pub fn switch_off(&mut self) {
-        self.set_state(IndexState::Off(None));
+        self.set_state(IndexState::Off { is_clearing: false });
         let items = self.pairs.iter().map(EnginePair::count_all_lost).sum();
         (self.events).lose(EventScope::Range(0, u64::MAX), Loss::FlashError, items);
         self.events.counters.flash_shards_off.set(1);
@@ -280,23 +276,23 @@ impl FlashIndex {
     /// Takes one step of clearing the tables of a tier that is off and has no job out. True once the tier
     /// is empty and serves again.
     pub fn switch_on_step(&mut self) -> bool {
-        let IndexState::Off(cursor) = self.state else {
+        let IndexState::Off { is_clearing } = self.state else {
             return true;
         };
-        if cursor.is_none() {
+        if !is_clearing {
+            self.state = IndexState::Off { is_clearing: true };
             self.pairs.iter_mut().for_each(EnginePair::start_clearing);
         }
-        let next = self.clear_from(cursor.unwrap_or_default());
-        self.set_state(next.map_or(IndexState::Serving, |_| IndexState::Off(next)));
-        if self.is_serving() {
+        if self.clear_pairs_step() {
+            self.set_state(IndexState::Serving);
             self.events.counters.flash_shards_restored.add(1);
             self.events.counters.flash_shards_off.set(0);
         }
         self.is_serving()
     }
 
-    pub fn start_closing(&mut self) {
-        self.pairs.iter_mut().for_each(EnginePair::start_closing);
+    pub fn start_closing(&mut self, incoming_bytes: usize) {
+        (self.pairs.iter_mut()).for_each(|pair| pair.start_closing(incoming_bytes));
     }
 
     /// Panics if an engine's invariant is broken, or a count of items is wrong.

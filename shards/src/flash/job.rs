@@ -3,7 +3,7 @@
 
 use slabtier_io::IoBuf;
 
-use super::engine::{JobOutcome, JobWrites};
+use super::engine::{JobOutcome, JobRead, JobWrites};
 use super::heartbeat::HeartbeatMonitor;
 use super::large::LargeJob;
 use super::probe::Probe;
@@ -78,8 +78,8 @@ impl Work {
         }
     }
 
-    /// If the job starts with a read, prepares the buffer and returns the address and the length.
-    pub fn prepare_read(&mut self) -> Option<(u64, usize)> {
+    /// Prepares the buffer, and returns the reads that the job starts with.
+    pub fn prepare_read(&mut self) -> Vec<JobRead> {
         match self {
             Self::Engine(_, EngineJob::Large(job)) => job.prepare_read(),
             Self::Engine(_, EngineJob::Small(job)) => job.prepare_read(),
@@ -87,7 +87,7 @@ impl Work {
         }
     }
 
-    /// Does the job's computation, after its read if it has one, and returns what to write.
+    /// Does the job's computation, after its reads if it has any, and returns what to write.
     pub fn execute(
         &mut self,
         hasher: &KeyHasher,

@@ -91,10 +91,12 @@ impl Flash {
         let plan = match pair.locate(key.hash) {
             Location::Memory(record) if record.is_of(key) => {
                 let encoded = record.to_encoded();
-                pair.record_hit(key.hash, pair.is_large(&record), waiter.access);
+                if waiter.access == Access::Use {
+                    pair.record_hit(key.hash, pair.is_large(&record), encoded.len());
+                }
                 return Ok(Some(encoded));
             }
-            Location::Memory(other) if pair.is_large(&other) => {
+            Location::Memory(_) if pair.is_in_regions(key.hash) => {
                 pair.drop_collision(key.hash);
                 return self.start_lookup(key, waiter);
             }
@@ -154,6 +156,19 @@ impl Flash {
             self.continue_read(id, None);
             return None;
         }
+        if let Some(whole) = plan.of_whole_entry() {
+            // Only a read of the whole entry can tell a long key from damage.
+            match result
+                .ok()
+                .and_then(|()| pair.decode_key(plan, read.bytes(), &self.hasher))
+            {
+                Some(key) => (self.reads).answer(id, &mut self.answers, || {
+                    AnswerContent::Keys(vec![key.clone()])
+                }),
+                None => self.submit(id, whole),
+            }
+            return None;
+        }
         let Some(records) = result
             .as_ref()
             .ok()
@@ -172,8 +187,9 @@ impl Flash {
             });
             return None;
         };
-        let Some((_, encoded)) = format::records(records).find(|(record, _)| record.is_of(key))
-        else {
+        let found =
+            (format::records(records).enumerate()).find(|(_, (record, _))| record.is_of(key));
+        let Some((nth, (_, encoded))) = found else {
             let next = pair.locate_after_false_positive(plan, key.hash, records, &self.hasher);
             self.continue_read(id, next);
             return None;
@@ -181,7 +197,9 @@ impl Flash {
         let start = encoded.as_ptr().addr() - read.bytes().as_ptr().addr();
         let (hash, access) = (key.hash, read.access());
         let is_clean = pair.still_holds_read(plan, hash);
-        pair.record_hit(hash, plan.target.is_for_large_items(), access);
+        if access == Access::Use {
+            pair.record_read_hit(plan, hash, (nth, encoded.len()));
+        }
         Some(FlashHit {
             hash,
             is_clean,

@@ -3,8 +3,8 @@
 //! | layer | files |
 //! |---|---|
 //! | the tier | `tier.rs` (writes, jobs, a failing device) and `lookup.rs` (gets and walks) |
-//! | its parts | `index.rs`, `read_queue.rs`, `job_queue.rs`, `answers.rs`, `health.rs`, `outage.rs` |
-//! | the choice of an engine | `pair.rs` |
+//! | its parts | `index.rs`, `memory.rs`, `read_queue.rs`, `job_queue.rs`, `answers.rs`, `health.rs`, `outage.rs` |
+//! | the choice of an engine, and its share of the space | `pair.rs`, `balance.rs`, `closing.rs` |
 //! | the flush executor's side | `job.rs`, `probe.rs`, `flusher.rs`, `heartbeat.rs` |
 //! | dividing the device and memory | `layout/` |
 //! | the engines | `large/`, `small/` |
@@ -16,6 +16,8 @@
 //! invalidated before the miss is reported, so that the copy cannot reappear.
 
 mod answers;
+mod balance;
+mod closing;
 mod config;
 mod engine;
 mod flusher;
@@ -28,6 +30,7 @@ mod job_queue;
 mod large;
 mod layout;
 mod lookup;
+mod memory;
 mod metrics;
 mod outage;
 mod pair;

@@ -1,4 +1,4 @@
-//! An engine for large items and an engine for small items, which share a range of the device.
+//! An engine for large items and an engine for small items, which share a part of the device.
 //!
 //! This is the only file above the engines that knows which engines there are. A new engine is a new
 //! folder beside `large/` and `small/`, and a new arm in each method here.
@@ -8,98 +8,97 @@ use std::ops::RangeInclusive;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::config::{FlashRequest, PairConfig};
-use super::engine::{CopyLost, JobOutcome, Location, ReadPlan, ReadTarget, Sequence, TargetState};
+use super::balance::SpaceBalance;
+use super::closing::{ClosingBudget, ClosingSpace};
+use super::config::{FlashConfig, PairConfig};
+use super::engine::{
+    CopyLost, ExtentPool, ExtentUse, JobOutcome, Location, ReadPlan, ReadTarget, Sequence,
+    TargetState,
+};
 use super::format;
 use super::job::EngineJob;
-use super::large::{self, LargeEngine};
+use super::large::{self, IndexLimits, LargeEngine};
 use super::metrics::EngineMetrics;
-use super::small::{self, SmallEngine, StagingJournal};
-use crate::call::Access;
+use super::small::{self, Allowance, SmallEngine, SparseSizes, StagingJournal};
 use crate::clock::Clock;
 use crate::events::{Loss, ShardEvents};
-use crate::item::key::{KeyHash, KeyHasher};
+use crate::item::key::{KeyHash, KeyHasher, PoolId};
 use crate::item::record::Record;
 use crate::raw::IndexStore;
 use crate::stats::EngineCounters;
 
-/// How many index slots or buckets one step of a clear resets.
-const CLEAR_PARTS_PER_STEP: usize = 1024;
-/// The share of the small-item and of the large-item engine that closing may fill. More would push
-/// out the hottest items, which are written first; and buckets fill unevenly.
-const CLOSING_PERCENT: [usize; 2] = [60, 90];
-
 pub(super) struct EnginePair {
     large: LargeEngine,
     small: SmallEngine,
-    /// The bytes of small and of large items that closing may still write.
-    closing_room_bytes: [usize; 2],
-    large_item_bytes: usize,
-    /// The names of the pools whose items go to this pair.
-    pools: Vec<String>,
+    /// `None` with a fixed split.
+    balance: Option<SpaceBalance>,
+    /// The most memory that the pair's sparse tables may take.
+    max_sparse_bytes: usize,
+    small_sizes: SparseSizes,
+    config: PairConfig,
+    store: IndexStore,
+    /// Set once the cache is closing.
+    closing: Option<ClosingBudget>,
 }
 
 impl EnginePair {
-    /// The pair that starts at `address` on the device.
-    pub fn new(
-        config: &PairConfig,
-        request: &FlashRequest,
-        address: u64,
+    /// Opens the pair numbered `number` of `flash`. If its tables `are_warm`, it counts their items, and
+    /// gives up those that had not reached the device.
+    pub fn open(
+        (flash, number): (&FlashConfig, usize),
         events: &Rc<ShardEvents>,
-        store: &IndexStore,
+        (store, are_warm): (&IndexStore, bool),
         journal: Option<StagingJournal>,
+        sequence: &mut Sequence,
     ) -> io::Result<Self> {
-        let PairConfig { large, small, .. } = config;
-        let new_metrics = |[capacity, index, buffers, items]: [usize; 4]| {
+        let (config, request) = (&flash.pairs[number], &flash.request);
+        let extents = (config.extents)
+            .map(|pool| ExtentPool::new(config.large.regions, pool.max_extents, store));
+        let space = (flash.extent_map(number), extents.clone());
+        let new_metrics = |buffer_bytes: usize| {
             let metrics = EngineMetrics::new(events.clone());
-            metrics.counters.capacity_bytes.add(capacity);
-            metrics.counters.index_bytes.add(index);
-            metrics.counters.buffer_bytes.add(buffers);
-            metrics.counters.index_items.add(items);
+            metrics.counters.buffer_bytes.add(buffer_bytes);
             metrics
         };
-        let large_metrics = new_metrics([
-            large.bytes(),
-            large::index_bytes(large),
-            large::buffer_bytes(large, request.has_listener),
-            large::index_items(large),
-        ]);
-        let small_metrics = new_metrics([
-            small.bytes(),
-            small::index_bytes(small),
-            small::buffer_bytes(small, request.has_listener),
-            small.bytes() / small.expected_item_bytes,
-        ]);
-        let small_address = address + large.bytes() as u64;
-        Ok(Self {
-            large: LargeEngine::new(large, request, address, large_metrics, store)?,
-            small: SmallEngine::new(
-                small,
-                request.cache_id,
-                small_address,
-                small_metrics,
-                store,
-                journal,
-            )?,
-            closing_room_bytes: [0; 2],
-            large_item_bytes: config.large_item_bytes,
-            pools: config.pools.clone(),
-        })
-    }
-
-    /// Counts the items of an earlier run, and gives up those that had not reached the device.
-    pub fn recover(&mut self, store: &IndexStore, sequence: &mut Sequence) {
-        self.large.recover(store);
-        self.small.recover(store, sequence);
+        let metrics = new_metrics(large::buffer_bytes(&config.large, request.has_listener));
+        let mut large = LargeEngine::new(config, request, space.clone(), metrics, store)?;
+        let metrics = new_metrics(small::buffer_bytes(config, request.has_listener));
+        let mut small = SmallEngine::new(
+            config,
+            (number, request.cache_id),
+            space,
+            metrics,
+            store,
+            journal,
+        )?;
+        if are_warm {
+            small.recover(store, sequence);
+            large.recover(store);
+        }
+        large.start();
+        let mut pair = Self {
+            balance: extents.map(|extents| {
+                SpaceBalance::new(extents, config.large.region_bytes, large.live_bytes())
+            }),
+            large,
+            small,
+            max_sparse_bytes: flash.max_sparse_bytes_of(number),
+            small_sizes: SparseSizes::of(config),
+            config: config.clone(),
+            store: store.clone(),
+            closing: None,
+        };
+        pair.rebalance();
+        Ok(pair)
     }
 
     pub fn serves_pool(&self, pool: &str) -> bool {
-        self.pools.iter().any(|name| name == pool)
+        self.config.pools.iter().any(|name| name == pool)
     }
 
     #[inline]
     pub fn is_large(&self, record: &Record<'_>) -> bool {
-        record.payload_bytes() >= self.large_item_bytes
+        record.payload_bytes() >= self.config.large_item_bytes
     }
 
     fn metrics(&self, is_large: bool) -> &EngineMetrics {
@@ -156,6 +155,127 @@ impl EnginePair {
     }
 }
 
+/// Space and memory.
+impl EnginePair {
+    /// The memory of the small-item engine's sparse tables.
+    fn small_sparse_bytes(&self) -> usize {
+        self.balance.as_ref().map_or(0, |balance| {
+            self.small.used_segments() * self.small_sizes.segment_bytes
+                + balance.extents.borrow().count(ExtentUse::Buckets) * self.small_sizes.extent_bytes
+        })
+    }
+
+    /// The size of the largest small-item engine that the regions' index leaves memory for.
+    fn indexed_small_bytes(&self) -> usize {
+        let memory_bytes = self
+            .max_sparse_bytes
+            .saturating_sub(self.large.table_bytes());
+        let share = memory_bytes as f64 / self.small_sizes.full_bytes as f64;
+        (self.config.small.bytes() as f64 * share) as usize
+    }
+
+    /// Tells the small-item engine how much space it may have now.
+    fn rebalance(&mut self) {
+        (self.balance.iter_mut())
+            .for_each(|balance| balance.record_overflow(self.large.take_overflow_bytes()));
+        if let Some(balance) = &self.balance {
+            let mut allowance =
+                balance.allowance(self.large.live_bytes(), self.indexed_small_bytes());
+            // What closing writes gets the space that it needs, but never that of closing's other items.
+            if let Some([small_bytes, large_bytes]) =
+                self.closing.as_ref().map(ClosingBudget::needs)
+            {
+                let wanted_bytes =
+                    (allowance.grows_to_bytes).max(small_bytes + self.min_small_bytes());
+                let grows_to_bytes =
+                    wanted_bytes.min(balance.max_small_bytes().saturating_sub(large_bytes));
+                allowance = Allowance {
+                    grows_to_bytes,
+                    ..allowance
+                };
+            }
+            self.small.set_allowance(allowance);
+            self.large.note_new_limits();
+        }
+        self.update_gauges();
+    }
+
+    /// Takes one step of fitting the regions' index to the items.
+    fn resize_index_step(&mut self) {
+        let Some(balance) = self
+            .balance
+            .as_ref()
+            .filter(|_| self.large.is_index_resize_due())
+        else {
+            return;
+        };
+        // Once the small-item engine lacks space or memory, it has a claim on its fair share of both.
+        let is_contended = balance.extents.borrow().is_short()
+            || balance.small_bytes() > self.indexed_small_bytes() * 3 / 4;
+        let claimed_bytes = usize::from(is_contended) * balance.fair_small_bytes();
+        let claimed_share = claimed_bytes as f64 / balance.total_bytes() as f64;
+        let claimed_memory =
+            self.small_sizes.full_bytes.min(self.max_sparse_bytes) as f64 * claimed_share;
+        let small_memory =
+            self.small_sparse_bytes().max(claimed_memory as usize) + self.small_sizes.min_bytes;
+        let capacity_bytes = balance.total_bytes() - balance.small_bytes().max(claimed_bytes);
+        let limits = IndexLimits {
+            capacity_bytes: (self.closing.as_ref()).map_or(capacity_bytes, |closing| {
+                closing.final_region_bytes.min(capacity_bytes)
+            }),
+            max_bytes: self.max_sparse_bytes.saturating_sub(small_memory),
+            may_shrink: self.closing.is_none(),
+        };
+        if self.large.resize_index_step(limits) {
+            self.update_gauges();
+        }
+    }
+
+    /// What the small-item engine of a pool takes for the fewest items: extents for its log and its buckets.
+    fn min_small_bytes(&self) -> usize {
+        3 * self.config.large.region_bytes
+    }
+
+    /// Free extents count as the large-item engine's, which takes them without asking.
+    fn update_gauges(&self) {
+        let (config, balance) = (&self.config, self.balance.as_ref());
+        let small_bytes = balance.map_or(config.small.bytes(), SpaceBalance::small_bytes);
+        let gauges = [
+            [
+                small_bytes,
+                balance.map_or(small_bytes, SpaceBalance::max_small_bytes),
+                small::index_bytes(config) + self.small_sparse_bytes(),
+                small_bytes / config.small.expected_item_bytes,
+            ],
+            [
+                config.bytes() - small_bytes,
+                config.large.bytes(),
+                self.large.index_bytes(),
+                self.large.index_items(),
+            ],
+        ];
+        for (is_large, values) in [false, true].into_iter().zip(gauges) {
+            let counters = &self.metrics(is_large).counters;
+            let gauges = [
+                &counters.capacity_bytes,
+                &counters.max_capacity_bytes,
+                &counters.index_bytes,
+                &counters.index_items,
+            ];
+            gauges
+                .into_iter()
+                .zip(values)
+                .for_each(|(gauge, value)| gauge.set(value as u64));
+        }
+    }
+
+    /// Whether [`next_job`](Self::next_job) has work to do even if it returns no job.
+    #[inline]
+    pub fn has_upkeep(&self) -> bool {
+        self.large.has_sweep_backlog()
+    }
+}
+
 /// Finding an item, and interpreting what a read returns.
 impl EnginePair {
     /// False if neither engine has an item with `hash`.
@@ -173,11 +293,27 @@ impl EnginePair {
         }
     }
 
-    /// Records a hit on an item of the large-item engine, for its reclaim order and reinsertion.
-    pub fn record_hit(&mut self, hash: KeyHash, is_large: bool, access: Access) {
-        if is_large && access == Access::Use {
+    /// Records a hit on an item of `bytes` that was still in a buffer.
+    pub fn record_hit(&mut self, hash: KeyHash, is_large: bool, bytes: usize) {
+        self.balance
+            .iter_mut()
+            .for_each(|balance| balance.record_hit(is_large, bytes));
+        if is_large {
             self.large.record_hit(hash);
         }
+    }
+
+    /// Records a hit on the `nth` record, of `bytes`, that `plan` has read.
+    pub fn record_read_hit(&mut self, plan: ReadPlan, hash: KeyHash, (nth, bytes): (usize, usize)) {
+        self.record_hit(hash, plan.target.is_for_large_items(), bytes);
+        if !plan.target.is_for_large_items() && !self.is_outdated(plan) {
+            self.small.record_hit(&plan, nth);
+        }
+    }
+
+    /// Whether [`locate`](Self::locate) finds `hash` in the large-item engine.
+    pub fn is_in_regions(&self, hash: KeyHash) -> bool {
+        self.large.may_hold(hash)
     }
 
     /// Drops the large item of another key that `hash` leads to, so that it hides no small item.
@@ -191,6 +327,19 @@ impl EnginePair {
             true => self.large.decode_read(&plan, bytes),
             false => self.small.decode_read(&plan, bytes),
         }
+    }
+
+    /// The pool and the key in the `bytes` that `plan` has read from the start of an entry.
+    pub fn decode_key(
+        &self,
+        plan: ReadPlan,
+        bytes: &[u8],
+        hasher: &KeyHasher,
+    ) -> Option<(PoolId, Vec<u8>)> {
+        let ReadTarget::EntryKey { tag, .. } = plan.target else {
+            return None;
+        };
+        self.large.decode_key(&plan, tag, bytes, hasher)
     }
 
     fn state_of(&self, plan: ReadPlan) -> TargetState {
@@ -212,9 +361,8 @@ impl EnginePair {
 
     /// Whether flash is known to still have the item with `hash` that `plan` has read.
     pub fn still_holds_read(&self, plan: ReadPlan, hash: KeyHash) -> bool {
-        let has_left_log =
-            || matches!(plan.target, ReadTarget::Log { .. }) && self.small.has_left_log(hash);
-        !self.is_outdated(plan) && !has_left_log()
+        !self.is_outdated(plan)
+            && (plan.target.is_for_large_items() || !self.small.has_left(&plan, hash))
     }
 
     /// Where to look next for `hash`, after `plan` has read `records` that all have other keys. `None`
@@ -231,7 +379,7 @@ impl EnginePair {
             self.small.collides_in_log(hash, record.key(hasher).hash)
         };
         match plan.target {
-            ReadTarget::Regions { .. } => {
+            ReadTarget::Regions { .. } | ReadTarget::EntryKey { .. } => {
                 self.drop_collision(hash);
                 None
             }
@@ -268,12 +416,10 @@ impl EnginePair {
 
 /// Changing what the pair holds.
 impl EnginePair {
-    /// Whether the engine for `record` still has the copy that the item was promoted from.
+    /// Whether the pair still has the copy that `record` was promoted from. Closing may have put a small item
+    /// in the regions.
     pub fn still_holds(&self, hash: KeyHash, record: &Record<'_>) -> bool {
-        match self.is_large(record) {
-            true => self.large.still_holds(hash),
-            false => self.small.may_hold(hash),
-        }
+        self.large.still_holds(hash) || (!self.is_large(record) && self.small.may_hold(hash))
     }
 
     /// Queues `record` for the device, or says why its engine cannot take it.
@@ -284,18 +430,32 @@ impl EnginePair {
         record: &Record<'_>,
         sequence: &mut Sequence,
     ) -> Result<(), Loss> {
-        let is_queued = match self.is_large(record) {
+        let (is_large, bytes) = (
+            self.is_large(record) || self.skips_log(hash, record),
+            record.encoded_bytes(),
+        );
+        if self.closing.is_some() && !self.has_closing_room_for(is_large, bytes) {
+            return Err(Loss::Evicted);
+        }
+        let is_queued = match is_large {
             true if !self.large.fits(record) => return Err(Loss::FlashTooLarge),
             true => self.large.insert(hash, record, sequence),
             false => self.small.insert(hash, record, sequence),
         };
         if !is_queued {
             return Err(Loss::FlashBusy);
+        } else if !is_large {
+            // A copy in the regions would hide this one.
+            self.drop_collision(hash);
         }
-        let counters = &self.metrics_of_record(record).counters;
+        let counters = &self.metrics(is_large).counters;
         counters.items_admitted.add(1);
         counters.bytes_admitted.add(record.payload_bytes());
         counters.item_bytes.record(record.payload_bytes() as u64);
+        (self.closing.iter_mut()).for_each(|closing| closing.record_write(is_large, bytes));
+        if (self.balance.as_mut()).is_some_and(|balance| balance.record_write(is_large, bytes)) {
+            self.rebalance();
+        }
         Ok(())
     }
 
@@ -329,8 +489,21 @@ impl EnginePair {
 
     #[inline]
     pub fn next_job(&mut self, clock: &dyn Clock) -> Option<EngineJob> {
-        let large = self.large.next_job().map(EngineJob::Large);
-        large.or_else(|| (self.small.next_job(|| clock.now_millis())).map(EngineJob::Small))
+        self.resize_index_step();
+        loop {
+            if let Some(job) = self.large.next_job() {
+                return Some(EngineJob::Large(job));
+            }
+            // The small-item engine asks again if it still needs an extent.
+            (self.balance.iter()).for_each(|balance| balance.extents.borrow_mut().stop_asking());
+            if let Some(job) = self.small.next_job(|| clock.now_millis()) {
+                return Some(EngineJob::Small(job));
+            }
+            if !self.large.give_up_owed_region() {
+                return self.large.next_scan().map(EngineJob::Large);
+            }
+            self.store.commit();
+        }
     }
 
     /// Applies the `outcome` of `work` that the flush executor has done.
@@ -347,42 +520,71 @@ impl EnginePair {
             }
             EngineJob::Small(job) => self.small.finish_job(job, outcome, copy_lost),
         }
+        self.update_gauges();
     }
 
     pub fn start_clearing(&mut self) {
-        self.large.drop_all();
+        self.large.start_clearing();
+        self.small.start_clearing();
     }
 
-    /// Resets a bounded number of index parts from `first` on. Returns the next part, if any is left.
-    pub fn clear_step(&mut self, first: usize) -> Option<usize> {
-        let Self { large, small, .. } = self;
-        let (mut part, parts, mut work) =
-            (first, small.clear_part_count().max(large.slot_count()), 0);
-        while part < parts && work < CLEAR_PARTS_PER_STEP {
-            work += match part < small.clear_part_count() {
-                true => small.clear_part(part),
-                false => 1,
-            };
-            part += 1;
-        }
-        large.sweep_slots(part - first);
-        (part < parts).then_some(part)
+    /// Takes one bounded step of a clear. True once the clear is complete.
+    pub fn clear_step(&mut self) -> bool {
+        self.small.clear_step() && self.large.clear_step()
     }
+}
 
-    /// Sets how much of each engine the items that DRAM holds at close may fill.
-    pub fn start_closing(&mut self) {
-        let small_bytes = self.small.metrics.counters.capacity_bytes.get() as usize;
-        let sizes = [small_bytes, self.large.usable_bytes()];
-        self.closing_room_bytes =
-            [0, 1].map(|engine| sizes[engine] * CLOSING_PERCENT[engine] / 100);
+/// Closing, when DRAM's items are written to flash.
+impl EnginePair {
+    /// Starts closing, which will bring at most `incoming_bytes` of items.
+    pub fn start_closing(&mut self, incoming_bytes: usize) {
+        let small_items = self.small.metrics.counters.items.get() as usize;
+        let small_bytes = (self.balance.as_ref()).map_or(
+            small_items * self.config.small.expected_item_bytes,
+            SpaceBalance::small_bytes,
+        );
+        // With a fixed split, one engine can be full while the pair is not.
+        let safe_bytes = self.config.bytes() / self.balance.as_ref().map_or(4, |_| 1);
+        let may_evict = self.large.live_bytes() + small_bytes + 2 * incoming_bytes > safe_bytes;
+        let final_region_bytes = self.large.live_bytes() + incoming_bytes * 9 / 8;
+        self.closing = Some(ClosingBudget::new(
+            may_evict && incoming_bytes > 0,
+            final_region_bytes,
+        ));
+        self.small.start_closing();
+        self.rebalance();
     }
 
     pub fn has_closing_room(&self) -> bool {
-        self.closing_room_bytes != [0; 2]
+        self.closing.as_ref().is_some_and(ClosingBudget::has_room)
     }
 
-    /// The bytes that closing may still write to the engine of `record`.
-    pub fn closing_room_for(&mut self, record: &Record<'_>) -> &mut usize {
-        &mut self.closing_room_bytes[usize::from(self.is_large(record))]
+    /// Whether closing writes a clean item again, because its copy might be pushed out.
+    pub fn rewrites_clean_items(&self) -> bool {
+        (self.closing.as_ref()).is_some_and(|closing| closing.rewrites_clean_items)
+    }
+
+    /// Whether closing appends the small `record` to the regions. That writes it once and in order, but
+    /// costs more of the index, so it is done only while the index and the regions have room.
+    #[inline]
+    fn skips_log(&mut self, hash: KeyHash, record: &Record<'_>) -> bool {
+        self.closing.is_some()
+            && self.large.has_spare_slots()
+            && !self.small.may_hold(hash)
+            && self.has_closing_room_for(true, record.encoded_bytes())
+    }
+
+    /// Whether closing may still write an item of `bytes` to one of the engines.
+    pub fn has_closing_room_for(&mut self, is_large: bool, bytes: usize) -> bool {
+        let usable_bytes = self.large.usable_bytes();
+        let space = match &self.balance {
+            Some(balance) => ClosingSpace::Pooled {
+                usable_bytes,
+                small_bytes: balance.small_bytes(),
+                min_small_bytes: self.min_small_bytes(),
+            },
+            None => ClosingSpace::Fixed([self.config.small.bytes(), usable_bytes]),
+        };
+        (self.closing.as_mut()).is_some_and(|closing| closing.has_room_for(is_large, bytes, space))
     }
 }

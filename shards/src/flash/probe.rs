@@ -7,7 +7,7 @@ use std::ops::Range;
 use slabtier_io::{IoBuf, PAGE_BYTES};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::engine::{JobOutcome, JobWrites};
+use super::engine::{JobOutcome, JobRead, JobWrites};
 
 pub(super) struct Probe {
     address: u64,
@@ -45,9 +45,12 @@ impl Probe {
         &mut self.buf
     }
 
-    pub fn prepare_read(&mut self) -> Option<(u64, usize)> {
+    pub fn prepare_read(&mut self) -> Vec<JobRead> {
         self.buf = IoBuf::new(self.len);
-        self.is_written.then_some((self.address, self.len))
+        match self.is_written {
+            true => JobRead::prefix(self.address, self.len),
+            false => Vec::new(),
+        }
     }
 
     /// Fills the buffer with the pattern, or compares what has been read with the pattern.

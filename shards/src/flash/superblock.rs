@@ -1,11 +1,13 @@
 //! The superblock: the first page of a flash file, as `docs/format.md` specifies it.
 
+use std::mem::offset_of;
+
 use slabtier_io::PAGE_BYTES;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::config::{FlashConfig, MAX_PAIRS, PairConfig};
-use super::format::{CHECKSUM_BYTES, FORMAT_VERSION};
+use super::format::FORMAT_VERSION;
 use crate::persistence::RunRecord;
 
 const MAGIC: [u8; 8] = *b"slabtier";
@@ -22,6 +24,11 @@ struct StoredSuperblock {
     slice_bytes: U64,
     pairs: [[U32; PAIR_FIELDS]; MAX_PAIRS],
     checksum: U32,
+    /// Format 1 ends before this field.
+    planned_bytes: U64,
+    pooled_pairs: U32,
+    /// Covers all that is before it.
+    second_checksum: U32,
 }
 
 /// The first page of a flash file, which identifies the file as a cache and gives its layout.
@@ -31,6 +38,10 @@ pub struct Superblock {
     pub shards: u32,
     pub hash_seed: u64,
     pub slice_bytes: u64,
+    /// The size of slice that the pools of extents were planned for, if there are any.
+    pub planned_bytes: Option<u64>,
+    /// One bit for each pair, which is set if the pair has a pool of extents.
+    pub pooled_pairs: u32,
     /// The sizes of each engine pair in a slice. Unused pairs are zeros.
     pub pairs: [[u32; PAIR_FIELDS]; MAX_PAIRS],
 }
@@ -68,6 +79,16 @@ impl Superblock {
         fields.map(|field| field as u32)
     }
 
+    /// Whether the pair numbered `pair` has a pool of extents.
+    pub fn has_pool(&self, pair: usize) -> bool {
+        self.pooled_pairs >> pair & 1 == 1
+    }
+
+    pub(super) fn regions_of_first_pair(&self) -> usize {
+        let [_, _, regions, ..] = self.pairs[0];
+        regions as usize
+    }
+
     /// The superblock of a cache with `shards` slices, each laid out like `flash`.
     pub fn new(flash: &FlashConfig, shards: usize, hash_seed: u64) -> Self {
         let fields = |nth| {
@@ -81,6 +102,10 @@ impl Superblock {
             shards: shards as u32,
             hash_seed,
             slice_bytes: flash.request.bytes,
+            planned_bytes: flash.request.planned_bytes,
+            pooled_pairs: (flash.pairs.iter().rev()).fold(0, |bits, pair| {
+                bits << 1 | u32::from(pair.extents.is_some())
+            }),
             pairs: std::array::from_fn(fields),
         }
     }
@@ -96,13 +121,18 @@ impl Superblock {
             slice_bytes: self.slice_bytes.into(),
             pairs: self.pairs.map(|fields| fields.map(U32::new)),
             checksum: U32::ZERO,
+            planned_bytes: self.planned_bytes.unwrap_or(0).into(),
+            pooled_pairs: self.pooled_pairs.into(),
+            second_checksum: U32::ZERO,
         };
-        stored.checksum = Self::checksum(&stored).into();
+        stored.checksum = Self::checksum(&stored, offset_of!(StoredSuperblock, checksum)).into();
+        stored.second_checksum =
+            Self::checksum(&stored, offset_of!(StoredSuperblock, second_checksum)).into();
         stored.as_bytes().to_vec()
     }
 
-    fn checksum(stored: &StoredSuperblock) -> u32 {
-        crc32c::crc32c(&stored.as_bytes()[..size_of::<StoredSuperblock>() - CHECKSUM_BYTES])
+    fn checksum(stored: &StoredSuperblock, bytes: usize) -> u32 {
+        crc32c::crc32c(&stored.as_bytes()[..bytes])
     }
 
     /// Decodes the first page of a file.
@@ -120,13 +150,24 @@ impl Superblock {
         if stored.version > FORMAT_VERSION {
             return Err(SuperblockError::Newer(stored.version.get()));
         }
-        if stored.checksum != Self::checksum(stored) {
+        let has_pools = stored.version > 1;
+        if stored.checksum != Self::checksum(stored, offset_of!(StoredSuperblock, checksum))
+            || (has_pools
+                && stored.second_checksum
+                    != Self::checksum(stored, offset_of!(StoredSuperblock, second_checksum)))
+        {
             return Err(SuperblockError::Damaged);
         }
         Ok(Self {
             shards: stored.shards.get(),
             hash_seed: stored.hash_seed.get(),
             slice_bytes: stored.slice_bytes.get(),
+            planned_bytes: Some(stored.planned_bytes.get()).filter(|&bytes| has_pools && bytes > 0),
+            pooled_pairs: if has_pools {
+                stored.pooled_pairs.get()
+            } else {
+                0
+            },
             pairs: stored.pairs.map(|fields| fields.map(U32::get)),
         })
     }

@@ -17,6 +17,7 @@ pub(super) const SEED: ChecksumSeed = ChecksumSeed {
     cache_id: 1,
     address: 4096,
     generation: 3,
+    tenant: 0,
 };
 
 /// Random bytes that are mostly small numbers, and so often look like valid lengths and versions.
@@ -69,7 +70,10 @@ proptest! {
         let record = Record { pool: PoolId(pool), key: &key, value: &value, meta };
         let mut entry = entry_of(&record);
         prop_assert_eq!(format::decode_entry(&entry, SEED), Some(record));
-        let others = [ChecksumSeed { cache_id: 2, ..SEED }, ChecksumSeed { address: 0, ..SEED }, ChecksumSeed { generation: 2, ..SEED }];
+        let key_end = entry.len() - value.len();
+        prop_assert_eq!(format::decode_unverified_key(&entry[..key_end]), Some((PoolId(pool), key.clone())));
+        prop_assert_eq!(format::decode_unverified_key(&entry[..place % key_end]), None);
+        let others = [ChecksumSeed { cache_id: 2, ..SEED }, ChecksumSeed { address: 0, ..SEED }, ChecksumSeed { generation: 2, ..SEED }, ChecksumSeed { tenant: 1, ..SEED }];
         prop_assert!(others.iter().all(|&seed| format::decode_entry(&entry, seed).is_none()));
         prop_assert_eq!(format::decode_entry(&entry[..place % entry.len()], SEED), None);
         let bit = place % (entry.len() * 8);
@@ -79,11 +83,12 @@ proptest! {
 
     #[test]
     fn a_superblock_decodes_to_itself_and_not_after_a_flipped_bit(
-        (shards, pairs) in any::<(u32, [[u32; 8]; 8])>(),
+        (shards, pooled_pairs, pairs) in any::<(u32, u32, [[u32; 8]; 8])>(),
         (hash_seed, slice_bytes) in any::<(u64, u64)>(),
+        planned_bytes in proptest::option::of(1..u64::MAX),
         place in any::<usize>(),
     ) {
-        let superblock = Superblock { shards, hash_seed, slice_bytes, pairs };
+        let superblock = Superblock { shards, hash_seed, slice_bytes, planned_bytes, pooled_pairs, pairs };
         let mut stored = superblock.encode();
         prop_assert_eq!(Superblock::decode(&stored), Ok(superblock));
         let bit = place % (stored.len() * 8);

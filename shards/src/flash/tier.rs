@@ -121,6 +121,13 @@ impl Flash {
         }
     }
 
+    /// Tells `borrow` how much of the DRAM tier's memory the index wants. That returns how much of it the
+    /// index can have now. True if this or [`next_job`](Self::next_job) has more to do at once.
+    #[inline]
+    pub fn settle_memory(&self, borrow: impl FnOnce(usize) -> usize) -> bool {
+        self.index.memory.settle(borrow) | self.index.has_upkeep()
+    }
+
     pub fn validate(&self) {
         self.reads.validate();
         self.index.validate();
@@ -267,7 +274,7 @@ impl Flash {
 
     fn count_transfers(&self, work: &Work, outcome: &JobOutcome) {
         let counters = &self.events.counters;
-        counters.flash_reads.add(outcome.read_bytes.min(1));
+        counters.flash_reads.add(outcome.reads);
         counters.flash_bytes_read.add(outcome.read_bytes);
         counters.flash_writes.add(outcome.writes);
         counters.flash_bytes_written.add(outcome.written_bytes);
@@ -380,11 +387,12 @@ impl Flash {
 
 /// Closing, when DRAM's items are written to flash.
 impl Flash {
-    /// From now on, no item is dropped for lack of a buffer, and flash that is off stays off.
-    pub fn start_closing(&mut self) {
+    /// From now on, no item is dropped for lack of a buffer, and flash that is off stays off. DRAM will
+    /// offer at most `incoming_bytes` of items.
+    pub fn start_closing(&mut self, incoming_bytes: usize) {
         self.probes.start_closing();
         self.wait_when_busy = true;
-        self.index.start_closing();
+        self.index.start_closing(incoming_bytes);
     }
 
     /// Whether [`insert_at_close`](Self::insert_at_close) would still write any item.
@@ -392,17 +400,25 @@ impl Flash {
         self.index.is_serving() && self.index.pairs().iter().any(EnginePair::has_closing_room)
     }
 
-    /// Queues an item of a closing cache, or drops it if its engine has had its share. False if the
-    /// item has to wait for a buffer.
-    pub fn insert_at_close(&mut self, hash: KeyHash, record: &Record<'_>) -> bool {
-        let pair = self.index.select(record.pool, record.key);
-        let room_bytes = *self.index.pair_mut(pair).closing_room_for(record);
-        let left_bytes = room_bytes.checked_sub(record.encoded_bytes());
-        if left_bytes.is_some() && self.insert(hash, record, true) == Err(Refusal::Wait) {
-            return false;
+    /// Queues an item of a closing cache, unless flash is sure to keep the copy of an item that `is_clean`,
+    /// or its engine has had its share. False if the item has to wait for a buffer.
+    pub fn insert_at_close(&mut self, hash: KeyHash, record: &Record<'_>, is_clean: bool) -> bool {
+        let has_copy = is_clean && self.still_holds(hash, record);
+        let pair = self
+            .index
+            .pair_mut(self.index.select(record.pool, record.key));
+        let is_large = pair.is_large(record);
+        if has_copy
+            && !(pair.rewrites_clean_items()
+                && pair.has_closing_room_for(is_large, record.encoded_bytes()))
+        {
+            return true;
         }
-        *self.index.pair_mut(pair).closing_room_for(record) = left_bytes.unwrap_or(0);
-        true
+        // In the regions, the new copy would displace the old one as if that were another key's.
+        if has_copy && pair.is_in_regions(hash) {
+            self.invalidate(hash);
+        }
+        self.insert(hash, record, true) != Err(Refusal::Wait)
     }
 
     /// Seals all buffers. True once everything has been written, and no transfer is in flight.

@@ -5,8 +5,8 @@ use std::io;
 use super::shard_dir::ShardDir;
 use super::state_keys::{StateKeys, digest};
 
-/// Reads a shard's saved flash index into the buffer.
-pub type ImageReader<'a> = &'a dyn Fn(&mut [u8]) -> io::Result<()>;
+/// Reads a shard's saved flash index, from an offset in that index, into the buffer.
+pub type ImageReader<'a> = &'a dyn Fn(u64, &mut [u8]) -> io::Result<()>;
 
 /// What one shard needs to recover its state and to save it again. With the default, the shard
 /// starts empty and saves nothing.

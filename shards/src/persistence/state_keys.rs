@@ -6,10 +6,11 @@
 use xxhash_rust::xxh3::xxh3_64;
 use zerocopy::IntoBytes;
 
-use crate::FORMAT_VERSION;
-
+/// The version of the header that every file of a shard starts with. The state key covers the layout of
+/// the rest.
+const HEADER_VERSION: u64 = 1;
 /// The first two words of every file of a shard, and of its saved flash index.
-const SIGNATURE: [u64; 2] = [u64::from_le_bytes(*b"slabtier"), FORMAT_VERSION as u64];
+const SIGNATURE: [u64; 2] = [u64::from_le_bytes(*b"slabtier"), HEADER_VERSION];
 /// The index of the word that holds the state key.
 const KEY_WORD: usize = 2;
 

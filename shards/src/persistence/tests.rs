@@ -177,10 +177,14 @@ fn the_largest_record_fits_and_a_newer_one_is_told_from_a_damaged_one() {
     assert_eq!(RunRecord::decode(&bytes), Err(RunRecordError::Damaged));
     let (record, checksum) = bytes.split_last_chunk_mut().unwrap();
     *checksum = crc32c::crc32c(record).to_le_bytes();
-    assert_eq!(RunRecord::decode(&bytes), Err(RunRecordError::Newer(2)));
+    assert_eq!(
+        RunRecord::decode(&bytes),
+        Err(RunRecordError::Newer(crate::FORMAT_VERSION + 1))
+    );
 }
 
 const SIZES: StoreSizes = StoreSizes {
+    sparse_bytes: 0,
     persistent_bytes: 256,
     transient_bytes: 64,
     shape: 1,
@@ -348,4 +352,49 @@ fn a_copy_from_an_attempt_that_died_is_older_than_the_run_that_took_its_token() 
         &FoundRecord::Valid(served.clone()),
     );
     assert_eq!(plan.dram, Some(ColdReason::Mismatched));
+}
+
+#[test]
+fn a_sparse_table_keeps_what_it_holds_across_kills_and_frees_the_rest() {
+    const LEAF: usize = StoreSizes::LEAF_BYTES;
+    let folder = Folder::new("sparse");
+    let sizes = StoreSizes {
+        persistent_bytes: LEAF,
+        sparse_bytes: 64 * LEAF,
+        ..SIZES
+    };
+    let open = |bytes: &[u8]| {
+        let (store, _, is_warm) = folder.open(bytes, sizes);
+        let table: StoredTable<u8> = store.sparse_table(64 * LEAF);
+        (store, table, is_warm)
+    };
+    let (store, mut table, _) = open(&[]);
+    store.limit_sparse_bytes(3 * LEAF);
+    assert!(table.hold(0..10) && table.hold(10..LEAF + 1) && table.hold(9 * LEAF..10 * LEAF));
+    assert!(!table.hold(20 * LEAF..21 * LEAF));
+    [5, LEAF, 9 * LEAF]
+        .into_iter()
+        .for_each(|at| _ = table.replace(at, 7));
+    store.commit();
+    table.release(10..LEAF + 1);
+    let before_trim = folder.bytes();
+    while store.trim_step() {}
+    assert!(table.hold(20 * LEAF..21 * LEAF));
+    table.replace(20 * LEAF, 7);
+    let uncommitted = folder.bytes();
+    drop((store, table));
+
+    for (bytes, leaves) in [(&before_trim, 3), (&uncommitted, 2)] {
+        let (store, mut table, is_warm) = open(bytes);
+        assert!(is_warm && store.sparse_bytes() == leaves * LEAF);
+        assert!(table.hold(0..10) && table.hold(20 * LEAF..21 * LEAF));
+        while store.trim_step() {}
+        assert_eq!(
+            (table[5], table[20 * LEAF], store.sparse_bytes()),
+            (7, 0, 2 * LEAF)
+        );
+    }
+    let mut damaged = uncommitted;
+    damaged[10 * LEAF] ^= 1;
+    assert!(!open(&damaged).2);
 }

@@ -47,8 +47,7 @@ impl EvictionSink for ClosingSink<'_> {
             ..
         } = victim;
         is_expired(record.meta.expiry, self.clock)
-            || (*is_clean && self.flash.still_holds(*hash, record))
-            || self.flash.insert_at_close(*hash, record)
+            || self.flash.insert_at_close(*hash, record, *is_clean)
     }
 }
 
@@ -83,6 +82,7 @@ impl Shard {
         let is_flash_warm = flash_cold == Some(None);
         let (mut dram, dram_cold) =
             Dram::open(&config.dram, hasher, events.clone(), resume, is_flash_warm)?;
+        (flash.iter()).for_each(|flash| _ = flash.settle_memory(|bytes| dram.lend_bytes(bytes)));
         // The earlier run may have died in the middle of a write, which leaves that key in doubt in both tiers.
         for hash in dram.drop_interrupted_write() {
             flash.iter_mut().for_each(|flash| flash.invalidate(hash));
@@ -131,7 +131,9 @@ impl Shard {
     pub fn start_closing(&mut self) {
         self.tiers.events().set_silent(true);
         self.shutdown_flush = (!self.tiers.dram.is_persistent()).then(ShutdownFlush::default);
-        (self.tiers.lower.flash.iter_mut()).for_each(|flash| flash.start_closing());
+        let dram_bytes = self.tiers.events().counters.dram_bytes.get() as usize;
+        let incoming_bytes = self.shutdown_flush.as_ref().map_or(0, |_| dram_bytes);
+        (self.tiers.lower.flash.iter_mut()).for_each(|flash| flash.start_closing(incoming_bytes));
     }
 
     /// Gives up on the DRAM items that closing has not written yet.
@@ -163,8 +165,11 @@ impl Shard {
     }
 
     /// Ends closing. With a state directory, this syncs the shard's files. Without one, it passes the flash
-    /// index to `write_image`.
-    pub fn save(&mut self, write_image: impl FnOnce(&[u8]) -> io::Result<()>) -> io::Result<()> {
+    /// index to `write_image`, in parts that each come with their offset.
+    pub fn save(
+        &mut self,
+        write_image: impl FnMut(u64, &[u8]) -> io::Result<()>,
+    ) -> io::Result<()> {
         let Tiers { dram, lower, .. } = &mut self.tiers;
         dram.set_write_in_progress(None);
         dram.sync()?;

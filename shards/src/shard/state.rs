@@ -59,6 +59,15 @@ impl Shard {
             // Flash must not come back during a clear, or an old item could escape the clear to it.
             | (self.clearer.pool().is_none() && self.tiers.restore_flash_step())
             | self.tiers.finish_reads(max_reads)
+            | self.settle_flash_memory()
+    }
+
+    /// Moves memory between the DRAM tier and the flash index. True if flash has more to do at once.
+    #[inline]
+    fn settle_flash_memory(&mut self) -> bool {
+        let Tiers { dram, lower, .. } = &mut self.tiers;
+        (lower.flash.as_ref())
+            .is_some_and(|flash| flash.settle_memory(|bytes| dram.lend_bytes(bytes)))
     }
 
     /// Whether a call that was `blocked` is worth repeating now.
@@ -223,6 +232,7 @@ impl Shard {
             | (maintains
                 && self.tiers.dram.needs_maintenance()
                 && self.move_memory_step() == Ok(true))
+            | self.settle_flash_memory()
             | self.clearer.pool().is_some()
             | self.flash().is_some_and(Flash::has_answers);
         jobs.extend(std::iter::from_fn(|| self.next_job(number)));

@@ -43,12 +43,20 @@ impl PairStats {
             engine.has_filled()
                 && needed > (given * UNDERSIZED_PERCENT / 100).max(given + MIN_SHARE_PERCENT)
         };
-        let is_unbalanced =
-            is_undersized(small, needed, given) || is_undersized(large, 100 - needed, 100 - given);
+        let is_fixed = small.max_capacity_bytes + large.max_capacity_bytes
+            == small.capacity_bytes + large.capacity_bytes;
+        let is_unbalanced = is_fixed
+            && (is_undersized(small, needed, given)
+                || is_undersized(large, 100 - needed, 100 - given));
+        // An index that grows may be short only for the moment.
+        let is_index_short = is_fixed || large.lost_index > large.lost_reclaimed;
         let advice = [
             is_unbalanced.then_some(Advice::SmallPercent(needed as u32)),
             (small.size_that_overfills_index(75)).map(Advice::ExpectedSmallBytes),
-            (large.size_that_overfills_index(90)).map(Advice::ExpectedLargeBytes),
+            (large
+                .size_that_overfills_index(90)
+                .filter(|_| is_index_short))
+            .map(Advice::ExpectedLargeBytes),
         ];
         advice.into_iter().flatten().collect()
     }

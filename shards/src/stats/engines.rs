@@ -57,6 +57,10 @@ engine_stats! {
             items_reinserted,
             /// Items moved from the log to their bucket.
             items_merged,
+            /// Extents of device space that the engine gave up, for the other engine to use.
+            extents_freed,
+            /// Times that the engine's index, or a partition of its buckets, changed its size or place.
+            index_resizes,
             /// Bytes that the engine wrote to the device.
             bytes_written,
             /// Bytes that the engine read from the device, for any purpose.
@@ -80,8 +84,12 @@ engine_stats! {
             lost_error,
         }
         gauges {
-            /// Bytes of device space that the engine has.
+            /// Bytes of device space that the engine has now. Free space that either engine may take
+            /// counts as the large-item engine's.
             capacity_bytes,
+            /// The most bytes of device space that the engine can have. This is more than it has now
+            /// if space follows the traffic.
+            max_capacity_bytes,
             /// Bytes of DRAM that the engine's index, filters and generation numbers use.
             index_bytes,
             /// The number of items that the engine's index and filters are sized for.

@@ -23,6 +23,24 @@ pub struct FlashConfig {
     pub pairs: Vec<PairConfig>,
     /// The most reads that can be in flight.
     pub reads: usize,
+    /// How many shards' extents take turns on the device, or 1 if the slice is one range. With turns,
+    /// `request.offset` is the shard's first extent, and a resize moves no extent.
+    pub interleaved_shards: usize,
+    /// The memory of the tables that grow and shrink.
+    pub index_memory: IndexMemoryConfig,
+}
+
+/// The memory of the tables that grow and shrink. It is all zeros if no pair has a pool of extents.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct IndexMemoryConfig {
+    /// What the plan sets aside for the tables. They borrow the rest from the DRAM tier.
+    pub reserved_bytes: usize,
+    /// How much more than they use the tables keep at hand, so that they need not wait for DRAM.
+    pub headroom_bytes: usize,
+    /// The most that the tables may grow to.
+    pub max_bytes: usize,
+    /// The most that the tables of an earlier run may have. Flash starts empty if they have more.
+    pub max_recovered_bytes: usize,
 }
 
 impl FlashConfig {
@@ -41,7 +59,7 @@ impl FlashConfig {
     }
 }
 
-/// The layout of one engine pair: regions, then the log, then buckets.
+/// The layout of one engine pair: a pool of extents, or else regions, then the log, then buckets.
 #[derive(Clone, Debug)]
 pub struct PairConfig {
     /// The pools whose items this pair stores.
@@ -52,12 +70,37 @@ pub struct PairConfig {
     pub large: RegionsConfig,
     /// The engine for small items.
     pub small: SmallConfig,
+    /// The pool of extents that both engines draw on, unless the split between them is fixed.
+    pub extents: Option<ExtentsConfig>,
+}
+
+/// The sizes of a pool of extents. An extent has the size of a region, and the pool has as many as
+/// [`RegionsConfig::regions`] says. The small-item engine must have a log.
+#[derive(Clone, Copy, Debug)]
+pub struct ExtentsConfig {
+    /// The most extents that a resize can give the pool. The tables are laid out for this many.
+    pub max_extents: usize,
+    /// The pages in a *block*, which is the part of an extent that a log segment or a run of buckets
+    /// takes at a time. It divides both an extent and a segment.
+    pub block_pages: usize,
+    /// The address space of the regions' index, in lines. The index never has more than this.
+    pub max_index_lines: usize,
 }
 
 impl PairConfig {
     /// The space that the pair takes on the device.
     pub fn bytes(&self) -> usize {
-        self.large.bytes() + self.small.bytes()
+        self.large.bytes() + self.extents.map_or(self.small.bytes(), |_| 0)
+    }
+
+    /// The most regions that the pair's tables can describe.
+    pub(super) fn max_regions(&self) -> usize {
+        (self.extents).map_or(self.large.regions, |extents| extents.max_extents)
+    }
+
+    /// How many buckets or log pages fit in an extent.
+    pub(super) fn extent_pages(&self) -> usize {
+        self.large.region_bytes / self.small.bucket_bytes
     }
 }
 
@@ -68,7 +111,7 @@ pub struct RegionsConfig {
     pub regions: usize,
     /// The size of a region: a power of two.
     pub region_bytes: usize,
-    /// The number of lines in the index. Each has 8 slots.
+    /// The number of lines in the index, or in its first table if it grows. Each has 8 slots.
     pub index_lines: usize,
     /// The number of write buffers.
     pub buffers: usize,
@@ -88,12 +131,16 @@ impl RegionsConfig {
         self.regions * self.region_bytes
     }
 
-    /// Whether the index counts the hits of each item.
-    pub(super) fn counts_hits(&self) -> bool {
-        matches!(self.reinsertion, Reinsertion::Hits(_))
+    /// How many bits the index keeps about the hits of each item.
+    pub(super) fn hit_bits(&self) -> usize {
+        match self.reinsertion {
+            Reinsertion::Hits(_) => 8,
+            Reinsertion::Auto => 2,
+            Reinsertion::Off | Reinsertion::Percent(_) => 0,
+        }
     }
 
-    /// Whether each region is read before it is reused.
+    /// Whether a region may be read before it is reused.
     pub(super) fn scans_regions(&self, has_listener: bool) -> bool {
         has_listener || self.reinsertion != Reinsertion::Off
     }
@@ -102,7 +149,8 @@ impl RegionsConfig {
 /// The sizes of the engine for small items.
 #[derive(Clone, Debug)]
 pub struct SmallConfig {
-    /// The number of buckets: a multiple of the number of log partitions.
+    /// The number of buckets: a multiple of the number of log partitions. With a pool of extents, it is
+    /// about how many there are when the engine has the whole pool.
     pub buckets: usize,
     /// The size of a bucket, and of a page of the log.
     pub bucket_bytes: usize,

@@ -19,6 +19,13 @@ pub struct FlashRequest {
     pub offset: u64,
     /// The length of the slice.
     pub bytes: u64,
+    /// The shard's number.
+    pub shard: usize,
+    /// How many shards have a slice. Each slice starts where the one before ends.
+    pub shards: usize,
+    /// The length of the slice that the pools of extents were first planned for. With `None`, every pair
+    /// has a fixed split, as in format 1.
+    pub planned_bytes: Option<u64>,
     /// The alignment that the device requires of reads.
     pub sector_bytes: usize,
     /// Whether writers wait for a busy device rather than drop the items that they evict.
@@ -40,12 +47,12 @@ pub struct PairRequest {
     pub percent: u32,
     /// The pools whose items this pair stores.
     pub pools: Vec<String>,
-    /// The small-item engine's share of the pair.
-    pub small_percent: u32,
+    /// The small-item engine's share of the pair. Setting it fixes the split.
+    pub small_percent: Option<u32>,
     /// The log's share of the small-item engine.
-    pub log_percent: u32,
+    pub log_percent: Option<u32>,
     /// An item is large if its key and value together have at least this many bytes.
-    pub large_item_bytes: usize,
+    pub large_item_bytes: Option<usize>,
     /// The typical size of a small item's key and value.
     pub expected_small_bytes: Option<usize>,
     /// The typical size of a large item's key and value.
@@ -64,14 +71,34 @@ pub struct PairRequest {
     pub clean_regions: Option<usize>,
 }
 
+impl PairRequest {
+    /// The same settings, with [`Reinsertion::Off`] in place of [`Reinsertion::Auto`].
+    pub(crate) fn without_auto_reinsertion(&self) -> Self {
+        let reinsertion = match self.reinsertion {
+            Reinsertion::Auto => Reinsertion::Off,
+            other => other,
+        };
+        Self {
+            reinsertion,
+            ..self.clone()
+        }
+    }
+
+    /// The size from which an item is large if the pair has a fixed split. A pair with a pool of extents
+    /// never has a greater one.
+    pub fn fixed_large_item_bytes(&self) -> usize {
+        self.large_item_bytes.unwrap_or(2 << 10)
+    }
+}
+
 impl Default for PairRequest {
     fn default() -> Self {
         Self {
             percent: 100,
             pools: Vec::new(),
-            small_percent: 50,
-            log_percent: 15,
-            large_item_bytes: 2 << 10,
+            small_percent: None,
+            log_percent: None,
+            large_item_bytes: None,
             expected_small_bytes: None,
             expected_large_bytes: None,
             bucket_bytes: PAGE_BYTES,
@@ -89,26 +116,34 @@ impl Default for PairRequest {
 #[non_exhaustive]
 pub enum Reclaim {
     /// The region that was written longest ago. The device is then written strictly in order.
-    #[default]
     Fifo,
     /// The region that was read or written longest ago. The most recently written quarter of the
     /// regions is never chosen.
     Lru,
+    /// A region that overwrites and removals have left with little that is still needed, and otherwise
+    /// the region that was written longest ago. With [`Reinsertion::Auto`], a region that is mostly hot
+    /// is passed over once.
+    #[default]
+    DeadFirst,
 }
 
 /// Which items are written to flash again, rather than dropped, when their region is reclaimed.
 ///
-/// Reinsertion reads each region before the region is reused, and adds to the bytes written.
+/// Reinsertion reads a region before the region is reused, and adds to the bytes written.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 #[doc(alias = "ReinsertionPolicy")]
 pub enum Reinsertion {
     /// No item is written again.
-    #[default]
     Off,
     /// Items that flash has served at least this many times since they were last written. The
     /// count must be 1 or more.
     Hits(u8),
     /// This percentage of the items, chosen at random. It must be from 1 to 90.
     Percent(u32),
+    /// Items that flash has served since they were last written, and all the items of a region that
+    /// [`Reclaim::DeadFirst`] chose for its dead space. At most half of a region is written again, and
+    /// a region that has no such items is not read.
+    #[default]
+    Auto,
 }

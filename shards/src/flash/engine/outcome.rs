@@ -7,6 +7,36 @@ use crate::KeyHash;
 use crate::events::Loss;
 use crate::item::record::Record;
 
+/// One read of a job: the device's bytes at `address` go to the range `bytes` of the job's buffer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(in crate::flash) struct JobRead {
+    pub address: u64,
+    pub bytes: Range<usize>,
+}
+
+impl JobRead {
+    /// The reads of a job that fills the first `len` bytes of its buffer from `address`.
+    pub fn prefix(address: u64, len: usize) -> Vec<Self> {
+        vec![Self {
+            address,
+            bytes: 0..len,
+        }]
+    }
+
+    /// Adds this read to `reads`, as a part of the last one if it continues that.
+    pub fn add_to(self, reads: &mut Vec<Self>) {
+        match reads.last_mut() {
+            Some(last)
+                if last.bytes.end == self.bytes.start
+                    && last.address + last.bytes.len() as u64 == self.address =>
+            {
+                last.bytes.end = self.bytes.end
+            }
+            _ => reads.push(self),
+        }
+    }
+}
+
 /// The parts of a job's buffer that must be written. `address` is the device address that the
 /// first byte of the buffer corresponds to.
 pub(in crate::flash) enum JobWrites {
@@ -23,10 +53,12 @@ pub(in crate::flash) enum JobWrites {
     },
 }
 
-/// How a job's read and writes went.
+/// How a job's reads and writes went.
 #[derive(Default)]
 pub(in crate::flash) struct JobOutcome {
-    pub read_address: u64,
+    pub reads: usize,
+    /// The addresses of the last read.
+    pub read_addresses: Range<u64>,
     pub read_bytes: usize,
     pub read_error: Option<io::Error>,
     /// The read succeeded, but returned bytes other than those that were written.
@@ -41,11 +73,7 @@ pub(in crate::flash) struct JobOutcome {
 }
 
 impl JobOutcome {
-    pub fn read_addresses(&self) -> Range<u64> {
-        self.read_address..self.read_address + self.read_bytes as u64
-    }
-
-    /// Whether the job made a read, and the read succeeded.
+    /// Whether the job made reads, and all of them succeeded.
     pub fn was_read(&self) -> bool {
         self.read_bytes > 0 && self.read_error.is_none()
     }

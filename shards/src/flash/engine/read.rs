@@ -28,6 +28,21 @@ pub(in crate::flash) struct ReadPlan {
 }
 
 impl ReadPlan {
+    /// The read of the whole entry, if this one reads only its key.
+    pub fn of_whole_entry(self) -> Option<Self> {
+        let ReadTarget::EntryKey {
+            slot, entry_len, ..
+        } = self.target
+        else {
+            return None;
+        };
+        Some(Self {
+            target: ReadTarget::Regions { slot },
+            len: entry_len as usize,
+            ..self
+        })
+    }
+
     pub fn addresses(&self) -> Range<u64> {
         self.offset..self.offset + self.len as u64
     }
@@ -39,6 +54,13 @@ pub(in crate::flash) enum ReadTarget {
     /// The entry of a region that this slot of the index refers to.
     Regions {
         slot: usize,
+    },
+    /// The start of such an entry, for a walk. The key there should have the slot's `tag`, and a read of
+    /// the whole entry would have `entry_len`.
+    EntryKey {
+        slot: usize,
+        tag: u32,
+        entry_len: u32,
     },
     /// A page of the log. If the page lacks the key, the search continues from the cursor.
     Log {
@@ -52,7 +74,7 @@ pub(in crate::flash) enum ReadTarget {
 
 impl ReadTarget {
     pub fn is_for_large_items(self) -> bool {
-        matches!(self, Self::Regions { .. })
+        matches!(self, Self::Regions { .. } | Self::EntryKey { .. })
     }
 }
 

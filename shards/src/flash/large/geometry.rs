@@ -2,11 +2,14 @@
 
 use std::ops::Range;
 
-use crate::flash::config::RegionsConfig;
+use crate::flash::config::PairConfig;
+use crate::flash::engine::ExtentMap;
 
 /// The index records an entry's size in sectors of this size, whatever the device's own are.
-const SECTOR_BYTES: usize = 512;
-const MIN_UNIT_BYTES: usize = 64;
+pub(super) const SECTOR_BYTES: usize = 512;
+const MIN_FIXED_UNIT_BYTES: usize = 64;
+/// A pool of extents also puts items of a few hundred bytes in regions, which must waste less.
+const MIN_POOLED_UNIT_BYTES: usize = 16;
 
 /// A byte position within a region.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,9 +29,9 @@ impl RegionOffset {
     }
 }
 
-/// Where the regions are on the device: side by side, starting at `first_address`.
+/// Where the regions are on the device.
 pub(super) struct RegionGeometry {
-    first_address: u64,
+    map: ExtentMap,
     region_shift: u32,
     /// Entries start on multiples of a unit, which is large enough for 32 bits to number them all.
     unit_shift: u32,
@@ -36,12 +39,16 @@ pub(super) struct RegionGeometry {
 }
 
 impl RegionGeometry {
-    pub fn new(config: &RegionsConfig, first_address: u64, read_align_bytes: usize) -> Self {
-        let unit_bytes = config.bytes().div_ceil(1 << 32).next_power_of_two();
+    pub fn new(config: &PairConfig, map: ExtentMap, read_align_bytes: usize) -> Self {
+        let region_bytes = config.large.region_bytes;
+        let unit_bytes =
+            ((config.max_regions() * region_bytes).div_ceil(1 << 32)).next_power_of_two();
+        let min_unit_bytes =
+            (config.extents).map_or(MIN_FIXED_UNIT_BYTES, |_| MIN_POOLED_UNIT_BYTES);
         Self {
-            first_address,
-            region_shift: config.region_bytes.ilog2(),
-            unit_shift: unit_bytes.max(MIN_UNIT_BYTES).ilog2(),
+            map,
+            region_shift: region_bytes.ilog2(),
+            unit_shift: unit_bytes.max(min_unit_bytes).ilog2(),
             read_align_bytes,
         }
     }
@@ -56,7 +63,7 @@ impl RegionGeometry {
         1 << self.unit_shift
     }
 
-    /// The distance in bytes from the start of the first region to `at`.
+    /// The number of the byte at `at`, counting through the regions in order.
     #[inline]
     fn join(&self, at: RegionOffset) -> usize {
         (at.region << self.region_shift) + at.offset
@@ -82,11 +89,12 @@ impl RegionGeometry {
 
     #[inline]
     pub fn address_of(&self, at: RegionOffset) -> u64 {
-        self.first_address + self.join(at) as u64
+        self.map.address_of(at.region) + at.offset as u64
     }
 
     pub fn at_address(&self, address: u64) -> RegionOffset {
-        self.split((address - self.first_address) as usize)
+        let (region, offset) = self.map.extent_at(address);
+        RegionOffset { region, offset }
     }
 
     pub fn addresses_of(&self, region: usize) -> Range<u64> {

@@ -3,7 +3,7 @@
 use slabtier_io::{IoBuf, PAGE_BYTES};
 
 use super::scan::RegionScan;
-use crate::flash::engine::{JobOutcome, JobWrites};
+use crate::flash::engine::{JobOutcome, JobRead, JobWrites};
 use crate::flash::format::{self, ChecksumSeed};
 
 pub(in crate::flash) enum LargeJob {
@@ -19,10 +19,10 @@ impl LargeJob {
         }
     }
 
-    pub fn prepare_read(&self) -> Option<(u64, usize)> {
+    pub fn prepare_read(&self) -> Vec<JobRead> {
         match self {
-            Self::Write(_) => None,
-            Self::Scan(scan) => Some(scan.read_range()),
+            Self::Write(_) => Vec::new(),
+            Self::Scan(scan) => scan.reads(),
         }
     }
 

@@ -5,13 +5,17 @@
 //! |---|---|
 //! | [`RegionTable`] | each region's generation, item count and progress |
 //! | [`RegionIndex`] | the map from a key's hash to its entry |
+//! | [`IndexSizer`] | when that map grows and shrinks |
 //! | [`RegionWriter`] | the write position and the write buffers |
 //! | [`RegionReclaimer`] | the order in which regions are reused, and the scans before that |
 //!
 //! [`LargeEngine`] coordinates the parts, and is the only one that reports losses and metrics.
 
+mod entry_ref;
 mod geometry;
 mod index;
+mod index_sizer;
+mod index_space;
 mod job;
 mod queue;
 mod reclaimer;
@@ -20,68 +24,125 @@ mod sizes;
 mod table;
 #[cfg(test)]
 mod tests;
+mod victims;
 mod writer;
 
 use std::io;
 use std::ops::{Range, RangeInclusive};
 
+pub(super) use index_sizer::{IndexLimits, LOAD_PERCENT};
+pub(super) use index_space::{LINE_BYTES, LINE_SLOTS};
 pub(super) use job::LargeJob;
 #[cfg(test)]
 pub(super) use scan::RegionScan;
-pub(super) use sizes::{buffer_bytes, index_bytes, index_items, index_table_bytes, undo_bytes};
+pub(super) use sizes::{
+    buffer_bytes, index_bytes, index_table_bytes, sparse_table_bytes, undo_bytes,
+};
 
-use super::config::{FlashRequest, RegionsConfig};
-use super::engine::{CopyLost, JobOutcome, Location, ReadPlan, ReadTarget, Sequence, TargetState};
+use super::config::{FlashRequest, PairConfig};
+use super::engine::{
+    CopyLost, ExtentMap, JobOutcome, Location, ReadPlan, ReadTarget, Sequence, SharedExtents,
+    TargetState,
+};
 use super::format::{self, ChecksumSeed};
 use super::metrics::EngineMetrics;
 use crate::events::{Event, EventScope, Loss};
 use crate::item::record::Record;
 use crate::raw::IndexStore;
-use crate::{KeyHash, KeyHasher};
+use crate::{KeyHash, KeyHasher, PoolId};
+use entry_ref::EntryRef;
 use geometry::RegionGeometry;
-use index::{EntryRef, RegionIndex};
+use index::RegionIndex;
+use index_sizer::IndexSizer;
+use index_space::IndexSpace;
 use job::BufferWrite;
 use reclaimer::RegionReclaimer;
 use table::RegionTable;
 use writer::RegionWriter;
 
+/// How much of an entry a walk reads at first.
+const KEY_READ_BYTES: usize = 128;
+/// How many slots one step empties, when the items of a table are dropped.
+const DROPPED_SLOTS_PER_STEP: usize = 256;
+/// How many lines of the index, and how many entries, a step of a walk should cover.
+const WALKED_LINES_PER_STEP: usize = 512;
+const WALKED_ENTRIES_PER_STEP: usize = 8;
+
 pub(super) struct LargeEngine {
     regions: RegionTable,
     index: RegionIndex,
+    /// `None` if the index has a fixed size.
+    sizer: Option<IndexSizer>,
     writer: RegionWriter,
     reclaimer: RegionReclaimer,
+    region_table_bytes: usize,
+    /// The live bytes that were dropped to make room for new entries, since they were last taken.
+    overflow_bytes: usize,
     pub metrics: EngineMetrics,
 }
 
 impl LargeEngine {
-    /// Creates the engine whose space on the device starts at `address`.
+    /// Creates the engine whose regions are where `map` says. It must then be [started](Self::start).
     pub fn new(
-        config: &RegionsConfig,
+        config: &PairConfig,
         request: &FlashRequest,
-        address: u64,
+        (map, extents): (ExtentMap, Option<SharedExtents>),
         metrics: EngineMetrics,
         store: &IndexStore,
     ) -> io::Result<Self> {
-        let geometry = RegionGeometry::new(config, address, request.sector_bytes);
+        let geometry = RegionGeometry::new(config, map, request.sector_bytes);
+        let can_grow =
+            (config.extents).is_some_and(|pool| pool.max_index_lines > config.large.index_lines);
         // Each part takes its tables from the store, so this order is part of the stored format.
-        let regions = RegionTable::new(config.regions, geometry, request.cache_id, store);
-        let writer = RegionWriter::new(config, store);
-        let reclaimer = RegionReclaimer::new(config, metrics.has_listener(), writer.head(), store);
-        let index = RegionIndex::new(config.index_lines, config.counts_hits(), store)?;
         Ok(Self {
-            regions,
-            index,
-            writer,
-            reclaimer,
+            regions: RegionTable::new(
+                config.max_regions(),
+                geometry,
+                extents,
+                request.cache_id,
+                store,
+            ),
+            writer: RegionWriter::new(&config.large, store),
+            reclaimer: RegionReclaimer::new(config, metrics.has_listener(), store),
+            index: RegionIndex::new(IndexSpace::new(config, store)?),
+            sizer: can_grow.then(|| IndexSizer::new(metrics.has_listener())),
+            overflow_bytes: 0,
+            region_table_bytes: sizes::region_table_bytes(config),
             metrics,
         })
     }
 
-    /// Resumes from an earlier run's tables, without the entries that may not have been written.
+    /// Resumes from an earlier run's tables, without the entries that may not have been written and the
+    /// regions that a resize has cut off.
     pub fn recover(&mut self, store: &IndexStore) {
+        let on_device = self.regions.count_on_device();
+        for region in self
+            .regions
+            .owned()
+            .into_iter()
+            .filter(|&region| region >= on_device)
+        {
+            self.regions.start_generation(region);
+            self.reclaimer.forget(region);
+            self.regions.give_back(region);
+            store.commit();
+        }
         self.index.recover(&mut self.regions, store);
         self.writer.recover(&mut self.regions, store);
+        self.sizer
+            .iter_mut()
+            .for_each(|sizer| sizer.recover(&self.regions));
         self.metrics.add_items(self.regions.total_live_items());
+    }
+
+    /// Finds a head, unless an earlier run has left one, and fills the reserve.
+    pub fn start(&mut self) {
+        self.reclaimer.recover(self.writer.head(), &self.regions);
+        if !self.regions.owned().contains(&self.writer.head()) {
+            self.reclaimer.refill(&mut self.regions);
+            self.start_next_region();
+        }
+        self.reclaimer.refill(&mut self.regions);
     }
 
     // Finding a key.
@@ -126,7 +187,42 @@ impl LargeEngine {
         })
     }
 
+    /// A read of only the start of the entry that `plan` reads, which is enough for most keys. `None` if
+    /// that would save nothing.
+    fn plan_key_read(&self, plan: &ReadPlan) -> Option<ReadPlan> {
+        let (ReadTarget::Regions { slot }, geometry) = (plan.target, self.regions.geometry())
+        else {
+            return None;
+        };
+        let start = geometry.at_address(plan.seed.address);
+        let (_, len) = geometry.read_for(start, start.sectors_for(KEY_READ_BYTES));
+        let target = ReadTarget::EntryKey {
+            slot,
+            tag: self.index.get(slot).tag() as u32,
+            entry_len: plan.len as u32,
+        };
+        (len < plan.len).then_some(ReadPlan {
+            target,
+            len,
+            ..*plan
+        })
+    }
+
     // Finishing a read.
+
+    /// The pool and the key in the `bytes` of a [read of a key](Self::plan_key_read). The entry's checksum
+    /// cannot be checked, so the key must have the `tag` of its slot instead.
+    pub fn decode_key(
+        &self,
+        plan: &ReadPlan,
+        tag: u32,
+        bytes: &[u8],
+        hasher: &KeyHasher,
+    ) -> Option<(PoolId, Vec<u8>)> {
+        let start = self.regions.geometry().offset_in_read(plan.seed.address);
+        let (pool, key) = format::decode_unverified_key(&bytes[start..])?;
+        (entry_ref::tag_of(hasher.key_in(pool, &key).hash) == tag.into()).then_some((pool, key))
+    }
 
     pub fn state_of(&self, plan: &ReadPlan) -> TargetState {
         match self.regions.is_stale(plan.seed) {
@@ -146,9 +242,7 @@ impl LargeEngine {
         if self.reclaimer.uses_hits()
             && let Some(slot) = self.find(hash)
         {
-            self.index.count_hit(slot);
-            let region = self.index.get(slot).start(&self.regions).region;
-            self.reclaimer.record_hit(region);
+            (self.reclaimer).record_hit(slot, &mut self.index, &mut self.regions, &self.writer);
         }
     }
 
@@ -165,7 +259,7 @@ impl LargeEngine {
         let (ReadTarget::Regions { slot }, address) = (plan.target, plan.seed.address) else {
             unreachable!("another engine planned the read");
         };
-        if self.index.get(slot).is_live_at(address, &self.regions) {
+        if self.index.is_live_at(slot, address, &self.regions) {
             self.lose_entry(slot, Loss::FlashError);
         }
         let region = self.regions.geometry().at_address(address).region;
@@ -177,6 +271,12 @@ impl LargeEngine {
     /// Whether `record` is small enough ever to be inserted.
     pub fn fits(&self, record: &Record<'_>) -> bool {
         format::entry_bytes(record) <= self.writer.buffer_bytes()
+    }
+
+    /// Whether the index can grow, and has room for another entry now.
+    #[inline]
+    pub fn has_spare_slots(&self) -> bool {
+        self.sizer.is_some() && self.regions.total_live_items() < self.index_items()
     }
 
     /// Whether a writer should stop waiting: either [`insert`](Self::insert) would accept any
@@ -204,7 +304,7 @@ impl LargeEngine {
             return false;
         };
         let slot = self.make_slot(hash);
-        self.add_entry(slot, hash, entry);
+        self.add_entry(slot, hash, entry, record);
         true
     }
 
@@ -237,14 +337,43 @@ impl LargeEngine {
 
     /// Reclaims the next region and makes it the head. False if that region is not ready.
     fn advance_head(&mut self) -> bool {
-        if !self.reclaimer.is_next_ready(&self.regions, &self.writer) {
+        self.index.sweep_step(&self.regions);
+        self.reclaimer.refill(&mut self.regions);
+        if self.index.is_sweep_behind()
+            || !self.reclaimer.is_next_ready(&self.regions, &self.writer)
+        {
             return false;
         }
         self.skip_rest_of_head();
-        let next = self.reclaimer.take_next(self.writer.head());
-        self.writer.start_region(next);
-        self.lose_region(next, Loss::FlashReclaimed);
+        self.reclaimer.add_filled(self.writer.head());
+        self.start_next_region();
+        self.reclaimer.refill(&mut self.regions);
         true
+    }
+
+    fn start_next_region(&mut self) {
+        let next = self.reclaimer.take_next();
+        self.writer.start_region(next);
+        self.overflow_bytes += self.regions.live_bytes(next);
+        self.lose_region(next, Loss::FlashReclaimed);
+    }
+
+    /// Reclaims the next region and frees its extent, if the small-item engine is waiting for one and the
+    /// region is ready. True if it did.
+    #[inline]
+    pub fn give_up_owed_region(&mut self) -> bool {
+        let gives_up = self.regions.is_region_owed()
+            && !self.index.is_sweep_behind()
+            && self.reclaimer.can_give_up_next(&self.regions, &self.writer);
+        if gives_up {
+            let region = self.reclaimer.take_next();
+            self.lose_region(region, Loss::FlashReclaimed);
+            self.regions.give_back(region);
+            self.metrics.counters.extents_freed.add(1);
+            self.reclaimer.refill(&mut self.regions);
+            (self.index).sweep_in_pace(self.regions.geometry().region_bytes(), &self.regions);
+        }
+        gives_up
     }
 
     fn skip_rest_of_head(&mut self) {
@@ -286,20 +415,97 @@ impl LargeEngine {
         self.writer.oldest_unwritten()
     }
 
-    /// How much can be written before the first of it is reclaimed.
+    // Space and memory.
+
+    /// How much can be written before the first of it is reclaimed, if the engine gets all the space that
+    /// it can.
     pub fn usable_bytes(&self) -> usize {
-        let regions = self.regions.count() - self.reclaimer.reserve_len();
+        let regions = self.regions.count_on_device() - self.reclaimer.reserve_len();
         regions * self.regions.geometry().region_bytes()
+    }
+
+    /// About how much of the regions is taken by items that can still be found.
+    pub fn live_bytes(&self) -> usize {
+        self.regions.total_live_bytes()
+    }
+
+    /// The size of the items that were dropped to make room for new entries, since the last call.
+    pub fn take_overflow_bytes(&mut self) -> usize {
+        std::mem::take(&mut self.overflow_bytes)
+    }
+
+    /// Whether the index may have to change, because entries have been added or a change is under way.
+    #[inline]
+    pub fn is_index_resize_due(&self) -> bool {
+        let (sizer, space) = (self.sizer.as_ref(), &self.index.space);
+        sizer.is_some_and(|sizer| {
+            sizer.is_due()
+                || space.is_growing()
+                || space.tables().iter().any(|table| table.is_draining)
+        })
+    }
+
+    /// Makes the next step of resizing the index look at new limits.
+    pub fn note_new_limits(&mut self) {
+        self.sizer.iter_mut().for_each(IndexSizer::make_due);
+    }
+
+    /// Takes one step of fitting the index to the items and the `limits`. True if its size has changed.
+    pub fn resize_index_step(&mut self, limits: IndexLimits) -> bool {
+        let (lines, space) = (self.index.space.lines(), &mut self.index.space);
+        if let Some(sizer) = self.sizer.as_mut().filter(|sizer| sizer.is_due()) {
+            sizer.resize(space, &self.regions, limits);
+        }
+        space.grow_step(limits.max_bytes.saturating_sub(lines * LINE_BYTES));
+        if let Some(table) = index_sizer::table_to_drop(space, &self.regions, limits) {
+            for slot in space.next_slots_to_drop(table, DROPPED_SLOTS_PER_STEP) {
+                match self.index.get(slot) {
+                    EntryRef::EMPTY => {}
+                    entry if entry.is_live(&self.regions) => {
+                        self.lose_entry(slot, Loss::FlashIndex)
+                    }
+                    _ => _ = self.index.space.replace(slot, EntryRef::EMPTY),
+                }
+            }
+        }
+        self.index.space.free_drained();
+        let has_changed = self.index.space.lines() != lines;
+        self.metrics.counters.index_resizes.add(has_changed.into());
+        has_changed
+    }
+
+    /// The size of the index's tables.
+    pub fn table_bytes(&self) -> usize {
+        self.index.space.lines() * LINE_BYTES
+    }
+
+    /// Whether [`next_job`](Self::next_job) has sweeping to do, for which writers may be waiting.
+    #[inline]
+    pub fn has_sweep_backlog(&self) -> bool {
+        self.index.has_sweep_backlog()
+    }
+
+    pub fn index_bytes(&self) -> usize {
+        self.region_table_bytes + self.index.space.memory_bytes()
+    }
+
+    /// How many items the index is sized for.
+    pub fn index_items(&self) -> usize {
+        let lines = self.index.space.active_lines();
+        (self.sizer.as_ref()).map_or(lines * LINE_SLOTS * 10 / 11, |sizer| sizer.items_in(lines))
     }
 
     // Running jobs.
 
     pub fn next_job(&mut self) -> Option<LargeJob> {
         self.index.sweep_step(&self.regions);
-        match self.writer.next_write() {
-            Some(write) => Some(LargeJob::Write(write)),
-            None => (self.reclaimer.next_scan(&self.regions, &self.writer)).map(LargeJob::Scan),
-        }
+        self.reclaimer.refill(&mut self.regions);
+        self.writer.next_write().map(LargeJob::Write)
+    }
+
+    /// The next job that reads a region before it is reclaimed.
+    pub fn next_scan(&mut self) -> Option<LargeJob> {
+        (self.reclaimer.next_scan(&self.regions, &self.writer)).map(LargeJob::Scan)
     }
 
     /// Applies the result of `job`, and calls `copy_lost` for each scanned item that is dropped.
@@ -375,11 +581,13 @@ impl LargeEngine {
         // The record may not fit if an earlier run, which had larger buffers, wrote it.
         if !is_expired
             && self.fits(record)
-            && (self.reclaimer).should_reinsert(hash, self.index.hits(slot), seed)
+            && (self.reclaimer).should_reinsert((hash, seed), slot, &self.index, &self.regions)
         {
             if let Some(entry) = self.write_entry(hash, record, sequence) {
-                self.remove_entry(slot);
-                self.add_entry(slot, hash, entry);
+                let region = self.regions.geometry().at_address(seed.address).region;
+                self.reclaimer
+                    .record_reinsertion(region, format::entry_bytes(record));
+                self.move_entry(slot, hash, entry, record, seed);
                 self.metrics.counters.items_reinserted.add(1);
                 return true;
             }
@@ -388,10 +596,16 @@ impl LargeEngine {
                 return false;
             }
         }
+        if !is_expired && !self.reclaimer.drops_scanned_items() {
+            return true;
+        }
         let loss = match is_expired {
             true => Loss::Expired,
             false => Loss::FlashReclaimed,
         };
+        if !is_expired && !self.regions.is_region_owed() {
+            self.overflow_bytes += format::entry_bytes(record);
+        }
         let scope = self.remove_entry(slot);
         self.metrics.count(scope, loss, 1);
         copy_lost(hash, Some((*record, loss)));
@@ -402,7 +616,8 @@ impl LargeEngine {
 
     /// How many ranges a walk should divide the keys into, to find a few entries in each.
     pub fn walk_steps(&self) -> usize {
-        self.index.lines()
+        (self.index.space.lines() / WALKED_LINES_PER_STEP)
+            .max(self.regions.total_live_items() / WALKED_ENTRIES_PER_STEP)
     }
 
     /// The entries of all keys whose hashes have `positions`, and of some other keys.
@@ -411,26 +626,27 @@ impl LargeEngine {
         positions: &RangeInclusive<u64>,
     ) -> impl Iterator<Item = Location<'_>> {
         let slots = self.index.find_range(positions, &self.regions);
-        slots.map(|slot| self.locate_slot(slot))
+        slots.into_iter().map(|slot| match self.locate_slot(slot) {
+            Location::Device(plan) => Location::Device(self.plan_key_read(&plan).unwrap_or(plan)),
+            other => other,
+        })
     }
 
-    /// Drops every entry. The whole index must be [swept](Self::sweep_slots) before the next call,
-    /// or a region's generation could repeat and bring dead slots back to life.
-    pub fn drop_all(&mut self) {
+    /// Drops every entry. No entry may be added until [`clear_step`](Self::clear_step) has swept the whole
+    /// index, or a region's generation could repeat and bring dead slots back to life.
+    pub fn start_clearing(&mut self) {
         for region in 0..self.regions.count() {
             if self.regions.live_items(region) > 0 {
                 self.lose_region(region, Loss::Cleared);
             }
         }
+        self.index.start_full_sweep();
     }
 
-    pub fn slot_count(&self) -> usize {
-        self.index.slot_count()
-    }
-
-    /// Empties the dead slots among the next `count` of the index.
-    pub fn sweep_slots(&mut self, count: usize) {
-        self.index.sweep(count, &self.regions);
+    /// Sweeps a bounded part of the index. True once the clear is complete.
+    pub fn clear_step(&mut self) -> bool {
+        self.index.sweep_step(&self.regions);
+        !self.index.has_sweep_backlog()
     }
 
     /// Checks every part, and returns how many items the engine holds.
@@ -443,10 +659,33 @@ impl LargeEngine {
 
     // Changes to the index, with their metrics.
 
-    fn add_entry(&mut self, slot: usize, hash: KeyHash, entry: EntryRef) {
-        self.index.insert(slot, entry, &mut self.regions);
+    fn add_entry(&mut self, slot: usize, hash: KeyHash, entry: EntryRef, record: &Record<'_>) {
+        let bytes =
+            format::entry_bytes(record).next_multiple_of(self.regions.geometry().unit_bytes());
+        self.index.insert(slot, entry, bytes, &mut self.regions);
+        self.sizer
+            .iter_mut()
+            .for_each(|sizer| sizer.record_entry(bytes));
         self.metrics.add_items(1);
         (self.metrics).note(Event::Placed(hash, entry.address(&self.regions)));
+    }
+
+    /// Replaces the entry in `slot`, which had `old_seed`, by the new `entry` of the same item.
+    fn move_entry(
+        &mut self,
+        slot: usize,
+        hash: KeyHash,
+        entry: EntryRef,
+        record: &Record<'_>,
+        old_seed: ChecksumSeed,
+    ) {
+        // Making room for the new entry may have reclaimed the old one's region.
+        if !self.regions.is_stale(old_seed) {
+            self.remove_entry(slot);
+        }
+        // A draining table must not get the new entry, or a hot item would keep that table forever.
+        let slot = self.index.vacant_slot(hash, &self.regions).unwrap_or(slot);
+        self.add_entry(slot, hash, entry, record);
     }
 
     /// Empties the live `slot`, and returns the scope for an event about its entry.

@@ -1,7 +1,5 @@
 //! The order in which filled regions are reclaimed. It is kept across a restart.
 
-use std::collections::VecDeque;
-
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::raw::{IndexStore, StoredTable};
@@ -21,16 +19,23 @@ struct ReclaimLink {
 /// There is one link for each region, and then one for the sentinel.
 pub(super) struct ReclaimQueue {
     links: StoredTable<ReclaimLink>,
+    len: usize,
 }
 
 impl ReclaimQueue {
     pub const BYTES_PER_REGION: usize = size_of::<ReclaimLink>();
 
-    /// The queue that `store` has, or if it has none, a queue of every region except the first.
-    pub fn new(regions: usize, store: &IndexStore) -> Self {
+    /// The queue that `store` has. If it has none, the queue starts with every region except the first,
+    /// or is empty if the regions come from a pool of extents.
+    pub fn new(regions: usize, is_pooled: bool, store: &IndexStore) -> Self {
         let mut links: StoredTable<ReclaimLink> = store.persistent_table(regions + 1);
         // Only a table of zeros has a sentinel that leads to region 0 while region 0 is unlisted.
-        if links[regions].later == 0 && links[0].is_listed == 0 {
+        let is_new = links[regions].later == 0 && links[0].is_listed == 0;
+        if is_new && is_pooled {
+            links.update(regions, |link| {
+                (link.earlier, link.later) = (regions as u32, regions as u32)
+            });
+        } else if is_new {
             let sentinel = regions as u32;
             links.update_range(1..regions + 1, |links| {
                 for (at, link) in (1..).zip(links) {
@@ -43,27 +48,20 @@ impl ReclaimQueue {
                 }
             });
         }
-        Self { links }
-    }
-
-    fn region_count(&self) -> usize {
-        self.links.len() - 1
+        let len = links.iter().filter(|link| link.is_listed != 0).count();
+        Self { links, len }
     }
 
     fn sentinel(&self) -> usize {
-        self.region_count()
+        self.links.len() - 1
     }
 
-    /// The regions other than `head` that are not in the queue, oldest first. After a restart,
-    /// these are the earlier run's reserve.
-    pub fn unlisted_regions(&self, head: usize) -> VecDeque<usize> {
-        let is_unlisted = |&region: &usize| region != head && self.links[region].is_listed == 0;
-        let mut unlisted: Vec<usize> = (0..self.region_count()).filter(is_unlisted).collect();
-        unlisted.sort_by_key(|&region| std::cmp::Reverse(self.age(region)));
-        unlisted.into()
+    pub fn contains(&self, region: usize) -> bool {
+        self.links[region].is_listed != 0
     }
 
     fn push_back(&mut self, region: usize) {
+        self.len += 1;
         let sentinel = self.sentinel();
         let earlier = self.links.update(sentinel, |link| {
             std::mem::replace(&mut link.earlier, region as u32)
@@ -75,7 +73,9 @@ impl ReclaimQueue {
         });
     }
 
-    fn unlink(&mut self, region: usize) {
+    /// Takes `region`, which must be in the queue, out of it.
+    pub fn remove(&mut self, region: usize) {
+        self.len -= 1;
         let ReclaimLink { earlier, later, .. } = self.links[region];
         self.links
             .update(earlier as usize, |link| link.later = later);
@@ -101,23 +101,27 @@ impl ReclaimQueue {
 
     /// Moves `region` to the back, if it is in the queue.
     pub fn move_to_back(&mut self, region: usize) {
-        if self.links[region].is_listed != 0 {
-            self.unlink(region);
+        if self.contains(region) {
+            self.remove(region);
             self.push_back(region);
         }
     }
 
-    /// Removes the first region. The most recently filled quarter of the regions are skipped, so
-    /// that the index is swept before the low bits of any region's generation repeat.
-    pub fn take_first(&mut self) -> usize {
-        let sentinel = self.sentinel();
+    /// Whether `region` is in the queue, and is not in the most recently filled quarter of the engine's
+    /// `regions`. Only then is the index sure to be swept before the low bits of its generation repeat.
+    pub fn may_reclaim(&self, region: usize, regions: usize) -> bool {
+        self.contains(region) && self.age(region) >= (regions / 4).min(self.len - 1)
+    }
+
+    /// The first region that [may be reclaimed](Self::may_reclaim). Those before it move to the back.
+    /// The queue must not be empty.
+    pub fn first_reclaimable(&mut self, regions: usize) -> usize {
         loop {
-            let first = self.links[sentinel].later as usize;
-            self.unlink(first);
-            if self.age(first) >= self.region_count() / 4 {
+            let first = self.links[self.sentinel()].later as usize;
+            if self.may_reclaim(first, regions) {
                 return first;
             }
-            self.push_back(first);
+            self.move_to_back(first);
         }
     }
 

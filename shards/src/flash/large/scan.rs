@@ -2,6 +2,7 @@
 
 use slabtier_io::{IoBuf, PAGE_BYTES};
 
+use crate::flash::engine::JobRead;
 use crate::flash::format::{self, ChecksumSeed};
 use crate::item::record::Record;
 
@@ -47,9 +48,8 @@ impl RegionScan {
         self.seed.address as usize % PAGE_BYTES
     }
 
-    /// The address and the length to read.
-    pub fn read_range(&self) -> (u64, usize) {
-        (self.seed.address - self.start() as u64, self.buf.len())
+    pub fn reads(&self) -> Vec<JobRead> {
+        JobRead::prefix(self.seed.address - self.start() as u64, self.buf.len())
     }
 
     /// The checksum seed of an entry at `offset` in the buffer.

@@ -2,33 +2,47 @@
 
 use slabtier_io::PAGE_BYTES;
 
-use super::index::{EntryRef, LINE_SLOTS, RegionIndex, SWEPT_SLOTS_PER_STEP};
+use super::entry_ref::EntryRef;
+use super::index::SWEPT_SLOTS_PER_STEP;
+use super::index_space::{IndexSpace, LINE_BYTES, LINE_SLOTS};
 use super::queue::ReclaimQueue;
 use super::table::RegionTable;
-use crate::flash::config::RegionsConfig;
+use crate::flash::config::{PairConfig, RegionsConfig};
+use crate::raw::StoreSizes;
 
-const BYTES_PER_REGION: usize = RegionTable::BYTES_PER_REGION + ReclaimQueue::BYTES_PER_REGION;
+const STORED_BYTES_PER_REGION: usize =
+    RegionTable::STORED_BYTES_PER_REGION + ReclaimQueue::BYTES_PER_REGION;
 
-/// The memory that records what the engine holds.
-pub(in crate::flash) fn index_bytes(config: &RegionsConfig) -> usize {
-    config.regions * BYTES_PER_REGION
-        + config.clean_regions * size_of::<usize>()
-        + RegionIndex::bytes(config.index_lines, config.counts_hits())
+/// The memory that records the state of the regions.
+pub(super) fn region_table_bytes(config: &PairConfig) -> usize {
+    config.max_regions() * (STORED_BYTES_PER_REGION + RegionTable::OTHER_BYTES_PER_REGION)
 }
 
-/// How many items the index is sized for.
-pub(in crate::flash) fn index_items(config: &RegionsConfig) -> usize {
-    config.index_lines * LINE_SLOTS * 10 / 11
+/// The memory that records what the engine holds, apart from the sparse tables.
+pub(in crate::flash) fn index_bytes(config: &PairConfig) -> usize {
+    let lines = config.extents.map_or(config.large.index_lines, |_| 0);
+    region_table_bytes(config) + IndexSpace::bytes(lines, config.large.hit_bits())
 }
 
 /// The size of the persistent tables that are kept across a restart.
-pub(in crate::flash) fn index_table_bytes(config: &RegionsConfig) -> usize {
-    (config.regions + 1) * BYTES_PER_REGION + RegionIndex::bytes(config.index_lines, false)
+pub(in crate::flash) fn index_table_bytes(config: &PairConfig) -> usize {
+    (config.max_regions() + 1) * STORED_BYTES_PER_REGION
+        + (config.extents).map_or(config.large.index_lines * LINE_BYTES, |_| {
+            IndexSpace::STORED_TABLES_BYTES
+        })
+}
+
+/// The address space of the sparse tables.
+pub(in crate::flash) fn sparse_table_bytes(config: &PairConfig) -> usize {
+    let lines = config.extents.map_or(0, |extents| extents.max_index_lines);
+    (lines * LINE_BYTES).next_multiple_of(StoreSizes::LEAF_BYTES)
 }
 
 /// The most that the sweeps of one operation add to the store's undo log.
-pub(in crate::flash) fn undo_bytes(config: &RegionsConfig) -> usize {
-    4 * size_of::<EntryRef>() * SWEPT_SLOTS_PER_STEP.min(config.index_lines * LINE_SLOTS)
+pub(in crate::flash) fn undo_bytes(config: &PairConfig) -> usize {
+    let lines =
+        (config.extents).map_or(config.large.index_lines, |extents| extents.max_index_lines);
+    4 * size_of::<EntryRef>() * SWEPT_SLOTS_PER_STEP.min(lines * LINE_SLOTS)
 }
 
 /// The most memory that write buffers and a scan can use.

@@ -2,7 +2,7 @@
 
 use proptest::prelude::*;
 
-use super::index::EntryRef;
+use super::entry_ref::EntryRef;
 use crate::KeyHasher;
 use crate::testing::seeded;
 

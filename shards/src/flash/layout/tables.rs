@@ -6,9 +6,8 @@
 
 use std::io;
 
-use slabtier_io::PAGE_BYTES;
-
 use crate::flash::config::{FlashConfig, PairConfig};
+use crate::flash::small::SparseSizes;
 use crate::flash::superblock::Superblock;
 use crate::flash::{large, small};
 use crate::persistence::{ColdReason, RecoveryContext, digest};
@@ -18,6 +17,8 @@ use crate::raw::{IndexStore, StoreSizes, StoredTable, TABLE_ALIGN_BYTES};
 const HEADER_BYTES: usize = 2 * TABLE_ALIGN_BYTES;
 /// Covers the alignment of one pair's tables.
 const PAIR_SLACK_BYTES: usize = 12 * TABLE_ALIGN_BYTES;
+/// The same for the further tables of a pool of extents.
+const POOL_SLACK_BYTES: usize = 6 * TABLE_ALIGN_BYTES;
 /// The undo log's room for one operation's changes, apart from those that grow with the tables.
 const UNDO_BYTES: usize = 48 << 10;
 
@@ -45,7 +46,8 @@ fn aligned(bytes: usize) -> usize {
 }
 
 impl FlashConfig {
-    /// A hash of every size that the meaning of the persistent tables depends on.
+    /// A hash of every size that the meaning of the persistent tables depends on. It leaves out how many
+    /// extents a pool has now.
     pub fn layout_id(&self) -> u64 {
         let fields = self.pairs.iter().flat_map(|pair| {
             let PairConfig { large, small, .. } = pair;
@@ -59,7 +61,18 @@ impl FlashConfig {
             let sizes = [large.index_lines, small.filter_bytes]
                 .into_iter()
                 .chain(log.into_iter().flatten());
-            Superblock::fields_of(pair)
+            let pool = (pair.extents).map(|pool| {
+                [
+                    pool.max_extents,
+                    pool.block_pages,
+                    pool.max_index_lines,
+                    self.interleaved_shards,
+                ]
+            });
+            let sizes = sizes.chain(pool.into_iter().flatten());
+            let mut pair = pair.clone();
+            pair.large.regions = pair.max_regions();
+            Superblock::fields_of(&pair)
                 .map(u64::from)
                 .into_iter()
                 .chain(sizes.map(|size| size as u64))
@@ -69,35 +82,33 @@ impl FlashConfig {
 
     pub(super) fn store_sizes(&self) -> StoreSizes {
         let pairs = || self.pairs.iter();
-        let index_tables = pairs()
-            .map(|pair| large::index_table_bytes(&pair.large) + small::index_bytes(&pair.small));
+        let index_tables = pairs().map(|pair| {
+            let pool_bytes = (pair.extents).map_or(0, |pool| pool.max_extents + POOL_SLACK_BYTES);
+            large::index_table_bytes(pair) + small::index_table_bytes(pair) + pool_bytes
+        });
+        let sparse_bytes = pairs()
+            .map(|pair| large::sparse_table_bytes(pair) + SparseSizes::of(pair).table_bytes)
+            .sum();
+        let persistent_bytes = HEADER_BYTES
+            + StoreSizes::bitmap_bytes(sparse_bytes)
+            + index_tables
+                .map(|bytes| aligned(bytes) + PAIR_SLACK_BYTES)
+                .sum::<usize>();
         let pending_tables: Vec<u64> = pairs()
             .flat_map(|pair| small::pending_table_bytes(&pair.small))
             .map(|bytes| aligned(bytes) as u64)
             .collect();
-        let undo =
-            pairs().map(|pair| large::undo_bytes(&pair.large) + small::undo_bytes(&pair.small));
+        let undo = pairs().map(|pair| large::undo_bytes(pair) + small::undo_bytes(pair));
         StoreSizes {
-            persistent_bytes: HEADER_BYTES
-                + index_tables
-                    .map(|bytes| aligned(bytes) + PAIR_SLACK_BYTES)
-                    .sum::<usize>(),
+            persistent_bytes: match sparse_bytes {
+                0 => persistent_bytes,
+                _ => persistent_bytes.next_multiple_of(StoreSizes::LEAF_BYTES),
+            },
+            sparse_bytes,
             transient_bytes: pending_tables.iter().sum::<u64>() as usize,
             shape: digest(&pending_tables),
             undo_bytes: aligned(UNDO_BYTES + undo.max().unwrap_or(0)),
         }
-    }
-
-    /// The space on the device in which a cache without a state directory saves its persistent tables.
-    pub fn image_bytes(&self) -> usize {
-        self.store_sizes()
-            .persistent_bytes
-            .next_multiple_of(PAGE_BYTES)
-    }
-
-    /// The device address of the saved persistent tables, which follow the engines.
-    pub fn image_offset(&self) -> u64 {
-        self.request.offset + self.used_bytes() as u64
     }
 
     /// Opens the store with the tables that `resume` leads to. If the store starts empty, the
@@ -116,10 +127,17 @@ impl FlashConfig {
             IndexStore::open(self.store_sizes(), file, resume.image, &keys)?;
         let mut header = store.persistent_table::<u64>(2);
 
-        if header[IS_ABANDONED_WORD] != 0 {
+        let unusable = if header[IS_ABANDONED_WORD] != 0 {
+            Some(ColdReason::Abandoned)
+        } else {
+            // The tables of a run that had more DRAM may not fit in this one.
+            (store.sparse_bytes() > self.index_memory.max_recovered_bytes)
+                .then_some(ColdReason::Changed)
+        };
+        if unusable.is_some() {
             drop(header);
             store.reset();
-            (header, cold) = (store.persistent_table(2), Some(ColdReason::Abandoned));
+            (header, cold) = (store.persistent_table(2), unusable);
         }
         if cold.is_some() {
             header.replace(

@@ -5,7 +5,7 @@ use slabtier_io::IoBuf;
 use super::merge_job::{MergeJob, RecordList};
 use super::page_writer::PageWrite;
 use crate::KeyHasher;
-use crate::flash::engine::{JobOutcome, JobWrites};
+use crate::flash::engine::{JobOutcome, JobRead, JobWrites};
 
 pub(in crate::flash) enum SmallJob {
     Page(PageWrite),
@@ -20,9 +20,9 @@ impl SmallJob {
         }
     }
 
-    pub fn prepare_read(&mut self) -> Option<(u64, usize)> {
+    pub fn prepare_read(&mut self) -> Vec<JobRead> {
         match self {
-            Self::Page(_) => None,
+            Self::Page(_) => Vec::new(),
             Self::Merge(merge) => merge.prepare_read(),
         }
     }

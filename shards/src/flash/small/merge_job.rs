@@ -1,16 +1,17 @@
 //! The job that rewrites a run of buckets, as the flush executor runs it. Each bucket keeps its old
 //! records that are still current, gains its new records, and drops the oldest if they do not all
-//! fit.
+//! fit. An old record that has been read counts as the newest.
 
 use std::ops::Range;
 
 use slabtier_io::{IoBuf, PAGE_BYTES};
 
-use super::buckets::{BucketState, state_bytes};
+use super::buckets::{BucketState, HitMask, hit_bit, state_bytes};
 use super::log::PartitionSnapshot;
+use super::rehash::Rehash;
 use crate::events::Loss;
 use crate::flash::config::SmallConfig;
-use crate::flash::engine::{JobOutcome, JobWrites};
+use crate::flash::engine::{JobOutcome, JobRead, JobWrites};
 use crate::flash::format::{self, ChecksumSeed, max_bucket_items};
 use crate::item::record::Record;
 use crate::{KeyHash, KeyHasher};
@@ -57,6 +58,8 @@ impl RecordList {
 pub(super) struct BucketResult {
     /// How many new records the bucket was given, including any that were then dropped.
     pub added_items: usize,
+    /// The size of the records that the bucket has now.
+    pub record_bytes: usize,
     /// The old records were lost to a failed read or a bad checksum.
     pub is_unreadable: bool,
     /// The bucket must be written.
@@ -93,6 +96,11 @@ pub(in crate::flash) struct MergeJob {
     source: MergeSource,
     /// A copy of each bucket's state, which the job updates.
     states: Vec<u8>,
+    hits: Vec<HitMask>,
+    /// Has the old records if `is_move`. Otherwise they are in the buckets themselves.
+    rehash: Rehash,
+    is_move: bool,
+    has_executed: bool,
     results: Vec<BucketResult>,
     dropped: DroppedItems,
 }
@@ -123,13 +131,7 @@ impl MergeJob {
     }
 
     pub fn new(config: &SmallConfig, wants_records: bool) -> Self {
-        let snapshot = |log| {
-            MergeSource::Log(PartitionSnapshot::new(
-                log,
-                config.bucket_bytes,
-                config.buckets,
-            ))
-        };
+        let snapshot = |log| MergeSource::Log(PartitionSnapshot::new(log, config.bucket_bytes));
         Self {
             buckets: 0..0,
             seed: ChecksumSeed::default(),
@@ -142,6 +144,10 @@ impl MergeJob {
                 added: RecordList::default(),
             }),
             states: Vec::new(),
+            hits: Vec::new(),
+            rehash: Rehash::default(),
+            is_move: false,
+            has_executed: false,
             results: Vec::new(),
             dropped: DroppedItems {
                 wants_records,
@@ -150,17 +156,13 @@ impl MergeJob {
         }
     }
 
-    /// Prepares the job to rewrite `buckets`, which have `states`. `seed` is that of the first
-    /// bucket.
-    pub fn reset(
-        &mut self,
-        buckets: Range<u32>,
-        seed: ChecksumSeed,
-        states: &[u8],
-        now_millis: u64,
-    ) {
+    /// Prepares the job to rewrite `buckets`, which lie side by side. `seed` is that of the first bucket.
+    /// Each bucket must then be [added](Self::add_bucket).
+    pub fn reset(&mut self, buckets: Range<u32>, seed: ChecksumSeed, now_millis: u64) {
         (self.buckets, self.seed, self.now_millis) = (buckets, seed, now_millis);
-        states.clone_into(&mut self.states);
+        (self.is_move, self.has_executed) = (false, false);
+        self.states.clear();
+        self.hits.clear();
         self.results.clear();
         self.dropped.items.clear();
         self.dropped.records.clear();
@@ -168,6 +170,27 @@ impl MergeJob {
             changed.clear();
             added.clear();
         }
+    }
+
+    /// Gives the job the `state` and the `hits` of its next bucket.
+    pub(super) fn add_bucket(&mut self, state: &[u8], hits: HitMask) {
+        self.states.extend_from_slice(state);
+        self.hits.push(hits);
+    }
+
+    /// Makes the job's buckets those of a new run, which start empty in `generation`. Returns the source of
+    /// their old records, for the caller to [reset](Rehash::reset).
+    pub(super) fn start_move(&mut self, generation: u16) -> &mut Rehash {
+        self.is_move = true;
+        self.states.resize(self.buckets.len() * self.state_bytes, 0);
+        self.hits.resize(self.buckets.len(), 0);
+        (0..self.buckets.len()).for_each(|nth| self.state_mut(nth).set_generation(generation));
+        &mut self.rehash
+    }
+
+    /// The source of the old records, if the job moves them to a new run.
+    pub(super) fn rehash(&self) -> Option<&Rehash> {
+        self.is_move.then_some(&self.rehash)
     }
 
     /// Adds a staged change. False if the job has no room for it. `record` is empty for a
@@ -225,22 +248,27 @@ impl MergeJob {
     pub fn buffer(&mut self) -> &mut IoBuf {
         match &mut self.source {
             MergeSource::Log(snapshot) if self.buckets.is_empty() => snapshot.buffer(),
+            _ if self.is_move && !self.has_executed => &mut self.rehash.buf,
             _ => &mut self.buf,
         }
     }
 
-    /// Prepares the buffer, and returns the address and the length to read. `None` if there is
-    /// nothing to read, because the buckets are empty or the segment's pages are lost.
-    pub fn prepare_read(&mut self) -> Option<(u64, usize)> {
+    /// Prepares the buffer, and returns the reads. There are none if the buckets are empty or the segment's pages are lost.
+    pub fn prepare_read(&mut self) -> Vec<JobRead> {
         if let Some(snapshot) = self.snapshot_to_load() {
             return snapshot.prepare_read();
         }
         if self.buf.len() < self.buckets.len() * self.bucket_bytes {
             self.buf = IoBuf::new(self.buckets.len() * self.bucket_bytes);
         }
+        if self.is_move {
+            return self.rehash.prepare_read();
+        }
         let mut states = self.states.chunks(self.state_bytes);
-        let last = states.rposition(|state| BucketState(state).items() > 0)?;
-        Some((self.seed.address, (last + 1) * self.bucket_bytes))
+        let last = states.rposition(|state| BucketState(state).items() > 0);
+        last.map_or_else(Vec::new, |last| {
+            JobRead::prefix(self.seed.address, (last + 1) * self.bucket_bytes)
+        })
     }
 
     /// Loads the segment or rewrites the buckets, after the read.
@@ -253,6 +281,10 @@ impl MergeJob {
         let (was_read, mut ranges) = (outcome.was_read(), Vec::<Range<usize>>::new());
         if let Some(snapshot) = self.snapshot_to_load() {
             outcome.is_damaged = snapshot.load(was_read, hasher);
+        }
+        self.has_executed = true;
+        if self.is_move {
+            outcome.is_damaged = self.rehash.load(was_read, self.buckets.start, hasher);
         }
         for nth in 0..self.buckets.len() {
             let result = self.rewrite_bucket(nth, was_read, hasher, scratch);
@@ -305,18 +337,42 @@ impl MergeJob {
                 false => kept.push(hash, encoded),
             }
         };
-        for (record, encoded) in format::records(old) {
-            let hash = record.key(hasher).hash;
-            if !self.source.overrides(hash) {
+        let (bucket, hits, mut added_items) = (self.buckets.start + nth as u32, self.hits[nth], 0);
+        for wants_hit in [false, true] {
+            let is_wanted = |place: usize| (hits & hit_bit(place, state.items()) != 0) == wants_hit;
+            let own = (format::records(old).enumerate())
+                .take_while(|_| !wants_hit || hits != 0)
+                .filter(|(place, _)| is_wanted(*place))
+                .map(|(_, (record, encoded))| (record.key(hasher).hash, encoded));
+            let moved = (self
+                .is_move
+                .then(|| self.rehash.records_of(bucket, wants_hit)))
+            .into_iter()
+            .flatten();
+            for (hash, encoded) in own
+                .chain(moved)
+                .filter(|(hash, _)| !self.source.overrides(*hash))
+            {
                 keep(hash, encoded);
             }
+            if !wants_hit {
+                self.source.take_records(bucket, |hash, encoded| {
+                    added_items += 1;
+                    keep(hash, encoded);
+                });
+            }
         }
-        let mut added_items = 0;
-        let bucket = self.buckets.start + nth as u32;
-        self.source.take_records(bucket, |hash, encoded| {
-            added_items += 1;
-            keep(hash, encoded);
-        });
+        // Only reordering the records is not worth a write.
+        let is_reordered =
+            hits != 0 && added_items == 0 && kept.bytes.len() == old.len() && !old.is_empty();
+        if is_reordered {
+            return BucketResult {
+                added_items,
+                record_bytes: old.len(),
+                is_unreadable,
+                is_changed: false,
+            };
+        }
 
         let (mut records, mut parts) = (&kept.bytes[..], &kept.parts[..]);
         while let [(hash, bytes), later @ ..] = parts
@@ -338,6 +394,7 @@ impl MergeJob {
         }
         BucketResult {
             added_items,
+            record_bytes: records.len(),
             is_unreadable,
             is_changed,
         }

@@ -9,8 +9,14 @@
 //! ```
 //!
 //! A change is either a record or a *tombstone*, which hides the key's records in the later stages.
+//!
+//! With a pool of extents, the log and the buckets take their space in blocks, and [`SmallSizer`] decides
+//! how much.
 
+mod blocks;
+mod bucket_map;
 mod buckets;
+mod cut;
 mod filter;
 mod geometry;
 mod in_flight;
@@ -20,6 +26,9 @@ mod log;
 mod merge_job;
 mod merger;
 mod page_writer;
+mod rehash;
+mod runs;
+mod sizer;
 mod sizes;
 mod staging;
 #[cfg(test)]
@@ -35,12 +44,16 @@ pub(super) use log::{
     LINE_SLOTS, MAX_PARTITION_SEGMENTS, MAX_SEGMENT_PAGES, TAG_BITS, spare_segments,
 };
 pub(super) use merge_job::RecordList;
-pub(super) use sizes::{buffer_bytes, index_bytes, pending_table_bytes, undo_bytes};
+pub(super) use sizer::Allowance;
+pub(super) use sizes::{
+    SparseSizes, buffer_bytes, index_bytes, index_table_bytes, pending_table_bytes, undo_bytes,
+};
 pub(super) use staging::HEAP_OVERHEAD_BYTES;
 
-use super::config::SmallConfig;
+use super::config::PairConfig;
 use super::engine::{
-    CopyLost, JobOutcome, Location, LogCursor, PageId, ReadPlan, ReadTarget, Sequence, TargetState,
+    CopyLost, ExtentMap, JobOutcome, Location, LogCursor, PageId, ReadPlan, ReadTarget, Sequence,
+    SharedExtents, TargetState,
 };
 use super::format;
 use super::metrics::EngineMetrics;
@@ -50,10 +63,26 @@ use crate::item::record::Record;
 use crate::raw::IndexStore;
 use buckets::BucketTable;
 use geometry::SmallGeometry;
-use log::{Log, LogSearch};
-use merger::{MergeTargets, Merger};
+use log::{Log, LogBlocks, LogSearch};
+use merger::{MergeProgress, MergeTargets, Merger};
 use page_writer::{PageWrite, PageWriter};
+use sizer::{MergePlan, SmallSizer};
 use staging::Staging;
+
+/// How many buckets one step of a clear resets, or the like of other work.
+const CLEARED_BUCKETS_PER_STEP: usize = 1024;
+/// How many items, and how many empty buckets or lines of the log's index, a step of a walk should cover.
+const WALKED_ITEMS_PER_STEP: usize = 16;
+const WALKED_PLACES_PER_STEP: usize = 2048;
+
+/// What a clear resets next. It takes the earlier stages first, so that no item can move into a part that
+/// is already cleared.
+#[derive(Clone, Copy)]
+enum ClearCursor {
+    Staged(usize),
+    Partition(usize),
+    Bucket(u32),
+}
 
 pub(super) struct SmallEngine {
     staging: Staging,
@@ -61,6 +90,9 @@ pub(super) struct SmallEngine {
     buckets: BucketTable,
     page_writer: PageWriter,
     merger: Merger,
+    /// `None` with a fixed split.
+    sizer: Option<SmallSizer>,
+    clear_cursor: Option<ClearCursor>,
     pub metrics: EngineMetrics,
 }
 
@@ -72,12 +104,12 @@ fn locate_on_device(
     hash: KeyHash,
     cursor: LogCursor,
 ) -> Location<'static> {
-    let bucket = buckets.bucket_at(hash.position());
+    let bucket = buckets.map.bucket_at(hash.position());
     let state = buckets.state(bucket);
     // Looking at the filter first lets its cache miss overlap those of the log.
     let is_in_filter = state.may_hold(hash);
     if let Some(log) = log {
-        match log.search(hash, bucket, cursor) {
+        match log.search(hash, bucket, &buckets.map, cursor) {
             LogSearch::Candidate(page, next) if !state.is_void() => {
                 return log.locate_page(page, next);
             }
@@ -98,33 +130,50 @@ fn may_be_on_device(log: Option<&Log>, buckets: &BucketTable, hash: KeyHash) -> 
 }
 
 impl SmallEngine {
-    /// Creates the engine whose space on the device starts at `address`.
+    /// Creates the engine of the pair numbered `pair`, whose extents or regions are where `map` says.
     pub fn new(
-        config: &SmallConfig,
-        cache_id: u64,
-        address: u64,
+        config: &PairConfig,
+        (pair, cache_id): (usize, u64),
+        (map, extents): (ExtentMap, Option<SharedExtents>),
         metrics: EngineMetrics,
         store: &IndexStore,
         journal: Option<StagingJournal>,
     ) -> io::Result<Self> {
-        let geometry = SmallGeometry::new(config, cache_id, address);
+        let (small, geometry) = (
+            &config.small,
+            SmallGeometry::new(config, pair, map, cache_id),
+        );
         // Each part takes its tables from the store, so this order is part of the stored format.
-        Ok(Self {
-            staging: Staging::new(config, store, journal)?,
-            merger: Merger::new(config, metrics.has_listener(), store),
-            log: (config.log).map(|log| Log::new(log, config, geometry, metrics.clone(), store)),
-            buckets: BucketTable::new(config, geometry, metrics.clone(), store),
-            page_writer: PageWriter::new(config),
+        let blocks = LogBlocks::new(config, extents.clone(), store);
+        let mut engine = Self {
+            staging: Staging::new(small, store, journal)?,
+            merger: Merger::new(small, metrics.has_listener(), store),
+            log: (small.log)
+                .map(|log| Log::new(log, small, geometry, blocks, metrics.clone(), store)),
+            buckets: BucketTable::new(config, geometry, extents.clone(), metrics.clone(), store)?,
+            page_writer: PageWriter::new(small),
+            sizer: SmallSizer::new(config, extents, metrics.clone(), store),
+            clear_cursor: None,
             metrics,
-        })
+        };
+        let moving = engine.buckets.map.moving().map(|(partition, _)| partition);
+        engine
+            .log
+            .iter_mut()
+            .try_for_each(|log| log.recover(moving))?;
+        Ok(engine)
     }
 
     /// Resumes from an earlier run's tables. The buckets and pages that were being written are
     /// dropped, and the changes that were staged are staged again.
     pub fn recover(&mut self, store: &IndexStore, sequence: &mut Sequence) {
         (self.merger).recover(&mut self.buckets, self.log.is_some(), store);
-        let log_items = self.log.as_mut().map_or(0, Log::recover);
+        let log_items = self.log.as_ref().map_or(0, Log::count_items);
         (self.metrics).add_items(self.buckets.count_items() + log_items);
+        if let (Some(sizer), Some(log)) = (&self.sizer, &mut self.log) {
+            let first_extent = sizer.first_extent_to_cut(log, &self.buckets);
+            cut::cut_off(first_extent, log, &mut self.buckets, store);
+        }
         self.staging.recover(store, sequence);
     }
 
@@ -132,20 +181,20 @@ impl SmallEngine {
 
     #[inline]
     fn bucket_of(&self, hash: KeyHash) -> u32 {
-        self.buckets.bucket_at(hash.position())
+        self.buckets.map.bucket_at(hash.position())
     }
 
     /// False if the engine certainly has no item with `hash`.
     #[inline]
     pub fn may_hold(&self, hash: KeyHash) -> bool {
-        match self.staging.get(self.bucket_of(hash), hash) {
+        match self.staging.get(hash) {
             Some(record) => !record.is_empty(),
             None => may_be_on_device(self.log.as_ref(), &self.buckets, hash),
         }
     }
 
     pub fn locate(&self, hash: KeyHash) -> Location<'_> {
-        match self.staging.get(self.bucket_of(hash), hash) {
+        match self.staging.get(hash) {
             Some(record) => Record::decode(record).map_or(Location::Absent, Location::Memory),
             None => self.locate_from(hash, LogCursor::START),
         }
@@ -161,7 +210,10 @@ impl SmallEngine {
 
     pub fn state_of(&self, plan: &ReadPlan) -> TargetState {
         let is_changed = match plan.target {
-            ReadTarget::Buckets { bucket } if self.merger.is_merging(bucket) => {
+            ReadTarget::Buckets { bucket } if !self.buckets.map.is_in_place(bucket, plan.seed) => {
+                true
+            }
+            ReadTarget::Buckets { bucket } if self.is_being_rewritten(bucket) => {
                 return TargetState::BeingWritten;
             }
             ReadTarget::Buckets { bucket } => {
@@ -170,7 +222,9 @@ impl SmallEngine {
             ReadTarget::Log { page, .. } => {
                 (self.log.as_ref()).is_none_or(|log| log.is_stale(page, plan.seed))
             }
-            ReadTarget::Regions { .. } => unreachable!("another engine planned the read"),
+            ReadTarget::Regions { .. } | ReadTarget::EntryKey { .. } => {
+                unreachable!("another engine planned the read")
+            }
         };
         match is_changed {
             true => TargetState::Changed,
@@ -183,9 +237,27 @@ impl SmallEngine {
         format::decode_bucket(bytes, plan.seed)
     }
 
-    /// Whether a merge has already taken the log's records for `hash`. It may have dropped them.
-    pub fn has_left_log(&self, hash: KeyHash) -> bool {
-        (self.log.as_ref()).is_some_and(|log| log.is_merged(self.bucket_of(hash), hash))
+    /// Whether a job is writing `bucket`. A move only reads the old buckets.
+    fn is_being_rewritten(&self, bucket: u32) -> bool {
+        self.merger.is_merging(bucket) && self.buckets.map.moving().is_none()
+    }
+
+    /// Whether a merge has already taken the records for `hash` from the place that `plan` reads. It may
+    /// have dropped them.
+    pub fn has_left(&self, plan: &ReadPlan, hash: KeyHash) -> bool {
+        let (bucket, map) = (self.bucket_of(hash), &self.buckets.map);
+        match plan.target {
+            ReadTarget::Buckets { bucket: read } => read != bucket,
+            _ => (self.log.as_ref())
+                .is_some_and(|log| log.is_merged(log.partition_of(hash), bucket, map)),
+        }
+    }
+
+    /// Records that the `nth` record of what `plan` has read was served. The place must be unchanged.
+    pub fn record_hit(&mut self, plan: &ReadPlan, nth: usize) {
+        if let ReadTarget::Buckets { bucket } = plan.target {
+            self.buckets.record_hit(bucket, nth);
+        }
     }
 
     /// Whether the log treats `hash` and `other` as one key, so that a record of either hides the
@@ -198,12 +270,16 @@ impl SmallEngine {
     /// fault of the device, which for this engine is always.
     pub fn discard_unreadable(&mut self, plan: &ReadPlan) -> bool {
         match plan.target {
-            ReadTarget::Buckets { bucket } => self.lose_bucket(bucket, Loss::FlashError),
+            ReadTarget::Buckets { bucket } if self.buckets.map.is_in_place(bucket, plan.seed) => {
+                self.lose_bucket(bucket, Loss::FlashError)
+            }
             ReadTarget::Log { page, .. } if self.state_of(plan) == TargetState::Unchanged => {
                 self.lose_page(page);
             }
-            ReadTarget::Log { .. } => {}
-            ReadTarget::Regions { .. } => unreachable!("another engine planned the read"),
+            ReadTarget::Buckets { .. } | ReadTarget::Log { .. } => {}
+            ReadTarget::Regions { .. } | ReadTarget::EntryKey { .. } => {
+                unreachable!("another engine planned the read")
+            }
         }
         true
     }
@@ -226,12 +302,14 @@ impl SmallEngine {
         if !self.staging.has_room(record.encoded_bytes()) {
             return false;
         }
-        let bucket = self.bucket_of(hash);
-        if (self.staging.get(bucket, hash)).is_some_and(|other| !other.is_empty()) {
+        if (self.staging.get(hash)).is_some_and(|other| !other.is_empty()) {
             (self.metrics).lose(EventScope::Copy(hash), Loss::FlashIndex, 1);
         }
-        (self.staging).set(bucket, hash, record.to_encoded().into(), sequence.next());
-        (self.metrics).note(Event::Placed(hash, self.buckets.address_of(bucket)));
+        (self.staging).set(hash, record.to_encoded().into(), sequence.next());
+        (self.metrics).note(Event::Placed(
+            hash,
+            self.buckets.map.geometry.event_address(hash),
+        ));
         true
     }
 
@@ -246,12 +324,12 @@ impl SmallEngine {
     fn add_tombstone(&mut self, hash: KeyHash, sequence: &mut Sequence) {
         (self.metrics).note(Event::Invalidated(EventScope::Copy(hash), hash));
         let bucket = self.bucket_of(hash);
-        let is_staged = self.staging.get(bucket, hash).is_some();
+        let is_staged = self.staging.get(hash).is_some();
         if !is_staged && (self.log.as_mut()).is_some_and(|log| log.add_tombstone(hash, sequence)) {
             return;
         }
         if is_staged || self.has_room_for_tombstones(1) {
-            return (self.staging).set(bucket, hash, Box::default(), sequence.next());
+            return (self.staging).set(hash, Box::default(), sequence.next());
         }
         // There is no room to record which key is out of date, so its whole bucket must go.
         (self.log.iter_mut()).for_each(|log| log.close(log.partition_of(hash)));
@@ -280,6 +358,23 @@ impl SmallEngine {
         self.staging.count_records()
     }
 
+    // Space and memory.
+
+    /// Sets how much of its pool of extents the engine may have.
+    pub fn set_allowance(&mut self, allowance: Allowance) {
+        if let (Some(sizer), Some(log)) = (&mut self.sizer, &mut self.log) {
+            sizer.set_allowance(allowance, log);
+        }
+    }
+
+    pub fn start_closing(&mut self) {
+        self.sizer.iter_mut().for_each(SmallSizer::start_closing);
+    }
+
+    pub fn used_segments(&self) -> usize {
+        self.log.as_ref().map_or(0, Log::used_segments)
+    }
+
     // Running jobs.
 
     pub fn next_job(&mut self, now_millis: impl Fn() -> u64) -> Option<SmallJob> {
@@ -290,10 +385,28 @@ impl SmallEngine {
         };
         // Looking for a page can close a partition, which then needs a merge, so pages come first.
         let is_on_device = |log: &Log, hash| may_be_on_device(Some(log), buckets, hash);
-        match self.page_writer.next_page(staging, log, is_on_device) {
-            Some(write) => Some(SmallJob::Page(write)),
-            None => (self.merger.next_from_log(log, buckets, now_millis)).map(SmallJob::Merge),
+        if let Some(write) = self.page_writer.next_page(staging, log, is_on_device) {
+            return Some(SmallJob::Page(write));
         }
+        if let Some(sizer) = &mut self.sizer {
+            if !log.needs_merge() {
+                sizer.shrink_step(log, &mut self.buckets);
+            }
+            let partition = log.next_to_merge()?;
+            let has_begun = log.is_half_merged(partition) || self.buckets.map.moving().is_some();
+            if !has_begun && self.merger.is_between_merges() {
+                match sizer.plan_merge(partition, log, &mut self.buckets) {
+                    MergePlan::Merge => {}
+                    MergePlan::Wait => return None,
+                    MergePlan::Abandon => {
+                        log.abandon(partition, self.buckets.free_partition(partition));
+                        self.staging.list_if_full(partition);
+                        return self.page_writer.empty_job().map(SmallJob::Page);
+                    }
+                }
+            }
+        }
+        (self.merger.next_from_log(log, &self.buckets, now_millis)).map(SmallJob::Merge)
     }
 
     /// Applies the result of `job`, and calls `copy_lost` for each item that a merge dropped.
@@ -312,7 +425,28 @@ impl SmallEngine {
                     buckets: &mut self.buckets,
                     metrics: &self.metrics,
                 };
-                self.merger.finish(merge, outcome, targets, copy_lost);
+                let progress = self.merger.finish(merge, outcome, targets, copy_lost);
+                self.finish_merge_step(progress);
+            }
+        }
+    }
+
+    fn finish_merge_step(
+        &mut self,
+        MergeProgress {
+            added_items,
+            merged,
+        }: MergeProgress,
+    ) {
+        let (Some(sizer), Some(log)) = (&mut self.sizer, &mut self.log) else {
+            return;
+        };
+        sizer.record_merge(added_items, merged.is_some());
+        if let Some(partition) = merged {
+            sizer.free_empty_extents(log, &mut self.buckets);
+            // If the partition has moved, its buckets now have numbers that a clear may have passed.
+            if let Some(ClearCursor::Bucket(next)) = &mut self.clear_cursor {
+                *next = self.buckets.map.run(partition).start.min(*next);
             }
         }
     }
@@ -328,9 +462,20 @@ impl SmallEngine {
 
     // Listing keys, and clearing.
 
-    /// How many ranges a walk should divide the keys into, to find a bucket or two in each.
+    /// How many ranges a walk should divide the keys into, to find a few items or a bucket or two in each.
     pub fn walk_steps(&self) -> usize {
-        self.buckets.count() / 2
+        let (buckets, items) = (
+            self.buckets.map.count(),
+            self.metrics.counters.items.get() as usize,
+        );
+        let log_lines =
+            (self.log.as_ref()).map_or(0, |log| log.used_segments() * log.config().segment_lines);
+        let pages = buckets
+            + (self.log.as_ref()).map_or(0, |log| log.used_segments() * log.config().segment_pages);
+        let places = buckets + log_lines + self.staging.capacity();
+        ((items / WALKED_ITEMS_PER_STEP).min(pages / 2))
+            .max(self.staging.len() / WALKED_ITEMS_PER_STEP)
+            .max(places / WALKED_PLACES_PER_STEP)
     }
 
     /// The staged records, buckets and log pages that may have keys whose hashes have `positions`.
@@ -338,45 +483,62 @@ impl SmallEngine {
         &self,
         positions: &RangeInclusive<u64>,
     ) -> impl Iterator<Item = Location<'_>> {
-        let [first, last] = [positions.start(), positions.end()];
-        let buckets = self.buckets.bucket_at(*first)..=self.buckets.bucket_at(*last);
-        let in_buckets = buckets.flat_map(|bucket| {
-            let staged = self.staging.records_of(bucket).filter_map(Record::decode);
-            let has_items = self.buckets.state(bucket).items() > 0;
-            (staged.map(Location::Memory)).chain(has_items.then(|| self.buckets.locate(bucket)))
-        });
-        in_buckets.chain(self.log.iter().flat_map(|log| log.locate_range(positions)))
+        let staged = self
+            .staging
+            .records_in(positions.clone())
+            .filter_map(Record::decode);
+        let buckets = self.buckets.map.buckets_in(positions).into_iter().flatten();
+        let with_items = buckets.filter(|&bucket| self.buckets.state(bucket).items() > 0);
+        (staged.map(Location::Memory))
+            .chain(with_items.map(|bucket| self.buckets.locate(bucket)))
+            .chain(self.log.iter().flat_map(|log| log.locate_range(positions)))
     }
 
-    /// How many parts [`clear_part`](Self::clear_part) must be called for, to drop every item.
-    pub fn clear_part_count(&self) -> usize {
-        self.staging.capacity()
-            + self.log.as_ref().map_or(0, Log::partition_count)
-            + self.buckets.count()
+    /// Starts to drop every item, or starts over. No record may be added until the clear is complete.
+    pub fn start_clearing(&mut self) {
+        self.clear_cursor = Some(ClearCursor::Staged(0));
     }
 
-    /// Clears one staged change, partition or bucket, and returns the cost, where a bucket costs 1.
-    /// Earlier stages have lower numbers, so that no item can move into a part already cleared.
-    pub fn clear_part(&mut self, part: usize) -> usize {
-        let partitions = self.log.as_ref().map_or(0, Log::partition_count);
-        let Some(part) = part.checked_sub(self.staging.capacity()) else {
-            self.staging.erase(part);
-            return 1;
-        };
-        if let Some(log) = self.log.as_mut().filter(|_| part < partitions) {
-            return 1 + log.clear(part) / 8;
+    /// Takes one bounded step of a clear. True once the clear is complete.
+    pub fn clear_step(&mut self) -> bool {
+        let mut work = 0;
+        while let Some(cursor) = self
+            .clear_cursor
+            .filter(|_| work < CLEARED_BUCKETS_PER_STEP)
+        {
+            work += 1;
+            self.clear_cursor = match (cursor, &mut self.log) {
+                (ClearCursor::Staged(nth), _) => Some(match self.staging.erase(nth) {
+                    true => ClearCursor::Staged(nth + 1),
+                    false => ClearCursor::Partition(0),
+                }),
+                (ClearCursor::Partition(partition), Some(log))
+                    if partition < log.partition_count() =>
+                {
+                    work += log.clear(partition) / 8;
+                    self.buckets
+                        .add_record_bytes(self.buckets.map.run(partition).start, 0);
+                    Some(ClearCursor::Partition(partition + 1))
+                }
+                (ClearCursor::Partition(_), _) => Some(ClearCursor::Bucket(0)),
+                (ClearCursor::Bucket(from), _) => {
+                    self.buckets.map.next_bucket(from).map(|bucket| {
+                        if self.buckets.state(bucket).items() > 0 || self.merger.is_merging(bucket)
+                        {
+                            self.lose_bucket(bucket, Loss::Cleared);
+                        }
+                        ClearCursor::Bucket(bucket + 1)
+                    })
+                }
+            };
         }
-        let bucket = (part - partitions) as u32;
-        if self.buckets.state(bucket).items() > 0 || self.merger.is_merging(bucket) {
-            self.lose_bucket(bucket, Loss::Cleared);
-        }
-        1
+        self.clear_cursor.is_none()
     }
 
     /// Checks all three stages, and returns how many items the device holds.
     pub fn validate(&self) -> usize {
         (self.staging).validate(|bucket| self.log.is_none() && self.merger.is_merging(bucket));
-        let buckets = 0..self.buckets.count() as u32;
+        let buckets = self.buckets.map.all_buckets();
         for bucket in buckets.filter(|&bucket| self.buckets.state(bucket).is_void()) {
             assert!(self.awaits_merge(bucket) || self.merger.is_merging(bucket));
         }
@@ -386,7 +548,7 @@ impl SmallEngine {
     // Dropping buckets and pages.
 
     fn awaits_merge(&self, bucket: u32) -> bool {
-        (self.log.as_ref()).is_some_and(|log| log.awaits_merge(bucket))
+        (self.log.as_ref()).is_some_and(|log| log.awaits_merge(bucket, &self.buckets.map))
     }
 
     /// Drops the items in `bucket`, and also those that the log or a merge job has for it.
@@ -410,12 +572,11 @@ impl SmallEngine {
 
     /// Drops a log page, and the buckets that a merge job may be moving its items to.
     fn lose_page(&mut self, page: PageId) {
-        let Some(partition) = self.log.as_mut().map(|log| log.lose_page(page)) else {
-            return;
-        };
-        let merging = self.merger.oldest_buckets();
-        for bucket in merging.filter(|bucket| partition.contains(bucket)) {
-            self.void_bucket(bucket, Loss::FlashError);
+        self.log.iter_mut().for_each(|log| log.lose_page(page));
+        for bucket in self.merger.oldest_buckets() {
+            if self.buckets.map.partition_of(bucket) == page.partition as usize {
+                self.void_bucket(bucket, Loss::FlashError);
+            }
         }
     }
 }

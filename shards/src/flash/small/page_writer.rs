@@ -60,14 +60,14 @@ impl PageWriter {
     /// A partition that is due for a page, and has room for one.
     fn next_partition(&self, staging: &mut Staging, log: &mut Log) -> Option<usize> {
         if let Some(partition) = staging.first_full(|other| !log.is_closed(other)) {
-            return log.make_room(partition).then_some(partition);
+            return log.make_room_for_page(partition).then_some(partition);
         }
         // While merges are behind, writing pages that are not full would put them further behind.
         let (_, hash, sequence) = staging.oldest_unsent()?;
         let is_due =
             sequence < self.flush_before || (staging.is_nearly_full() && !log.needs_merge());
         let partition = log.partition_of(hash);
-        (is_due && log.make_room(partition)).then_some(partition)
+        (is_due && log.make_room_for_page(partition)).then_some(partition)
     }
 
     /// Moves a page of changes from `staging` to `log`, if a page is due and a buffer is free. A
@@ -105,6 +105,16 @@ impl PageWriter {
             buf,
             record_bytes,
             page,
+        })
+    }
+
+    /// A job that writes nothing, and whose return wakes the shard to look for more work. `None` if all
+    /// buffers are in other jobs, which will do the same.
+    pub fn empty_job(&mut self) -> Option<PageWrite> {
+        Some(PageWrite {
+            buf: self.buffers.take()?,
+            record_bytes: 0,
+            page: None,
         })
     }
 

@@ -8,6 +8,7 @@
 //! partition, and the list of all unsent changes. A change is *sent* once a job has taken it.
 
 use std::collections::VecDeque;
+use std::ops::RangeInclusive;
 use std::{io, iter, mem};
 
 use zerocopy::{FromBytes, IntoBytes};
@@ -62,10 +63,13 @@ pub(super) struct Staging {
     records: Vec<Box<[u8]>>,
     /// The first change in each bin of the hash table. All the changes of a bucket are in one bin.
     bins: Table<ChangeId>,
+    /// A bucket's number shifted right by this much is its bin, so bins keep the order of positions.
+    bin_shift: u32,
     free: ChangeId,
     len: usize,
     record_bytes: usize,
     max_record_bytes: usize,
+    /// With a pool of extents, these are not the buckets on the device, and only serve to pick bins.
     buckets: usize,
     /// One for each partition. Empty without a log.
     queues: Vec<PartitionQueue>,
@@ -110,6 +114,8 @@ impl Staging {
             journal,
             records,
             bins: Table::new(config.staged_changes.next_power_of_two(), false)?,
+            bin_shift: (config.buckets.next_power_of_two().ilog2())
+                .saturating_sub(config.staged_changes.next_power_of_two().ilog2()),
             free: 0,
             len: 0,
             record_bytes: 0,
@@ -139,8 +145,7 @@ impl Staging {
         for (id, (hash, record)) in (1..).zip(changes) {
             self.change(id).next = mem::replace(&mut self.free, id);
             if hash.0 != 0 {
-                let bucket = scale(hash.position(), self.buckets) as u32;
-                self.set(bucket, hash, record, sequence.next());
+                self.set(hash, record, sequence.next());
                 store.commit();
             }
         }
@@ -159,8 +164,13 @@ impl Staging {
         KeyHash(self.changes[id as usize].hash)
     }
 
+    #[inline]
+    fn bucket_at(&self, position: u64) -> u32 {
+        scale(position, self.buckets) as u32
+    }
+
     fn bucket_of(&self, id: ChangeId) -> u32 {
-        scale(self.hash_of(id).position(), self.buckets) as u32
+        self.bucket_at(self.hash_of(id).position())
     }
 
     fn partition_of(&self, id: ChangeId) -> Option<usize> {
@@ -170,7 +180,7 @@ impl Staging {
 
     #[inline]
     fn bin_of(&self, bucket: u32) -> usize {
-        bucket as usize & (self.bins.len() - 1)
+        (bucket >> self.bin_shift) as usize
     }
 
     #[inline]
@@ -191,23 +201,29 @@ impl Staging {
     }
 
     #[inline]
-    fn find(&self, bucket: u32, hash: KeyHash) -> Option<ChangeId> {
-        self.changes_in_bin(bucket)
+    fn find(&self, hash: KeyHash) -> Option<ChangeId> {
+        self.changes_in_bin(self.bucket_at(hash.position()))
             .find(|&id| self.hash_of(id) == hash)
     }
 
     /// The record staged for `hash`, which is empty for a tombstone.
     #[inline]
-    pub fn get(&self, bucket: u32, hash: KeyHash) -> Option<&[u8]> {
-        Some(&self.records[self.find(bucket, hash)? as usize])
+    pub fn get(&self, hash: KeyHash) -> Option<&[u8]> {
+        Some(&self.records[self.find(hash)? as usize])
     }
 
-    /// The records that are staged for `bucket`.
-    pub fn records_of(&self, bucket: u32) -> impl Iterator<Item = &[u8]> {
-        let ids = self
-            .changes_in_bin(bucket)
-            .filter(move |&id| self.bucket_of(id) == bucket);
+    /// The staged records of the keys whose hashes have `positions`.
+    pub fn records_in(&self, positions: RangeInclusive<u64>) -> impl Iterator<Item = &[u8]> {
+        let [first, last] =
+            [positions.start(), positions.end()].map(|&at| self.bin_of(self.bucket_at(at)));
+        let bins = self.bins[first..=last].iter();
+        let ids = bins.flat_map(|&first| self.follow_links(first, |change| change.next));
+        let ids = ids.filter(move |&id| positions.contains(&self.hash_of(id).position()));
         ids.map(|id| &self.records[id as usize][..])
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
     }
 
     /// Whether a new record of `record_bytes` fits. Records leave a quarter of the table to
@@ -232,8 +248,8 @@ impl Staging {
 
     /// Stages `record` in place of any change for `hash`. If there is no such change, the caller
     /// must have checked that there is room.
-    pub fn set(&mut self, bucket: u32, hash: KeyHash, record: Box<[u8]>, sequence: u64) {
-        let id = (self.find(bucket, hash)).unwrap_or_else(|| self.add(bucket, hash));
+    pub fn set(&mut self, hash: KeyHash, record: Box<[u8]>, sequence: u64) {
+        let id = (self.find(hash)).unwrap_or_else(|| self.add(hash));
         self.set_record(id, record);
         // A change that is still unsent keeps its place in the order, because a flush may be
         // waiting for its sequence number.
@@ -262,13 +278,13 @@ impl Staging {
     }
 
     /// Adds a tombstone to its bin and to its partition's queue.
-    fn add(&mut self, bucket: u32, hash: KeyHash) -> ChangeId {
+    fn add(&mut self, hash: KeyHash) -> ChangeId {
         assert!(self.len < self.capacity());
         if self.free == 0 {
             self.free = self.records.len() as ChangeId;
             self.records.push(Box::default());
         }
-        let (id, bin) = (self.free, self.bin_of(bucket));
+        let (id, bin) = (self.free, self.bin_of(self.bucket_at(hash.position())));
         self.free = self.change(id).next;
         *self.change(id) = StagedChange {
             hash: hash.0,
@@ -344,7 +360,7 @@ impl Staging {
                 this.mark_sent(id);
             }
         };
-        if let Some(id) = self.find(bucket, first) {
+        if let Some(id) = self.find(first) {
             offer(self, id);
         }
         self.for_each_in_bin(bucket, offer);
@@ -416,11 +432,12 @@ impl Staging {
         Some((self.hash_of(id), self.remove(id), sequence))
     }
 
-    /// Turns the `nth` change, if there is one, into a tombstone.
-    pub fn erase(&mut self, nth: usize) {
+    /// Turns the `nth` change, if there is one, into a tombstone. False if there is no later change either.
+    pub fn erase(&mut self, nth: usize) -> bool {
         if (self.records.get(nth + 1)).is_some_and(|record| !record.is_empty()) {
             self.set_record(nth as ChangeId + 1, Box::default());
         }
+        nth + 2 < self.records.len()
     }
 
     /// How many records are staged.
@@ -446,7 +463,7 @@ impl Staging {
             self.records.len()
         );
         for &id in &staged {
-            assert_eq!(self.find(self.bucket_of(id), self.hash_of(id)), Some(id));
+            assert_eq!(self.find(self.hash_of(id)), Some(id));
             assert!(sequence_of(id) != 0 || may_be_sent(self.bucket_of(id)));
         }
         let unsent: Vec<u64> = follow_links(self.changes[0].later, |c| c.later)

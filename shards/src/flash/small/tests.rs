@@ -6,7 +6,7 @@ use slabtier_io::PAGE_BYTES;
 use super::filter;
 use super::merge_job::{MergeJob, RecordList};
 use crate::flash::config::SmallConfig;
-use crate::flash::engine::{JobOutcome, JobWrites};
+use crate::flash::engine::{JobOutcome, JobRead, JobWrites};
 use crate::flash::format::{self, ChecksumSeed};
 use crate::flash::tests::{SEED, plausible_bytes};
 use crate::testing::seeded;
@@ -35,11 +35,12 @@ proptest! {
         ],
     ) {
         let (hasher, mut merge) = (KeyHasher::new(1), MergeJob::new(&WITHOUT_LOG, true));
-        merge.reset(0..1, SEED, &[0; 28], 0);
+        merge.reset(0..1, SEED, 0);
+        merge.add_bucket(&[0; 28], 0);
         merge.state_mut(0).set_generation(SEED.generation as u16);
         merge.state_mut(0).set_items([KeyHash::default()].into_iter());
         prop_assert!(merge.add_change(hasher.key(b"new").hash, &[3, 0, 0, 0, 0, 0, b'n', b'e', b'w']));
-        prop_assert_eq!(merge.prepare_read(), Some((SEED.address, PAGE_BYTES)));
+        prop_assert_eq!(merge.prepare_read(), JobRead::prefix(SEED.address, PAGE_BYTES));
         format::encode_bucket(merge.buffer(), &records, SEED);
 
         let mut outcome = JobOutcome { read_bytes: PAGE_BYTES, ..JobOutcome::default() };

@@ -9,6 +9,7 @@ use std::ops::RangeInclusive;
 
 use crate::KeyHash;
 use crate::flash::config::LogConfig;
+use crate::flash::small::bucket_map::partition_position;
 use crate::item::key::{Salt, scale};
 use crate::raw::prefetch;
 
@@ -27,12 +28,6 @@ pub(super) type LogLine = [u32; LINE_SLOTS];
 /// every 4 lines.
 const CELL_BITS: u32 = 10;
 const CELLS_PER_LINE: usize = 256;
-
-/// The position within its own partition, out of `partitions`, of a hash that has `position`.
-#[inline]
-pub(super) fn partition_position(position: u64, partitions: usize) -> u64 {
-    position.wrapping_mul(partitions as u64)
-}
 
 /// How many slots of a segment's index may be used. The rest stay empty, to keep probes short.
 pub(super) fn max_used_slots(config: &LogConfig) -> usize {

@@ -8,29 +8,33 @@
 //!
 //! A newer segment overrides an older one, and every segment overrides the buckets.
 
+mod blocks;
 mod index;
 mod partitions;
 mod segments;
 mod snapshot;
 
-use std::mem;
 use std::ops::{Range, RangeInclusive};
+use std::{io, mem};
 
+pub(super) use blocks::LogBlocks;
 pub(in crate::flash) use index::{LINE_SLOTS, MAX_SEGMENT_PAGES, TAG_BITS};
 pub(in crate::flash) use segments::{MAX_PARTITION_SEGMENTS, spare_segments};
 pub(super) use snapshot::PartitionSnapshot;
 
+use super::blocks::Supply;
+use super::bucket_map::{BucketMap, partition_position};
 use super::geometry::SmallGeometry;
 use super::in_flight::InFlightTable;
 use crate::KeyHash;
-use crate::events::Loss;
+use crate::events::{EventScope, Loss};
 use crate::flash::config::{LogConfig, SmallConfig};
 use crate::flash::engine::{Location, LogCursor, PageId, ReadPlan, ReadTarget, Sequence};
 use crate::flash::format::ChecksumSeed;
 use crate::flash::metrics::EngineMetrics;
 use crate::item::key::scale;
 use crate::raw::IndexStore;
-use index::{LogMark, LogProbe};
+use index::{LogLine, LogMark, LogProbe};
 use partitions::PartitionTable;
 use segments::SegmentPool;
 
@@ -56,7 +60,13 @@ pub(super) struct Log {
 }
 
 impl Log {
-    pub fn index_bytes(config: &LogConfig) -> usize {
+    /// The memory of one segment's index.
+    pub fn segment_index_bytes(config: &LogConfig) -> usize {
+        config.segment_lines * size_of::<LogLine>()
+    }
+
+    /// The memory of the log's tables, apart from the segments' indexes.
+    pub fn table_bytes(config: &LogConfig) -> usize {
         SegmentPool::bytes(config) + config.partitions * PartitionTable::BYTES_PER_PARTITION
     }
 
@@ -64,13 +74,14 @@ impl Log {
         config: LogConfig,
         small: &SmallConfig,
         geometry: SmallGeometry,
+        blocks: Option<LogBlocks>,
         metrics: EngineMetrics,
         store: &IndexStore,
     ) -> Self {
         // Each part takes its tables from the store, so this order is part of the stored format.
         Self {
-            partitions: PartitionTable::new(config.partitions, small.buckets, store),
-            segments: SegmentPool::new(config, store),
+            partitions: PartitionTable::new(config.partitions, store),
+            segments: SegmentPool::new(config, blocks, store),
             writing: Vec::new(),
             stored_writing: InFlightTable::new(small.writes, store),
             geometry,
@@ -78,19 +89,18 @@ impl Log {
         }
     }
 
-    /// Resumes from an earlier run's tables, without the pages that were being written. Returns how
-    /// many items the log holds.
-    pub fn recover(&mut self) -> usize {
+    /// Resumes from an earlier run's tables, if they have anything, without the pages that were being
+    /// written. The merge of a partition that is `moving` comes first.
+    pub fn recover(&mut self, moving: Option<usize>) -> io::Result<()> {
         let stored = self.stored_writing.drain();
         for number in stored.filter_map(|stored| stored.checked_sub(1)) {
             self.segments.lose_page(number as usize);
         }
-        self.partitions.recover();
-        self.segments.recover(self.partitions.all_segments());
-        self.count_items()
+        self.partitions.recover(moving);
+        self.segments.recover(self.partitions.all_segments())
     }
 
-    fn count_items(&self) -> usize {
+    pub fn count_items(&self) -> usize {
         let segments = self.partitions.all_segments();
         segments.map(|segment| self.segments.items(segment)).sum()
     }
@@ -106,20 +116,26 @@ impl Log {
 
     // Finding a key.
 
-    /// Whether a merge in progress has already rewritten `bucket`, which is the bucket of `hash`.
+    /// Whether a merge in progress has already written `bucket`, which belongs to `partition`.
     #[inline]
-    pub fn is_merged(&self, bucket: u32, hash: KeyHash) -> bool {
-        let unmerged = self.partitions.unmerged_buckets(self.partition_of(hash));
-        bucket < unmerged.start
+    pub fn is_merged(&self, partition: usize, bucket: u32, map: &BucketMap) -> bool {
+        let merged = self.partitions.merged_buckets(partition);
+        merged > 0 && bucket.wrapping_sub(map.merge_target(partition).start) < merged
     }
 
     /// Searches from `cursor` for the newest mark of `hash`, whose bucket is `bucket`.
     #[inline]
-    pub fn search(&self, hash: KeyHash, bucket: u32, cursor: LogCursor) -> LogSearch {
-        if self.is_merged(bucket, hash) {
+    pub fn search(
+        &self,
+        hash: KeyHash,
+        bucket: u32,
+        map: &BucketMap,
+        cursor: LogCursor,
+    ) -> LogSearch {
+        let partition = self.partition_of(hash);
+        if self.is_merged(partition, bucket, map) {
             return LogSearch::NotFound;
         }
-        let partition = self.partition_of(hash);
         let probe = LogProbe::new(self.segments.config(), hash);
         let segments = self.partitions.segments(partition);
         (segments.iter()).for_each(|&segment| probe.prefetch(self.segments.lines(segment)));
@@ -141,8 +157,7 @@ impl Log {
     }
 
     fn seed(&self, segment: u32, page: u16) -> ChecksumSeed {
-        let number = self.segments.page_number(segment, page);
-        (self.geometry).page_seed(number, self.segments.generation(segment))
+        self.segments.seed(segment, page, &self.geometry)
     }
 
     /// How to read `page`. `cursor` is where a search continues if the page lacks its key.
@@ -164,7 +179,7 @@ impl Log {
         let (count, tag_bits) = (self.partitions.count(), self.segments.config().tag_bits);
         let ends = [*positions.start(), *positions.end()];
         let [first, last] = ends.map(|position| scale(position, count));
-        let [start, end] = ends.map(|position| index::partition_position(position, count));
+        let [start, end] = ends.map(|position| partition_position(position, count));
         let mut locations = Vec::new();
         for partition in first..=last {
             let start = if partition == first { start } else { 0 };
@@ -219,6 +234,19 @@ impl Log {
             self.partitions.add_segment(partition, segment);
         }
         true
+    }
+
+    /// Like [`make_room`](Self::make_room), but also gives the page a place on the device.
+    pub fn make_room_for_page(&mut self, partition: usize) -> bool {
+        if !self.make_room(partition) {
+            return false;
+        }
+        let segment = self.newest_segment(partition).expect("it has room");
+        let supply = self.segments.provide_next_page(segment);
+        if supply == Supply::Exhausted {
+            self.partitions.close_fullest(&self.segments);
+        }
+        supply == Supply::Ready
     }
 
     /// Indexes a record for `hash` in the page that is being filled, or else a tombstone. The key's
@@ -297,22 +325,42 @@ impl Log {
     }
 
     /// Whether `bucket` is in a closed partition whose merge has not reached it yet.
-    pub fn awaits_merge(&self, bucket: u32) -> bool {
-        self.partitions.awaits_merge(bucket)
+    pub fn awaits_merge(&self, bucket: u32, map: &BucketMap) -> bool {
+        let partition = map.partition_of(bucket);
+        self.is_closed(partition) && !self.is_merged(partition, bucket, map)
     }
 
-    /// Prepares `snapshot` for the next job of a merge, if a job can start, and returns the buckets
-    /// that the job rewrites. The first jobs each load one segment, and rewrite no buckets.
-    pub fn next_merge_step(&self, snapshot: &mut PartitionSnapshot) -> Option<Range<u32>> {
+    /// The partition that is being merged or is merged next, unless one of its pages is being written.
+    pub fn next_to_merge(&self) -> Option<usize> {
         let (partition, _) = self.partitions.first_closed()?;
-        if self.is_writing_to(partition) {
-            return None;
-        }
+        (!self.is_writing_to(partition)).then_some(partition)
+    }
+
+    /// Whether a merge has written any of the buckets of `partition`, and not yet all.
+    pub fn is_half_merged(&self, partition: usize) -> bool {
+        self.partitions.merged_buckets(partition) > 0
+    }
+
+    /// Prepares `snapshot` for the next job in the merge of `partition` into `run`, and returns the buckets
+    /// that the job may write. The first jobs each load one segment, and write no buckets.
+    pub fn next_merge_step(
+        &self,
+        partition: usize,
+        run: Range<u32>,
+        snapshot: &mut PartitionSnapshot,
+    ) -> Range<u32> {
         let segments = self.partitions.segments(partition);
-        let Range { start, end } = self.partitions.unmerged_buckets(partition);
+        let (start, end) = (
+            run.start + self.partitions.merged_buckets(partition),
+            run.end,
+        );
+        snapshot.set_target(run, start);
         let bucket_count = match segments.get(snapshot.segment_count()) {
             Some(&segment) => {
-                snapshot.add_segment(self.seed(segment, 0), self.segments.lines(segment), start);
+                let block_pages = self.segments.adjacent_pages();
+                let pages = (0..self.segments.page_items(segment).len()).step_by(block_pages);
+                let seeds = pages.map(|page| self.seed(segment, page as u16)).collect();
+                snapshot.add_segment(seeds, block_pages, self.segments.lines(segment));
                 0
             }
             None => self.segments.config().merge_buckets as u32,
@@ -320,17 +368,16 @@ impl Log {
         for (nth, &segment) in segments[..snapshot.segment_count()].iter().enumerate() {
             snapshot.set_page_items(nth, self.segments.page_items(segment));
         }
-        Some(start..end.min(start + bucket_count))
+        start..end.min(start + bucket_count)
     }
 
-    /// Applies the result of a merge job that has rewritten `buckets` more buckets. If that
-    /// completes the merge, returns the partition, which is open again.
+    /// Applies the result of a job in the merge of `partition`, which has written `buckets` more buckets.
     pub fn finish_merge_step(
         &mut self,
-        snapshot: &mut PartitionSnapshot,
+        partition: usize,
+        snapshot: &PartitionSnapshot,
         buckets: usize,
-    ) -> Option<usize> {
-        let (partition, _) = self.partitions.first_closed().expect("it is being merged");
+    ) {
         let segments = &self.partitions.segments(partition)[..snapshot.segment_count()];
         for (nth, &segment) in segments.iter().enumerate() {
             let (merged, lost) = self.segments.apply_merge(segment, snapshot.page_items(nth));
@@ -339,13 +386,69 @@ impl Log {
                 self.report_lost(partition, items);
             }
         }
-        if !self.partitions.advance_merge(partition, buckets) {
-            return None;
-        }
-        snapshot.clear();
+        self.partitions.advance_merge(partition, buckets);
+    }
+
+    /// Frees the segments of `partition`, which is closed and in no job, and opens the partition again.
+    pub fn reopen(&mut self, partition: usize) {
         self.drop_segments(partition, SegmentPool::release);
-        self.partitions.finish_merge();
-        Some(partition)
+        self.partitions.reopen(partition);
+    }
+
+    /// Like [`reopen`](Self::reopen), for a partition whose items have no buckets to go to. Its buckets have lost
+    /// `bucket_items`.
+    pub fn abandon(&mut self, partition: usize, bucket_items: usize) {
+        self.metrics.lose(
+            self.scope_of(partition),
+            Loss::FlashBusy,
+            self.items_of(partition) + bucket_items,
+        );
+        self.reopen(partition);
+    }
+
+    // Space.
+
+    pub fn blocks(&self) -> Option<&LogBlocks> {
+        self.segments.blocks.as_ref()
+    }
+
+    pub fn blocks_mut(&mut self) -> Option<&mut LogBlocks> {
+        self.segments.blocks.as_mut()
+    }
+
+    pub fn used_segments(&self) -> usize {
+        self.segments.used_count()
+    }
+
+    pub fn config(&self) -> &LogConfig {
+        self.segments.config()
+    }
+
+    /// How many unmerged items `partition` has.
+    pub fn items_of(&self, partition: usize) -> usize {
+        let segments = self.partitions.segments(partition).iter();
+        segments.map(|&segment| self.segments.items(segment)).sum()
+    }
+
+    /// How many pages `partition` has written.
+    pub fn pages_of(&self, partition: usize) -> usize {
+        let segments = self.partitions.segments(partition).iter();
+        (segments.map(|&segment| self.segments.page_items(segment).len())).sum()
+    }
+
+    /// Whether `partition` has a block in the extent that is being drained.
+    pub fn is_draining(&self, partition: usize) -> bool {
+        let mut segments = self.partitions.segments(partition).iter();
+        segments.any(|&segment| self.segments.is_draining(segment))
+    }
+
+    /// Loses the pages of `partition` that are in the extents from `first_extent` on.
+    pub fn cut_off(&mut self, partition: usize, first_extent: usize) {
+        for &segment in self.partitions.segments(partition) {
+            let items = self.segments.items(segment);
+            self.segments.cut_off(segment, first_extent);
+            self.metrics.sub_items(items - self.segments.items(segment));
+        }
     }
 
     // Dropping pages and partitions.
@@ -359,26 +462,28 @@ impl Log {
         }
     }
 
+    fn scope_of(&self, partition: usize) -> EventScope {
+        self.geometry
+            .scope_of(partition..partition + 1, self.partition_count())
+    }
+
     /// Reports that a device error has cost `items` of `partition`.
     fn report_lost(&self, partition: usize, items: usize) {
-        let buckets = self.partitions.buckets_of(partition);
-        (self.metrics).lose(self.geometry.scope_of(buckets), Loss::FlashError, items);
+        (self.metrics).lose(self.scope_of(partition), Loss::FlashError, items);
         self.metrics.sub_items(items);
     }
 
-    /// Drops `page` after a device error, and returns the buckets of its partition.
-    pub fn lose_page(&mut self, page: PageId) -> Range<u32> {
+    /// Drops `page` after a device error.
+    pub fn lose_page(&mut self, page: PageId) {
         let partition = page.partition as usize;
         if let Some(items) = self.segments.lose_page(self.number_of(page)) {
             self.report_lost(partition, items);
         }
-        self.partitions.buckets_of(partition)
     }
 
     /// Drops every item of `partition`, and returns how many pages it had.
     pub fn clear(&mut self, partition: usize) -> usize {
-        let segments = self.partitions.segments(partition).iter();
-        let pages = (segments.map(|&segment| self.segments.page_items(segment).len())).sum();
+        let pages = self.pages_of(partition);
         if self.is_closed(partition) || self.is_writing_to(partition) {
             // The flush executor may be using the segments, so they are left for a merge to free.
             self.drop_segments(partition, SegmentPool::lose_all_pages);

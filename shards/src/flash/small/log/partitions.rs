@@ -4,7 +4,6 @@
 //! Partitions are merged one at a time, in the order in which they closed.
 
 use std::collections::VecDeque;
-use std::ops::Range;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -37,29 +36,27 @@ pub(super) struct PartitionTable {
     newest_sequence: u64,
     /// Where the next search for the fullest partition starts.
     search_start: usize,
-    buckets_per_partition: usize,
 }
 
 impl PartitionTable {
     pub const BYTES_PER_PARTITION: usize = size_of::<LogPartition>() + size_of::<(usize, u64)>();
 
-    pub fn new(count: usize, buckets: usize, store: &IndexStore) -> Self {
-        assert!(buckets.is_multiple_of(count));
+    pub fn new(count: usize, store: &IndexStore) -> Self {
         Self {
             partitions: store.persistent_table(count),
             closed: VecDeque::with_capacity(count),
             newest_sequence: 0,
             search_start: 0,
-            buckets_per_partition: buckets / count,
         }
     }
 
-    /// Queues the partitions that an earlier run left closed, with a half-merged one first.
-    pub fn recover(&mut self) {
+    /// Queues the partitions that an earlier run left closed, with one that is half merged or `moving`
+    /// first.
+    pub fn recover(&mut self, moving: Option<usize>) {
         for (partition, state) in self.partitions.iter().enumerate() {
             match (state.is_closed, state.merged_buckets) {
                 (0, _) => {}
-                (_, 0) => self.closed.push_back((partition, 0)),
+                (_, 0) if moving != Some(partition) => self.closed.push_back((partition, 0)),
                 _ => self.closed.push_front((partition, 0)),
             }
         }
@@ -75,17 +72,10 @@ impl PartitionTable {
         scale(hash.position(), self.count())
     }
 
+    /// How many buckets the merge of `partition` has written, if one is in progress.
     #[inline]
-    pub fn buckets_of(&self, partition: usize) -> Range<u32> {
-        let first = partition * self.buckets_per_partition;
-        first as u32..(first + self.buckets_per_partition) as u32
-    }
-
-    /// The buckets of `partition` that a merge in progress, if any, has not rewritten yet.
-    #[inline]
-    pub fn unmerged_buckets(&self, partition: usize) -> Range<u32> {
-        let buckets = self.buckets_of(partition);
-        buckets.start + self.partitions[partition].merged_buckets..buckets.end
+    pub fn merged_buckets(&self, partition: usize) -> u32 {
+        self.partitions[partition].merged_buckets
     }
 
     /// The segments of `partition`, oldest first.
@@ -166,21 +156,19 @@ impl PartitionTable {
         self.closed.front().copied()
     }
 
-    /// Whether `bucket` is in a closed partition whose merge has not reached it yet.
-    pub fn awaits_merge(&self, bucket: u32) -> bool {
-        let partition = bucket as usize / self.buckets_per_partition;
-        self.is_closed(partition) && self.unmerged_buckets(partition).contains(&bucket)
-    }
-
-    /// Records that the merge of `partition` has rewritten `buckets` more. True if it is complete.
-    pub fn advance_merge(&mut self, partition: usize, buckets: usize) -> bool {
+    /// Records that the merge of `partition` has written `buckets` more.
+    pub fn advance_merge(&mut self, partition: usize, buckets: usize) {
         (self.partitions).update(partition, |state| state.merged_buckets += buckets as u32);
-        self.unmerged_buckets(partition).is_empty()
     }
 
-    /// Reopens the first closed partition, whose merge is complete and whose segments are released.
-    pub fn finish_merge(&mut self) {
-        let (partition, _) = self.closed.pop_front().expect("a partition is closed");
+    /// Reopens `partition`, which is closed and whose segments are released.
+    pub fn reopen(&mut self, partition: usize) {
+        let position = self
+            .closed
+            .iter()
+            .position(|&(other, _)| other == partition);
+        self.closed
+            .remove(position.expect("the partition is closed"));
         let reopened = LogPartition {
             has_been_merged: 1,
             ..LogPartition::default()

@@ -1,14 +1,18 @@
 //! The log's segments: which are free, and for each one its index and the item count of its pages.
 
 use std::collections::VecDeque;
-use std::mem;
 use std::ops::Range;
+use std::{io, mem};
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use super::blocks::LogBlocks;
 use super::index::{LogLine, LogMark, LogProbe, max_used_slots};
 use crate::KeyHash;
 use crate::flash::config::LogConfig;
+use crate::flash::format::ChecksumSeed;
+use crate::flash::small::blocks::Supply;
+use crate::flash::small::geometry::SmallGeometry;
 use crate::raw::{IndexStore, StoredTable};
 
 /// A get probes the index of each of a partition's segments, so more would slow it for little gain.
@@ -36,37 +40,116 @@ struct LogSegment {
 pub(super) struct SegmentPool {
     config: LogConfig,
     segments: StoredTable<LogSegment>,
-    /// The indexes of all the segments, one after another.
+    /// The indexes of all the segments, one after another. With a pool of extents, only those of the
+    /// segments in use take memory, and that of segment 0, so that the log can always go on.
     lines: StoredTable<LogLine>,
     /// For each page, how many of its items have not been merged yet, or [`LOST_PAGE`].
     page_items: StoredTable<u16>,
     free: VecDeque<u32>,
+    /// The last segment that was wanted could not get memory for its index.
+    lacks_memory: bool,
+    /// `None` with a fixed split, where the segments lie side by side.
+    pub blocks: Option<LogBlocks>,
 }
 
 impl SegmentPool {
+    /// The memory of the segments, apart from their indexes.
     pub fn bytes(config: &LogConfig) -> usize {
-        let segment_bytes = size_of::<LogSegment>()
-            + size_of::<u32>()
-            + config.segment_lines * size_of::<LogLine>()
-            + config.segment_pages * size_of::<u16>();
+        let segment_bytes =
+            size_of::<LogSegment>() + size_of::<u32>() + config.segment_pages * size_of::<u16>();
         config.segments * segment_bytes
     }
 
-    pub fn new(config: LogConfig, store: &IndexStore) -> Self {
+    /// No segment is free until the pool is [recovered](Self::recover).
+    pub fn new(config: LogConfig, blocks: Option<LogBlocks>, store: &IndexStore) -> Self {
+        let lines = config.segments * config.segment_lines;
         Self {
             segments: store.persistent_table(config.segments),
-            lines: store.persistent_table(config.segments * config.segment_lines),
+            lines: match blocks {
+                Some(_) => store.sparse_table(lines),
+                None => store.persistent_table(lines),
+            },
             page_items: store.persistent_table(config.pages()),
-            free: (0..config.segments as u32).collect(),
+            free: VecDeque::new(),
+            lacks_memory: false,
+            blocks,
             config,
         }
     }
 
-    /// Takes the segments that an earlier run left `in_use` off the free list.
-    pub fn recover(&mut self, in_use: impl Iterator<Item = u32>) {
+    /// Frees all segments but those that an earlier run left `in_use`.
+    pub fn recover(&mut self, in_use: impl Iterator<Item = u32>) -> io::Result<()> {
         let mut is_used = vec![false; self.config.segments];
-        in_use.for_each(|segment| is_used[segment as usize] = true);
-        self.free.retain(|&segment| !is_used[segment as usize]);
+        let mut is_held = self.lines.hold(self.line_range(0));
+        for segment in in_use {
+            is_used[segment as usize] = true;
+            is_held &= self.lines.hold(self.line_range(segment));
+        }
+        let all = 0..self.config.segments as u32;
+        self.free = all.filter(|&segment| !is_used[segment as usize]).collect();
+        is_held
+            .then_some(())
+            .ok_or(io::ErrorKind::StorageFull.into())
+    }
+
+    pub fn used_count(&self) -> usize {
+        self.config.segments - self.free.len()
+    }
+
+    /// The checksum seed of a segment's `page`.
+    #[inline]
+    pub fn seed(&self, segment: u32, page: u16, geometry: &SmallGeometry) -> ChecksumSeed {
+        let (number, generation) = (self.page_number(segment, page), self.generation(segment));
+        match &self.blocks {
+            Some(blocks) => geometry.seed(blocks.device_page(number), segment + 1, generation),
+            None => geometry.seed(number, 0, generation),
+        }
+    }
+
+    /// How many of a segment's pages at a time lie side by side on the device.
+    pub fn adjacent_pages(&self) -> usize {
+        (self.blocks.as_ref()).map_or(self.config.segment_pages, LogBlocks::block_pages)
+    }
+
+    fn page_numbers(&self, segment: u32) -> Range<usize> {
+        self.page_number(segment, 0)..self.page_number(segment + 1, 0)
+    }
+
+    /// Makes sure that the next page of `segment` has a place on the device.
+    pub fn provide_next_page(&mut self, segment: u32) -> Supply {
+        let number = self.used_page_numbers(segment).end;
+        (self.blocks.as_mut()).map_or(Supply::Ready, |blocks| blocks.provide(number))
+    }
+
+    /// Whether `segment` has a block in the extent that is being drained.
+    pub fn is_draining(&self, segment: u32) -> bool {
+        self.blocks.as_ref().is_some_and(|blocks| {
+            let numbers = self.page_numbers(segment).step_by(blocks.block_pages());
+            numbers
+                .filter_map(|number| blocks.block_of(number))
+                .any(|block| blocks.pool.is_draining(block))
+        })
+    }
+
+    /// Loses the pages of `segment` that are in the extents from `first_extent` on, and frees their blocks.
+    pub fn cut_off(&mut self, segment: u32, first_extent: usize) {
+        let (numbers, used_end) = (
+            self.page_numbers(segment),
+            self.used_page_numbers(segment).end,
+        );
+        let Some(blocks) = &mut self.blocks else {
+            return;
+        };
+        for start in numbers.step_by(blocks.block_pages()) {
+            if (blocks.block_of(start))
+                .is_some_and(|block| blocks.pool.extent_of(block) >= first_extent)
+            {
+                let end = start + blocks.block_pages();
+                blocks.free(start..end);
+                (self.page_items)
+                    .update_range(start..end.min(used_end), |pages| pages.fill(LOST_PAGE));
+            }
+        }
     }
 
     #[inline]
@@ -135,14 +218,22 @@ impl SegmentPool {
         by_pages.max(by_slots)
     }
 
-    /// Whether fewer segments are free than should be kept spare.
+    /// Whether fewer segments or blocks are free than should be kept spare.
     pub fn is_low(&self) -> bool {
         self.free.len() < spare_segments(self.config.segments)
+            || self.lacks_memory
+            || self.blocks.as_ref().is_some_and(LogBlocks::is_low)
     }
 
     /// Takes a free segment, and empties its index.
     pub fn allocate(&mut self) -> Option<u32> {
-        let segment = self.free.pop_front()?;
+        let mut position = 0;
+        self.lacks_memory = !self.lines.hold(self.line_range(*self.free.front()?));
+        if self.lacks_memory {
+            position = self.free.iter().position(|&segment| segment == 0)?;
+            assert!(self.lines.hold(self.line_range(0)));
+        }
+        let segment = self.free.remove(position)?;
         // A segment that was never used already has an empty index. Skipping it matters, because
         // all partitions take their first segment at about the same time.
         if self.generation(segment) != 0 {
@@ -161,7 +252,17 @@ impl SegmentPool {
             ..LogSegment::default()
         };
         self.segments.replace(segment as usize, empty);
-        self.free.push_back(segment);
+        self.lines.release(self.line_range(segment));
+        self.lacks_memory = false;
+        let numbers = self.page_numbers(segment);
+        match &mut self.blocks {
+            // Reusing the latest segment keeps the indexes that take memory together.
+            Some(blocks) => {
+                blocks.free(numbers);
+                self.free.push_front(segment);
+            }
+            None => self.free.push_back(segment),
+        }
     }
 
     /// Indexes a record for `hash` in the page that `segment` is filling, or else a tombstone.
@@ -234,6 +335,7 @@ impl SegmentPool {
             assert_eq!(slots.filter(|&&slot| slot != 0).count(), used_slots);
             all.push(segment);
         }
+        self.blocks.iter().for_each(LogBlocks::validate);
         all.sort_unstable();
         assert!(all.into_iter().eq(0..self.config.segments as u32));
     }

@@ -3,13 +3,16 @@
 //! With this copy the flush executor decides about each record exactly as a get would. A merge
 //! therefore keeps just the records that could be found before it.
 
+use std::ops::Range;
+
 use slabtier_io::IoBuf;
 
 use super::index::{self, LINE_SLOTS, LogLine, LogMark, LogProbe};
 use super::segments::LOST_PAGE;
 use crate::flash::config::LogConfig;
+use crate::flash::engine::JobRead;
 use crate::flash::format::{self, ChecksumSeed};
-use crate::item::key::scale;
+use crate::flash::small::bucket_map::bucket_in_run;
 use crate::{KeyHash, KeyHasher};
 
 /// Where a record is in the snapshot.
@@ -26,8 +29,8 @@ struct LoggedRecord {
 #[derive(Default)]
 struct SegmentCopy {
     buf: IoBuf,
-    /// The checksum seed of the segment's first page.
-    seed: ChecksumSeed,
+    /// The checksum seed of the first page of each of the segment's blocks.
+    seeds: Vec<ChecksumSeed>,
     lines: Vec<LogLine>,
     /// For each page, how many of its items have not been merged yet, or [`LOST_PAGE`].
     page_items: Vec<u16>,
@@ -38,7 +41,10 @@ struct SegmentCopy {
 pub(in crate::flash::small) struct PartitionSnapshot {
     config: LogConfig,
     page_bytes: usize,
-    buckets: usize,
+    /// How many pages of a segment at a time lie side by side on the device.
+    block_pages: usize,
+    /// The run of buckets that the merge writes.
+    run: Range<u32>,
     /// The buckets before this one were merged by an earlier run.
     first_bucket: u32,
     /// The first `segment_count` are in use, oldest first.
@@ -67,7 +73,7 @@ impl PartitionSnapshot {
     }
 
     /// An empty snapshot. Its buffers are allocated when they are first used.
-    pub fn new(config: LogConfig, page_bytes: usize, buckets: usize) -> Self {
+    pub fn new(config: LogConfig, page_bytes: usize) -> Self {
         let segments = (0..config.partition_segments).map(|_| SegmentCopy::default());
         Self {
             segments: segments.collect(),
@@ -76,25 +82,37 @@ impl PartitionSnapshot {
             queue: Vec::new(),
             config,
             page_bytes,
-            buckets,
+            block_pages: config.segment_pages,
+            run: 0..0,
             first_bucket: 0,
         }
     }
 
-    pub(super) fn segment_count(&self) -> usize {
+    pub fn segment_count(&self) -> usize {
         self.segment_count
     }
 
-    pub(super) fn clear(&mut self) {
+    pub fn clear(&mut self) {
         self.segment_count = 0;
         self.records.clear();
         self.queue.clear();
     }
 
-    pub(super) fn add_segment(&mut self, seed: ChecksumSeed, lines: &[LogLine], first_bucket: u32) {
-        self.first_bucket = first_bucket;
+    /// Sets the `run` of buckets that the merge writes, and the first of them that it has not written.
+    pub(super) fn set_target(&mut self, run: Range<u32>, first_bucket: u32) {
+        (self.run, self.first_bucket) = (run, first_bucket);
+    }
+
+    /// Adds a segment whose blocks of `block_pages` have `seeds`, and whose index has `lines`.
+    pub(super) fn add_segment(
+        &mut self,
+        seeds: Vec<ChecksumSeed>,
+        block_pages: usize,
+        lines: &[LogLine],
+    ) {
+        self.block_pages = block_pages;
         let segment = &mut self.segments[self.segment_count];
-        segment.seed = seed;
+        segment.seeds = seeds;
         lines.clone_into(&mut segment.lines);
         self.segment_count += 1;
     }
@@ -112,18 +130,29 @@ impl PartitionSnapshot {
         &mut self.segments[self.segment_count - 1].buf
     }
 
-    /// Prepares the buffer of the segment that was added last, and returns the address and the
-    /// length to read. `None` if all its pages are lost.
-    pub fn prepare_read(&mut self) -> Option<(u64, usize)> {
-        let segment = &mut self.segments[self.segment_count - 1];
-        let last = segment
+    /// Prepares the buffer of the segment that was added last, and returns the reads of its pages. There
+    /// are none if all its pages are lost.
+    pub fn prepare_read(&mut self) -> Vec<JobRead> {
+        let (segment, mut reads) = (&mut self.segments[self.segment_count - 1], Vec::new());
+        let blocks = segment
             .page_items
-            .iter()
-            .rposition(|&items| items != LOST_PAGE)?;
-        if segment.buf.is_empty() {
+            .chunks(self.block_pages)
+            .zip(&segment.seeds);
+        for (nth, (pages, seed)) in blocks.enumerate() {
+            if let Some(last) = pages.iter().rposition(|&items| items != LOST_PAGE) {
+                let start = nth * self.block_pages * self.page_bytes;
+                let bytes = start..start + (last + 1) * self.page_bytes;
+                JobRead {
+                    address: seed.address,
+                    bytes,
+                }
+                .add_to(&mut reads);
+            }
+        }
+        if segment.buf.is_empty() && !reads.is_empty() {
             segment.buf = IoBuf::new(self.config.segment_pages * self.page_bytes);
         }
-        Some((segment.seed.address, (last + 1) * self.page_bytes))
+        reads
     }
 
     /// Finds the records of the segment that was added last. A page that is unreadable, or that has
@@ -134,13 +163,16 @@ impl PartitionSnapshot {
         self.records.reserve_exact(max_records - self.records.len());
         self.queue.reserve_exact(max_records - self.queue.len());
         let (first, mut is_damaged) = (self.records.len(), false);
-        let bucket_of = |logged: &LoggedRecord| scale(logged.hash.position(), self.buckets) as u32;
+        let bucket_of = |logged: &LoggedRecord| {
+            bucket_in_run(&self.run, logged.hash.position(), self.config.partitions)
+        };
         let segment = &mut self.segments[self.segment_count - 1];
         segment.page_starts.clear();
         for (page, items) in segment.page_items.iter_mut().enumerate() {
             segment.page_starts.push(self.records.len() as u32);
             let at = page * self.page_bytes;
-            let seed = segment.seed.offset_by(at);
+            let seed = segment.seeds[page / self.block_pages]
+                .offset_by(page % self.block_pages * self.page_bytes);
             let stored = (was_read && *items != LOST_PAGE)
                 .then(|| format::decode_bucket(&segment.buf[at..][..self.page_bytes], seed))
                 .flatten();

@@ -7,13 +7,16 @@
 //! were at a commit, wherever the process died.
 //!
 //! ```text
-//! | header | persistent tables | transient tables | undo log |
+//! | header | persistent tables | sparse tables | transient tables | undo log |
 //! ```
 //!
 //! Transient tables describe work in progress, and are all zeros after a clean close. Their sizes
-//! may then differ in the next run.
+//! may then differ in the next run. Sparse tables are persistent too, but take memory only where they
+//! are in use: see `sparse.rs`.
 
-use std::cell::Cell;
+mod sparse;
+
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::ops::{Deref, Range};
 use std::ptr::NonNull;
@@ -21,10 +24,11 @@ use std::rc::Rc;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::cpu::order_writes;
-use super::mapping::{Backing, Mapping};
-use super::pages::PageSizes;
 use crate::persistence::{ColdReason, ImageReader, StateKeys};
+use crate::raw::cpu::order_writes;
+use crate::raw::mapping::{Backing, Mapping};
+use crate::raw::pages::PageSizes;
+use sparse::{Leaves, present_runs};
 
 const WORD_BYTES: usize = 8;
 /// Tables start on cache lines, so no word belongs to two.
@@ -41,6 +45,10 @@ const OVERFLOWED: u32 = u32::MAX;
 pub(crate) struct StoreSizes {
     /// Includes the header.
     pub persistent_bytes: usize,
+    /// The address space of the sparse tables. If there is any, it and `persistent_bytes` are multiples
+    /// of [`LEAF_BYTES`](Self::LEAF_BYTES), and the latter includes the
+    /// [bitmap of leaves](Self::bitmap_bytes).
+    pub sparse_bytes: usize,
     pub transient_bytes: usize,
     /// A hash of how the transient part is divided into tables.
     pub shape: u64,
@@ -51,10 +59,12 @@ struct StoreState {
     mapping: Mapping,
     /// Where each part ends, in words.
     durable_end: usize,
+    sparse_end: usize,
     transient_end: usize,
     undo_end: usize,
-    /// The first word that no table has yet, in the persistent part and in the transient part.
-    unused: [Cell<usize>; 2],
+    /// The first word that no table has yet, in the persistent, the sparse and the transient part.
+    unused: [Cell<usize>; 3],
+    leaves: RefCell<Leaves>,
     is_logged: bool,
     /// The checksum and the undo log's length, as of the last change, committed or not.
     sum: Cell<u64>,
@@ -96,6 +106,21 @@ fn undo_word(len: u32) -> u64 {
     u64::from(len) | u64::from(len.wrapping_mul(0x9e37_79b1)) << 32
 }
 
+/// The first word of each part that a table can have.
+fn first_table_words(durable_end: usize, sparse_end: usize) -> [Cell<usize>; 3] {
+    let bitmap_bytes = StoreSizes::bitmap_bytes((sparse_end - durable_end) * WORD_BYTES);
+    [
+        HEADER_WORDS + bitmap_bytes / WORD_BYTES,
+        durable_end,
+        sparse_end,
+    ]
+    .map(Cell::new)
+}
+
+fn bytes_of(words: &Range<usize>) -> Range<usize> {
+    words.start * WORD_BYTES..words.end * WORD_BYTES
+}
+
 /// Undoes the changes in the log at `log`, newest first. Each entry is the old words, and then one
 /// word with their count above their position. `None` if the log is damaged or has overflowed.
 fn roll_back(words: &mut [u64], log: Range<usize>) -> Option<()> {
@@ -130,43 +155,62 @@ impl IndexStore {
     ) -> io::Result<(Self, Option<ColdReason>)> {
         let is_logged = file.is_some();
         let durable_end = sizes.persistent_bytes / WORD_BYTES;
-        let transient_end = durable_end + sizes.transient_bytes / WORD_BYTES;
+        let sparse_end = durable_end + sizes.sparse_bytes / WORD_BYTES;
+        let transient_end = sparse_end + sizes.transient_bytes / WORD_BYTES;
         let undo_end = transient_end + usize::from(is_logged) * sizes.undo_bytes / WORD_BYTES;
+        let pages = PageSizes::of_host().huge_if(false);
         let mapping = match file {
-            Some(file) => Mapping::reserved_in(file, undo_end * WORD_BYTES)?,
-            None => Mapping::new(undo_end * WORD_BYTES, PageSizes::of_host().huge_if(false))?,
+            Some(file) => Mapping::of_file(file, undo_end * WORD_BYTES, pages)?,
+            None => Mapping::new(undo_end * WORD_BYTES, pages)?,
         };
+        mapping.load(bytes_of(&(0..durable_end)))?;
+        mapping.load(bytes_of(&(sparse_end..undo_end)))?;
         // SAFETY: the mapping is ours alone, aligned and this long, and any bytes are valid.
         let words: &mut [u64] =
             unsafe { std::slice::from_raw_parts_mut(mapping.base().cast().as_ptr(), undo_end) };
-        let is_read = image.is_none_or(|read| read(words[..durable_end].as_mut_bytes()).is_ok());
+        let read = |words: &mut [u64], part: Range<usize>, offset: usize| {
+            image.is_none_or(|read| read(offset as u64, words[part].as_mut_bytes()).is_ok())
+        };
+        let is_trusted = read(words, 0..durable_end, 0) && keys.matches(words);
         let is_same_shape = image.is_none() && words[SHAPE_WORD] == sizes.shape;
-        let is_trusted = is_read && keys.matches(words);
-        let is_warm = is_trusted && {
-            let (end, log_end) = if is_same_shape {
-                (transient_end, undo_end)
-            } else {
-                (durable_end, durable_end)
-            };
-            roll_back(words, end..log_end).is_some()
-                && checksum_of(HEADER_WORDS, &words[HEADER_WORDS..end]) == words[SUM_WORD]
+        let (end, log_end) = match is_same_shape {
+            true => (transient_end, undo_end),
+            false => (sparse_end, sparse_end),
         };
-        let first_stale = match (is_warm, is_same_shape) {
-            (true, true) => transient_end,
-            (true, false) => durable_end,
-            (false, _) if is_logged || image.is_some() => 0,
-            (false, _) => transient_end,
-        };
-        words[first_stale..transient_end].fill(0);
+        let mut is_warm = is_trusted && roll_back(words, end..log_end).is_some();
+        let mut runs = Vec::new();
+        if is_warm {
+            runs = present_runs(words, durable_end..sparse_end);
+            let mut offset = sizes.persistent_bytes;
+            for run in &runs {
+                mapping.load(bytes_of(run))?;
+                is_warm = is_warm && read(words, run.clone(), offset);
+                offset += run.len() * WORD_BYTES;
+            }
+            let parts = [HEADER_WORDS..durable_end, sparse_end..end].into_iter();
+            let sums =
+                (parts.chain(runs.clone())).map(|part| checksum_of(part.start, &words[part]));
+            is_warm &= sums.fold(0, u64::wrapping_add) == words[SUM_WORD];
+        }
+        // New plain memory is zeros already, and writing them would make it resident.
+        if !is_warm && (is_logged || image.is_some()) {
+            words[..durable_end].fill(0);
+            runs.clear();
+        }
+        if is_logged && !(is_warm && is_same_shape) {
+            words[sparse_end..transient_end].fill(0);
+        }
         order_writes();
         words[SHAPE_WORD] = sizes.shape;
         keys.stamp(words);
         let state = StoreState {
             sum: Cell::new(words[SUM_WORD]),
             undo_words: Cell::new(0),
-            unused: [HEADER_WORDS, durable_end].map(Cell::new),
+            unused: first_table_words(durable_end, sparse_end),
+            leaves: RefCell::new(Leaves::new(durable_end..sparse_end, &runs)?),
             mapping,
             durable_end,
+            sparse_end,
             transient_end,
             undo_end,
             is_logged,
@@ -175,7 +219,9 @@ impl IndexStore {
             true => ColdReason::Changed,
             false => ColdReason::Damaged,
         };
-        Ok((Self(Rc::new(state)), (!is_warm).then_some(reason)))
+        let store = Self(Rc::new(state));
+        store.discard_all_but(&runs);
+        Ok((store, (!is_warm).then_some(reason)))
     }
 
     /// Allocates a table of `len` elements from the persistent part.
@@ -191,7 +237,7 @@ impl IndexStore {
         &self,
         len: usize,
     ) -> StoredTable<T> {
-        self.table(&self.0.unused[1], self.0.transient_end, len)
+        self.table(&self.0.unused[2], self.0.transient_end, len)
     }
 
     fn table<T>(&self, unused: &Cell<usize>, end: usize, len: usize) -> StoredTable<T> {
@@ -274,35 +320,44 @@ impl IndexStore {
         self.0.mapping.sync()
     }
 
-    /// Passes `write` an image of the header and the persistent part. Fails if the transient part is
-    /// not all zeros, since the image would then be incomplete.
-    pub fn save(&self, write: impl FnOnce(&[u8]) -> io::Result<()>) -> io::Result<()> {
-        let StoreState {
-            durable_end,
-            transient_end,
-            ..
-        } = *self.0;
-        if self.with_words(durable_end..transient_end, |words| {
+    /// Passes `write` each part of an image of the header and the persistent and sparse tables, with its
+    /// offset in the image. Fails if the transient part is not all zeros, since the image would then be
+    /// incomplete.
+    pub fn save(&self, mut write: impl FnMut(u64, &[u8]) -> io::Result<()>) -> io::Result<()> {
+        let state = &self.0;
+        if self.with_words(state.sparse_end..state.transient_end, |words| {
             words.iter().any(|&word| word != 0)
         }) {
             return Err(io::Error::other("changes still wait for the device"));
         }
+        while self.trim_step() {}
         self.commit();
-        self.publish(SUM_WORD, self.sum(HEADER_WORDS..durable_end));
-        // `write` comes from another crate, so it cannot change a table meanwhile.
-        self.with_words(0..durable_end, |words| write(words.as_bytes()))
+        let runs = self.present_runs();
+        let sums = runs.iter().map(|run| self.sum(run.clone()));
+        let sum = sums.fold(self.sum(HEADER_WORDS..state.durable_end), u64::wrapping_add);
+        self.publish(SUM_WORD, sum);
+        let mut offset = 0;
+        for part in std::iter::once(0..state.durable_end).chain(runs) {
+            // `write` comes from another crate, so it cannot change a table meanwhile.
+            self.with_words(part.clone(), |words| write(offset, words.as_bytes()))?;
+            offset += bytes_of(&part).len() as u64;
+        }
+        Ok(())
     }
 
     /// Zeroes the store, so that its tables can be allocated again. Panics if any table is in use.
     pub fn reset(&mut self) {
         let state = Rc::get_mut(&mut self.0).expect("no table is in use");
-        let (durable_end, transient_end) = (state.durable_end, state.transient_end);
-        // SAFETY: the words are mapped, and there is no table to refer to them. A kill meanwhile
-        // leaves them at odds with their sum.
-        unsafe { self.word(SUM_WORD).write_bytes(0, transient_end - SUM_WORD) };
+        let (durable_end, sparse_end) = (state.durable_end, state.sparse_end);
+        state.unused = first_table_words(durable_end, sparse_end);
+        state.leaves.get_mut().forget_all();
+        for part in [SUM_WORD..durable_end, sparse_end..self.0.transient_end] {
+            // SAFETY: the words are mapped, and there is no table to refer to them. A kill meanwhile
+            // leaves them at odds with their sum.
+            unsafe { self.word(part.start).write_bytes(0, part.len()) };
+        }
         self.0.sum.set(0);
-        self.0.unused[0].set(HEADER_WORDS);
-        self.0.unused[1].set(durable_end);
+        self.discard_all_but(&[]);
     }
 }
 
