@@ -6,7 +6,7 @@ SIMULATOR := $(CARGO) test --locked --profile simulate --test simulator --
 DOC := RUSTDOCFLAGS="-D warnings" $(CARGO) doc --locked --package slabtier --lib --features serde --no-deps
 API := .ci/api "$${CARGO_TARGET_DIR:-target}/doc/slabtier"
 
-.PHONY: run server cluster test test-portable check api simulate soak bench ir
+.PHONY: run server cluster test test-portable test-shifts check api simulate soak bench ir
 
 # Runs the built-in workload, or replays TRACE=file. FORMAT names the trace's format, and ARGS adds flags.
 run:
@@ -31,6 +31,10 @@ test:
 test-portable:
 	$(CARGO) test --locked --workspace --all-features --test cache --test server \
 		--config 'target."cfg(all())".runner = "$(CURDIR)/.ci/without-io-uring"' -- --skip attach:: --skip glommio
+
+# The quick part of the benchmark of shifts between value sizes. It times nothing.
+test-shifts:
+	$(CARGO) test --locked --workspace --all-features --bench shifts -- quick
 
 check:
 	$(CARGO) fmt --all --check

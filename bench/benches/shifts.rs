@@ -4,7 +4,7 @@
 //!
 //! Each case fills a cache with one size, perhaps holds some of those items, and goes on with another
 //! size. The result is compared with a fresh cache that has had only the second size. Nothing is timed,
-//! and the run fails if a case falls short. `quick` has only small caches.
+//! and the run fails if a case falls short. `quick` has only small caches with few items.
 
 use anyhow::{Context, Result, ensure};
 use rand::rngs::SmallRng;
@@ -25,6 +25,8 @@ const MAX_HELD_ITEMS: u64 = 8000;
 const HELD_DIVISOR: u64 = 40;
 /// With the default number of shards, a host with many cores gives each shard this much.
 const MIN_SHARD_BYTES: u64 = 32 * MIB;
+
+const MAX_QUICK_ITEMS: u64 = 100_000;
 
 const MIN_PERCENT_OF_FRESH: f64 = 90.0;
 const MIN_PERCENT_USED: f64 = 80.0;
@@ -170,13 +172,12 @@ fn main() -> Result<()> {
         .map_or(Ok(1), |seed| seed.parse())
         .context("the seed must be a number")?;
     let mut cases = cases(seed, if is_quick { 64 * MIB } else { 1024 * MIB });
-    if is_quick {
-        cases.retain(|case| case.dram_bytes / case.to_bytes < 100_000);
-        cases = cases.into_iter().step_by(3).collect();
-    }
+    cases.retain(|case| {
+        !is_quick || case.dram_bytes / case.to_bytes.min(case.from_bytes) <= MAX_QUICK_ITEMS
+    });
 
     println!("  MiB shards    from      to  held   hits  fresh  of fresh   used  fresh");
-    let (mut worst_of_fresh, mut worst_used) = (f64::MAX, f64::MAX);
+    let (mut worst_of_fresh, mut worst_used) = (100.0f64, 100.0f64);
     for case in cases {
         let (fresh, (shifted, held)) = (case.fresh()?, case.shifted()?);
         let of_fresh = 100.0 * shifted.hit_percent / fresh.hit_percent;
@@ -186,7 +187,7 @@ fn main() -> Result<()> {
             let used_percent = if held == 0 {
                 shifted.used_percent
             } else {
-                f64::MAX
+                100.0
             };
             worst_used = worst_used.min(used_percent).min(fresh.used_percent);
         }

@@ -201,13 +201,13 @@ impl Tiers {
     pub fn remove_broken_chains(&mut self) {
         for _ in 0..self.lower.orphans.broken.len() {
             let chain = self.lower.orphans.broken.pop().expect("it was counted");
-            let Some(chunk) = self.dram.find_chain(chain.pool, chain.hash, chain.id) else {
-                continue;
-            };
             if self.turns.is_being_written(chain.hash) || self.check_write_room().is_err() {
                 self.lower.orphans.broken.push(chain);
                 continue;
             }
+            let Some(chunk) = self.dram.find_chain(chain.pool, chain.hash, chain.id) else {
+                continue;
+            };
             let bytes = self.dram.arena().key(chunk).to_vec();
             let key = self.hasher.key_in(chain.pool, &bytes);
             if self.check_expiry(key, chunk).is_some() {

@@ -73,6 +73,17 @@ impl Ghosts {
             found = found.max(matching);
             *ghost -= matching;
         }
+        self.decode(found)
+    }
+
+    /// The ghost of `hash`, whose home is `line`.
+    pub fn peek(&self, line: usize, hash: KeyHash) -> Option<Ghost> {
+        let mut ghosts = self.sets[line].0.into_iter();
+        self.decode(ghosts.find(|ghost| ghost >> FINGERPRINT_SHIFT == fingerprint(hash))?)
+    }
+
+    #[inline]
+    fn decode(&self, found: u16) -> Option<Ghost> {
         let age_epochs = age_epochs(found, self.epoch);
         (found != 0 && age_epochs < LIFE_EPOCHS).then_some(Ghost {
             age_epochs,

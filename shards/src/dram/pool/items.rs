@@ -196,8 +196,12 @@ impl Pool {
             cx.arena().header(chunk).set_hits(old.hits);
             return self.policy(cx, class).1.push(old.queue, chunk);
         }
-        let ghosts = self.history.ghosts.as_mut();
-        let ghost = ghosts.and_then(|ghosts| ghosts.take(self.index.home(hash), hash));
+        // A chain has new pieces each time it is stored, so they go by the ghost of the chain's key.
+        let ghost = match (&mut self.history.ghosts, owner_of(cx.arena(), chunk)) {
+            (None, _) => None,
+            (Some(ghosts), None) => ghosts.take(self.index.home(hash), hash),
+            (Some(ghosts), Some(owner)) => ghosts.peek(self.index.home(owner), owner),
+        };
         let is_return = ghost.is_some_and(|ghost| ghost.age_epochs < QUICK_RETURN_EPOCHS);
         self.traffic.count_insert(is_return);
         self.classes[class].traffic.count_insert(is_return);
@@ -395,12 +399,16 @@ impl Pool {
         chunk: ChunkRef,
         sink: &mut impl EvictionSink,
     ) -> Result<(), NoRoom> {
-        let class = cx.allocator.class_of(chunk);
+        let (class, owner) = (cx.allocator.class_of(chunk), owner_of(cx.arena(), chunk));
         let (hash, was_used) = self.move_to_sink(cx, chunk, sink)?;
         cx.events.counters.dram_evictions.add(1);
         self.classes[class].evictions += 1;
         self.classes[class].traffic.count_eviction();
         if let Some(ghosts) = &mut self.history.ghosts {
+            // The pieces of a chain leave one ghost between them.
+            let hash = owner
+                .inspect(|&owner| _ = ghosts.take(self.index.home(owner), owner))
+                .unwrap_or(hash);
             ghosts.add(self.index.home(hash), hash, was_used, self.index.len());
         }
         Ok(())
@@ -536,6 +544,12 @@ impl Pool {
         }
         false
     }
+}
+
+/// If `chunk` has a piece, the hash of its chain's key.
+#[inline(always)]
+fn owner_of(arena: &Arena, chunk: ChunkRef) -> Option<KeyHash> {
+    (arena.header(chunk).shape().kind == Kind::Piece).then(|| arena.meta(chunk).owner())?
 }
 
 /// Changes a live item in its chunk. The item's index segment must be locked.
