@@ -70,11 +70,12 @@ pub enum ErrorKind {
     Loader,
     /// An item would exceed [`max_item_bytes`](crate::Cache::max_item_bytes), or one edit of a map
     /// or a record buffer would write too much. The key was removed. Leave the value uncached, or
-    /// give its pool more DRAM in each shard; the message names the [`shards`](crate::Builder::shards)
-    /// with which the value fits.
+    /// give its pool more DRAM in each shard; if fewer [`shards`](crate::Builder::shards) would
+    /// make the value fit, the message says how many.
     TooLarge,
-    /// Items and drafts that are still held fill so much of the pool that a write does not fit beside
-    /// them. The key was removed. The write can succeed once some of them have been dropped.
+    /// Items and drafts that are still held fill so much of the pool, in the key's shard, that a write
+    /// does not fit beside them. The key was removed. The write can succeed once some of them have
+    /// been dropped.
     Pinned,
     /// A core already has its limit of 65,536 tasks and pending gets. Try again when some have
     /// ended.

@@ -44,7 +44,8 @@ enum Repr {
 /// The bytes stay valid and unchanged even if the key is overwritten, removed or evicted, or the
 /// cache is closed. A value of up to 120 bytes is a copy. A larger one normally pins its memory in
 /// the cache until the item and all its clones are dropped, which any thread can do without
-/// blocking. Pinned memory cannot be reused, so do not hold many items for long.
+/// blocking. The cache cannot reuse the pages under a pinned value. While many items are held, a
+/// value of under four pages (usually 16 KiB) may be a copy too, outside the cache's budget.
 ///
 /// A value is stored in *pieces* if it is larger than a slab, which has 16 KiB to 4 MiB depending
 /// on the cache's size. An edit may also split a smaller value into pieces, of at most 64 KiB each.
@@ -194,7 +195,7 @@ enum LocalRepr {
 /// When [`get`](crate::Local::get) finds a value in the DRAM of the core's own shard, and the value
 /// is not in pieces, then getting, cloning and dropping the item need no copy and no atomic
 /// read-modify-write. In return it cannot leave its thread; convert it with `Item::from` to send
-/// it.
+/// it. While many items are held, `get` may copy a small value, as it does for an [`Item`].
 ///
 /// ```compile_fail
 /// fn send(item: slabtier::LocalItem) -> impl Send { item }

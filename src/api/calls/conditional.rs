@@ -74,6 +74,7 @@ calls! {
     /// for this. If `change` panics, the panic reaches the caller and nothing is written.
     ///
     /// Updates of a value of 16 KiB or more take turns, so that only one at a time has a copy of it.
+    /// If an update stalls for 5 seconds, the next goes ahead without it.
     ///
     /// # Errors
     #[doc = shared_errors!(too_large, pinned, key, pool)]

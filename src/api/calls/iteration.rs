@@ -37,6 +37,7 @@ calls! {
 
     /// Removes every item of the handle's pool from both tiers. Clearing the default pool also clears
     /// every compact cache. An item that is written during the call may or may not be removed.
+    /// Most of the freed DRAM goes back to the kernel soon afterwards.
     ///
     /// The call reads all of flash, to learn the keys there, if the cache has a
     /// [removal listener](crate::Builder::on_removal) or has ever had more than one pool.

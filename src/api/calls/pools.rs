@@ -78,6 +78,9 @@ calls! {
     /// have done so, apart from what held items pin. Once the size has been accepted, cancelling the
     /// call does not undo the change.
     ///
+    /// In a hybrid cache, the evicted items are offered to flash. If flash is busy, the call waits
+    /// rather than drop them, unless the device has stalled.
+    ///
     /// # Errors
     /// - [`Config`](crate::ErrorKind::Config) if `bytes` is more than the cache was opened with, or too
     ///   little for its pools and fixed costs. The message gives both limits.
