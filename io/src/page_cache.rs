@@ -60,8 +60,10 @@ impl PageCacheUse {
             return Ok(());
         }
         moved_bytes.store(0, Relaxed);
-        // Only clean pages can be dropped.
+        // Only clean pages can be dropped. Under `data=journal`, the first sync puts a page in the journal,
+        // and only the second writes it to its place.
         if direction == Direction::Write {
+            file.sync_data()?;
             file.sync_data()?;
         }
         os::drop_cached_pages(file);
