@@ -2,7 +2,7 @@
 //!
 //! The cache then starts no executors for its shards, and each executor's tasks call that
 //! executor's shards in place. The only threads that the cache starts are the flush executors, if
-//! it has flash, and the memory monitor, if it has one.
+//! it has flash, the memory monitor, if it has one, and one that syncs flash for write-once pools.
 //!
 //! ```
 //! use slabtier::attach::glommio::{LocalExecutorBuilder, Placement};

@@ -3,8 +3,9 @@
 //! A call never blocks. It finishes, fails, asks to be repeated, or leaves a [`Waiter`] with flash,
 //! for which the shard later produces an [`Answer`].
 
+use crate::flash::ChecksumSeed;
 use crate::item::key::{KeyHash, PoolId};
-use crate::item::record::{Kind, Meta};
+use crate::item::record::{Kind, Meta, StoredKey};
 use crate::raw::LocalValue;
 use crate::structured::Invalid;
 
@@ -129,8 +130,8 @@ pub struct Answer {
 pub(crate) enum AnswerContent {
     /// The item or piece with this hash, or `None` if flash does not have it.
     Item(KeyHash, Option<Found>),
-    /// The keys at one place on flash, each with its pool.
-    Keys(Vec<(PoolId, Vec<u8>)>),
+    /// The keys at one place on flash.
+    Keys(ChecksumSeed, Vec<StoredKey>),
     Flushed,
     /// The result is in doubt, because a write or a failure came in between.
     Retry,
@@ -152,7 +153,7 @@ impl Answer {
         match self.content {
             AnswerContent::Item(_, found) => Ok(found),
             AnswerContent::Flushed => Ok(None),
-            AnswerContent::Keys(_) | AnswerContent::Retry => Err(Blocked::Yield.into()),
+            AnswerContent::Keys(..) | AnswerContent::Retry => Err(Blocked::Yield.into()),
         }
     }
 }

@@ -39,17 +39,17 @@ pub use dram::{
 pub use events::removal::{Cause, Listener, Removal};
 pub use events::{Event, EventScope, Loss};
 pub use flash::{
-    ExtentsConfig, FORMAT_VERSION, FlashConfig, FlashRequest, Flusher, IndexMemoryConfig, Job,
-    LogConfig, MAX_PAIRS, MIN_REGION_BYTES, PairConfig, PairRequest, Reclaim, RegionsConfig,
-    Reinsertion, Selector, SmallConfig, Superblock, SuperblockError,
+    CHECKPOINT_MILLIS, ExtentsConfig, FORMAT_VERSION, FlashConfig, FlashRequest, Flusher,
+    IndexMemoryConfig, Job, LogConfig, MAX_PAIRS, MIN_REGION_BYTES, PairConfig, PairRequest,
+    Reclaim, RegionsConfig, Reinsertion, Selector, SmallConfig, Superblock, SuperblockError,
 };
 pub use item::key::{Key, KeyHash, KeyHasher, MAX_KEY_BYTES, PoolId};
 pub use item::record::Version;
 pub use plan_error::PlanError;
 pub use raw::{LocalValue, MAX_COPIED_BYTES, PageSizes, SharedValue, prefetch, prefetch_to_write};
 pub use shard::{
-    CallBody, Closing, DirectRead, Op, PoolReader, READS_PER_POLL, SUPERVISE_EVERY_MILLIS, Shard,
-    WhenFull,
+    CallBody, Closing, DirectRead, ListedKey, Op, PoolReader, READS_PER_POLL,
+    SUPERVISE_EVERY_MILLIS, Shard, WalkCursor, WhenFull,
 };
 pub use stats::{
     Advice, ClassStats, Counters, EngineStats, Histogram, PairStats, PoolStats, ShardSnapshot,

@@ -149,9 +149,11 @@ boxed! {
     fn get_many(keys: &'a [&'a [u8]]) -> Vec<Option<PortItem>> = get_many::get_many;
     fn finish_writes(batch: WriteBatch) -> () = write_many::finish;
     fn flush() -> () = write::flush;
+    fn flush_dram() -> () = write::flush_dram;
 
     fn clear() -> () = iterate::clear;
     fn next_item(cursor: &'a mut Cursor) -> Option<(Vec<u8>, PortItem)> = iterate::next_item;
+    fn next_key(cursor: &'a mut Cursor) -> Option<Vec<u8>> = iterate::next_key;
 
     fn peek(key: &'a [u8]) -> Option<PortItem> = conditional::peek;
     fn could_exist(key: &'a [u8]) -> bool = conditional::could_exist;

@@ -110,6 +110,8 @@ macro_rules! table_with_pool {
             lru_insertion_point: f64,
             lru_refresh_time: DurationText => time,
             default_ttl: DurationText => time,
+            write_through: bool,
+            write_once: bool,
             classes: Vec<ByteSize> => |sizes| sizes.into_iter().map(size),
             bounds: [ByteSize; 2] => |[min, max]| min.0..=max.0,
         }

@@ -69,7 +69,8 @@ pub(super) fn write_image(
     write(volume, flash.image_offset() + offset, bytes)
 }
 
-fn read(volume: &Volume, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+/// Reads `bytes` from `offset` in `volume`, which must be at the start of a page.
+pub(super) fn read(volume: &Volume, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
     for (at, part) in (offset..)
         .step_by(TRANSFER_BYTES)
         .zip(bytes.chunks_mut(TRANSFER_BYTES))

@@ -6,6 +6,7 @@ mod inspect;
 mod record_writer;
 mod recovery;
 mod state_dir;
+mod syncer;
 
 pub(crate) use flash::{read_run, read_superblock, slice_id};
 pub use inspect::{Inspection, inspect};

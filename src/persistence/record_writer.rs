@@ -5,6 +5,7 @@
 //! |---|---|---|
 //! | before the shards recover | the old and new tokens | keeps the old token |
 //! | before any call is served | 2. only the new token | 1. the new token |
+//! | when the write-once pools change | 2. the new pools | 1. the new pools |
 //! | when every shard has saved | 1. closed | 2. closed |
 
 use std::io;
@@ -12,19 +13,23 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use slabtier_io::Volume;
 use slabtier_shards::persistence::{
-    ColdReason, RecoveryContext, RecoveryPlan, RunRecord, SavedPool, TierRecovery,
+    Checkpoints, ColdReason, FlashSource, RecoveryContext, RecoveryPlan, RunRecord, SavedPool,
+    TierRecovery,
 };
-use slabtier_shards::{Shard, ShardConfig};
+use slabtier_shards::{PoolId, Shard, ShardConfig};
 
 use super::flash;
 use super::recovery::Recovery;
 use super::state_dir::StateDir;
-use crate::Result;
+use super::syncer::Syncer;
 use crate::runtime::CacheClock;
+use crate::{Error, ErrorKind, Result};
 
 struct WriterState {
     run: RunRecord,
     recovery: Recovery,
+    is_running: bool,
+    syncer: Option<Syncer>,
     saved_shards: u32,
 }
 
@@ -53,7 +58,14 @@ impl RunRecordWriter {
         saves_on_close: bool,
     ) -> Self {
         plan.earlier.iter().for_each(|earlier| run.follow(earlier));
+        if let Some(earlier) = plan.earlier.as_ref().filter(|_| plan.flash.is_none()) {
+            run.write_once_pools = earlier.write_once_pools.clone();
+        }
         run.clock = clock.record();
+        let lost_index = match plan.source {
+            FlashSource::Checkpoints(reason) => Some(reason),
+            FlashSource::StateDir | FlashSource::SavedIndex => None,
+        };
         let tier = |cold: Option<ColdReason>| {
             let mut tier = TierRecovery::default();
             tier.cold = cold;
@@ -65,9 +77,8 @@ impl RunRecordWriter {
                 .as_ref()
                 .is_some_and(|earlier| !earlier.is_closed),
             dram: tier(plan.dram),
-            flash: run.has_flash.then(|| tier(plan.flash)),
+            flash: run.has_flash.then(|| tier(plan.flash.or(lost_index))),
         };
-        let saved_shards = 0;
         Self {
             saves_on_close: saves_on_close && (dir.is_some() || volume.is_some()),
             dir,
@@ -78,7 +89,9 @@ impl RunRecordWriter {
             state: Mutex::new(WriterState {
                 run,
                 recovery,
-                saved_shards,
+                is_running: false,
+                syncer: None,
+                saved_shards: 0,
             }),
         }
     }
@@ -96,6 +109,11 @@ impl RunRecordWriter {
         self.plan.earlier.as_ref()
     }
 
+    /// Whether the state directory's files must be removed, because they might pass for the earlier run's.
+    pub fn discards_files(&self) -> bool {
+        self.plan.source != FlashSource::StateDir
+    }
+
     fn write_to_state_dir(&self, run: &RunRecord, is_durable: bool) -> Result<()> {
         let write = |dir: &StateDir| {
             dir.write_run(run, is_durable)
@@ -105,14 +123,32 @@ impl RunRecordWriter {
     }
 
     /// Puts the pools in the run record. With a state directory, the record is written before this
-    /// returns.
-    pub fn note_pools(&self, pools: Vec<SavedPool>, next_pool: u32) -> Result<()> {
+    /// returns. So it is on flash, if the ids of the `write_once` pools have changed.
+    pub fn note_pools(
+        &self,
+        pools: Vec<SavedPool>,
+        write_once: Vec<PoolId>,
+        next_pool: u32,
+    ) -> Result<()> {
         let mut state = self.state();
-        let run = RunRecord {
+        let mut run = RunRecord {
             pools,
             next_pool,
             ..state.run.clone()
         };
+        if let Some(volume) = self.volume.as_ref().filter(|_| self.saves_on_close) {
+            run.set_write_once_pools(write_once);
+            let unrecorded = |error: io::Error| {
+                let message = format!("flash cannot be set up for write-once pools: {error}");
+                Error::new(ErrorKind::Io, message)
+            };
+            if state.syncer.is_none() && !run.write_once_pools.is_empty() {
+                state.syncer = Some(Syncer::start(volume).map_err(unrecorded)?);
+            }
+            if state.is_running && run.write_once_pools != state.run.write_once_pools {
+                flash::write_run(volume, &run).map_err(unrecorded)?;
+            }
+        }
         // Only a record marked as closed is trusted after a crash of the machine, so only that
         // needs a sync. It is still so marked while this run is opening after a closed one.
         self.write_to_state_dir(&run, run.is_closed)?;
@@ -131,14 +167,18 @@ impl RunRecordWriter {
         let run = self.state().run.clone();
         let trusted = self.earlier().map(|_| run.trusted_tokens());
         let slice = self.volume.as_deref().zip(config.flash.as_ref());
-        let has_image = self.plan.flash.is_none()
-            && self.earlier().is_some_and(|earlier| !earlier.has_state_dir);
+        let source = self.plan.flash.is_none().then_some(self.plan.source);
+        let has_image = source == Some(FlashSource::SavedIndex);
         let read_image = slice.filter(|_| has_image).and_then(|(volume, config)| {
             let earlier = flash::read_superblock(volume)?;
             Some(move |offset: u64, bytes: &mut [u8]| {
                 flash::read_image(volume, (config, &earlier), offset, bytes)
             })
         });
+        let has_checkpoints = matches!(source, Some(FlashSource::Checkpoints(_)));
+        let read_device = (slice.filter(|_| has_checkpoints))
+            .and_then(|(volume, _)| volume.with_old_label())
+            .map(|volume| move |offset: u64, bytes: &mut [u8]| flash::read(&volume, offset, bytes));
         let (shard, [dram, flash]) = start(&RecoveryContext {
             dir: self.dir.as_ref().map(|dir| dir.files.of_shard(number)),
             trusted: trusted.as_ref().map_or(&[], |tokens| tokens),
@@ -146,6 +186,10 @@ impl RunRecordWriter {
             nonce: self.nonce,
             slice_id: slice.map_or(0, |(volume, config)| flash::slice_id(volume, config)),
             image: read_image.as_ref().map(|read| read as _),
+            checkpoints: read_device.as_ref().map(|read| Checkpoints {
+                read,
+                pools: &run.write_once_pools,
+            }),
             first_serial: run.first_serial,
         })?;
         let recovery = &mut self.state().recovery;
@@ -162,8 +206,13 @@ impl RunRecordWriter {
         &self,
         flash_error: impl FnOnce(io::Error) -> crate::Error,
     ) -> Result<Recovery> {
-        let WriterState { run, recovery, .. } = &mut *self.state();
-        (run.earlier_token, run.is_closed) = (run.token, false);
+        let WriterState {
+            run,
+            recovery,
+            is_running,
+            ..
+        } = &mut *self.state();
+        (run.earlier_token, run.is_closed, *is_running) = (run.token, false, true);
         let write = |volume: &Arc<Volume>| flash::write_run(volume, run);
         self.volume
             .as_ref()
@@ -199,13 +248,12 @@ impl RunRecordWriter {
                 flash::write_image(volume, config, offset, bytes)
             })
         };
-        if let Err(error) = shard.save(write_image) {
-            tracing::warn!(%error, "a shard could not be saved, and may start empty");
-            // The next run can detect a missing flash index, but not files that were left unsynced.
-            // So with a state directory, the run must not be marked as closed.
-            if self.dir.is_some() {
-                return;
-            }
+        // The next run can detect a missing flash index, but not files that were left unsynced.
+        if let Err(error) = shard.save_flash_index(write_image) {
+            tracing::warn!(%error, "a shard's flash index could not be saved, and may start empty");
+        }
+        if let Err(error) = shard.sync_files() {
+            return tracing::warn!(%error, "a shard could not be saved, and may start empty");
         }
         let mut state = self.state();
         state.saved_shards += 1;
@@ -216,13 +264,16 @@ impl RunRecordWriter {
 impl Drop for RunRecordWriter {
     fn drop(&mut self) {
         let WriterState {
-            run, saved_shards, ..
+            run,
+            saved_shards,
+            syncer,
+            ..
         } = &mut *self.state();
         if *saved_shards < run.shards {
             return;
         }
-        // Only a closed run is recovered after a reboot, so this is the only reading of the date
-        // that the life of any item depends on.
+        syncer.take().into_iter().for_each(Syncer::join);
+        run.has_index_copy = run.has_state_dir && run.has_flash;
         (run.is_closed, run.clock) = (true, self.clock.record());
         // Sync flash first. A closed state directory is trusted after a crash of the machine, so
         // flash must by then hold everything that the directory's tables refer to.

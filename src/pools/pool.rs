@@ -49,6 +49,8 @@ pub struct Pool {
     pub(crate) lru_insertion_point: f64,
     pub(crate) lru_refresh_time: Duration,
     pub(crate) default_ttl: Option<Duration>,
+    pub(crate) writes_through: bool,
+    pub(crate) is_write_once: bool,
 }
 
 /// Defines the methods that configure a pool: `self`, or with `$field` the pool in that field of
@@ -92,6 +94,37 @@ macro_rules! pool_settings {
         #[doc(alias = "time_to_live")]
         pub fn default_ttl(mut self, ttl: std::time::Duration) -> Self {
             self$(.$field)?.default_ttl = $crate::api::finite(ttl);
+            self
+        }
+
+        #[doc = concat!(" Sets whether each write to ", $pool, " goes to flash at once, as well as to DRAM.")]
+        ///
+        /// By default an item is written to flash only when DRAM evicts it. With this setting, a write
+        /// returns once its item is queued for flash, and [`flush`](crate::Cache::flush) waits until
+        /// the item is on the device. While flash is busy, the write waits, unless the device has
+        /// stalled. The admission policy is not asked, but an item that the write budget has no room
+        /// for is left to its eviction. Without flash, the setting has no effect.
+        /// [`with_write_through`](crate::Cache::with_write_through) overrides it for one handle.
+        #[doc(alias = "WriteOnInsertion", alias = "with_policy")]
+        pub fn write_through(mut self, writes_through: bool) -> Self {
+            self$(.$field)?.writes_through = writes_through;
+            self
+        }
+
+        #[doc = concat!(" Declares that no key of ", $pool, " ever has two different values, as in a")]
+        /// cache of blocks or of content that is named by its hash.
+        ///
+        /// The pool's items on flash then survive a kill or a power cut, with no state directory. They
+        /// come back from a checkpoint that is at most about 10 seconds old. In return, **after such a
+        /// restart a removed item may return**, and so may a replaced value or TTL. Items that were only
+        /// in DRAM are lost, which [`write_through`](Self::write_through) prevents.
+        ///
+        /// Calls that change a part of a value, such as [`append`](crate::Cache::append), fail with
+        /// [`InvalidInput`](crate::ErrorKind::InvalidInput) in this pool. Each of its items on flash takes
+        /// about 11 bytes of DRAM, however small the item is.
+        #[doc(alias = "immutable", alias = "with_recover_mode")]
+        pub fn write_once(mut self, is_write_once: bool) -> Self {
+            self$(.$field)?.is_write_once = is_write_once;
             self
         }
 
@@ -143,6 +176,8 @@ impl Pool {
             lru_insertion_point: 0.0,
             lru_refresh_time: Duration::ZERO,
             default_ttl: None,
+            writes_through: false,
+            is_write_once: false,
         }
     }
 
@@ -196,6 +231,8 @@ impl Pool {
             lru_insertion_point: self.lru_insertion_point,
             lru_refresh_millis: millis(self.lru_refresh_time),
             default_ttl_millis: self.default_ttl.map(millis),
+            writes_through: self.writes_through,
+            is_write_once: self.is_write_once,
         }
     }
 
@@ -209,6 +246,8 @@ impl Pool {
             lru_insertion_point: saved.lru_insertion_point,
             lru_refresh_time: Duration::from_millis(saved.lru_refresh_millis),
             default_ttl: saved.default_ttl_millis.map(Duration::from_millis),
+            writes_through: saved.writes_through,
+            is_write_once: saved.is_write_once,
         }
     }
 
@@ -224,6 +263,7 @@ impl Pool {
             policy: self.policy,
             lru_insertion_point: self.lru_insertion_point,
             lru_refresh_millis: millis(self.lru_refresh_time),
+            is_write_once: self.is_write_once,
             ..PoolConfig::new(id, &self.name, share(self.bytes))
         }
     }

@@ -21,6 +21,8 @@ pub(crate) struct PoolRecord {
     pub id: PoolId,
     pub name: String,
     pub default_ttl: Option<Duration>,
+    pub writes_through: bool,
+    pub is_write_once: bool,
     /// Each shard's reader for direct reads, set once the shard has the pool. None is set if direct
     /// calls are off.
     pub readers: Box<[OnceLock<PoolReader>]>,
@@ -214,8 +216,13 @@ impl PoolRegistry {
                 pool.settings
                     .saved(pool.record.id, pool.source != PoolSource::Builder)
             };
+            let write_once = changed
+                .pools
+                .iter()
+                .filter(|pool| pool.record.is_write_once);
             run_records.note_pools(
                 changed.pools[1..].iter().map(save).collect(),
+                write_once.map(|pool| pool.record.id).collect(),
                 changed.next_id,
             )?;
         }
@@ -345,6 +352,8 @@ impl PoolRegistry {
             id: id.unwrap_or(PoolId(std::mem::replace(&mut state.next_id, next_id))),
             name: pool.name.clone(),
             default_ttl: pool.default_ttl,
+            writes_through: pool.writes_through,
+            is_write_once: pool.is_write_once,
             readers: (0..self.shards).map(|_| OnceLock::new()).collect(),
             is_removed: AtomicBool::new(false),
             uncached_loads: AtomicU64::new(0),

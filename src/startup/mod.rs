@@ -102,8 +102,12 @@ impl PendingOpen {
 
     /// Prepares the state directory, and lets the cores make their shards.
     pub fn allow_recovery(&self, router: &Router) -> Result<()> {
+        let dir = self.run_records.dir.as_ref();
+        if let Some(dir) = dir.filter(|_| self.run_records.discards_files()) {
+            (dir.prepare(|_, _| false)).map_err(|error| dir.unusable(&error))?;
+        }
         router.pools.save_with(&self.run_records)?;
-        if let Some(dir) = &self.run_records.dir {
+        if let Some(dir) = dir {
             let has_file = |shard: usize, name: &str| {
                 (self.plan.shards.get(shard)).is_some_and(|shard| shard.has_state_file(name))
             };

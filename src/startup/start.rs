@@ -111,6 +111,7 @@ fn start_executors(
         settings: Settings {
             max_whole_bytes: plan.shards[0].max_whole_bytes(),
             max_edit_bytes: plan.shards[0].max_edit_bytes(),
+            has_flash: builder.flash.is_some(),
             has_versions: builder.versions,
             has_listener: builder.listener.is_some(),
             has_direct_reads: builder.has_direct_reads(),

@@ -18,6 +18,7 @@ pub(crate) struct Settings {
     pub max_whole_bytes: usize,
     pub max_edit_bytes: usize,
 
+    pub has_flash: bool,
     pub has_versions: bool,
     pub has_listener: bool,
     /// Threads that own no shard read DRAM themselves.

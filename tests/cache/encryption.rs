@@ -20,7 +20,7 @@ fn unencrypted(scratch: &Scratch) -> Flash {
     Flash::file(scratch.file(), FLASH_BYTES)
 }
 
-fn cipher(key: usize) -> AesXts {
+pub fn cipher(key: usize) -> AesXts {
     AesXts::new(&value(key, 32).try_into().unwrap())
 }
 

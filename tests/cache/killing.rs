@@ -6,8 +6,8 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
-use std::path::Path;
-use std::process::{Command, Stdio};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -147,11 +147,37 @@ async fn check(cache: &Local, model: &mut Model, (in_flight, write): (usize, Wri
     counts
 }
 
+/// Runs the current test in a new process, as the child for `seed`.
+fn start_child(seed: u64, folder: &Path) -> Child {
+    Command::new(std::env::current_exe().unwrap())
+        .args([
+            std::thread::current().name().unwrap(),
+            "--exact",
+            "--include-ignored",
+        ])
+        .env(CHILD, format!("{seed} {}", folder.display()))
+        .stdout(Stdio::null())
+        .spawn()
+        .unwrap()
+}
+
+/// The seed and the folder that this process was started with, if it is a child.
+fn task_of_child() -> Option<(u64, PathBuf)> {
+    let task = std::env::var(CHILD).ok()?;
+    let (seed, folder) = task.split_once(' ').unwrap();
+    Some((seed.parse().unwrap(), folder.into()))
+}
+
+fn kill(mut child: Child) {
+    child.kill().unwrap();
+    let code = child.wait().unwrap().code();
+    assert!(code.is_none_or(|code| code == 0), "the child failed");
+}
+
 /// Returns the smallest share of its items that the cache recovered after any kill.
 fn kill_and_check(has_flash: bool, kills: u64) -> f64 {
-    if let Ok(task) = std::env::var(CHILD) {
-        let (seed, folder) = task.split_once(' ').unwrap();
-        let (seed, folder) = (seed.parse().unwrap(), Path::new(folder));
+    if let Some((seed, folder)) = task_of_child() {
+        let folder = folder.as_path();
         let progress = File::options()
             .write(true)
             .open(folder.join("memory/progress"))
@@ -183,16 +209,7 @@ fn kill_and_check(has_flash: bool, kills: u64) -> f64 {
 
     for seed in (0..kills).map(|nth| kills << 32 | nth) {
         fs::write(&progress, 0u64.to_le_bytes()).unwrap();
-        let mut child = Command::new(std::env::current_exe().unwrap())
-            .args([
-                std::thread::current().name().unwrap(),
-                "--exact",
-                "--include-ignored",
-            ])
-            .env(CHILD, format!("{seed} {}", scratch.folder().display()))
-            .stdout(Stdio::null())
-            .spawn()
-            .unwrap();
+        let mut child = start_child(seed, scratch.folder());
         let (target, micros) = match rng.u8(..8) {
             0 | 1 => (0, 60_000),
             2 => (WRITES, 10_000),
@@ -200,11 +217,7 @@ fn kill_and_check(has_flash: bool, kills: u64) -> f64 {
         };
         eventually(|| returned() >= target || child.try_wait().unwrap().is_some());
         std::thread::sleep(Duration::from_micros(rng.u64(..micros)));
-        child.kill().unwrap();
-        assert!(
-            child.wait().unwrap().code().is_none_or(|code| code == 0),
-            "the child failed"
-        );
+        kill(child);
 
         let (mut writes, count) = (writes(seed), returned());
         kills_by_phase[usize::from(count > 0) + usize::from(count == WRITES)] += 1;
@@ -254,4 +267,95 @@ fn both_tiers_recover_current_values_after_each_kill() {
 #[test]
 fn dram_alone_recovers_current_values_after_each_kill() {
     assert!(kill_and_check(false, kills(10)) >= 0.95);
+}
+
+/// The child writes keys in order, to a write-once pool and to another, and records how many it has flushed.
+#[test]
+fn without_a_state_directory_only_write_once_items_outlast_each_kill() {
+    const BATCH: usize = 50;
+    /// Flash holds this many of the newest items at any time.
+    const RECENT: usize = 400;
+    let open = |folder: &Path| {
+        let builder = dram_only().flash(Flash::file(folder.join("cache.bin"), 32 * MIB));
+        let blocks = Pool::new("blocks", 8 * MIB)
+            .write_once(true)
+            .write_through(true);
+        let cache = builder.pool(blocks).open().unwrap().blocking();
+        (
+            cache.pool("blocks").unwrap(),
+            cache.with_write_through(true),
+        )
+    };
+    let block = |id: usize| {
+        value(
+            id,
+            if id % 200 == 7 {
+                CHAIN_BYTES
+            } else {
+                id * 7919 % 6000
+            },
+        )
+    };
+    let flushed = |folder: &Path| {
+        usize::from_le_bytes(
+            fs::read(folder.join("progress"))
+                .unwrap()
+                .try_into()
+                .unwrap(),
+        )
+    };
+    if let Some((seed, folder)) = task_of_child() {
+        let progress = File::options()
+            .write(true)
+            .open(folder.join("progress"))
+            .unwrap();
+        let (first, (blocks, other)) = (flushed(&folder), open(&folder));
+        for id in first..first + 20 * BATCH {
+            blocks.insert(key(id), block(id)).unwrap();
+            other
+                .insert(key(id % RECENT), value(seed as usize, 300 + id % 2 * 5000))
+                .unwrap();
+            if (id + 1) % BATCH == 0 {
+                blocks.flush().unwrap();
+                progress.write_all_at(&(id + 1).to_le_bytes(), 0).unwrap();
+            }
+        }
+        return;
+    }
+    let (scratch, kills) = (Scratch::new(), kills(15));
+    let (folder, mut rng, mut least_found) = (scratch.folder(), Rng::with_seed(kills), RECENT);
+    fs::write(folder.join("progress"), 0usize.to_le_bytes()).unwrap();
+    drop(open(folder));
+    for seed in 0..kills {
+        let (target, mut child) = (
+            flushed(folder) + BATCH * rng.usize(..=20),
+            start_child(seed, folder),
+        );
+        eventually(|| flushed(folder) >= target || child.try_wait().unwrap().is_some());
+        std::thread::sleep(Duration::from_micros(rng.u64(..20_000)));
+        kill(child);
+
+        let (end, (blocks, other)) = (flushed(folder), open(folder));
+        let mut found = RECENT.saturating_sub(end);
+        for id in end.saturating_sub(10 * RECENT)..end + BATCH {
+            let item = blocks.peek(key(id)).unwrap();
+            assert!(
+                item.as_ref().is_none_or(|item| **item == *block(id)),
+                "kill {seed}, key {id}"
+            );
+            found += usize::from(item.is_some() && (end.saturating_sub(RECENT)..end).contains(&id));
+        }
+        least_found = least_found.min(found);
+        let others = other.get_many((0..RECENT).map(key)).unwrap();
+        for item in others.into_iter().flatten() {
+            assert!(!other.recovery().was_killed, "kill {seed}");
+            assert!(
+                *item == *value(seed as usize, item.len()),
+                "kill {seed} left a stale value"
+            );
+        }
+        other.clear().unwrap();
+    }
+    println!("the fewest of the {RECENT} newest items found: {least_found}");
+    assert!(least_found >= RECENT * 99 / 100);
 }

@@ -33,16 +33,36 @@ fn assert_mismatch_is_noticed(builder: Builder, round: usize) {
 }
 
 #[test]
-fn a_deleted_flash_file_or_state_directory_gives_a_cold_start() {
-    for remove in [
-        |scratch: &Scratch| fs::remove_file(scratch.file()),
-        |scratch: &Scratch| fs::remove_dir_all(scratch.state()),
-    ] {
-        let scratch = Scratch::new();
-        write_round(both(&scratch), 0);
-        remove(&scratch).unwrap();
-        assert_mismatch_is_noticed(both(&scratch), 0);
+fn a_deleted_flash_file_gives_a_cold_start() {
+    let scratch = Scratch::new();
+    write_round(both(&scratch), 0);
+    fs::remove_file(scratch.file()).unwrap();
+    assert_mismatch_is_noticed(both(&scratch), 0);
+}
+
+#[test]
+fn flash_stays_warm_if_the_state_directory_is_emptied_after_a_close_and_only_then() {
+    let (scratch, killed) = (Scratch::new(), Scratch::new());
+    for round in 0..3 {
+        write_round(both(&scratch), round);
+        let cache = open(both(&scratch));
+        let before = cache.stats();
+        cache.close().unwrap();
+        match round {
+            0 => fs::remove_file(scratch.state().join("run")).unwrap(),
+            _ => fs::remove_dir_all(scratch.state()).unwrap(),
+        }
+        let cache = open(both(&scratch));
+        assert_eq!(cold_reasons(&cache), (Some(ColdReason::New), None));
+        let after = cache.stats();
+        assert_eq!(
+            (after.dram_items, after.flash_items),
+            (0, before.flash_items)
+        );
+        assert_eq!(hits(&cache, round) as u64, 600 - before.dram_items);
+        copy(&scratch.file(), &killed.file());
     }
+    assert_mismatch_is_noticed(both(&killed), 3);
 }
 
 #[test]

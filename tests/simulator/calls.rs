@@ -29,6 +29,10 @@ impl World {
             result.as_ref().map(drop)
         ));
         self.clients[client] = match result {
+            Ok(None) if self.is_written_through(&call.op) => {
+                call.op = Op::WriteThrough;
+                Client::Blocked(call, Blocked::Yield)
+            }
             Ok(None) => Client::Idle,
             Ok(Some(op)) => {
                 let next = Call {
@@ -39,7 +43,10 @@ impl World {
             }
             Err(CallError::Waiting) => Client::Waiting(call),
             Err(CallError::Blocked(blocked)) => {
-                self.report.count(Path::Blocked);
+                self.report.count(match blocked {
+                    Blocked::OnTurn => Path::WaitedForTurn,
+                    _ => Path::Blocked,
+                });
                 Client::Blocked(call, blocked)
             }
             Err(CallError::Failed(failure)) => {
@@ -48,6 +55,11 @@ impl World {
                 Client::Idle
             }
         };
+    }
+
+    fn is_written_through(&mut self, op: &Op) -> bool {
+        matches!(op, Op::Put(_) | Op::Edit(..) | Op::SetTtl(_))
+            && self.rng.u32(..100) < self.scenario.write_through_percent
     }
 
     fn check_failure(&mut self, call: &Call, failure: Failure) {
@@ -155,6 +167,30 @@ impl World {
                 }
             }
             Op::Flush => _ = self.dispatch(number, client, ShardOp::Flush)?,
+            Op::FlushDram => {
+                let result = shard.copy_dram_to_flash(caller.2);
+                self.read_journal(number, None);
+                result?;
+                self.report.count(Path::DramFlushed);
+                return Ok(Some(Op::Flush));
+            }
+            Op::WriteThrough => {
+                let result = shard.write_through(routed, caller.2);
+                self.read_journal(number, None);
+                result?;
+                self.report.count(Path::WrittenThrough);
+            }
+            Op::Recall => {
+                let read = |txn: &mut Txn<'_>| Ok(txn.read()?.zip(txn.ttl()?));
+                let found = self.transact(caller, Access::Peek, read)?;
+                self.report.paths[Path::Recalled as usize] += u64::from(found.is_some());
+                let found = found.as_ref().map(|((value, _), left)| {
+                    let expires_at =
+                        (*left != Duration::MAX).then(|| now_millis + left.as_millis() as u64);
+                    (value.joined(), expires_at)
+                });
+                self.model.recall(key, found);
+            }
             Op::Insert(value, ttl) => {
                 let write = ShardOp::Write(routed, Some(value), ttl.map(Duration::from_millis));
                 let result = self.dispatch(number, client, write);
@@ -240,13 +276,12 @@ impl World {
                 let list = |shard: &mut Shard, caller: Caller<'_>| {
                     shard.list_keys(routed.pool, cursor, caller)
                 };
-                for bytes in self.on_shard(caller, list)? {
-                    assert!(
-                        listed.insert(self.keys.number(self.keys.pool(key), &bytes)),
-                        "a walk listed a key twice"
-                    );
+                for found in self.on_shard(caller, list)? {
+                    let other = self.keys.number(self.keys.pool(key), &found.bytes);
+                    let is_new = found.has_item == Some(false) || listed.insert(other);
+                    assert!(is_new, "a walk listed a key twice");
                 }
-                if cursor.is_some() {
+                if !cursor.is_at_end() {
                     return Err(Blocked::Yield.into());
                 }
                 let unlisted = self
@@ -274,10 +309,11 @@ impl World {
     fn begin_update(&mut self, caller: (usize, usize, &mut CallState)) -> Result<Next, CallError> {
         let key = caller.1;
         let (found, load) = self.transact(caller, Access::Use, |txn| {
-            let found = txn.read()?;
+            let found = txn.read_to_update()?;
             let is_first = found.is_none() && txn.find_load().is_none();
             Ok((found, is_first.then(|| txn.start_load(Box::new(())))))
         })?;
+        let (found, turn) = (found.map(|(value, version, turn)| ((value, version), turn))).unzip();
         self.check_read(key, found.as_ref());
         let condition = match found {
             Some((_, Some(version))) if self.rng.bool() => Condition::Version(version),
@@ -286,6 +322,7 @@ impl World {
         Ok(Some(Op::Put(Write {
             expected: self.model.stored(key).map(|stored| stored.value),
             load: load.map(|load| (load, self.model.step)),
+            _turn: turn.flatten(),
             ..self.new_write(key, condition)
         })))
     }

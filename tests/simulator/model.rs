@@ -36,6 +36,8 @@ struct KeyState {
     /// Another key has the same hash.
     is_shared: bool,
     stored: Option<Stored>,
+    /// Every item that the key has had, any of which a checkpoint may bring back.
+    history: Vec<Stored>,
     address: Option<u64>,
     excuse: Excuse,
     written_at: u64,
@@ -75,6 +77,7 @@ impl Model {
             shard: *shard,
             is_shared: by_hash[hash].len() > 1,
             stored: None,
+            history: Vec::new(),
             address: None,
             excuse: Excuse::None,
             written_at: 0,
@@ -105,6 +108,7 @@ impl Model {
     /// Records an edit, after which the key still has the same item.
     pub fn change(&mut self, key: usize, stored: Option<Stored>) {
         let state = &mut self.keys[key];
+        state.history.extend(stored.clone());
         (state.stored, state.address, state.excuse) = (stored, None, Excuse::None);
         (state.written_at, state.may_be_cleared) = (self.step, self.shards[state.shard].clears > 0);
     }
@@ -207,6 +211,36 @@ impl Model {
     pub fn end_process(&mut self) {
         self.shards.iter_mut().for_each(|shard| shard.clears = 0);
         self.unknown_loss_at = self.step;
+    }
+
+    /// Lets `key` have any of its earlier items, until it is [recalled](Self::recall).
+    pub fn doubt(&mut self, key: usize) {
+        self.change(key, None);
+        let state = &mut self.keys[key];
+        // An expired item may miss, and the listener may hear of it for any cause.
+        state.stored = state.history.last().map(|last| Stored {
+            expires_at: Some(0),
+            ..last.clone()
+        });
+        state.newest_version = 0;
+    }
+
+    /// Checks the value and the expiry that were `found` for a key in [doubt](Self::doubt), and keeps to them.
+    pub fn recall(&mut self, key: usize, found: Option<(&[u8], Option<u64>)>) {
+        let state = &mut self.keys[key];
+        assert!(
+            found.is_none() || state.stored.is_some(),
+            "key {key} came back after it had gone"
+        );
+        state.stored = found.map(|found| {
+            let mut history = state.history.iter();
+            let earlier =
+                history.rfind(|earlier| (&earlier.value[..], earlier.expires_at) == found);
+            earlier
+                .unwrap_or_else(|| panic!("key {key} never had this item"))
+                .clone()
+        });
+        self.excuse(key);
     }
 
     /// Lets `key` miss until it is written again.

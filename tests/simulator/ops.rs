@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::sync::{Arc, LazyLock};
 
 use fastrand::Rng;
-use slabtier_shards::{CallState, Condition, Load, Payload};
+use slabtier_shards::{CallState, Condition, Load, Payload, Turn, WalkCursor};
 
 use crate::world::World;
 
@@ -29,11 +29,18 @@ pub struct Write {
     pub expected: Option<Rc<[u8]>>,
     /// The load that it finishes, and when that began.
     pub load: Option<(Arc<Load>, u64)>,
+    /// The turn of the update that it finishes.
+    pub _turn: Option<Turn>,
 }
 
 pub enum Op {
     Get,
     Flush,
+    FlushDram,
+    /// Follows a transaction, and has its state.
+    WriteThrough,
+    /// A peek that finds out what a checkpoint has brought back.
+    Recall,
     Insert(Rc<[u8]>, Option<u64>),
     Remove,
     Read,
@@ -47,7 +54,7 @@ pub enum Op {
     Ttl,
     CouldExist,
     Clear,
-    Walk(Option<u64>, BTreeSet<usize>),
+    Walk(WalkCursor, BTreeSet<usize>),
 }
 
 pub struct Call {
@@ -63,6 +70,9 @@ impl fmt::Display for Call {
         let op = match &self.op {
             Op::Get => "get".into(),
             Op::Flush => "flush".into(),
+            Op::FlushDram => "flush_dram".into(),
+            Op::WriteThrough => "write-through".into(),
+            Op::Recall => "recall".into(),
             Op::Insert(value, ttl) => format!("insert of {} bytes for {ttl:?} ms", value.len()),
             Op::Remove => "remove".into(),
             Op::Read => "read".into(),
@@ -127,6 +137,7 @@ impl World {
             condition,
             expected: None,
             load: None,
+            _turn: None,
         }
     }
 
@@ -142,7 +153,7 @@ impl World {
             true => key,
             false => key - self.keys.pool(key),
         };
-        let rng = &mut self.rng;
+        let (is_write_once, rng) = (self.is_write_once(key), &mut self.rng);
         let op = match rng.u32(
             ..if self.scenario.has_transactions {
                 3200
@@ -150,7 +161,8 @@ impl World {
                 2000
             },
         ) {
-            0..10 => Op::Flush,
+            0..8 => Op::Flush,
+            8..10 => Op::FlushDram,
             10..160 => Op::Remove,
             160..1000 if self.scenario.has_listener => {
                 Op::Put(self.new_write(key, Condition::Always))
@@ -163,13 +175,14 @@ impl World {
             2450..2550 => Op::Put(self.new_write(key, Condition::Always)),
             2550..2630 => Op::Put(self.new_write(key, Condition::Absent)),
             2630..2700 => Op::Put(self.new_write(key, Condition::Present)),
+            2700..3000 if is_write_once => Op::Read,
             2700..3000 => Op::Edit(rng.u8(..).saturating_mul(2), self.new_bytes()),
             3000..3070 => Op::SetTtl(self.new_ttl()),
             3070..3130 => Op::Ttl,
             3130..3196 => Op::CouldExist,
             // With other pools on flash, a clear is a walk and removes.
             3196 if self.keys.pools == 1 => Op::Clear,
-            _ => Op::Walk(Some(0), BTreeSet::new()),
+            _ => Op::Walk(WalkCursor::default(), BTreeSet::new()),
         };
         self.new_call(key, op)
     }

@@ -61,7 +61,8 @@ impl World {
 
     pub fn check_flash_get(&mut self, key: usize, value: Option<LocalValue>) {
         if let Some(value) = &value {
-            let is_large = self.keys.bytes[key].len() + value.len() >= LARGE_BYTES;
+            let is_large =
+                self.keys.bytes[key].len() + value.len() >= LARGE_BYTES || self.is_write_once(key);
             self.report.count(if is_large {
                 Path::RegionHit
             } else {

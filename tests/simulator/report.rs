@@ -4,7 +4,7 @@ use std::fmt;
 
 use slabtier_shards::{Event, EventScope, Loss, PairStats, Stats};
 
-/// Things that a run counts. Each run must reach the first four, and the fixed seeds together must reach all.
+/// Things that a run counts. Each run must reach flash, and the fixed seeds together must reach all.
 #[derive(Clone, Copy)]
 pub enum Path {
     BucketHit,
@@ -49,9 +49,14 @@ pub enum Path {
     PartitionMoved,
     Grown,
     Shrunk,
+    WaitedForTurn,
+    WrittenThrough,
+    DramFlushed,
+    Rebooted,
+    Recalled,
 }
 
-const PATHS: [&str; 42] = [
+const PATHS: [&str; 47] = [
     "bucket hits",
     "region hits",
     "bucket overflows",
@@ -94,6 +99,11 @@ const PATHS: [&str; 42] = [
     "partitions moved",
     "warm starts with more flash",
     "warm starts with less flash",
+    "waits for a turn",
+    "writes through",
+    "flushes of DRAM",
+    "warm starts after the state directory was emptied",
+    "items back from a checkpoint",
 ];
 
 #[derive(Debug, PartialEq, Eq)]
@@ -169,8 +179,11 @@ impl Report {
         }
     }
 
-    pub fn has_reached_flash(&self) -> bool {
-        self.paths[..4].iter().all(|&count| count > 0)
+    /// Whether the run has had hits and losses in the regions, and in the buckets if it `uses_buckets`.
+    pub fn has_reached_flash(&self, uses_buckets: bool) -> bool {
+        let has = |paths: [Path; 2]| paths.iter().all(|&path| self.paths[path as usize] > 0);
+        has([Path::RegionHit, Path::RegionReclaim])
+            && (!uses_buckets || has([Path::BucketHit, Path::BucketOverflow]))
     }
 
     pub fn assert_all_paths_were_taken(&self) {

@@ -10,13 +10,15 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use slabtier_io::sim::{Condition, SECTOR_BYTES};
 use slabtier_shards::persistence::{
-    ColdReason, FoundRecord, RecoveryContext, RecoveryPlan, RunRecord, ShardDir,
+    Checkpoints, ColdReason, FlashSource, FoundRecord, RecoveryContext, RecoveryPlan, RunRecord,
+    ShardDir,
 };
 use slabtier_shards::{Closing, KeyHasher, PoolConfig, PoolId, Shard, ShardConfig};
 use tempfile::TempDir;
 
 use crate::fixture::Fixture;
 use crate::machine::tiny_config;
+use crate::ops::Op;
 use crate::report::Path;
 use crate::world::{Client, World};
 
@@ -31,6 +33,8 @@ enum End {
 /// What outlasts a process, besides the disk's engines.
 pub struct SavedState {
     state_dir: Option<TempDir>,
+    /// A reboot has emptied the state directory.
+    is_emptied: bool,
     /// The state directory has no space for another slab.
     pub is_full: Arc<AtomicBool>,
     /// The record of the last run, which both the state directory and flash have.
@@ -42,9 +46,9 @@ pub struct SavedState {
 
 impl SavedState {
     pub fn new(has_state_dir: bool) -> Self {
-        let in_memory = || tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir());
         Self {
-            state_dir: has_state_dir.then(|| in_memory().unwrap()),
+            state_dir: has_state_dir.then(folder_in_memory),
+            is_emptied: false,
             is_full: Arc::default(),
             run: None,
             images: Vec::new(),
@@ -54,14 +58,35 @@ impl SavedState {
     }
 }
 
+fn folder_in_memory() -> TempDir {
+    (tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir())).unwrap()
+}
+
 fn dir_in(folder: &TempDir) -> ShardDir {
     ShardDir::new(Arc::new(std::fs::File::open(folder).unwrap()))
 }
 
+fn reader_of(saved: &[u8]) -> impl Fn(u64, &mut [u8]) -> io::Result<()> {
+    |offset, bytes| {
+        let part = saved.get(offset as usize..offset as usize + bytes.len());
+        bytes.copy_from_slice(part.ok_or(io::ErrorKind::UnexpectedEof)?);
+        Ok(())
+    }
+}
+
 impl World {
-    /// Starts the shards from what remains. Returns whether they go on from an earlier run, and
-    /// whether any lost its flash.
-    pub fn start(&mut self) -> [bool; 2] {
+    fn write_once_pools(&self) -> Vec<PoolId> {
+        let pools = self.shares().pools.into_iter();
+        pools
+            .filter(|pool| pool.is_write_once)
+            .map(|pool| pool.id)
+            .collect()
+    }
+
+    /// Starts the shards from what remains. Returns where their flash indexes come from if they go on from an
+    /// earlier run, and whether any lost its flash.
+    pub fn start(&mut self) -> (Option<FlashSource>, bool) {
+        let write_once_pools = self.write_once_pools();
         let mut config = self.scenario.config.clone();
         config.dram.shares = self.shares();
         let (saved_state, token) = (&mut self.saved_state, self.rng.u64(..));
@@ -77,12 +102,28 @@ impl World {
             .run
             .take()
             .map_or(FoundRecord::Missing, FoundRecord::Valid);
-        let state = saved_state
-            .state_dir
-            .as_ref()
-            .map_or(FoundRecord::Unused, |_| flash.clone());
-        let earlier = RecoveryPlan::of(&run, &state, &flash).earlier;
-        earlier.iter().for_each(|earlier| run.follow(earlier));
+        let is_emptied = std::mem::take(&mut saved_state.is_emptied);
+        let state = match saved_state.state_dir {
+            None => FoundRecord::Unused,
+            Some(_) if is_emptied => FoundRecord::Missing,
+            Some(_) => flash.clone(),
+        };
+        let RecoveryPlan {
+            earlier, source, ..
+        } = RecoveryPlan::of(&run, &state, &flash);
+        let source = earlier.as_ref().map(|_| source);
+        flash
+            .valid()
+            .into_iter()
+            .for_each(|last| run.skip_serials_of(last));
+        if let Some(earlier) = &earlier {
+            run.follow(earlier);
+            run.write_once_pools = earlier.write_once_pools.clone();
+        }
+        run.set_write_once_pools(write_once_pools);
+        if is_emptied || source.is_some_and(|source| source != FlashSource::StateDir) {
+            (saved_state.state_dir.iter_mut()).for_each(|folder| *folder = folder_in_memory());
+        }
 
         // A cache does not open in a full directory.
         saved_state.is_full.store(false, Relaxed);
@@ -92,15 +133,12 @@ impl World {
             run.trusted_tokens(),
             std::mem::take(&mut saved_state.images),
         );
+        saved_state.synced_disk = self.machine.disk.with_bytes(|bytes| bytes.to_vec());
+        let read_disk = reader_of(&saved_state.synced_disk);
         let readers: Vec<_> = images
             .iter()
-            .map(|image| {
-                move |offset: u64, bytes: &mut [u8]| -> io::Result<()> {
-                    let part = image.get(offset as usize..offset as usize + bytes.len());
-                    bytes.copy_from_slice(part.ok_or(io::ErrorKind::UnexpectedEof)?);
-                    Ok(())
-                }
-            })
+            .filter(|_| source == Some(FlashSource::SavedIndex))
+            .map(|image| reader_of(image))
             .collect();
         let recovered = self.machine.start(&config, |shard| RecoveryContext {
             dir: dir.as_ref().map(|dir| dir.of_shard(shard)),
@@ -109,23 +147,36 @@ impl World {
             nonce: token.rotate_left(7),
             slice_id: shard as u64,
             image: readers.get(shard).map(|read| read as _),
+            checkpoints: matches!(source, Some(FlashSource::Checkpoints(_))).then_some(
+                Checkpoints {
+                    read: &read_disk,
+                    pools: &run.write_once_pools,
+                },
+            ),
             first_serial: run.first_serial,
         });
         (run.earlier_token, run.is_closed) = (token, false);
         saved_state.run = Some(run);
-        saved_state.synced_disk = self.machine.disk.with_bytes(|bytes| bytes.to_vec());
         self.machine.shards.iter().for_each(Shard::validate);
-        for [dram, flash] in recovered.iter().filter(|_| earlier.is_some()) {
-            assert!(
-                dram.cold.is_none_or(|reason| reason == ColdReason::Changed),
-                "{dram:?}"
-            );
-            assert!(flash.cold != Some(ColdReason::Damaged) || images.iter().any(Vec::is_empty));
+        for [dram, flash] in &recovered {
+            match source {
+                Some(FlashSource::StateDir) => {
+                    assert!(
+                        dram.cold.is_none_or(|reason| reason == ColdReason::Changed),
+                        "{dram:?}"
+                    );
+                    assert_ne!(flash.cold, Some(ColdReason::Damaged));
+                }
+                Some(FlashSource::SavedIndex) => assert!(
+                    flash.cold != Some(ColdReason::Damaged) || images.iter().any(Vec::is_empty)
+                ),
+                _ => assert_eq!(dram.items, 0),
+            }
         }
-        [
-            earlier.is_some(),
+        (
+            source,
             recovered.iter().any(|[_, flash]| flash.cold.is_some()),
-        ]
+        )
     }
 
     /// Fills the state directory's file system, or more often frees it.
@@ -167,16 +218,16 @@ impl World {
         }
         for shard in &mut self.machine.shards {
             let mut image = Vec::new();
-            let saved = shard.save(|offset, bytes| {
+            let saved = shard.save_flash_index(|offset, bytes| {
                 assert_eq!(offset, image.len() as u64);
                 io::Write::write_all(&mut image, bytes)
             });
             assert!(saved.is_ok() || self.scenario.has_faults, "{saved:?}");
-            self.saved_state
-                .images
-                .extend(self.saved_state.state_dir.is_none().then_some(image));
+            shard.sync_files().unwrap();
+            self.saved_state.images.push(image);
         }
-        self.saved_state.run.as_mut().unwrap().is_closed = true;
+        let run = self.saved_state.run.as_mut().unwrap();
+        (run.is_closed, run.has_index_copy) = (true, run.has_state_dir);
     }
 
     fn lose_unsynced_writes(&mut self) {
@@ -215,6 +266,9 @@ impl World {
         let (mut was_in_dram, has_state_dir) =
             (in_dram(self), self.saved_state.state_dir.is_some());
         self.model.end_process();
+        let write_once_pools = self.write_once_pools();
+        let has_checkpoints = !write_once_pools.is_empty();
+        (self.saved_state.run.as_mut().unwrap()).set_write_once_pools(write_once_pools);
         if end == End::Close {
             self.close(&mut was_in_dram);
         }
@@ -224,6 +278,8 @@ impl World {
         if end == End::Crash {
             self.lose_unsynced_writes();
         }
+        self.saved_state.is_emptied = has_state_dir && self.rng.u8(..4) == 0;
+        let keeps_dram = has_state_dir && !self.saved_state.is_emptied;
 
         let size_change = match self.rng.u8(..3) {
             0 => crate::flash_setup::resize(
@@ -232,7 +288,10 @@ impl World {
             ),
             _ => Ordering::Equal,
         };
-        let [is_warm, has_lost_flash] = self.start();
+        let (source, has_lost_flash) = self.start();
+        let is_restored = matches!(source, Some(FlashSource::Checkpoints(_)));
+        let is_warm = source.is_some() && !is_restored;
+        assert_eq!(is_restored, !is_warm && has_checkpoints);
         match size_change {
             Ordering::Greater if is_warm => self.report.count(Path::Grown),
             Ordering::Less if is_warm => self.report.count(Path::Shrunk),
@@ -242,10 +301,10 @@ impl World {
         let has_lost_flash = has_lost_flash || size_change.is_lt();
         assert_eq!(
             is_warm,
-            end == End::Close || (end == End::Kill && has_state_dir)
+            end == End::Close || (end == End::Kill && keeps_dram)
         );
         let after = in_dram(self);
-        if is_warm && has_state_dir {
+        if is_warm && keeps_dram {
             // A kill costs each shard the hash that it last wrote.
             let lost = (0..before.len()).filter(|&key| before[key] && !after[key]);
             let hashes: std::collections::BTreeSet<_> =
@@ -253,20 +312,39 @@ impl World {
             assert!(hashes.len() <= usize::from(end == End::Kill) * self.scenario.shards);
         }
         for (key, was_in_dram) in was_in_dram.into_iter().enumerate() {
-            if !is_warm {
+            if is_restored && self.is_write_once(key) {
+                self.model.doubt(key);
+            } else if !is_warm {
                 self.model.change(key, None);
-            } else if end == End::Kill || has_lost_flash || (was_in_dram && !has_state_dir) {
+            } else if end == End::Kill || has_lost_flash || (was_in_dram && !keeps_dram) {
                 self.model.excuse(key);
             }
         }
-        if end == End::Kill || has_lost_flash || !has_state_dir {
+        if end == End::Kill || has_lost_flash || !keeps_dram {
             self.model.excuse_pieces();
         }
         self.report.count(match (end, is_warm) {
+            (End::Close, _) if has_state_dir && !keeps_dram => Path::Rebooted,
             (End::Close, _) => Path::Closed,
             (_, true) => Path::Killed,
             (_, false) => Path::StartedCold,
         });
+        if is_restored {
+            // A checkpoint can list what a crash has kept from the disk.
+            self.scenario.has_faults |= end == End::Crash;
+            self.recall_items();
+        }
+    }
+
+    /// Finds out what each key of a write-once pool has after a restart from checkpoints.
+    fn recall_items(&mut self) {
+        self.machine.disk.set_condition(Condition::Healthy);
+        for key in 0..self.scenario.keys {
+            if self.is_served(key) && self.is_write_once(key) {
+                self.attempt(0, self.new_call(key, Op::Recall));
+                self.settle();
+            }
+        }
     }
 }
 

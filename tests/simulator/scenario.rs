@@ -20,6 +20,8 @@ pub struct Scenario {
     /// Whether clients also use transactions, chains, walks, loads and clears.
     pub has_transactions: bool,
     pub has_listener: bool,
+    /// How often, out of 100 transactions, what was written is then written through to flash.
+    pub write_through_percent: u32,
     /// Whether the process ends now and then, and another starts.
     pub restarts: bool,
     pub has_state_dir: bool,
@@ -102,6 +104,7 @@ impl Scenario {
             clients: rng.usize(1..=24),
             keys,
             has_transactions: rng.u8(..3) != 0,
+            write_through_percent: pick(rng, [0, 0, 20, 100]),
             restarts,
             has_state_dir: restarts && rng.u8(..4) != 0,
             has_listener,

@@ -25,6 +25,7 @@ fn choose_pool(rng: &mut Rng, nth: usize, share: f64) -> PoolConfig {
             0 => vec![100, 1000, 3000],
             _ => Vec::new(),
         },
+        is_write_once: rng.u8(..3) == 0,
         ..PoolConfig::new(PoolId(nth as u32), &nth.to_string(), share)
     }
 }
@@ -92,6 +93,10 @@ pub fn first_pool_stages(pools: usize) -> Vec<PoolStage> {
 impl World {
     pub fn is_served(&self, key: usize) -> bool {
         self.pool_stages[self.keys.pool(key)] == PoolStage::Serving
+    }
+
+    pub fn is_write_once(&self, key: usize) -> bool {
+        self.scenario.config.dram.shares.pools[self.keys.pool(key)].is_write_once
     }
 
     /// Does what the memory monitor or a user might: resizes the cache or a pool, or adds or

@@ -122,16 +122,21 @@ impl World {
         }
     }
 
+    /// A write-once pool uses only the regions, and the default pool may be the only one that is left.
+    fn has_reached_flash(&self) -> bool {
+        self.report.has_reached_flash(!self.is_write_once(0))
+    }
+
     pub fn run(mut self) -> Report {
         let mut steps = 0;
-        while self.report.ops < OPS_PER_RUN || !self.report.has_reached_flash() {
+        while self.report.ops < OPS_PER_RUN || !self.has_reached_flash() {
             steps += 1;
             assert!(
                 steps < MAX_STEPS,
                 "the run is stuck, or never got to flash:\n{}",
                 self.report
             );
-            if self.report.ops == OPS_PER_RUN / 2 && !self.report.has_reached_flash() {
+            if self.report.ops == OPS_PER_RUN / 2 && !self.has_reached_flash() {
                 self.scenario.reduce_faults();
                 self.machine.disk.set_faults(self.scenario.faults);
             }
@@ -172,7 +177,7 @@ impl World {
     }
 
     /// Runs until no client waits.
-    fn settle(&mut self) {
+    pub fn settle(&mut self) {
         for _ in 0..100_000 {
             if self
                 .clients
@@ -244,7 +249,7 @@ impl World {
     }
 
     fn change_disk_condition(&mut self) {
-        if !self.scenario.has_outages || !self.report.has_reached_flash() {
+        if !self.scenario.has_outages || !self.has_reached_flash() {
             return;
         }
         let (rng, disk) = (&mut self.rng, &self.machine.disk);

@@ -12,9 +12,10 @@ use super::policy::Rule;
 use super::policy_state::PolicyState;
 use super::request::AdmissionRequest;
 use super::rng::Rng;
-use super::write_limiter::{Priority, WriteLimiter};
-use crate::events::Loss;
-use crate::{Expiry, FlashConfig, KeyHash, ShardConfig};
+use super::write_limiter::{MAX_PRIORITY, Priority, WriteLimiter};
+use crate::events::{Loss, ShardEvents};
+use crate::item::record::Record;
+use crate::{Clock, Expiry, FlashConfig, KeyHash, ShardConfig};
 
 /// How many retried evictions keep their policy decision. Each size class can have one. Beyond this
 /// number the oldest decision is dropped, and the policy is asked again.
@@ -96,11 +97,19 @@ impl AdmissionController {
         self.0.as_mut().map_or(Ok(()), |state| state.admit(request))
     }
 
+    /// Whether the write budget allows an item that the policy is not asked about.
+    pub fn has_budget(&mut self, clock: &dyn Clock, events: &ShardEvents) -> bool {
+        self.0.as_mut().is_none_or(|state| {
+            state.refill_budget(clock, events);
+            (state.check_budget(|limiter| limiter.allows(MAX_PRIORITY))).is_ok()
+        })
+    }
+
     /// Charges the write budget for an item that flash has accepted.
     #[inline]
-    pub fn note_accepted(&mut self, request: &AdmissionRequest<'_>) {
+    pub fn note_accepted(&mut self, record: &Record<'_>) {
         if let Some(limiter) = self.0.as_mut().and_then(|state| state.limiter.as_mut()) {
-            limiter.prepay(request.victim.record.encoded_bytes());
+            limiter.prepay(record.encoded_bytes());
         }
     }
 
@@ -128,11 +137,17 @@ impl AdmissionConfig {
 }
 
 impl AdmissionState {
-    fn admit(&mut self, request: &AdmissionRequest<'_>) -> AdmissionResult {
+    fn refill_budget(&mut self, clock: &dyn Clock, events: &ShardEvents) {
         if let Some(limiter) = &mut self.limiter {
-            let written_bytes = request.events.counters.flash_bytes_written.get();
-            limiter.refill(request.clock.now_millis(), written_bytes);
+            limiter.refill(
+                clock.now_millis(),
+                events.counters.flash_bytes_written.get(),
+            );
         }
+    }
+
+    fn admit(&mut self, request: &AdmissionRequest<'_>) -> AdmissionResult {
+        self.refill_budget(request.clock, request.events);
         let Some(chain) = request.chain_id() else {
             return self.decide(request);
         };

@@ -83,6 +83,8 @@ pub struct PoolConfig {
     pub lru_insertion_point: f64,
     /// For LRU, how long after a move an item is not moved again.
     pub lru_refresh_millis: u64,
+    /// No key ever has two different values, so flash keeps checkpoints of the pool's items.
+    pub is_write_once: bool,
 }
 
 impl PoolConfig {
@@ -97,6 +99,7 @@ impl PoolConfig {
             policy: Policy::default(),
             lru_insertion_point: 0.0,
             lru_refresh_millis: 0,
+            is_write_once: false,
         }
     }
 
@@ -154,7 +157,8 @@ impl DramConfig {
 
     /// The slots of the arena, which has pages of `page_bytes` and may be a file.
     pub(super) fn layout(&self, page_bytes: usize, is_file: bool) -> SlabLayout {
-        let slots_per_slab = if self.has_spare_addresses {
+        // hugetlbfs sets huge pages aside for the whole length of a file.
+        let slots_per_slab = if self.has_spare_addresses && page_bytes == self.pages.base_bytes {
             SLOTS_PER_SLAB
         } else {
             1

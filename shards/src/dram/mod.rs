@@ -37,6 +37,7 @@ mod validate;
 mod workers;
 mod write;
 
+use std::cell::Cell;
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -62,7 +63,7 @@ use self::workers::optimizer::Optimizer;
 use self::workers::reaper::Reaper;
 use crate::events::ShardEvents;
 use crate::item::manifest::Manifest;
-use crate::item::record::Kind;
+use crate::item::record::{Kind, Record};
 use crate::persistence::{ColdReason, RecoveryContext};
 use crate::raw::{Arena, Backing, ChunkRef, Flag, LocalValue, Readers};
 use crate::{Key, KeyHash, KeyHasher, PoolId, PoolStats};
@@ -79,6 +80,8 @@ pub(crate) struct Dram {
     max_scattered_pins: usize,
     /// When an idle shard next looks for dropped handles.
     handle_check_millis: Option<u64>,
+    /// For validation: how far recovery was allowed to exceed the budget, until maintenance has made up for that.
+    recovered_excess_bytes: Cell<usize>,
     reaper: Reaper,
     optimizer: Optimizer,
     config: DramConfig,
@@ -127,6 +130,7 @@ impl Dram {
             pools: PoolTable::default(),
             max_scattered_pins,
             handle_check_millis: None,
+            recovered_excess_bytes: Cell::new(0),
             reaper: Reaper::default(),
             optimizer: Optimizer::default(),
             config: config.clone(),
@@ -134,6 +138,8 @@ impl Dram {
         let Self { cx, pools, .. } = &mut dram;
         pools.configure(cx, config, &config.shares, &saved)?;
         let cold = cold.and_then(|cold| recovery::recover(pools, cx, &saved, has_flash).or(cold));
+        let graces = pools.iter().map(|pool| pool.quota().grace_bytes());
+        dram.recovered_excess_bytes = Cell::new(graces.sum());
         Ok((dram, cold))
     }
 
@@ -193,6 +199,18 @@ impl Dram {
             |chunk| Manifest::of(self.arena().meta(chunk).kind, self.arena().value(chunk));
         let is_of_chain = |chunk| manifest_in(chunk).is_some_and(|chain| chain.id == id);
         self.pools.by_id(pool)?.index().find(hash, is_of_chain)
+    }
+
+    /// The items of `pool` whose keys have `hash`.
+    pub fn chunks_with_hash(&self, pool: PoolId, hash: KeyHash) -> Vec<ChunkRef> {
+        let mut chunks = Vec::new();
+        if let Some(pool) = self.pools.by_id(pool) {
+            pool.index().find(hash, |chunk| {
+                chunks.extend((pool.hash_of(&self.cx, chunk) == hash).then_some(chunk));
+                false
+            });
+        }
+        chunks
     }
 
     /// A fast path for [`find`](Self::find), which tries only the likeliest index entry. `None`
@@ -292,12 +310,17 @@ impl Dram {
         (self.pools.by_id(pool)).map_or(16, |pool| pool.index().used_lines() / 8)
     }
 
-    /// The keys of `pool` whose positions start with the first `bits` bits of `start`, and some
-    /// other keys.
-    pub fn keys_near(&self, pool: PoolId, start: u64, bits: u32) -> impl Iterator<Item = &[u8]> {
-        let pool = self.pools.by_id(pool).into_iter();
-        let chunks = pool.flat_map(move |pool| pool.index().entries_near(start, bits));
-        chunks.map(|chunk| self.arena().key(chunk))
+    /// The items of `pool` whose positions start with the first `bits` bits of `start`, and some
+    /// other items.
+    pub fn records_near(
+        &self,
+        pool: PoolId,
+        start: u64,
+        bits: u32,
+    ) -> impl Iterator<Item = Record<'_>> {
+        let pools = self.pools.by_id(pool).into_iter();
+        let chunks = pools.flat_map(move |pool| pool.index().entries_near(start, bits));
+        chunks.map(move |chunk| self.arena().record(pool, chunk))
     }
 
     /// The pools that have not been removed, starting with the default pool.

@@ -63,13 +63,17 @@ impl Dram {
             let first_bytes = usize::from(slot > 0) * pool.table_bytes_for(SEGMENT_LINES);
             pool.table_bytes_for(pool.index().used_lines()) - first_bytes
         });
-        let grace_bytes: usize = self
-            .pools
-            .iter()
-            .map(|pool| pool.quota().grace_bytes())
-            .sum();
-        let budget_bytes =
-            self.cx.limits.budget_bytes() + self.cx.limits.lent_bytes() + grace_bytes;
-        self.cx.allocator.resident_bytes() + tables.sum::<usize>() <= budget_bytes
+        let budget_bytes = self.cx.limits.budget_bytes() + self.cx.limits.lent_bytes();
+        let excess_bytes = (self.cx.allocator.resident_bytes() + tables.sum::<usize>())
+            .saturating_sub(budget_bytes);
+        if excess_bytes == 0
+            && self
+                .pools
+                .iter()
+                .all(|pool| pool.quota().grace_bytes() == 0)
+        {
+            self.recovered_excess_bytes.set(0);
+        }
+        excess_bytes <= self.recovered_excess_bytes.get()
     }
 }

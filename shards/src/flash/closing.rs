@@ -23,16 +23,17 @@ pub(super) struct ClosingBudget {
     /// The bytes of small and of large items that closing has written.
     written_bytes: [usize; 2],
     is_spent: [bool; 2],
-    /// Closing may push old items out, so it cannot rely on the copies of clean items.
-    pub rewrites_clean_items: bool,
+    /// If closing may push old items out, the most bytes that it writes. It cannot then rely on every clean
+    /// item's copy.
+    pub displacing_bytes: Option<usize>,
     /// The most that the regions will hold at the end, which their index must grow for.
     pub final_region_bytes: usize,
 }
 
 impl ClosingBudget {
-    pub fn new(rewrites_clean_items: bool, final_region_bytes: usize) -> Self {
+    pub fn new(displacing_bytes: Option<usize>, final_region_bytes: usize) -> Self {
         Self {
-            rewrites_clean_items,
+            displacing_bytes,
             final_region_bytes,
             ..Self::default()
         }

@@ -7,8 +7,7 @@ use slabtier_io::PAGE_BYTES;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use crate::item::key::PoolId;
-use crate::item::record::Record;
+use crate::item::record::{Record, StoredKey};
 
 /// The version of the label, the superblock and the run record, which tells a release whether it can
 /// open a cache at all. Every other structure has a version of its own.
@@ -24,7 +23,7 @@ pub(super) const MIN_ITEM_BYTES: usize = 16;
 
 /// The identity of a stored structure, which is included in its checksum. Bytes from another cache,
 /// another address or an earlier generation therefore fail their checksum like any other damage.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct ChecksumSeed {
     pub cache_id: u64,
     pub address: u64,
@@ -172,15 +171,15 @@ pub(super) fn decode_unverified_entry(bytes: &[u8]) -> Option<Record<'_>> {
     Record::decode(rest).filter(|_| header.version == ENTRY_VERSION)
 }
 
-/// The pool and the key of the entry at the start of `bytes`, which need not hold the value. Nothing is
+/// The key of the entry at the start of `bytes`, which need not hold the value. Nothing is
 /// verified.
-pub(super) fn decode_unverified_key(bytes: &[u8]) -> Option<(PoolId, Vec<u8>)> {
+pub(super) fn decode_unverified_key(bytes: &[u8]) -> Option<StoredKey> {
     let mut without_value = bytes.to_vec();
     without_value
         .get_mut(size_of::<EntryHeader>()..)?
         .get_mut(VALUE_LENGTH_FIELD)?
         .fill(0);
-    decode_unverified_entry(&without_value).map(|record| (record.pool, record.key.to_vec()))
+    decode_unverified_entry(&without_value).map(StoredKey::from)
 }
 
 /// The entry at the start of `bytes`, if its checksum matches `seed`.

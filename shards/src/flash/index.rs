@@ -9,16 +9,18 @@ use std::rc::Rc;
 
 use super::config::{FlashConfig, Selector};
 use super::engine::{CopyLost, JobOutcome, Location, ReadPlan, Sequence};
+use super::format::ChecksumSeed;
 use super::job::{EngineJob, Work};
+use super::large::{SUMMARY_BYTES, SummaryKeys, SummaryReader};
 use super::layout::TierHeader;
 use super::memory::IndexMemory;
-use super::pair::EnginePair;
+use super::pair::{EnginePair, PairStart};
 use super::small::StagingJournal;
 use crate::clock::Clock;
 use crate::events::{EventScope, Loss, ShardEvents};
-use crate::item::key::{KeyHash, KeyHasher, PoolId};
-use crate::item::record::Record;
-use crate::persistence::{ColdReason, RecoveryContext, ShardDir};
+use crate::item::key::{Key, KeyHash, KeyHasher, PoolId};
+use crate::item::record::{Record, StoredKey};
+use crate::persistence::{ColdReason, RecoveryContext, ShardDir, digest};
 use crate::raw::IndexStore;
 
 #[derive(Clone, Copy)]
@@ -40,6 +42,12 @@ pub(crate) struct WalkTarget {
     pub(super) plan: ReadPlan,
 }
 
+impl WalkTarget {
+    pub fn seed(&self) -> ChecksumSeed {
+        self.plan.seed
+    }
+}
+
 pub(super) struct FlashIndex {
     store: IndexStore,
     header: TierHeader,
@@ -47,6 +55,8 @@ pub(super) struct FlashIndex {
     pairs: Vec<EnginePair>,
     selector: Option<Selector>,
     sequence: Sequence,
+    /// The serial of this run's sequence number 0.
+    first_serial: u64,
     state: IndexState,
     hasher: KeyHasher,
     events: Rc<ShardEvents>,
@@ -60,22 +70,53 @@ impl FlashIndex {
         events: Rc<ShardEvents>,
         resume: &RecoveryContext<'_>,
     ) -> io::Result<(Self, Option<ColdReason>)> {
-        let (store, header, cold) = config.open_store(resume)?;
+        let (store, mut header, cold) = config.open_store(resume)?;
         let mut config = config.clone();
         config.request.cache_id = header.cache_id();
+        let secret = digest(&[hasher.secret(), resume.slice_id]);
+        let mut readers = Vec::new();
+        if let Some(checkpoints) = resume.checkpoints.as_ref().filter(|_| cold.is_some()) {
+            for (number, pair) in config.pairs.iter().enumerate() {
+                let place = (pair, config.extent_map(number));
+                readers.push(SummaryReader::new(checkpoints, place, hasher, secret));
+            }
+        }
+        // The newest page says which of the others are valid.
+        let labels = readers
+            .iter()
+            .filter_map(|reader| Some(reader.regions().last()?.label));
+        let newest = labels.max_by_key(|label| label.serial);
+        if let Some(label) = newest {
+            header.set_abandoned(true);
+            header.keep_regions_id(label.regions_id);
+            header.set_first_valid_serial(label.first_valid_serial);
+        }
+        let summary_keys = SummaryKeys {
+            secret,
+            first_serial: resume.first_serial,
+            first_valid_serial: header.first_valid_serial(),
+        };
         let (mut pairs, mut sequence) = (Vec::new(), Sequence::default());
         for (number, pair) in config.pairs.iter().enumerate() {
             let open = |dir: &ShardDir| StagingJournal::open(dir, number, pair.small.staged_bytes);
             let journal = resume.dir.as_ref().map(open).transpose()?;
-            let tables = (&store, cold.is_none());
+            let start = match (cold, newest) {
+                (None, _) => PairStart::Tables,
+                (_, None) => PairStart::Empty,
+                (_, Some(label)) => {
+                    PairStart::Summaries(&readers[number], label.first_valid_serial)
+                }
+            };
             pairs.push(EnginePair::open(
                 (&config, number),
                 &events,
-                tables,
+                (&store, start),
+                (header.region_seeds(resume.nonce), summary_keys),
                 journal,
                 &mut sequence,
             )?);
         }
+        header.set_abandoned(false);
         (events.counters.pairs).get_or_init(|| pairs.iter().map(EnginePair::counters).collect());
         while store.trim_step() {}
         store.commit();
@@ -86,6 +127,7 @@ impl FlashIndex {
             pairs,
             selector: config.request.selector,
             sequence,
+            first_serial: resume.first_serial,
             state: IndexState::Serving,
             hasher,
             events,
@@ -167,9 +209,42 @@ impl FlashIndex {
         }
     }
 
-    /// Seals every partly full buffer. Returns a sequence number that is above all queued changes.
+    /// Sets the pools whose items have checkpoints.
+    pub fn set_write_once_pools(&mut self, pools: &[PoolId]) {
+        (self.pairs.iter_mut()).for_each(|pair| pair.checkpointed().set_write_once_pools(pools));
+        if !pools.is_empty() {
+            self.memory
+                .set_other_bytes(self.pairs.len() * SUMMARY_BYTES);
+        }
+    }
+
+    /// Has the next checkpoint say that the copy of `key` is gone, if it has one and its pool is write-once.
+    #[inline]
+    pub fn list_removal(&mut self, key: Key<'_>) {
+        let is_serving = self.is_serving();
+        for engine in self.pairs.iter_mut().map(EnginePair::checkpointed) {
+            if engine.is_write_once(key.pool) && is_serving {
+                engine.list_removal(key.hash, key.pool, &mut self.sequence);
+            }
+        }
+    }
+
+    /// When [`next_work`](Self::next_work) will make the next checkpoint.
+    #[inline]
+    pub fn checkpoint_millis(&self) -> Option<u64> {
+        let times = self.pairs.iter().filter_map(EnginePair::checkpoint_millis);
+        times.min().filter(|_| self.is_serving())
+    }
+
+    /// Seals every partly full buffer, and makes a checkpoint. Returns a sequence number that is above all queued changes.
     pub fn seal(&mut self) -> u64 {
-        (self.pairs.iter_mut()).for_each(|pair| pair.seal(&mut self.sequence));
+        let is_serving = self.is_serving();
+        for pair in &mut self.pairs {
+            pair.seal(&mut self.sequence);
+            if is_serving {
+                pair.checkpointed().checkpoint(&mut self.sequence);
+            }
+        }
         self.store.commit();
         self.sequence.next()
     }
@@ -183,6 +258,11 @@ impl FlashIndex {
     /// The engines' next job, with the number of its pair. Flash must not be off.
     #[inline]
     pub fn next_work(&mut self, clock: &dyn Clock) -> Option<Work> {
+        if self.is_serving() {
+            for pair in &mut self.pairs {
+                (pair.checkpointed()).checkpoint_if_due(clock, &mut self.sequence);
+            }
+        }
         let mut pairs = self.pairs.iter_mut().enumerate();
         let work =
             pairs.find_map(|(number, pair)| Some(Work::Engine(number, pair.next_job(clock)?)));
@@ -227,14 +307,14 @@ impl FlashIndex {
     pub fn walk_targets(
         &self,
         positions: &RangeInclusive<u64>,
-        mut add_key: impl FnMut(PoolId, &[u8]),
+        mut add_key: impl FnMut(StoredKey),
     ) -> Option<Vec<WalkTarget>> {
         let mut targets = Vec::new();
         for (pair, engines) in self.pairs.iter().enumerate().filter(|_| self.is_serving()) {
             for location in engines.locate_range(positions) {
                 match location {
                     Location::Absent => {}
-                    Location::Memory(record) => add_key(record.pool, record.key),
+                    Location::Memory(record) => add_key(record.into()),
                     Location::BeingWritten => return None,
                     Location::Device(plan) => targets.push(WalkTarget { pair, plan }),
                 }
@@ -247,8 +327,14 @@ impl FlashIndex {
     pub fn start_clearing(&mut self) {
         if !self.is_off() {
             self.set_state(IndexState::Clearing);
-            self.pairs.iter_mut().for_each(EnginePair::start_clearing);
+            self.start_clearing_pairs();
         }
+    }
+
+    fn start_clearing_pairs(&mut self) {
+        let serial = self.first_serial + self.sequence.next();
+        self.header.set_first_valid_serial(serial);
+        (self.pairs.iter_mut()).for_each(|pair| pair.start_clearing(serial));
     }
 
     /// Takes one step of a clear. True once the clear is complete.
@@ -281,7 +367,7 @@ impl FlashIndex {
         };
         if !is_clearing {
             self.state = IndexState::Off { is_clearing: true };
-            self.pairs.iter_mut().for_each(EnginePair::start_clearing);
+            self.start_clearing_pairs();
         }
         if self.clear_pairs_step() {
             self.set_state(IndexState::Serving);

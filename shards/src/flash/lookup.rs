@@ -15,8 +15,8 @@ use super::index::WalkTarget;
 use super::read_queue::{DetachedRead, ReadId};
 use super::tier::Flash;
 use crate::call::{Access, AnswerContent, Blocked, CallError, Found, Lookup, Waiter};
-use crate::item::key::{Key, KeyHash, PoolId};
-use crate::item::record::Record;
+use crate::item::key::{Key, KeyHash};
+use crate::item::record::{Record, StoredKey};
 
 /// An item that has been read, verified and found current. Flash has finished with the read, so
 /// promoting the item may evict other items to flash.
@@ -163,7 +163,7 @@ impl Flash {
                 .and_then(|()| pair.decode_key(plan, read.bytes(), &self.hasher))
             {
                 Some(key) => (self.reads).answer(id, &mut self.answers, || {
-                    AnswerContent::Keys(vec![key.clone()])
+                    AnswerContent::Keys(plan.seed, vec![key.clone()])
                 }),
                 None => self.submit(id, whole),
             }
@@ -179,11 +179,10 @@ impl Flash {
         };
         self.health.record_checksum(plan.addresses(), true);
         let Some(key) = read.key() else {
-            let keys =
-                format::records(records).map(|(record, _)| (record.pool, record.key.to_vec()));
+            let keys = format::records(records).map(|(record, _)| record.into());
             let mut keys = keys.collect();
             (self.reads).answer(id, &mut self.answers, || {
-                AnswerContent::Keys(std::mem::take(&mut keys))
+                AnswerContent::Keys(plan.seed, std::mem::take(&mut keys))
             });
             return None;
         };
@@ -254,15 +253,19 @@ impl Flash {
         self.index.walk_steps()
     }
 
+    /// The keys that are being read. A read in flight can bring an item back from a place that has been
+    /// reclaimed.
+    pub fn keys_being_read(&self) -> impl Iterator<Item = Key<'_>> {
+        self.reads.wanted_keys()
+    }
+
     /// The places on the device that may hold keys with `positions`, or `None` if one is being written.
-    /// Keys that are known without a read go to `add_key`.
+    /// Keys that are still in a buffer go to `add_key`.
     pub fn walk_targets(
         &self,
         positions: &RangeInclusive<u64>,
-        mut add_key: impl FnMut(PoolId, &[u8]),
+        add_key: impl FnMut(StoredKey),
     ) -> Option<Vec<WalkTarget>> {
-        // A read in flight can bring an item back from a place that has been reclaimed.
-        (self.reads.wanted_keys()).for_each(|key| add_key(key.pool, key.bytes));
         self.index.walk_targets(positions, add_key)
     }
 

@@ -10,6 +10,8 @@ pub(super) struct IndexMemory {
     config: IndexMemoryConfig,
     /// The memory that 64 bytes of the tables can come to, with the hits that the regions' index keeps.
     bytes_per_line: usize,
+    /// What is borrowed for other things than the tables.
+    other_bytes: usize,
     store: IndexStore,
 }
 
@@ -21,10 +23,16 @@ impl IndexMemory {
         let memory = Self {
             config: config.index_memory,
             bytes_per_line: LINE_BYTES + hit_bytes.max().unwrap_or(0),
+            other_bytes: 0,
             store: store.clone(),
         };
         memory.set_borrowed(0);
         memory
+    }
+
+    /// Borrows `bytes` besides the tables' memory from now on.
+    pub fn set_other_bytes(&mut self, bytes: usize) {
+        self.other_bytes = bytes;
     }
 
     fn set_borrowed(&self, borrowed_bytes: usize) {
@@ -43,15 +51,15 @@ impl IndexMemory {
             max_bytes,
             ..
         } = self.config;
-        if max_bytes == 0 {
+        if max_bytes == 0 && self.other_bytes == 0 {
             return false;
         }
         let has_more = self.store.trim_step();
         let used_bytes = self.store.sparse_bytes();
         let wanted_bytes = (used_bytes + headroom_bytes).min(max_bytes).max(used_bytes);
-        self.set_borrowed(borrow(
-            (wanted_bytes / LINE_BYTES * self.bytes_per_line).saturating_sub(reserved_bytes),
-        ));
+        let table_bytes =
+            (wanted_bytes / LINE_BYTES * self.bytes_per_line).saturating_sub(reserved_bytes);
+        self.set_borrowed(borrow(table_bytes + self.other_bytes).saturating_sub(self.other_bytes));
         has_more
     }
 }

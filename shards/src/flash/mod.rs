@@ -44,9 +44,11 @@ mod tier;
 
 pub use config::*;
 pub use flusher::Flusher;
+pub(crate) use format::ChecksumSeed;
 pub use format::FORMAT_VERSION;
 pub(crate) use index::WalkTarget;
 pub use job::Job;
+pub use large::CHECKPOINT_MILLIS;
 pub(crate) use small::staging_journal_name;
 pub use superblock::{Superblock, SuperblockError};
 pub(crate) use tier::{Flash, Refusal};

@@ -17,13 +17,13 @@ use super::engine::{
 };
 use super::format;
 use super::job::EngineJob;
-use super::large::{self, IndexLimits, LargeEngine};
+use super::large::{self, IndexLimits, LargeEngine, RegionSeeds, SummaryKeys, SummaryReader};
 use super::metrics::EngineMetrics;
 use super::small::{self, Allowance, SmallEngine, SparseSizes, StagingJournal};
 use crate::clock::Clock;
 use crate::events::{Loss, ShardEvents};
-use crate::item::key::{KeyHash, KeyHasher, PoolId};
-use crate::item::record::Record;
+use crate::item::key::{KeyHash, KeyHasher};
+use crate::item::record::{Record, StoredKey};
 use crate::raw::IndexStore;
 use crate::stats::EngineCounters;
 
@@ -41,13 +41,22 @@ pub(super) struct EnginePair {
     closing: Option<ClosingBudget>,
 }
 
+/// What a pair's tables start from.
+pub(super) enum PairStart<'a> {
+    Empty,
+    /// An earlier run's tables. The items that had not reached the device are given up.
+    Tables,
+    /// Empty tables, and the summary pages from a serial on.
+    Summaries(&'a SummaryReader<'a>, u64),
+}
+
 impl EnginePair {
-    /// Opens the pair numbered `number` of `flash`. If its tables `are_warm`, it counts their items, and
-    /// gives up those that had not reached the device.
+    /// Opens the pair numbered `number` of `flash`.
     pub fn open(
         (flash, number): (&FlashConfig, usize),
         events: &Rc<ShardEvents>,
-        (store, are_warm): (&IndexStore, bool),
+        (store, start): (&IndexStore, PairStart<'_>),
+        keys: (RegionSeeds, SummaryKeys),
         journal: Option<StagingJournal>,
         sequence: &mut Sequence,
     ) -> io::Result<Self> {
@@ -61,7 +70,7 @@ impl EnginePair {
             metrics
         };
         let metrics = new_metrics(large::buffer_bytes(&config.large, request.has_listener));
-        let mut large = LargeEngine::new(config, request, space.clone(), metrics, store)?;
+        let mut large = LargeEngine::new(config, request, space.clone(), keys, metrics, store)?;
         let metrics = new_metrics(small::buffer_bytes(config, request.has_listener));
         let mut small = SmallEngine::new(
             config,
@@ -71,9 +80,22 @@ impl EnginePair {
             store,
             journal,
         )?;
-        if are_warm {
-            small.recover(store, sequence);
-            large.recover(store);
+        let max_sparse_bytes = flash.max_sparse_bytes_of(number);
+        let small_sizes = SparseSizes::of(config);
+        match start {
+            PairStart::Empty => {}
+            PairStart::Tables => {
+                small.recover(store, sequence);
+                large.recover(store);
+            }
+            PairStart::Summaries(reader, first_valid_serial) => {
+                let limits = IndexLimits {
+                    capacity_bytes: config.large.bytes(),
+                    max_bytes: max_sparse_bytes.saturating_sub(small_sizes.min_bytes),
+                    may_shrink: false,
+                };
+                large.restore((reader, first_valid_serial), limits, store);
+            }
         }
         large.start();
         let mut pair = Self {
@@ -82,8 +104,8 @@ impl EnginePair {
             }),
             large,
             small,
-            max_sparse_bytes: flash.max_sparse_bytes_of(number),
-            small_sizes: SparseSizes::of(config),
+            max_sparse_bytes,
+            small_sizes,
             config: config.clone(),
             store: store.clone(),
             closing: None,
@@ -92,13 +114,26 @@ impl EnginePair {
         Ok(pair)
     }
 
+    /// The engine that has the items of write-once pools, and their checkpoints.
+    #[inline]
+    pub fn checkpointed(&mut self) -> &mut LargeEngine {
+        &mut self.large
+    }
+
+    #[inline]
+    pub fn checkpoint_millis(&self) -> Option<u64> {
+        self.large.checkpoint_millis()
+    }
+
     pub fn serves_pool(&self, pool: &str) -> bool {
         self.config.pools.iter().any(|name| name == pool)
     }
 
+    /// Whether `record` belongs in the regions. Only they have checkpoints.
     #[inline]
     pub fn is_large(&self, record: &Record<'_>) -> bool {
         record.payload_bytes() >= self.config.large_item_bytes
+            || self.large.is_write_once(record.pool)
     }
 
     fn metrics(&self, is_large: bool) -> &EngineMetrics {
@@ -329,13 +364,13 @@ impl EnginePair {
         }
     }
 
-    /// The pool and the key in the `bytes` that `plan` has read from the start of an entry.
+    /// The key in the `bytes` that `plan` has read from the start of an entry.
     pub fn decode_key(
         &self,
         plan: ReadPlan,
         bytes: &[u8],
         hasher: &KeyHasher,
-    ) -> Option<(PoolId, Vec<u8>)> {
+    ) -> Option<StoredKey> {
         let ReadTarget::EntryKey { tag, .. } = plan.target else {
             return None;
         };
@@ -523,8 +558,9 @@ impl EnginePair {
         self.update_gauges();
     }
 
-    pub fn start_clearing(&mut self) {
-        self.large.start_clearing();
+    /// Summary pages before `first_valid_serial` become void.
+    pub fn start_clearing(&mut self, first_valid_serial: u64) {
+        self.large.start_clearing(first_valid_serial);
         self.small.start_clearing();
     }
 
@@ -548,7 +584,7 @@ impl EnginePair {
         let may_evict = self.large.live_bytes() + small_bytes + 2 * incoming_bytes > safe_bytes;
         let final_region_bytes = self.large.live_bytes() + incoming_bytes * 9 / 8;
         self.closing = Some(ClosingBudget::new(
-            may_evict && incoming_bytes > 0,
+            (may_evict && incoming_bytes > 0).then_some(incoming_bytes * 9 / 8),
             final_region_bytes,
         ));
         self.small.start_closing();
@@ -559,9 +595,13 @@ impl EnginePair {
         self.closing.as_ref().is_some_and(ClosingBudget::has_room)
     }
 
-    /// Whether closing writes a clean item again, because its copy might be pushed out.
-    pub fn rewrites_clean_items(&self) -> bool {
-        (self.closing.as_ref()).is_some_and(|closing| closing.rewrites_clean_items)
+    /// Whether closing might push out the copy with `hash`, so that a clean item has to be written again.
+    pub fn may_displace_copy(&self, hash: KeyHash) -> bool {
+        let bytes = self
+            .closing
+            .as_ref()
+            .and_then(|closing| closing.displacing_bytes);
+        bytes.is_some_and(|bytes| !self.large.outlasts(hash, bytes))
     }
 
     /// Whether closing appends the small `record` to the regions. That writes it once and in order, but

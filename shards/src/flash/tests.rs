@@ -71,7 +71,7 @@ proptest! {
         let mut entry = entry_of(&record);
         prop_assert_eq!(format::decode_entry(&entry, SEED), Some(record));
         let key_end = entry.len() - value.len();
-        prop_assert_eq!(format::decode_unverified_key(&entry[..key_end]), Some((PoolId(pool), key.clone())));
+        prop_assert_eq!(format::decode_unverified_key(&entry[..key_end]), Some(record.into()));
         prop_assert_eq!(format::decode_unverified_key(&entry[..place % key_end]), None);
         let others = [ChecksumSeed { cache_id: 2, ..SEED }, ChecksumSeed { address: 0, ..SEED }, ChecksumSeed { generation: 2, ..SEED }, ChecksumSeed { tenant: 1, ..SEED }];
         prop_assert!(others.iter().all(|&seed| format::decode_entry(&entry, seed).is_none()));

@@ -19,8 +19,9 @@ use super::probe::Probe;
 use super::read_queue::ReadQueue;
 use crate::call::{Answer, Blocked, Waiter};
 use crate::clock::Clock;
+use crate::dram::PoolConfig;
 use crate::events::{EventScope, Loss, ShardEvents};
-use crate::item::key::{KeyHash, KeyHasher};
+use crate::item::key::{Key, KeyHash, KeyHasher, PoolId};
 use crate::item::record::{Kind, Record};
 use crate::persistence::{ColdReason, RecoveryContext};
 use crate::raw::IndexStore;
@@ -128,6 +129,19 @@ impl Flash {
         self.index.memory.settle(borrow) | self.index.has_upkeep()
     }
 
+    /// Takes note of which of `pools` are write-once.
+    pub fn set_pools(&mut self, pools: &[PoolConfig]) {
+        let write_once = pools.iter().filter(|pool| pool.is_write_once);
+        let ids: Vec<PoolId> = write_once.map(|pool| pool.id).collect();
+        self.index.set_write_once_pools(&ids);
+    }
+
+    /// When [`next_job`](Self::next_job) will make a checkpoint even if no call comes.
+    #[inline]
+    pub fn checkpoint_millis(&self) -> Option<u64> {
+        self.index.checkpoint_millis()
+    }
+
     pub fn validate(&self) {
         self.reads.validate();
         self.index.validate();
@@ -160,16 +174,36 @@ impl Flash {
         let Err(loss) = self.index.insert(number, hash, record) else {
             return Ok(());
         };
-        let pair = &self.index.pairs()[number];
         // Dropping one piece would lose its whole chain, so a piece can always wait.
         let can_wait = can_wait || record.meta.kind == Kind::Piece;
-        let waits = self.wait_when_busy || (can_wait && !self.jobs.has_overdue_job());
-        if waits && loss == Loss::FlashBusy {
-            self.has_small_waiters |= !pair.is_large(record);
+        if loss == Loss::FlashBusy && self.start_waiting(number, record, can_wait) {
             return Err(Refusal::Wait);
         }
-        pair.metrics_of_record(record).count_for_engine(loss, 1);
+        let metrics = self.index.pairs()[number].metrics_of_record(record);
+        metrics.count_for_engine(loss, 1);
         Err(Refusal::Lose(loss))
+    }
+
+    /// Queues an item that stays in DRAM for the device. False if flash is off or has stalled, or if the item
+    /// is too large.
+    pub fn insert_copy(&mut self, hash: KeyHash, record: &Record<'_>) -> Result<bool, Blocked> {
+        if !self.index.is_serving() {
+            return self.index.is_off().then_some(false).ok_or(Blocked::Yield);
+        }
+        let number = self.index.select(record.pool, record.key);
+        match self.index.insert(number, hash, record) {
+            Err(Loss::FlashBusy) if self.start_waiting(number, record, true) => {
+                Err(Blocked::OnWrites)
+            }
+            result => Ok(result.is_ok()),
+        }
+    }
+
+    /// Whether `record`, for which the pair numbered `pair` has no buffer, is to wait for one.
+    fn start_waiting(&mut self, pair: usize, record: &Record<'_>, can_wait: bool) -> bool {
+        let waits = self.wait_when_busy || (can_wait && !self.jobs.has_overdue_job());
+        self.has_small_waiters |= waits && !self.index.pairs()[pair].is_large(record);
+        waits
     }
 
     /// Whether a writer must wait, because there is no room to queue this many `tombstones`.
@@ -184,6 +218,13 @@ impl Flash {
     pub fn invalidate(&mut self, hash: KeyHash) {
         self.index.invalidate(hash);
         self.invalidate_reads(hash);
+    }
+
+    /// As [`invalidate`](Self::invalidate), for a write to `key`, which a checkpoint should know of.
+    #[inline]
+    pub fn invalidate_written(&mut self, key: Key<'_>) {
+        self.index.list_removal(key);
+        self.invalidate(key.hash);
     }
 
     /// Discards what has been read, or is being read, for keys with `hash`.
@@ -409,7 +450,7 @@ impl Flash {
             .pair_mut(self.index.select(record.pool, record.key));
         let is_large = pair.is_large(record);
         if has_copy
-            && !(pair.rewrites_clean_items()
+            && !(pair.may_displace_copy(hash)
                 && pair.has_closing_room_for(is_large, record.encoded_bytes()))
         {
             return true;

@@ -229,3 +229,21 @@ impl<'a> Record<'a> {
         })
     }
 }
+
+/// What a walk needs of a record.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct StoredKey {
+    pub pool: PoolId,
+    pub bytes: Vec<u8>,
+    pub expiry: Option<Expiry>,
+}
+
+impl From<Record<'_>> for StoredKey {
+    fn from(record: Record<'_>) -> Self {
+        Self {
+            pool: record.pool,
+            bytes: record.key.to_vec(),
+            expiry: record.meta.expiry,
+        }
+    }
+}

@@ -2,11 +2,29 @@
 
 use std::io;
 
+use super::run_record::WriteOncePool;
 use super::shard_dir::ShardDir;
 use super::state_keys::{StateKeys, digest};
+use crate::PoolId;
 
-/// Reads a shard's saved flash index, from an offset in that index, into the buffer.
+/// Fills the buffer with the saved bytes from an offset on.
 pub type ImageReader<'a> = &'a dyn Fn(u64, &mut [u8]) -> io::Result<()>;
+
+/// The checkpoints that earlier runs have left on flash.
+#[derive(Clone, Copy)]
+pub struct Checkpoints<'a> {
+    /// Reads whole pages of the device.
+    pub read: ImageReader<'a>,
+    /// The pools whose items may come back.
+    pub pools: &'a [WriteOncePool],
+}
+
+impl Checkpoints<'_> {
+    /// Whether a summary page with `serial` is valid for `pool`.
+    pub(crate) fn covers(&self, pool: PoolId, serial: u64) -> bool {
+        (self.pools.iter()).any(|other| other.id == pool && other.since_serial <= serial)
+    }
+}
 
 /// What one shard needs to recover its state and to save it again. With the default, the shard
 /// starts empty and saves nothing.
@@ -24,7 +42,9 @@ pub struct RecoveryContext<'a> {
     pub slice_id: u64,
     /// Reads the flash index, if the last run saved it on the device.
     pub image: Option<ImageReader<'a>>,
-    /// No earlier run has used this number, or a higher one, as a version or a chain id.
+    /// Where the flash index comes from if there is no other.
+    pub checkpoints: Option<Checkpoints<'a>>,
+    /// No earlier run has used this number, or a higher one, as a version, a chain id or a summary page's serial.
     pub first_serial: u64,
 }
 

@@ -17,10 +17,10 @@ mod state_keys;
 mod tests;
 
 pub use clock_record::{ClockRecord, HostTime};
-pub use context::{ImageReader, RecoveryContext};
+pub use context::{Checkpoints, ImageReader, RecoveryContext};
 pub use outcome::{ColdReason, TierRecovery};
-pub use recovery_plan::{FoundRecord, RecoveryPlan};
-pub use run_record::{RunRecord, RunRecordError, SavedPool};
+pub use recovery_plan::{FlashSource, FoundRecord, RecoveryPlan};
+pub use run_record::{RunRecord, RunRecordError, SavedPool, WriteOncePool};
 pub use shard_dir::ShardDir;
 pub(crate) use state_keys::StateKeys;
 pub use state_keys::digest;

@@ -20,12 +20,13 @@ pub struct TierRecovery {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ColdReason {
-    /// No earlier run had stored anything in this tier.
+    /// No earlier run had stored anything in this tier, or the state directory has been emptied since.
     New,
     /// The settings do not keep this tier across restarts: warm restarts are off, or the tier is
     /// DRAM and there is no state directory.
     NotKept,
-    /// The last run had no state directory, and did not finish closing.
+    /// The last run had no state directory, and did not finish closing. Only the flash items of
+    /// write-once pools are recovered.
     NotClosed,
     /// The last run did not finish closing, and since then the machine has restarted or the state
     /// directory has been copied.

@@ -1,6 +1,6 @@
 //! Decides from the run records whether the state directory and flash can be recovered. If a run
-//! used both, neither is valid without the other: a later run that wrote to only one has made the
-//! other stale.
+//! used both, they are valid only together: a later run that wrote to only one has made the other
+//! stale. Flash stands alone only if the state directory has been emptied, as a reboot does.
 
 use super::outcome::ColdReason;
 use super::run_record::RunRecord;
@@ -28,6 +28,17 @@ impl FoundRecord {
     }
 }
 
+/// Where the flash index of the earlier run is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FlashSource {
+    /// In the state directory. Only then are the files there of any use.
+    StateDir,
+    /// Where closing saved it on flash.
+    SavedIndex,
+    /// It is lost for this reason, and only the write-once pools can be restored from their checkpoints.
+    Checkpoints(ColdReason),
+}
+
 /// What a run can recover, as far as the run records show.
 #[derive(Clone, Debug)]
 pub struct RecoveryPlan {
@@ -37,6 +48,8 @@ pub struct RecoveryPlan {
     pub dram: Option<ColdReason>,
     /// Why flash must start cold. With `None`, a shard may still find a reason of its own.
     pub flash: Option<ColdReason>,
+    /// Where the flash index comes from, if there is an earlier run.
+    pub source: FlashSource,
 }
 
 /// The last run, if the state directory and flash agree on it.
@@ -63,6 +76,33 @@ fn last_run<'a>(
     }
 }
 
+/// The run to recover from, and where its flash index is.
+fn usable_run<'a>(
+    now: &RunRecord,
+    state: &'a FoundRecord,
+    flash: &'a FoundRecord,
+) -> Result<(&'a RunRecord, FlashSource), ColdReason> {
+    let reason = match (last_run(state, flash), state, flash) {
+        (Ok(last), ..) => match (last.has_state_dir, last.is_closed) {
+            (false, true) => return Ok((last, FlashSource::SavedIndex)),
+            (false, false) => ColdReason::NotClosed,
+            (true, false) if last.boot_digest != now.boot_digest => ColdReason::Crashed,
+            (true, _) => return Ok((last, FlashSource::StateDir)),
+        },
+        (_, FoundRecord::Missing, FoundRecord::Valid(last)) => {
+            match last.is_closed && last.has_index_copy {
+                true => return Ok((last, FlashSource::SavedIndex)),
+                false => ColdReason::Mismatched,
+            }
+        }
+        (Err(reason), ..) => return Err(reason),
+    };
+    let last = flash
+        .valid()
+        .filter(|last| !last.write_once_pools.is_empty());
+    Ok((last.ok_or(reason)?, FlashSource::Checkpoints(reason)))
+}
+
 impl RecoveryPlan {
     /// A plan that recovers nothing.
     pub fn cold(reason: ColdReason) -> Self {
@@ -70,29 +110,27 @@ impl RecoveryPlan {
             earlier: None,
             dram: Some(reason),
             flash: Some(reason),
+            source: FlashSource::StateDir,
         }
     }
 
     /// The plan for the run `now`, given the records found in the `state` directory and on `flash`.
     pub fn of(now: &RunRecord, state: &FoundRecord, flash: &FoundRecord) -> Self {
-        let usable = last_run(state, flash).and_then(|last| match last {
-            RunRecord {
-                is_closed: false,
-                has_state_dir: false,
-                ..
-            } => Err(ColdReason::NotClosed),
-            _ if !last.is_closed && last.boot_digest != now.boot_digest => Err(ColdReason::Crashed),
-            _ if (last.shards, last.has_versions) != (now.shards, now.has_versions) => {
-                Err(ColdReason::Changed)
-            }
-            _ => Ok(last),
+        let usable = usable_run(now, state, flash).and_then(|usable @ (last, _)| {
+            let is_same = (last.shards, last.has_versions) == (now.shards, now.has_versions);
+            is_same.then_some(usable).ok_or(ColdReason::Changed)
         });
         let tier = |was_there: bool, is_same: bool| match was_there {
             true => (!is_same).then_some(ColdReason::Changed),
             false => Some(ColdReason::New),
         };
-        let mut plan = usable.map_or_else(Self::cold, |last| Self {
-            dram: tier(last.has_state_dir, last.slab_bytes == now.slab_bytes),
+        let mut plan = usable.map_or_else(Self::cold, |(last, source)| Self {
+            source,
+            dram: match source {
+                FlashSource::StateDir => tier(true, last.slab_bytes == now.slab_bytes),
+                FlashSource::SavedIndex => Some(ColdReason::New),
+                FlashSource::Checkpoints(reason) => Some(reason),
+            },
             flash: tier(last.has_flash, last.flash_layout == now.flash_layout),
             earlier: Some(last.clone()),
         });

@@ -53,6 +53,19 @@ pub struct RunRecord {
     /// The cache's time when the run closed, or else when it opened. It is `None` if the run had a
     /// user's clock, or if its release did not record the time.
     pub clock: Option<ClockRecord>,
+    /// Whether closing has saved the flash index on flash, although the run had a state directory.
+    pub has_index_copy: bool,
+    /// The pools that have checkpoints on flash.
+    pub write_once_pools: Vec<WriteOncePool>,
+}
+
+/// A pool whose items may come back from checkpoints.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct WriteOncePool {
+    /// The pool's id.
+    pub id: PoolId,
+    /// The first serial of the run from which on the pool has been write-once, and flash has been kept.
+    pub since_serial: u64,
 }
 
 /// A pool's settings, as a run record stores them.
@@ -78,6 +91,10 @@ pub struct SavedPool {
     pub lru_refresh_millis: u64,
     /// The TTL of items that are inserted without one.
     pub default_ttl_millis: Option<u64>,
+    /// Whether writes go to flash at once.
+    pub writes_through: bool,
+    /// Whether a key's value never changes.
+    pub is_write_once: bool,
 }
 
 /// Why a run record could not be decoded.
@@ -188,6 +205,8 @@ impl SavedPool {
             self.is_added,
             self.bounds.is_some(),
             self.default_ttl_millis.is_some(),
+            self.writes_through,
+            self.is_write_once,
         ];
         let stored = StoredPool {
             bytes: self.bytes.into(),
@@ -214,7 +233,8 @@ impl SavedPool {
         let mut text = |len: u8| std::str::from_utf8(bytes.split_off(..len.into())?).ok();
         let (name, policy) = (text(stored.name_bytes)?, text(stored.policy_bytes)?);
         let classes = (0..stored.classes).map(|_| Some(take::<U32>(bytes)?.get() as usize));
-        let [is_added, has_bounds, has_ttl] = from_bits(stored.flags.into());
+        let [is_added, has_bounds, has_ttl, writes_through, is_write_once] =
+            from_bits(stored.flags.into());
         Some(Self {
             id: PoolId(stored.id.get()),
             name: name.to_owned(),
@@ -226,6 +246,8 @@ impl SavedPool {
             lru_insertion_point: stored.lru_insertion_point.get(),
             lru_refresh_millis: stored.lru_refresh_millis.get(),
             default_ttl_millis: has_ttl.then(|| stored.default_ttl_millis.get()),
+            writes_through,
+            is_write_once,
         })
     }
 }
@@ -258,6 +280,16 @@ impl RunRecord {
         }
     }
 
+    /// Makes `ids` the write-once pools. Those that already are keep their checkpoints.
+    pub fn set_write_once_pools(&mut self, ids: impl IntoIterator<Item = PoolId>) {
+        let pool_of = |id: PoolId| {
+            let (known, since_serial) = (&self.write_once_pools, self.first_serial);
+            let known = known.iter().find(|pool| pool.id == id);
+            known.copied().unwrap_or(WriteOncePool { id, since_serial })
+        };
+        self.write_once_pools = ids.into_iter().map(pool_of).collect();
+    }
+
     /// The record's stored form.
     pub fn encode(&self) -> Vec<u8> {
         let flags = [
@@ -266,6 +298,8 @@ impl RunRecord {
             self.has_flash,
             self.has_versions,
             self.clock.is_some(),
+            self.has_index_copy,
+            !self.write_once_pools.is_empty(),
         ];
         let stored = StoredRecord {
             token: self.token.into(),
@@ -285,6 +319,13 @@ impl RunRecord {
         self.pools.iter().for_each(|pool| pool.encode(&mut body));
         if let Some(clock) = self.clock {
             body.extend(StoredClock::from(clock).as_bytes());
+        }
+        if !self.write_once_pools.is_empty() {
+            body.push(self.write_once_pools.len() as u8);
+        }
+        for pool in &self.write_once_pools {
+            body.extend(pool.id.0.to_le_bytes());
+            body.extend(pool.since_serial.to_le_bytes());
         }
         let header = RecordHeader {
             magic: MAGIC,
@@ -325,13 +366,32 @@ impl RunRecord {
         let stored: StoredRecord = take(&mut bytes)?;
         let pools = (0..stored.pools.get()).map(|_| SavedPool::decode(&mut bytes));
         let pools = pools.collect::<Option<_>>()?;
-        let [is_closed, has_state_dir, has_flash, has_versions, has_clock] =
-            from_bits(stored.flags.get());
+        let [
+            is_closed,
+            has_state_dir,
+            has_flash,
+            has_versions,
+            has_clock,
+            has_index_copy,
+            has_write_once_pools,
+        ] = from_bits(stored.flags.get());
         let clock = match has_clock {
             true => Some(take::<StoredClock>(&mut bytes)?.into()),
             false => None,
         };
+        let count = match has_write_once_pools {
+            true => take::<u8>(&mut bytes)?,
+            false => 0,
+        };
+        let write_once_pools = (0..count).map(|_| {
+            Some(WriteOncePool {
+                id: PoolId(take::<U32>(&mut bytes)?.get()),
+                since_serial: take::<U64>(&mut bytes)?.get(),
+            })
+        });
         Some(Self {
+            has_index_copy,
+            write_once_pools: write_once_pools.collect::<Option<_>>()?,
             token: stored.token.get(),
             earlier_token: stored.earlier_token.get(),
             is_closed,

@@ -160,18 +160,24 @@ fn pool(name: String, classes: usize) -> SavedPool {
         lru_insertion_point: 0.5,
         lru_refresh_millis: 7,
         default_ttl_millis: Some(0),
+        writes_through: true,
+        is_write_once: false,
     }
 }
 
 #[test]
 fn the_largest_record_fits_and_a_newer_one_is_told_from_a_damaged_one() {
     let pools = vec![pool("p".repeat(255), MAX_GIVEN_CLASSES); 63];
-    let mut bytes = RunRecord {
+    let mut run = RunRecord {
         pools,
         clock: Some(CLOCK),
+        has_index_copy: true,
+        first_serial: 7,
         ..running(1)
-    }
-    .encode();
+    };
+    run.set_write_once_pools((0..64).map(PoolId));
+    let mut bytes = run.encode();
+    assert_eq!(RunRecord::decode(&bytes), Ok(run));
     assert!(bytes.len() <= RunRecord::MAX_BYTES);
     bytes[8] += 1;
     assert_eq!(RunRecord::decode(&bytes), Err(RunRecordError::Damaged));

@@ -6,11 +6,13 @@
 use std::time::Duration;
 
 use super::state::Shard;
-use super::walk;
+use super::walk::{self, ListedKey};
+use super::walk_cursor::WalkCursor;
 use crate::call::{Access, Answer, Blocked, CallError, CallId, Lookup, Purpose, Waiter};
 use crate::compact::CompactSets;
 use crate::item::key::{Key, KeyHash, PoolId};
 use crate::raw::LocalValue;
+use crate::tiers::DramCopy;
 use crate::txn::{CallState, Caller, Txn, Value};
 
 /// One attempt of a call that is not plain. It keeps its own result.
@@ -163,6 +165,19 @@ impl Shard {
         )
     }
 
+    /// Queues the item of `key` for flash, if the transaction that had `state` has changed it. Only this call
+    /// is repeated if it is blocked.
+    pub fn write_through(&mut self, key: Key<'_>, state: &mut CallState) -> Result<(), Blocked> {
+        let copied_pieces = state.copied_pieces.as_mut();
+        copied_pieces.map_or(Ok(()), |pieces| self.tiers.write_through(key, pieces))
+    }
+
+    /// Queues for flash every item that DRAM had at the call's first attempt, and still has.
+    pub fn copy_dram_to_flash(&mut self, state: &mut CallState) -> Result<(), Blocked> {
+        let copy = (state.dram_copy).get_or_insert_with(|| DramCopy::new(&self.tiers));
+        copy.step(&mut self.tiers)
+    }
+
     /// A get from DRAM alone, which also reads chains. An item that is wholly or partly on flash is `None`,
     /// and is not counted.
     pub fn get_from_dram(&mut self, key: Key<'_>, caller: Caller<'_>) -> Lookup<Value> {
@@ -191,14 +206,13 @@ impl Shard {
             .attempt(&mut self.tiers, &mut self.compact, pool, caller.state)
     }
 
-    /// Lists the keys of `pool` in the next range of a walk, and advances `cursor`. The cursor starts at
-    /// `Some(0)`, and is `None` after the last range. Some of the keys may have been removed or have expired.
+    /// Lists the keys of `pool` in the next range of a walk, and advances `cursor`.
     pub fn list_keys(
         &mut self,
         pool: PoolId,
-        cursor: &mut Option<u64>,
+        cursor: &mut WalkCursor,
         caller: Caller<'_>,
-    ) -> Result<Vec<Vec<u8>>, CallError> {
+    ) -> Result<Vec<ListedKey>, CallError> {
         walk::list_keys(&mut self.tiers, pool, cursor, caller)
     }
 }

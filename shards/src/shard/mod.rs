@@ -10,8 +10,11 @@ mod persistence;
 mod reader;
 mod state;
 mod walk;
+mod walk_cursor;
 
 pub use dispatch::{CallBody, Op};
 pub use persistence::Closing;
 pub use reader::{DirectRead, PoolReader, WhenFull};
 pub use state::{READS_PER_POLL, SUPERVISE_EVERY_MILLIS, Shard};
+pub use walk::ListedKey;
+pub use walk_cursor::WalkCursor;

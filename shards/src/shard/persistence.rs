@@ -79,6 +79,7 @@ impl Shard {
             )
         });
         let (mut flash, flash_cold) = flash.transpose()?.unzip();
+        (flash.iter_mut()).for_each(|flash| flash.set_pools(&config.dram.shares.pools));
         let is_flash_warm = flash_cold == Some(None);
         let (mut dram, dram_cold) =
             Dram::open(&config.dram, hasher, events.clone(), resume, is_flash_warm)?;
@@ -164,20 +165,25 @@ impl Shard {
         }
     }
 
-    /// Ends closing. With a state directory, this syncs the shard's files. Without one, it passes the flash
-    /// index to `write_image`, in parts that each come with their offset.
-    pub fn save(
-        &mut self,
-        write_image: impl FnMut(u64, &[u8]) -> io::Result<()>,
-    ) -> io::Result<()> {
+    /// Ends closing, by syncing the shard's files in a state directory.
+    pub fn sync_files(&mut self) -> io::Result<()> {
         let Tiers { dram, lower, .. } = &mut self.tiers;
         dram.set_write_in_progress(None);
         dram.sync()?;
         self.compact.iter_mut().try_for_each(CompactSets::save)?;
         match &lower.flash {
             Some(flash) if dram.is_persistent() => flash.store().sync(),
-            Some(flash) => flash.store().save(write_image),
-            None => Ok(()),
+            _ => Ok(()),
         }
+    }
+
+    /// Passes the flash index of a shard that is done closing to `write_image`, in parts that each come with
+    /// their offset. Call it before [`sync_files`](Self::sync_files).
+    pub fn save_flash_index(
+        &mut self,
+        write_image: impl FnMut(u64, &[u8]) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let flash = self.tiers.lower.flash.as_ref();
+        flash.map_or(Ok(()), |flash| flash.store().save(write_image))
     }
 }

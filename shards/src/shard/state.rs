@@ -126,19 +126,18 @@ impl Shard {
     /// In how many milliseconds [`maintain`](Self::maintain) or [`next_job`](Self::next_job) will have work
     /// even if no call comes.
     pub fn millis_to_next_work(&self) -> Option<u64> {
-        let to_maintenance = (self.tiers.dram.next_work_millis())
+        let checkpoint = self.flash().and_then(Flash::checkpoint_millis);
+        let to_maintenance = (self.tiers.dram.next_work_millis().into_iter())
+            .chain(checkpoint)
             .map(|at_millis| at_millis.saturating_sub(self.tiers.clock().rough_millis()));
         let to_probe = self.flash().and_then(Flash::millis_to_next_probe);
         let to_turn = self.tiers.turns.millis_to_next_check();
-        to_maintenance
-            .into_iter()
-            .chain(to_probe)
-            .chain(to_turn)
-            .min()
+        to_maintenance.chain(to_probe).chain(to_turn).min()
     }
 
     /// Adds, resizes and removes pools to match `shares`. Maintenance then moves the memory.
     pub fn set_shares(&mut self, shares: &PoolShares) -> io::Result<()> {
+        (self.tiers.lower.flash.iter_mut()).for_each(|flash| flash.set_pools(&shares.pools));
         self.tiers.dram.set_shares(shares)
     }
 
@@ -239,6 +238,7 @@ impl Shard {
         let times = [
             has_work.then_some(0),
             self.tiers.dram.next_work_millis(),
+            self.flash().and_then(Flash::checkpoint_millis),
             (self.tiers.turns.millis_to_next_check()).map(|millis| now_millis + millis),
             (!self.is_idle()).then_some(now_millis + SUPERVISE_EVERY_MILLIS),
         ];

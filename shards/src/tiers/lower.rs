@@ -107,7 +107,7 @@ fn write_to_flash(
     if !(*is_clean && flash.still_holds(*hash, record)) {
         admission.admit(request).map_err(Refusal::Lose)?;
         flash.insert(*hash, record, can_wait)?;
-        admission.note_accepted(request);
+        admission.note_accepted(record);
     }
     Ok(())
 }

@@ -44,8 +44,8 @@ impl Unmarked {
             return;
         };
         let bits = range_bits(self.start, dram.walk_steps(pool));
-        for key in dram.keys_near(pool, self.start, bits) {
-            dram.mark_dirty(hasher.key_in(pool, key).hash);
+        for record in dram.records_near(pool, self.start, bits) {
+            dram.mark_dirty(record.key(hasher).hash);
         }
         self.start = (self.start | u64::MAX >> bits).wrapping_add(1);
         if self.start == 0 {

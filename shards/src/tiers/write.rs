@@ -188,7 +188,7 @@ impl Tiers {
         if let Some(flash) = &mut self.lower.flash
             && replaced.is_none_or(|replaced| replaced.is_on_flash)
         {
-            flash.invalidate(key.hash);
+            flash.invalidate_written(key);
         }
         self.loads.supersede(key.hash);
         let is_orphaned = |old: &Manifest| chain.is_none_or(|chain| chain.id != old.id);

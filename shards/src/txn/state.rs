@@ -1,17 +1,17 @@
 //! What a call keeps between its attempts. The state travels with the call's request, and dropping it on
 //! any thread releases all that it holds.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use super::chain::PartialChain;
 use super::draft::Draft;
 use crate::call::{Answer, AnswerContent, CallId, Found, Purpose};
-use crate::flash::WalkTarget;
+use crate::flash::{ChecksumSeed, WalkTarget};
 use crate::item::key::PoolId;
-use crate::item::record::Meta;
+use crate::item::record::{Meta, StoredKey};
 use crate::raw::{DraftChunk, SharedValue};
-use crate::tiers::Turn;
+use crate::tiers::{DramCopy, Turn};
 
 /// A call that may take several attempts: its number, and its state.
 pub struct Caller<'a> {
@@ -25,9 +25,25 @@ pub struct Caller<'a> {
 pub(crate) struct WalkStep {
     pub pool: PoolId,
     pub positions: RangeInclusive<u64>,
-    /// The places that are still to be read.
+    /// The places on flash that may have keys of the range.
+    pub places: Vec<ChecksumSeed>,
+    /// Those that are still to be read, and the keys of those that have just been read.
     pub targets: Vec<WalkTarget>,
-    pub keys: BTreeSet<Vec<u8>>,
+    pub read: Vec<(ChecksumSeed, Vec<StoredKey>)>,
+    pub started_millis: u64,
+    /// Whether each key was unexpired when the step started, or `None` if its records do not tell.
+    pub keys: BTreeMap<Vec<u8>, Option<bool>>,
+}
+
+impl WalkStep {
+    /// Adds one record of a key. An older record of the key may still be on flash too.
+    pub fn add(&mut self, key: StoredKey) {
+        if key.pool == self.pool {
+            let is_fresh = Some(key.expiry.is_none_or(|at| !at.is_due(self.started_millis)));
+            let known = self.keys.entry(key.bytes).or_insert(is_fresh);
+            known.take_if(|known| Some(*known) != is_fresh);
+        }
+    }
 }
 
 /// The state of one call.
@@ -47,6 +63,9 @@ pub struct CallState {
     pub(super) draft: Option<Draft>,
     /// The call's place among the updates of its key, until it has read the value.
     pub(super) update_turn: Option<Turn>,
+    /// Once the call has changed its key's item: how many of the item's pieces it has written through.
+    pub(crate) copied_pieces: Option<u32>,
+    pub(crate) dram_copy: Option<DramCopy>,
     pub(crate) walk: Option<WalkStep>,
     /// Once the call's clear has started: whether the clear drops the items itself.
     pub(crate) clear_drops_items: Option<bool>,
@@ -60,10 +79,9 @@ impl CallState {
                 self.read_result = Some(found.map(|found| (found.value.into_shared(), found.meta)));
             }
             (Purpose::Piece(nth), AnswerContent::Item(_, found)) => self.add_piece(nth, found),
-            (Purpose::Keys, AnswerContent::Keys(keys)) => {
+            (Purpose::Keys, AnswerContent::Keys(place, keys)) => {
                 if let Some(step) = &mut self.walk {
-                    let keys = keys.into_iter().filter(|(pool, _)| *pool == step.pool);
-                    step.keys.extend(keys.map(|(_, key)| key));
+                    step.read.push((place, keys));
                 }
             }
             (Purpose::Keys, _) => self.walk = None,

@@ -377,7 +377,7 @@ impl Txn<'_> {
             },
             old,
         );
-        self.item = None;
+        (self.item, self.state.copied_pieces) = (None, Some(0));
     }
 
     /// Gives the key's item a new TTL, and keeps its version. False if the key has no item.
@@ -437,7 +437,7 @@ impl Txn<'_> {
         };
         let old = self.take_old_item();
         self.tiers.commit_insert(self.key, replaced, chain, old);
-        self.item = None;
+        (self.item, self.state.copied_pieces) = (None, Some(0));
         Ok(true)
     }
 

@@ -84,11 +84,24 @@ calls! {
     /// Waits until every write that is now queued for flash has reached the device, or has been
     /// dropped because the device failed. It covers all pools.
     ///
-    /// Items in DRAM stay there and are not written. Without flash there is nothing to wait for.
+    /// Items in DRAM are not written; [`flush_dram`](Self::flush_dram) does that. Without flash there is
+    /// nothing to wait for.
     ///
     /// # Errors
     #[doc(alias = "flushNvmCache")]
     fn flush() -> () {
         port.flush().await
+    }
+
+    /// Writes every item in DRAM to flash, unless flash has it already, and then waits as
+    /// [`flush`](Self::flush) does. The items also stay in DRAM. It covers all pools, and the cache keeps
+    /// serving meanwhile. An item that is written during the call may or may not be included.
+    ///
+    /// Neither the admission policy nor the write budget holds these writes back, although the budget is
+    /// charged for them. Without flash, this does nothing.
+    ///
+    /// # Errors
+    fn flush_dram() -> () {
+        port.flush_dram().await
     }
 }

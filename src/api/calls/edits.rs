@@ -12,7 +12,7 @@ calls! {
     /// # Errors
     /// - [`InvalidInput`](crate::ErrorKind::InvalidInput) if `offset` is greater than the value's
     ///   length. The item is unchanged.
-    #[doc = shared_errors!(too_large, pinned, key, pool)]
+    #[doc = shared_errors!(too_large, write_once, pinned, key, pool)]
     #[doc(alias = "findToWrite")]
     example {
         /// let cache = slabtier::Cache::new(4 * slabtier::MIB)?;
@@ -35,7 +35,7 @@ calls! {
     /// keeps the old bytes.
     ///
     /// # Errors
-    #[doc = shared_errors!(too_large, pinned, key, pool)]
+    #[doc = shared_errors!(too_large, write_once, pinned, key, pool)]
     #[doc(alias = "addChainedItem")]
     fn append(key: impl AsRef<[u8]>, bytes: impl AsRef<[u8]>) -> bool {
         port.append(key.as_ref(), bytes.as_ref()).await

@@ -35,6 +35,20 @@ calls! {
         port.next_item(cursor).await
     }
 
+    /// Returns the next key of an iteration over the handle's pool, or `None` at the end. Start with
+    /// `Cursor::default()`, and pass the same cursor to each call.
+    ///
+    /// This is [`next_item`](Self::next_item) without the values, and it reads much less of flash: only the
+    /// start of each large item, and each page of small items once. A key that is present from start to end
+    /// appears exactly once. One that is written, removed or lost meanwhile may or may not appear.
+    ///
+    /// # Errors
+    #[doc = shared_errors!(pool)]
+    #[doc(alias = "keys")]
+    fn next_key(cursor: &mut Cursor) -> Option<Vec<u8>> {
+        port.next_key(cursor).await
+    }
+
     /// Removes every item of the handle's pool from both tiers. Clearing the default pool also clears
     /// every compact cache. An item that is written during the call may or may not be removed.
     /// Most of the freed DRAM goes back to the kernel soon afterwards.
@@ -60,11 +74,29 @@ impl Blocking {
     #[doc = calls!(@stopped)]
     #[doc = calls!(@would_deadlock)]
     pub fn iter(&self) -> impl Iterator<Item = Result<(Vec<u8>, Item)>> {
-        let mut cursor = Some(Cursor::default());
-        std::iter::from_fn(move || {
-            let next = self.next_item(cursor.as_mut()?);
-            cursor.take_if(|_| next.is_err());
-            next.transpose()
-        })
+        until_error(|cursor| self.next_item(cursor))
     }
+
+    /// Iterates over the keys of the handle's pool, as [`next_key`](Self::next_key) does.
+    ///
+    /// # Errors
+    /// The iterator ends after it has yielded an error:
+    #[doc = shared_errors!(pool)]
+    #[doc = calls!(@stopped)]
+    #[doc = calls!(@would_deadlock)]
+    pub fn keys(&self) -> impl Iterator<Item = Result<Vec<u8>>> {
+        until_error(|cursor| self.next_key(cursor))
+    }
+}
+
+/// What `next` returns for one cursor, up to the end or the first error.
+fn until_error<T>(
+    next: impl Fn(&mut Cursor) -> Result<Option<T>>,
+) -> impl Iterator<Item = Result<T>> {
+    let mut cursor = Some(Cursor::default());
+    std::iter::from_fn(move || {
+        let next = next(cursor.as_mut()?);
+        cursor.take_if(|_| next.is_err());
+        next.transpose()
+    })
 }

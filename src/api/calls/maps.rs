@@ -15,7 +15,7 @@ calls! {
     /// - [`WrongType`](crate::ErrorKind::WrongType) if the key holds a value that is neither empty nor
     ///   a map. An ordered map is another type. The item is unchanged.
     /// - [`InvalidInput`](crate::ErrorKind::InvalidInput) if `field` is longer than 255 bytes.
-    #[doc = shared_errors!(edit_too_large, pinned, key, pool)]
+    #[doc = shared_errors!(edit_too_large, write_once, pinned, key, pool)]
     example {
         /// let cache = slabtier::Cache::new(4 * slabtier::MIB)?;
         /// assert!(cache.map_insert("user:7", "name", "Ada").await?);
@@ -51,7 +51,7 @@ calls! {
     /// # Errors
     /// - [`WrongType`](crate::ErrorKind::WrongType) if the key holds a value that is neither empty nor
     ///   a map. An ordered map is another type. The item is unchanged.
-    #[doc = shared_errors!(edit_too_large, pinned, key, pool)]
+    #[doc = shared_errors!(edit_too_large, write_once, pinned, key, pool)]
     fn map_remove(key: impl AsRef<[u8]>, field: impl AsRef<[u8]>) -> bool {
         port.tree_remove(MapKind::Map, key.as_ref(), field.as_ref()).await
     }

@@ -19,6 +19,10 @@ macro_rules! shared_errors {
          [`max_item_bytes`](Self::max_item_bytes), or the call would write more than one edit may: \
          nearly 4 MiB in a large cache, and less in a small one. The whole item is removed.\n"
     };
+    (write_once) => {
+        " - [`InvalidInput`](crate::ErrorKind::InvalidInput) if the handle's pool is \
+         [write-once](crate::Pool::write_once). Nothing is changed.\n"
+    };
     (pinned) => {
         " - [`Pinned`](crate::ErrorKind::Pinned) if items and drafts that are still held fill so much \
          of the pool that the write does not fit. The key is removed.\n \
@@ -27,7 +31,8 @@ macro_rules! shared_errors {
     };
     (state_dir) => {
         " - [`Io`](crate::ErrorKind::Io) or [`NoSpace`](crate::ErrorKind::NoSpace) if the cache has \
-         a state directory and cannot record the change there. The change is not made.\n"
+         a state directory and cannot record the change there, or cannot record a write-once pool on flash. \
+         The change is not made.\n"
     };
     ($($entry:ident),+) => {
         concat!($(shared_errors!($entry)),+)

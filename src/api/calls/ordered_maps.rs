@@ -23,7 +23,7 @@ calls! {
     /// - [`WrongType`](crate::ErrorKind::WrongType) if the key holds a value that is neither empty nor
     ///   an ordered map. The item is unchanged.
     /// - [`InvalidInput`](crate::ErrorKind::InvalidInput) if `field` is longer than 255 bytes.
-    #[doc = shared_errors!(edit_too_large, pinned, key, pool)]
+    #[doc = shared_errors!(edit_too_large, write_once, pinned, key, pool)]
     example {
         /// let cache = slabtier::Cache::new(4 * slabtier::MIB)?;
         /// // Big-endian bytes sort in the same order as the numbers.
@@ -62,7 +62,7 @@ calls! {
     /// # Errors
     /// - [`WrongType`](crate::ErrorKind::WrongType) if the key holds a value that is neither empty nor
     ///   an ordered map. The item is unchanged.
-    #[doc = shared_errors!(edit_too_large, pinned, key, pool)]
+    #[doc = shared_errors!(edit_too_large, write_once, pinned, key, pool)]
     fn ordered_remove(key: impl AsRef<[u8]>, field: impl AsRef<[u8]>) -> bool {
         port.tree_remove(MapKind::OrderedMap, key.as_ref(), field.as_ref()).await
     }

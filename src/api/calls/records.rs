@@ -14,7 +14,7 @@ calls! {
     /// - [`WrongType`](crate::ErrorKind::WrongType) if the key holds a value that is neither empty nor
     ///   a record buffer. The item is unchanged.
     /// - [`InvalidInput`](crate::ErrorKind::InvalidInput) if `record` has 4 GiB or more.
-    #[doc = shared_errors!(edit_too_large, pinned, key, pool)]
+    #[doc = shared_errors!(edit_too_large, write_once, pinned, key, pool)]
     example {
         /// let cache = slabtier::Cache::new(4 * slabtier::MIB)?;
         /// cache.records_push("log", "started").await?;

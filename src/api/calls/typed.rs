@@ -37,7 +37,7 @@ calls! {
     /// - [`WrongType`](crate::ErrorKind::WrongType) if the value's length is not a multiple of the
     ///   size of `T`. The item is unchanged.
     /// - [`InvalidInput`](crate::ErrorKind::InvalidInput) if `T` has a size of zero.
-    #[doc = shared_errors!(too_large, pinned, key, pool)]
+    #[doc = shared_errors!(too_large, write_once, pinned, key, pool)]
     #[doc(alias = "FixedSizeArray")]
     example {
         /// let cache = slabtier::Cache::new(4 * slabtier::MIB)?;
@@ -71,7 +71,7 @@ calls! {
     /// - [`WrongType`](crate::ErrorKind::WrongType) if the value's length is not a multiple of the
     ///   size of `T`. The item is unchanged.
     /// - [`InvalidInput`](crate::ErrorKind::InvalidInput) if `T` has a size of zero.
-    #[doc = shared_errors!(too_large, pinned, key, pool)]
+    #[doc = shared_errors!(too_large, write_once, pinned, key, pool)]
     fn array_set<T: Pod>(key: impl AsRef<[u8]>, index: usize, element: &T) -> bool {
         port.array_set(key.as_ref(), index, bytes_of(element)).await
     }

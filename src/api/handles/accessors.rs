@@ -48,8 +48,20 @@ macro_rules! accessors {
                 handle
             }
 
+            /// Returns a handle on the same cache and pool, whose writes go to flash at once if
+            /// `writes_through`, and otherwise when DRAM evicts them.
+            ///
+            /// A handle starts with its pool's [`write_through`](crate::Pool::write_through), which
+            /// describes the effects. This call does not change the original handle.
+            #[must_use]
+            pub fn with_write_through(&self, writes_through: bool) -> Self {
+                let mut handle = self.clone();
+                handle.scope_mut().writes_through = writes_through;
+                handle
+            }
+
             /// Returns a handle on the pool called `name`. The new handle's calls see only that
-            /// pool's keys, and its TTL is that pool's default.
+            /// pool's keys, and it has that pool's default TTL and write-through setting.
             ///
             /// # Errors
             /// - [`NoSuchPool`](crate::ErrorKind::NoSuchPool) if no pool is called `name`.

@@ -23,6 +23,19 @@ async fn edit<P: Port, T: Send + 'static>(
     .await
 }
 
+/// Fails in a write-once pool, where a restart could put together parts of a value from before and after a change.
+fn check_changeable<P: Port>(port: P) -> Result<()> {
+    let pool = &port.scope().pool;
+    if pool.is_write_once {
+        let message = format!(
+            "pool {:?} is write-once, so its values cannot be changed; insert a whole value, or use another pool",
+            pool.name
+        );
+        return Err(Error::new(ErrorKind::InvalidInput, message));
+    }
+    Ok(())
+}
+
 /// Writes `bytes` at the offset that `place` returns, and nowhere if it returns `None`. `place` is given the
 /// value's length, or `None` for an absent key. Returns the offset at which the write ended.
 async fn write<P: Port>(
@@ -31,6 +44,7 @@ async fn write<P: Port>(
     bytes: &[u8],
     place: impl Fn(Option<usize>) -> Result<Option<usize>, Failure> + Send + 'static,
 ) -> Result<Option<usize>> {
+    check_changeable(port)?;
     let len = bytes.len();
     if len <= port.router().settings.max_edit_bytes {
         let bytes = bytes.to_vec();
@@ -134,6 +148,7 @@ pub(crate) async fn array_get<P: Port>(
 }
 
 pub(crate) async fn records_push<P: Port>(port: P, key: &[u8], record: &[u8]) -> Result<()> {
+    check_changeable(port)?;
     let record = record.to_vec();
     edit(port, key, move |buffer| records::push(buffer, &record)).await
 }
@@ -145,6 +160,7 @@ pub(crate) async fn tree_insert<P: Port>(
     field: &[u8],
     value: &[u8],
 ) -> Result<bool> {
+    check_changeable(port)?;
     let (field, value) = (field.to_vec(), value.to_vec());
     edit(port, key, move |map| {
         tree::insert(map, kind, &field, &value)
@@ -168,6 +184,7 @@ pub(crate) async fn tree_remove<P: Port>(
     key: &[u8],
     field: &[u8],
 ) -> Result<bool> {
+    check_changeable(port)?;
     let field = field.to_vec();
     edit(port, key, move |map| tree::remove(map, kind, &field)).await
 }

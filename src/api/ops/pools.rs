@@ -11,17 +11,21 @@ use crate::error::Size;
 use crate::pools::PoolRecord;
 use crate::{Pool, Result};
 
-/// The settings of one handle: the pool that it works on, and the TTL that it gives new items.
+/// The settings of one handle: the pool that it works on, and how it writes items.
 #[derive(Clone)]
 pub(crate) struct Scope {
     pub pool: Arc<PoolRecord>,
     pub ttl: Option<Duration>,
+    pub writes_through: bool,
 }
 
 impl From<Arc<PoolRecord>> for Scope {
     fn from(pool: Arc<PoolRecord>) -> Self {
-        let ttl = pool.default_ttl;
-        Self { pool, ttl }
+        Self {
+            ttl: pool.default_ttl,
+            writes_through: pool.writes_through,
+            pool,
+        }
     }
 }
 

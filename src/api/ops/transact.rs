@@ -92,8 +92,15 @@ pub(crate) async fn transact_in<P: Port, T: Send + 'static>(
     mut body: impl FnMut(&mut Txn<'_>) -> Result<T, CallError> + Send + 'static,
 ) -> Result<T> {
     let (shard, key) = port.router().route(pool, key)?;
-    let attempt = move |shard: &mut Shard, key: Key<'_>, caller: Caller<'_>| {
-        shard.transact(key, access, caller, &mut body)
+    let (writes_through, mut output) = (port.scope().writes_through, None);
+    let attempt = move |shard: &mut Shard, key: Key<'_>, Caller { id, state }: Caller<'_>| {
+        if output.is_none() {
+            output = Some(shard.transact(key, access, Caller { id, state }, &mut body)?);
+        }
+        if writes_through {
+            shard.write_through(key, state)?;
+        }
+        Ok(output.take().expect("the transaction has ended"))
     };
     on_shard(port, shard, Some(key), attempt).await
 }

@@ -1,4 +1,4 @@
-//! Plain inserts and removes, and `flush`. A write first tries its shard on the caller's thread. It is sent as a
+//! Plain inserts and removes, and the flushes. A write first tries its shard on the caller's thread. It is sent as a
 //! message if the shard cannot be had, or if the write cannot finish at once.
 
 use std::time::Duration;
@@ -7,7 +7,8 @@ use slabtier_shards::{Access, CallError, Condition, Ttl};
 
 use crate::Result;
 use crate::api::ops::conditional::put;
-use crate::api::ops::transact::transact;
+use crate::api::ops::overlap::overlap;
+use crate::api::ops::transact::{on_shard, transact};
 use crate::api::port::Port;
 use crate::api::port::send::{call, receive, send};
 use crate::transport::message::{Message, MessageKind};
@@ -22,7 +23,9 @@ pub(crate) fn finite(ttl: Duration) -> Option<Duration> {
 #[inline]
 pub(crate) fn is_plain_write<P: Port>(port: P, key: &[u8], value: Option<&[u8]>) -> bool {
     let settings = &port.router().settings;
-    !settings.has_listener && key.len() + value.map_or(0, <[u8]>::len) <= settings.max_whole_bytes
+    let writes_through = port.scope().writes_through && value.is_some() && settings.has_flash;
+    !(settings.has_listener || writes_through)
+        && key.len() + value.map_or(0, <[u8]>::len) <= settings.max_whole_bytes
 }
 
 /// Inserts `value`, or without one removes the key, if that can be done on this thread and at once.
@@ -97,4 +100,19 @@ pub(crate) async fn flush<P: Port>(port: P) -> Result<()> {
         receive(port, sent).await?;
     }
     Ok(())
+}
+
+pub(crate) async fn flush_dram<P: Port>(port: P) -> Result<()> {
+    let router = port.router();
+    let copy = |shard: usize| {
+        on_shard(port.without_spinning(), shard, None, |shard, _, caller| {
+            Ok(shard.copy_dram_to_flash(caller.state)?)
+        })
+    };
+    let shards = (0..router.shards.len()).filter(|_| router.settings.has_flash);
+    let mut outcome = Ok(());
+    let finish = |result: Result<()>| outcome = outcome.clone().and(result);
+    overlap(shards.map(copy), router.shards.len(), finish).await;
+    outcome?;
+    flush(port).await
 }

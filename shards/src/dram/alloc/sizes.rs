@@ -1,5 +1,5 @@
 //! The chunk sizes of a pool's size classes. No step between them is much more than a quarter, and in
-//! most pools a twelfth. A pool with few slots gets fewer classes, since each class in use needs one.
+//! most pools none is over a twelfth. A pool with few slots gets fewer classes, since each class in use needs one.
 
 use std::collections::BTreeSet;
 

@@ -48,7 +48,8 @@ impl FlashConfig {
     pub fn write_depth(&self) -> usize {
         let depth = |PairConfig { large, small, .. }: &PairConfig| {
             let merge_writes = small.log.map_or(0, |log| log.merge_buckets.div_ceil(2));
-            large.buffers + 1 + small.writes + merge_writes
+            // The regions also have a scan and a summary page.
+            large.buffers + 2 + small.writes + merge_writes
         };
         self.pairs.iter().map(depth).sum()
     }

@@ -113,6 +113,11 @@ impl ExtentPool {
         Some(extent)
     }
 
+    /// Takes the free `extent` for the large-item engine.
+    pub fn take_as_region(&mut self, extent: usize) {
+        self.set_use(extent, ExtentUse::Region as u8);
+    }
+
     /// Frees `extent`. No write to it may be in flight.
     pub fn give_back(&mut self, extent: usize) {
         self.set_use(extent, FREE);

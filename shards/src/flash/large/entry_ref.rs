@@ -50,6 +50,16 @@ impl EntryRef {
         )
     }
 
+    /// A reference to the entry of `bytes` at `start`, in its region's current generation.
+    #[inline]
+    pub fn at(hash: KeyHash, start: RegionOffset, bytes: usize, regions: &RegionTable) -> Self {
+        let (unit, generation) = (
+            regions.geometry().unit_of(start),
+            regions.generation(start.region),
+        );
+        Self::new(hash, unit, start.sectors_for(bytes), generation)
+    }
+
     #[inline]
     pub fn tag(self) -> u64 {
         self.0 >> TAG_SHIFT

@@ -3,11 +3,13 @@
 use slabtier_io::{IoBuf, PAGE_BYTES};
 
 use super::scan::RegionScan;
+use super::summary_writer::SummaryWrite;
 use crate::flash::engine::{JobOutcome, JobRead, JobWrites};
 use crate::flash::format::{self, ChecksumSeed};
 
 pub(in crate::flash) enum LargeJob {
     Write(BufferWrite),
+    Summary(SummaryWrite),
     Scan(RegionScan),
 }
 
@@ -15,13 +17,14 @@ impl LargeJob {
     pub fn buffer(&mut self) -> &mut IoBuf {
         match self {
             Self::Write(write) => &mut write.buf,
+            Self::Summary(write) => &mut write.page,
             Self::Scan(scan) => scan.buffer(),
         }
     }
 
     pub fn prepare_read(&self) -> Vec<JobRead> {
         match self {
-            Self::Write(_) => Vec::new(),
+            Self::Write(_) | Self::Summary(_) => Vec::new(),
             Self::Scan(scan) => scan.reads(),
         }
     }
@@ -29,6 +32,10 @@ impl LargeJob {
     pub fn execute(&mut self, outcome: &JobOutcome) -> JobWrites {
         match self {
             Self::Write(write) => write.execute(),
+            Self::Summary(write) => JobWrites::Prefix {
+                address: write.address,
+                len: PAGE_BYTES,
+            },
             Self::Scan(scan) => {
                 if outcome.was_read() {
                     scan.parse();

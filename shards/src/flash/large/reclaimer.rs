@@ -126,6 +126,15 @@ impl RegionReclaimer {
         }
     }
 
+    /// Queues `region`, which has an earlier run's items, as the one that was filled last. The `head` is queued
+    /// when it is left.
+    pub fn adopt(&mut self, region: usize, head: usize) {
+        if region != head {
+            self.forget(region);
+            self.queue.add_filled(region);
+        }
+    }
+
     /// Restores the reserve of an earlier run: the regions other than its `head` that are not in the queue.
     pub fn recover(&mut self, head: usize, regions: &RegionTable) {
         let mut unlisted = regions.owned();

@@ -55,7 +55,16 @@ pub(super) struct RegionTable {
     /// With a pool of extents, region `n` is extent `n` while the engine has that extent.
     pub extents: Option<SharedExtents>,
     geometry: RegionGeometry,
-    cache_id: u64,
+    seeds: RegionSeeds,
+}
+
+/// What the checksum seeds of all regions follow from.
+#[derive(Clone, Copy)]
+pub(in crate::flash) struct RegionSeeds {
+    pub regions_id: u64,
+    /// Added to each step of a generation. It is a random multiple of 16 if the tables have ever been restored from
+    /// checkpoints, which do not tell how far each generation had come, and otherwise zero.
+    pub generation_jump: u32,
 }
 
 impl RegionTable {
@@ -66,7 +75,7 @@ impl RegionTable {
         count: usize,
         geometry: RegionGeometry,
         extents: Option<SharedExtents>,
-        cache_id: u64,
+        seeds: RegionSeeds,
         store: &IndexStore,
     ) -> Self {
         let states: StoredTable<RegionState> = store.persistent_table(count);
@@ -77,7 +86,7 @@ impl RegionTable {
             total_live_bytes: 0,
             extents,
             geometry,
-            cache_id,
+            seeds,
         }
     }
 
@@ -109,6 +118,18 @@ impl RegionTable {
         self.extents.as_ref()?.borrow_mut().take(ExtentUse::Region)
     }
 
+    /// Takes `region`, which is empty or free, with the entries that an earlier run wrote in `generation`. Some
+    /// may not have outlasted that run, which is no new damage.
+    pub fn adopt(&mut self, region: usize, generation: u32) {
+        (self.extents.iter()).for_each(|pool| pool.borrow_mut().take_as_region(region));
+        let state = RegionState {
+            generation,
+            has_shown_damage: 1,
+            ..RegionState::default()
+        };
+        self.states.replace(region, state);
+    }
+
     /// Returns `region`, which is empty, to the pool of extents.
     pub fn give_back(&mut self, region: usize) {
         (self.extents.iter()).for_each(|pool| pool.borrow_mut().give_back(region));
@@ -133,7 +154,7 @@ impl RegionTable {
     /// The checksum seed of an entry at `at`, in the region's current generation.
     pub fn seed(&self, at: RegionOffset) -> ChecksumSeed {
         ChecksumSeed {
-            cache_id: self.cache_id,
+            cache_id: self.seeds.regions_id,
             address: self.geometry.address_of(at),
             generation: self.generation(at.region),
             tenant: 0,
@@ -153,7 +174,7 @@ impl RegionTable {
         // emptying can then be reused at any pace, without bringing unswept slots back to life.
         let step = if items == 0 { SLOT_GENERATIONS } else { 1 };
         let empty = RegionState {
-            generation: self.generation(region).wrapping_add(step),
+            generation: (self.generation(region)).wrapping_add(step + self.seeds.generation_jump),
             ..RegionState::default()
         };
         self.states.replace(region, empty);

@@ -9,7 +9,8 @@ use slabtier_io::{IoBuf, PAGE_BYTES};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::geometry::RegionOffset;
-use super::job::BufferWrite;
+use super::job::{BufferWrite, LargeJob};
+use super::summary_writer::{SummaryKeys, SummaryWriter};
 use super::table::RegionTable;
 use crate::flash::config::RegionsConfig;
 use crate::flash::engine::{BufferPool, Location, Sequence};
@@ -22,7 +23,7 @@ use crate::raw::{IndexStore, StoredTable};
 #[repr(C)]
 struct StoredHead {
     region: u32,
-    /// Nothing more may be written to the head, although it has room.
+    /// A later run may write nothing more to the head, although it has room.
     is_closed: u32,
 }
 
@@ -55,10 +56,13 @@ pub(super) struct RegionWriter {
     sealed: VecDeque<BufferWrite>,
     /// Oldest first.
     pending: Vec<PendingWrite>,
+    pub summary: SummaryWriter,
+    /// What the summary pages take at the end of the head.
+    summary_bytes: usize,
 }
 
 impl RegionWriter {
-    pub fn new(config: &RegionsConfig, store: &IndexStore) -> Self {
+    pub fn new(config: &RegionsConfig, keys: SummaryKeys, store: &IndexStore) -> Self {
         let stored_head = store.persistent_table::<StoredHead>(1);
         Self {
             position: RegionOffset::start_of(stored_head[0].region as usize),
@@ -67,6 +71,8 @@ impl RegionWriter {
             buffers: BufferPool::new(config.buffers, config.buffer_bytes),
             sealed: VecDeque::new(),
             pending: Vec::new(),
+            summary: SummaryWriter::new(keys),
+            summary_bytes: 0,
         }
     }
 
@@ -88,6 +94,12 @@ impl RegionWriter {
         };
     }
 
+    /// Leaves the head unused, in this run and in later ones. Nothing may have been written to it.
+    pub fn close_head(&mut self, regions: &RegionTable) {
+        self.stored_head.update(0, |head| head.is_closed = 1);
+        self.position.offset = regions.geometry().region_bytes();
+    }
+
     pub fn head(&self) -> usize {
         self.position.region
     }
@@ -97,12 +109,12 @@ impl RegionWriter {
     }
 
     pub fn has_free_buffer(&self) -> bool {
-        self.buffers.has_free()
+        self.buffers.has_free() && self.summary.has_free_page()
     }
 
-    /// The part of the head that no sealed buffer has taken.
+    /// The part of the head that no sealed buffer and no summary page has taken.
     pub fn unsealed_bytes(&self, regions: &RegionTable) -> usize {
-        regions.geometry().region_bytes() - self.position.offset
+        regions.geometry().region_bytes() - self.summary_bytes - self.position.offset
     }
 
     /// The part of the head that no entry has taken.
@@ -110,10 +122,32 @@ impl RegionWriter {
         self.unsealed_bytes(regions) - self.open.as_ref().map_or(0, |open| open.used_bytes)
     }
 
-    /// Whether a buffer is open, and both it and the head have room for `bytes` more.
-    pub fn can_append(&self, bytes: usize, regions: &RegionTable) -> bool {
-        let limit_bytes = self.unsealed_bytes(regions).min(self.buffer_bytes());
-        (self.open.as_ref()).is_some_and(|open| open.used_bytes + bytes <= limit_bytes)
+    /// Whether a buffer is open and has room for `bytes` more, and the head has room for those too. If the entry
+    /// `needs_page`, there must also be room for a summary page.
+    pub fn can_append(&self, bytes: usize, needs_page: bool, regions: &RegionTable) -> bool {
+        (self.open.as_ref()).is_some_and(|open| open.used_bytes + bytes <= self.buffer_bytes())
+            && self.fits_head(bytes, needs_page, regions)
+            && (!needs_page || self.summary.has_free_page())
+    }
+
+    /// Whether the head has room for an entry of `bytes`, and for a summary page if the entry `needs_page`.
+    pub fn fits_head(&self, bytes: usize, needs_page: bool, regions: &RegionTable) -> bool {
+        bytes + usize::from(needs_page) * PAGE_BYTES <= self.room_bytes(regions)
+    }
+
+    /// Gives the open summary page the last free page of the head, which must have room.
+    pub fn place_summary(&mut self, regions: &RegionTable) {
+        // The tables do not say how many pages the head has.
+        self.stored_head.update(0, |head| head.is_closed = 1);
+        self.summary_bytes += PAGE_BYTES;
+        self.summary.set_place(RegionOffset {
+            offset: regions.geometry().region_bytes() - self.summary_bytes,
+            ..self.position
+        });
+    }
+
+    pub fn head_has_summary(&self) -> bool {
+        self.summary_bytes > 0
     }
 
     /// Copies `record` into the open buffer, and returns where its entry will be on the device.
@@ -166,7 +200,7 @@ impl RegionWriter {
 
     /// Makes `region` the head. No buffer may be open.
     pub fn start_region(&mut self, region: usize) {
-        self.position = RegionOffset::start_of(region);
+        (self.position, self.summary_bytes) = (RegionOffset::start_of(region), 0);
         let head = StoredHead {
             region: region as u32,
             is_closed: 0,
@@ -190,8 +224,10 @@ impl RegionWriter {
         (self.pending.iter().any(has_entry)).then_some(Location::BeingWritten)
     }
 
-    pub fn next_write(&mut self) -> Option<BufferWrite> {
-        self.sealed.pop_front()
+    pub fn next_write(&mut self) -> Option<LargeJob> {
+        let oldest = self.pending.first().map(|write| write.sequence);
+        (self.sealed.pop_front().map(LargeJob::Write))
+            .or_else(|| self.summary.next_write(oldest).map(LargeJob::Summary))
     }
 
     /// Frees the buffer of `write`, whether or not the write succeeded. Returns its region, unless
@@ -216,14 +252,19 @@ impl RegionWriter {
     /// Whether a write to `region` is pending, from any generation.
     pub fn is_writing_to(&self, region: usize) -> bool {
         (self.pending.iter()).any(|write| write.start.region == region)
+            || self.summary.is_writing_to(region)
     }
 
     /// The sequence number of the oldest pending write.
     pub fn oldest_unwritten(&self) -> Option<u64> {
-        self.pending.first().map(|write| write.sequence)
+        let oldest = self.pending.first().map(|write| write.sequence);
+        oldest
+            .into_iter()
+            .chain(self.summary.oldest_unwritten())
+            .min()
     }
 
     pub fn validate(&self, regions: &RegionTable) {
-        assert!(self.position.offset <= regions.geometry().region_bytes());
+        assert!(self.position.offset + self.summary_bytes <= regions.geometry().region_bytes());
     }
 }

@@ -7,6 +7,7 @@
 use std::io;
 
 use crate::flash::config::{FlashConfig, PairConfig};
+use crate::flash::large::RegionSeeds;
 use crate::flash::small::SparseSizes;
 use crate::flash::superblock::Superblock;
 use crate::flash::{large, small};
@@ -24,6 +25,10 @@ const UNDO_BYTES: usize = 48 << 10;
 
 const CACHE_ID_WORD: usize = 0;
 const IS_ABANDONED_WORD: usize = 1;
+/// Zero unless the tables have been restored from checkpoints.
+const REGIONS_ID_WORD: usize = 2;
+const FIRST_VALID_SERIAL_WORD: usize = 3;
+const HEADER_WORDS: usize = 4;
 
 /// The stored facts about the flash tier as a whole.
 pub(in crate::flash) struct TierHeader(StoredTable<u64>);
@@ -35,9 +40,35 @@ impl TierHeader {
         self.0.replace(IS_ABANDONED_WORD, is_abandoned.into());
     }
 
-    /// Seeds every checksum on the device. It is new whenever the tables start empty.
+    /// Seeds the checksums on the device. It is new whenever the tables start empty.
     pub fn cache_id(&self) -> u64 {
         self.0[CACHE_ID_WORD]
+    }
+
+    /// Makes the regions go on with the id that an earlier run's checkpoints name.
+    pub fn keep_regions_id(&mut self, id: u64) {
+        self.0.replace(REGIONS_ID_WORD, id);
+    }
+
+    /// `nonce` is random, and new in each run.
+    pub fn region_seeds(&self, nonce: u64) -> RegionSeeds {
+        let (regions_id, generation_jump) = match self.0[REGIONS_ID_WORD] {
+            0 => (self.cache_id(), 0),
+            id => (id, (nonce as u32) << 4),
+        };
+        RegionSeeds {
+            regions_id,
+            generation_jump,
+        }
+    }
+
+    /// Summary pages with lower serials are from before the tables were last emptied.
+    pub fn first_valid_serial(&self) -> u64 {
+        self.0[FIRST_VALID_SERIAL_WORD]
+    }
+
+    pub fn set_first_valid_serial(&mut self, serial: u64) {
+        self.0.replace(FIRST_VALID_SERIAL_WORD, serial);
     }
 }
 
@@ -125,7 +156,7 @@ impl FlashConfig {
         let keys = resume.keys(&[resume.slice_id, self.layout_id()]);
         let (mut store, mut cold) =
             IndexStore::open(self.store_sizes(), file, resume.image, &keys)?;
-        let mut header = store.persistent_table::<u64>(2);
+        let mut header = store.persistent_table::<u64>(HEADER_WORDS);
 
         let unusable = if header[IS_ABANDONED_WORD] != 0 {
             Some(ColdReason::Abandoned)
@@ -137,13 +168,14 @@ impl FlashConfig {
         if unusable.is_some() {
             drop(header);
             store.reset();
-            (header, cold) = (store.persistent_table(2), unusable);
+            (header, cold) = (store.persistent_table(HEADER_WORDS), unusable);
         }
         if cold.is_some() {
             header.replace(
                 CACHE_ID_WORD,
                 self.request.cache_id.wrapping_add(resume.nonce),
             );
+            header.replace(FIRST_VALID_SERIAL_WORD, resume.first_serial);
         }
         Ok((store, TierHeader(header), cold))
     }
