@@ -7,7 +7,7 @@
 
 use std::path::Path;
 use std::process::Command;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use rand_distr::{Distribution, Zipf};
@@ -34,7 +34,6 @@ fn builder(items: u64, disk: &Path, state: Option<&Path>) -> Builder {
     let builder = Cache::builder()
         .dram(items * BYTES_PER_ITEM + 32 * MIB)
         .flash(flash);
-    let builder = builder.close_deadline(Duration::from_secs(600));
     state.into_iter().fold(builder, Builder::state_dir)
 }
 

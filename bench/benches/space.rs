@@ -3,15 +3,17 @@
 //! `cargo bench -p slabtier-bench --bench space [-- PART...]`
 //!
 //! The parts are `fill`, `shift`, `dead`, `hot`, `hits`, `close` and `walk`, and the default is all. Any other
-//! argument is a trace for `hits`, in the format `arc` or `u32be`. Only `close` and `walk` measure time.
+//! argument is a trace for `hits`, in the format `arc` or `u32be`. Only `close` and `walk` measure time, and `close`
+//! needs fio.
 
 use std::collections::HashSet;
 use std::ops::Range;
 use std::path::Path;
+use std::process::Command;
 use std::sync::Arc;
 use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use rand_distr::{Distribution, Zipf};
 use slabtier::{Builder, Cache, Flash, GIB, MIB};
 use slabtier_bench::microbench::{
@@ -300,26 +302,48 @@ fn measure_hits(traces: &[String]) -> Result<()> {
     Ok(())
 }
 
+/// How long fio takes to write `bytes` in order to a new file, and to sync it.
+fn fio_seconds(bytes: u64) -> Result<f64> {
+    let scratch = ScratchFile::create()?;
+    let flags =
+        "--name=disk --ioengine=libaio --direct=1 --rw=write --bs=1M --iodepth=8 --end_fsync=1";
+    let output = Command::new("fio")
+        .args(flags.split(' '))
+        .args(["--output-format=json".into(), format!("--size={bytes}")])
+        .arg(format!("--filename={}", scratch.path().display()))
+        .output()
+        .context("cannot run fio")?;
+    let report: serde_json::Value = serde_json::from_slice(&output.stdout).context("fio failed")?;
+    let millis = report
+        .pointer("/jobs/0/write/runtime")
+        .and_then(serde_json::Value::as_f64);
+    Ok(millis.context("fio's report has no time")? / 1000.0)
+}
+
 fn measure_close() -> Result<()> {
     const ITEMS: u64 = 10_000_000;
-    const VALUE_BYTES: usize = 100;
-    let scratch = ScratchFile::create()?;
-    let builder = builder(&scratch, 2 * GIB, 8 * GIB);
-    let cache = builder.clone().open()?;
-    insert(&cache, 0..ITEMS, VALUE_BYTES)?;
-    let (before, started) = (cache.stats(), Instant::now());
-    cache.blocking().close()?;
-    let (time, written_bytes) = (
-        started.elapsed(),
-        cache.stats().flash_bytes_written - before.flash_bytes_written,
-    );
-    println!(
-        "close with {} items of {} bytes in DRAM: {time:.2?}, {} MiB written, {:.2}% back",
-        before.dram_items,
-        KEY_BYTES + VALUE_BYTES,
-        written_bytes / MIB,
-        100.0 * share_found(&builder.open()?, 0..ITEMS)?,
-    );
+    const ITEM_BYTES: usize = 124;
+    println!("close with {ITEMS} items of {ITEM_BYTES} bytes in DRAM, and default shards");
+    for _ in 0..5 {
+        let scratch = ScratchFile::create()?;
+        let builder = Cache::builder()
+            .dram(2 * GIB)
+            .flash(Flash::file(scratch.path(), 8 * GIB));
+        let cache = builder.clone().open()?;
+        let items = (0..ITEMS).map(|id| (key(id), [7; ITEM_BYTES - KEY_BYTES]));
+        cache.blocking().insert_many(items)?;
+        let (before, started) = (cache.stats(), Instant::now());
+        ensure!(before.dram_items == ITEMS, "not all items fit in DRAM");
+        cache.blocking().close()?;
+        let seconds = started.elapsed().as_secs_f64();
+        let fio_seconds = fio_seconds(ITEMS * ITEM_BYTES as u64)?;
+        println!(
+            "{seconds:>8.2} s, fio{fio_seconds:>6.2} s, ratio{:>6.2}{:>6} MiB written{:>8.2}% back",
+            seconds / fio_seconds,
+            (cache.stats().flash_bytes_written - before.flash_bytes_written) / MIB,
+            100.0 * share_found(&builder.open()?, 0..ITEMS)?,
+        );
+    }
     Ok(())
 }
 
@@ -333,7 +357,7 @@ fn measure_walk() -> Result<()> {
         insert(&cache, 0..items, value_bytes)?;
         cache.blocking().flush()?;
         let (before, started) = (cache.stats().flash_bytes_read, Instant::now());
-        let listed = cache.blocking().iter().count();
+        let listed = cache.blocking().keys().count();
         let (walk_time, read_bytes) = (started.elapsed(), cache.stats().flash_bytes_read - before);
         cache.blocking().clear()?;
         println!(

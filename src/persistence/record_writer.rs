@@ -3,9 +3,9 @@
 //!
 //! | step | state directory | flash |
 //! |---|---|---|
-//! | before the shards recover | the old and new tokens | keeps the old token |
+//! | before the shards recover, or after that if they recover from flash alone | the old and new tokens | keeps the old token |
 //! | before any call is served | 2. only the new token | 1. the new token |
-//! | when the write-once pools change | 2. the new pools | 1. the new pools |
+//! | when the write-once pools change | 1. the new pools | 2. the new pools |
 //! | when every shard has saved | 1. closed | 2. closed |
 
 use std::io;
@@ -23,6 +23,7 @@ use super::recovery::Recovery;
 use super::state_dir::StateDir;
 use super::syncer::Syncer;
 use crate::runtime::CacheClock;
+use crate::transport::lanes::Pending;
 use crate::{Error, ErrorKind, Result};
 
 struct WriterState {
@@ -123,7 +124,8 @@ impl RunRecordWriter {
     }
 
     /// Puts the pools in the run record. With a state directory, the record is written before this
-    /// returns. So it is on flash, if the ids of the `write_once` pools have changed.
+    /// returns. If the ids of the `write_once` pools have changed, it is [on its way](Self::flash_record_written)
+    /// to flash too.
     pub fn note_pools(
         &self,
         pools: Vec<SavedPool>,
@@ -138,22 +140,32 @@ impl RunRecordWriter {
         };
         if let Some(volume) = self.volume.as_ref().filter(|_| self.saves_on_close) {
             run.set_write_once_pools(write_once);
-            let unrecorded = |error: io::Error| {
-                let message = format!("flash cannot be set up for write-once pools: {error}");
-                Error::new(ErrorKind::Io, message)
-            };
             if state.syncer.is_none() && !run.write_once_pools.is_empty() {
-                state.syncer = Some(Syncer::start(volume).map_err(unrecorded)?);
-            }
-            if state.is_running && run.write_once_pools != state.run.write_once_pools {
-                flash::write_run(volume, &run).map_err(unrecorded)?;
+                let syncer = Syncer::start(volume).map_err(|error| {
+                    let message = format!(
+                        "no thread can be started to sync flash for a write-once pool: {error}"
+                    );
+                    Error::new(ErrorKind::Host, message)
+                })?;
+                state.syncer = Some(syncer);
             }
         }
-        // Only a record marked as closed is trusted after a crash of the machine, so only that
-        // needs a sync. It is still so marked while this run is opening after a closed one.
-        self.write_to_state_dir(&run, run.is_closed)?;
+        // Until the shards have filled its files, the directory must not claim to have the earlier run's.
+        if state.is_running || !self.discards_files() {
+            // Only a record marked as closed is trusted after a crash of the machine, so only that
+            // needs a sync. It is still so marked while this run is opening after a closed one.
+            self.write_to_state_dir(&run, run.is_closed)?;
+        }
+        if state.is_running && run.write_once_pools != state.run.write_once_pools {
+            (state.syncer.iter()).for_each(|syncer| syncer.write_record(run.clone()));
+        }
         state.run = run;
         Ok(())
+    }
+
+    /// Ends once flash has the record that [`note_pools`](Self::note_pools) last sent there, if it has sent any.
+    pub fn flash_record_written(&self) -> Option<Pending<()>> {
+        self.state().syncer.as_ref().map(Syncer::barrier)
     }
 
     /// Calls `start` to make shard `number` from its saved state, and adds what it recovered to the
@@ -175,7 +187,8 @@ impl RunRecordWriter {
                 flash::read_image(volume, (config, &earlier), offset, bytes)
             })
         });
-        let has_checkpoints = matches!(source, Some(FlashSource::Checkpoints(_)));
+        let has_checkpoints =
+            source.is_some() && self.discards_files() && !run.write_once_pools.is_empty();
         let read_device = (slice.filter(|_| has_checkpoints))
             .and_then(|(volume, _)| volume.with_old_label())
             .map(|volume| move |offset: u64, bytes: &mut [u8]| flash::read(&volume, offset, bytes));
@@ -212,6 +225,9 @@ impl RunRecordWriter {
             is_running,
             ..
         } = &mut *self.state();
+        if self.discards_files() {
+            self.write_to_state_dir(run, run.is_closed)?;
+        }
         (run.earlier_token, run.is_closed, *is_running) = (run.token, false, true);
         let write = |volume: &Arc<Volume>| flash::write_run(volume, run);
         self.volume

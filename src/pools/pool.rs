@@ -101,8 +101,8 @@ macro_rules! pool_settings {
         ///
         /// By default an item is written to flash only when DRAM evicts it. With this setting, a write
         /// returns once its item is queued for flash, and [`flush`](crate::Cache::flush) waits until
-        /// the item is on the device. While flash is busy, the write waits, unless the device has
-        /// stalled. The admission policy is not asked, but an item that the write budget has no room
+        /// the item is on the device. While flash is busy, the write waits: for up to 2 seconds of a
+        /// stalled device, or longer with [`wait_when_busy`](crate::Flash::wait_when_busy). The admission policy is not asked, but an item that the write budget has no room
         /// for is left to its eviction. Without flash, the setting has no effect.
         /// [`with_write_through`](crate::Cache::with_write_through) overrides it for one handle.
         #[doc(alias = "WriteOnInsertion", alias = "with_policy")]

@@ -12,6 +12,7 @@ use slabtier_shards::{PoolId, PoolReader, PoolShares, ShardConfig};
 use super::Pool;
 use crate::error::Size;
 use crate::persistence::RunRecordWriter;
+use crate::transport::lanes::Pending;
 use crate::{Error, ErrorKind, KIB, Result};
 
 const MAX_POOLS: usize = 64;
@@ -193,6 +194,11 @@ impl PoolRegistry {
             self.state_dir_full.get_or_init(|| dir.full());
         }
         self.change(|_| Ok(()))
+    }
+
+    /// Ends once the changes so far to the write-once pools are recorded on flash.
+    pub fn recorded(&self) -> Option<Pending<()>> {
+        self.run_records.get()?.upgrade()?.flash_record_written()
     }
 
     /// Returns the error for a write that found no memory because the state directory is full.

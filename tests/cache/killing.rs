@@ -359,3 +359,44 @@ fn without_a_state_directory_only_write_once_items_outlast_each_kill() {
     println!("the fewest of the {RECENT} newest items found: {least_found}");
     assert!(least_found >= RECENT * 99 / 100);
 }
+
+#[test]
+fn a_kill_while_the_cache_opens_after_a_reboot_leaves_flash_warm() {
+    if let Some((_, folder)) = task_of_child() {
+        let _cache = builder(&folder, true).open().unwrap();
+        return std::thread::sleep(HANG_TIMEOUT);
+    }
+    let (scratch, mut rng) = (Scratch::new(), Rng::with_seed(1));
+    let (folder, state) = (scratch.folder(), scratch.folder().join("memory/state"));
+    fs::create_dir(folder.join("memory")).unwrap();
+    let cache = builder(folder, true)
+        .write_through(true)
+        .open()
+        .unwrap()
+        .blocking();
+    cache
+        .insert_many((0..1000).map(|id| (key(id), mixed_value(id))))
+        .unwrap();
+    cache.close().unwrap();
+    for seed in 0..kills(10) {
+        fs::remove_dir_all(&state).unwrap();
+        let child = start_child(seed, folder);
+        let deadline = std::time::Instant::now() + HANG_TIMEOUT;
+        // The first file appears as recovery starts, which takes less time than a sleep.
+        while fs::read_dir(&state).map_or(0, Iterator::count) == 0 {
+            assert!(
+                std::time::Instant::now() < deadline,
+                "the child does not open the cache"
+            );
+        }
+        std::thread::sleep(Duration::from_micros(rng.u64(..3000)));
+        kill(child);
+        let cache = builder(folder, true).open().unwrap().blocking();
+        assert_eq!(
+            cache.keys().count(),
+            1000,
+            "kill {seed}: {}",
+            cache.recovery()
+        );
+    }
+}

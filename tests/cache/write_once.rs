@@ -246,6 +246,32 @@ fn a_power_cut_that_takes_the_state_directory_keeps_write_once_items() {
 }
 
 #[test]
+fn checkpoints_stand_in_for_a_damaged_saved_index_or_run_file() {
+    let scratch = Scratch::new();
+    let with_state = |scratch: &Scratch| builder(scratch.flash()).state_dir(scratch.state());
+    let cache = open(with_state(&scratch));
+    write(&cache.with_write_through(true), 0..1000);
+    write(&blocks(&cache), 0..1000);
+    cache.close().unwrap();
+    for has_run_file in [false, true] {
+        let left = killed(&scratch);
+        let mut bytes = std::fs::read(left.file()).unwrap();
+        bytes[60 * MIB as usize..].fill(0);
+        std::fs::write(left.file(), bytes).unwrap();
+        if has_run_file {
+            copy(&scratch.state(), &left.state());
+            std::fs::write(left.state().join("run"), "slabtier").unwrap();
+        }
+        let cache = open(with_state(&left));
+        assert_eq!(cold_reasons(&cache).1, Some(ColdReason::Damaged));
+        assert_eq!(
+            [&blocks(&cache), &cache].map(|pool| hits(pool, 0..1000)),
+            [1000, 0]
+        );
+    }
+}
+
+#[test]
 fn pages_that_a_power_cut_has_lost_are_misses_and_leave_flash_on() {
     let scratch = Scratch::new();
     let cache = open(builder(scratch.flash()));

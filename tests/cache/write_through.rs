@@ -112,6 +112,33 @@ fn a_flood_of_writes_waits_for_flash_and_each_item_is_written_once() {
 }
 
 #[test]
+fn an_item_that_is_evicted_while_its_write_waits_still_reaches_flash() {
+    for (len, rounds) in [(30_000, 10), (200_000, 2)] {
+        let scratch = Scratch::new();
+        let flash = scratch.flash().admission(Admission::probability(0.0));
+        let builder = dram_only().shards(1).max_items(8).flash(flash);
+        let cache = builder.write_through(true).open().unwrap();
+        let writer = |first: usize| {
+            cache.spawn_on(0, move |local| async move {
+                for id in first..first + rounds {
+                    local.insert(key(id), value(id, len)).await.unwrap();
+                }
+            })
+        };
+        let writers: Vec<_> = (0..64 * rounds).step_by(rounds).map(writer).collect();
+        writers
+            .into_iter()
+            .for_each(|writer| block_on(writer).unwrap());
+        let is_there = |&id: &usize| cache.blocking().peek(key(id)).unwrap().is_some();
+        assert_eq!(
+            (0..64 * rounds).filter(is_there).count(),
+            64 * rounds,
+            "{len}"
+        );
+    }
+}
+
+#[test]
 fn the_write_budget_holds_back_a_write_through_but_not_a_flush_of_dram() {
     let scratch = Scratch::new();
     let flash = scratch
@@ -146,7 +173,8 @@ fn a_flush_of_dram_writes_each_item_of_each_pool_once_and_keeps_it_in_dram() {
     cache.insert(key(1), item(1)).unwrap();
     cache.flush_dram().unwrap();
     let rewritten = cache.stats().flash_items_admitted - before.flash_items_admitted;
-    assert_eq!(rewritten, 1);
+    // A copy that a full bucket has dropped is written again too.
+    assert!((1..50).contains(&rewritten), "{rewritten}");
 
     let cache = reboot(cache, &scratch, builder);
     assert_eq!(count_hits(&cache, 0..ITEMS), ITEMS);

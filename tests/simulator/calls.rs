@@ -175,6 +175,7 @@ impl World {
                 return Ok(Some(Op::Flush));
             }
             Op::WriteThrough => {
+                shard.prepare_write_through(routed, caller.2);
                 let result = shard.write_through(routed, caller.2);
                 self.read_journal(number, None);
                 result?;
@@ -280,6 +281,10 @@ impl World {
                     let other = self.keys.number(self.keys.pool(key), &found.bytes);
                     let is_new = found.has_item == Some(false) || listed.insert(other);
                     assert!(is_new, "a walk listed a key twice");
+                    // The log tells keys apart by a tag, which is short in most runs.
+                    if found.has_item == Some(true) && self.scenario.has_exact_tags() {
+                        self.model.check_not_removed(other, call.started_at);
+                    }
                 }
                 if !cursor.is_at_end() {
                     return Err(Blocked::Yield.into());

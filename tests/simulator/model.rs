@@ -41,6 +41,8 @@ struct KeyState {
     address: Option<u64>,
     excuse: Excuse,
     written_at: u64,
+    /// The last write left the key without an item.
+    is_removed: bool,
     /// A clear has been under way since the item was written.
     may_be_cleared: bool,
     newest_version: u64,
@@ -81,6 +83,7 @@ impl Model {
             address: None,
             excuse: Excuse::None,
             written_at: 0,
+            is_removed: false,
             may_be_cleared: false,
             newest_version: 0,
         };
@@ -108,6 +111,7 @@ impl Model {
     /// Records an edit, after which the key still has the same item.
     pub fn change(&mut self, key: usize, stored: Option<Stored>) {
         let state = &mut self.keys[key];
+        state.is_removed = stored.is_none();
         state.history.extend(stored.clone());
         (state.stored, state.address, state.excuse) = (stored, None, Excuse::None);
         (state.written_at, state.may_be_cleared) = (self.step, self.shards[state.shard].clears > 0);
@@ -145,6 +149,15 @@ impl Model {
             ),
         }
         state.newest_version = version.into();
+    }
+
+    /// Checks that `key` was not removed for good before `step`.
+    pub fn check_not_removed(&self, key: usize, step: u64) {
+        let state = &self.keys[key];
+        assert!(
+            !state.is_removed || state.written_at >= step,
+            "key {key} is listed after its removal"
+        );
     }
 
     /// Checks that `key` may be missing now.
@@ -222,7 +235,7 @@ impl Model {
             expires_at: Some(0),
             ..last.clone()
         });
-        state.newest_version = 0;
+        (state.newest_version, state.is_removed) = (0, false);
     }
 
     /// Checks the value and the expiry that were `found` for a key in [doubt](Self::doubt), and keeps to them.
@@ -338,9 +351,10 @@ impl Model {
             Event::Lost(_, Loss::Expired) => return,
             // The shard knows that switching flash off has cost every copy.
             Event::Lost(scope @ EventScope::Range(0, u64::MAX), _) => (scope, Excuse::Lost),
-            Event::Lost(scope @ EventScope::Range(..), Loss::FlashBusy | Loss::FlashError) => {
-                (scope, Excuse::Hidden)
-            }
+            Event::Lost(
+                scope @ EventScope::Range(..),
+                Loss::FlashBusy | Loss::FlashError | Loss::FlashIndex,
+            ) => (scope, Excuse::Hidden),
             Event::Lost(scope, _) => (scope, Excuse::Lost),
         };
         for key in self.keys_in(shard, scope) {

@@ -46,6 +46,13 @@ impl Scenario {
         !self.has_faults && self.faults.delay == 0.0
     }
 
+    /// Whether flash is as unlikely as a real cache's to take one key for another.
+    pub fn has_exact_tags(&self) -> bool {
+        let mut pairs = self.config.flash.iter().flat_map(|flash| &flash.pairs);
+        self.distinct_hashes == 0
+            && pairs.all(|pair| pair.small.log.is_none_or(|log| log.tag_bits == 21))
+    }
+
     /// Changes a run in which flash never gets to fill: its device is too slow or too faulty, or
     /// its items are too small.
     pub fn reduce_faults(&mut self) {

@@ -74,8 +74,10 @@ impl FlashIndex {
         let mut config = config.clone();
         config.request.cache_id = header.cache_id();
         let secret = digest(&[hasher.secret(), resume.slice_id]);
+        // Flash that was off or was being cleared starts empty.
+        let wants_checkpoints = cold.is_some_and(|reason| reason != ColdReason::Abandoned);
         let mut readers = Vec::new();
-        if let Some(checkpoints) = resume.checkpoints.as_ref().filter(|_| cold.is_some()) {
+        if let Some(checkpoints) = resume.checkpoints.as_ref().filter(|_| wants_checkpoints) {
             for (number, pair) in config.pairs.iter().enumerate() {
                 let place = (pair, config.extent_map(number));
                 readers.push(SummaryReader::new(checkpoints, place, hasher, secret));

@@ -253,6 +253,22 @@ impl Flash {
         self.index.walk_steps()
     }
 
+    /// A number that rises with each job of a small-item engine.
+    pub fn small_jobs(&self) -> u64 {
+        self.small_jobs
+    }
+
+    /// Whether flash has an item for `key`, of which a step of a walk has found a record. The step began at
+    /// `small_jobs`. `None` if only a read can tell.
+    pub fn has_listed_key(&self, key: Key<'_>, small_jobs: u64) -> Option<bool> {
+        let pair = &self.index.pairs()[self.index.select(key.pool, key.bytes)];
+        match self.index.is_serving() && pair.may_hold(key.hash) {
+            true => (!pair.may_have_lost_tombstone(key.hash, small_jobs != self.small_jobs))
+                .then_some(true),
+            false => self.reads.find_hash(key.hash).is_none().then_some(false),
+        }
+    }
+
     /// The keys that are being read. A read in flight can bring an item back from a place that has been
     /// reclaimed.
     pub fn keys_being_read(&self) -> impl Iterator<Item = Key<'_>> {

@@ -440,6 +440,12 @@ impl EnginePair {
         self.large.walk_steps().max(self.small.walk_steps())
     }
 
+    /// Whether a merge may have forgotten a tombstone for `hash`, of a record that a walk has found. The walk's
+    /// step began before the small-item engine's last job if that engine `has_changed`.
+    pub fn may_have_lost_tombstone(&self, hash: KeyHash, has_changed: bool) -> bool {
+        (has_changed || self.small.is_half_merged(hash)) && !self.is_in_regions(hash)
+    }
+
     /// Every location that may hold a key with one of `positions`.
     pub fn locate_range(
         &self,

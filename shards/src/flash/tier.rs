@@ -47,6 +47,7 @@ pub(crate) struct Flash {
     wait_when_busy: bool,
     /// Some items wait for a buffer whatever that setting, and one has waited for the small-item engine.
     has_small_waiters: bool,
+    pub(super) small_jobs: u64,
     pub(super) hasher: KeyHasher,
     pub(super) clock: Rc<dyn Clock>,
     pub(super) events: Rc<ShardEvents>,
@@ -73,6 +74,7 @@ impl Flash {
             jobs: JobQueue::default(),
             wait_when_busy: config.request.wait_when_busy,
             has_small_waiters: false,
+            small_jobs: 0,
             hasher,
             clock,
             events,
@@ -239,6 +241,7 @@ impl Flash {
     /// Starts to drop every item, or starts over.
     pub fn start_clearing(&mut self) {
         self.index.start_clearing();
+        self.answer_flushes();
         self.reads.retry_all(&mut self.answers);
         self.answers.invalidate(|_| true);
     }
@@ -289,6 +292,7 @@ impl Flash {
         mark_dirty: impl Fn(KeyHash) -> bool,
     ) {
         self.health.record_job(outcome);
+        self.small_jobs += u64::from(!job.is_for_large_items());
         // The engines need their jobs back even while flash is off: a job has buffers, and the generations
         // that it has used. The listener has already heard of the items.
         let is_on = !self.index.is_off();

@@ -42,7 +42,7 @@ pub struct RecoveryContext<'a> {
     pub slice_id: u64,
     /// Reads the flash index, if the last run saved it on the device.
     pub image: Option<ImageReader<'a>>,
-    /// Where the flash index comes from if there is no other.
+    /// Where the flash index comes from if there is no other. DRAM must then start empty.
     pub checkpoints: Option<Checkpoints<'a>>,
     /// No earlier run has used this number, or a higher one, as a version, a chain id or a summary page's serial.
     pub first_serial: u64,

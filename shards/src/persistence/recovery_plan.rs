@@ -95,6 +95,7 @@ fn usable_run<'a>(
                 false => ColdReason::Mismatched,
             }
         }
+        (_, FoundRecord::Damaged, _) => ColdReason::Damaged,
         (Err(reason), ..) => return Err(reason),
     };
     let last = flash

@@ -165,11 +165,15 @@ impl Shard {
         )
     }
 
+    /// Precedes each attempt at a transaction that [`write_through`](Self::write_through) is to follow.
+    pub fn prepare_write_through(&mut self, key: Key<'_>, state: &mut CallState) {
+        self.tiers.prepare_write_through(key, &mut state.item_copy);
+    }
+
     /// Queues the item of `key` for flash, if the transaction that had `state` has changed it. Only this call
     /// is repeated if it is blocked.
     pub fn write_through(&mut self, key: Key<'_>, state: &mut CallState) -> Result<(), Blocked> {
-        let copied_pieces = state.copied_pieces.as_mut();
-        copied_pieces.map_or(Ok(()), |pieces| self.tiers.write_through(key, pieces))
+        self.tiers.write_through(key, &mut state.item_copy)
     }
 
     /// Queues for flash every item that DRAM had at the call's first attempt, and still has.

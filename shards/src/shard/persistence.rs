@@ -114,6 +114,7 @@ impl Shard {
             flash: flash.map(Box::new),
             admission: AdmissionController::new(config, hasher.secret(), clock.now_millis())?,
             orphans: Default::default(),
+            awaited: Default::default(),
             clock,
             events,
         };

@@ -69,9 +69,9 @@ pub(super) fn list_keys(
                 && !PieceKey::is_piece_key(&tiers.hasher, &bytes))
             .then_some(())?;
             // A removed item's record stays on flash, but the flash index hides it.
-            let on_flash = || match tiers.may_be_on_flash(key.hash) {
-                true => is_fresh,
-                false => Some(false),
+            let on_flash = || match &tiers.lower.flash {
+                Some(flash) if flash.has_listed_key(key, step.small_jobs)? => is_fresh,
+                _ => Some(false),
             };
             let has_item = tiers.freshness_in_dram(key).or_else(on_flash);
             Some(ListedKey { bytes, has_item })
@@ -98,6 +98,7 @@ fn begin_step(tiers: &Tiers, pool: PoolId, start: u64, cursor: &WalkCursor) -> O
         targets: Vec::new(),
         read: Vec::new(),
         started_millis: tiers.clock().now_millis(),
+        small_jobs: flash.map_or(0, |flash| flash.small_jobs()),
         keys: BTreeMap::new(),
     };
     for record in tiers.dram.records_near(pool, start, bits) {

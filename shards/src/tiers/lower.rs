@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use super::awaited::AwaitedKeys;
 use super::pieces::OrphanedChains;
 use crate::admission::{AdmissionController, AdmissionRequest};
 use crate::call::{Access, Blocked, CallError, Failure, Found};
@@ -20,6 +21,7 @@ pub(crate) struct LowerTier {
     pub flash: Option<Box<Flash>>,
     pub admission: AdmissionController,
     pub orphans: OrphanedChains,
+    pub awaited: AwaitedKeys,
     pub clock: Rc<dyn Clock>,
     pub events: Rc<ShardEvents>,
 }
@@ -66,7 +68,8 @@ impl LowerTier {
             events: &self.events,
         };
         let flash = self.flash.as_deref_mut();
-        let written = write_to_flash(&request, flash, &mut self.admission, can_wait);
+        let is_awaited = self.awaited.contains(victim.hash, &victim.record);
+        let written = write_to_flash(&request, flash, &mut self.admission, (can_wait, is_awaited));
         // A flash copy of the lost value would do no harm, except that a listener would hear of the
         // item's removal a second time.
         let drops_copy = self.events.has_listener();
@@ -92,7 +95,7 @@ fn write_to_flash(
     request: &AdmissionRequest<'_>,
     flash: Option<&mut Flash>,
     admission: &mut AdmissionController,
-    can_wait: bool,
+    (can_wait, is_awaited): (bool, bool),
 ) -> Result<(), Refusal> {
     let Victim {
         hash,
@@ -105,8 +108,10 @@ fn write_to_flash(
     }
     let flash = flash.ok_or(Refusal::Lose(Loss::Evicted))?;
     if !(*is_clean && flash.still_holds(*hash, record)) {
-        admission.admit(request).map_err(Refusal::Lose)?;
-        flash.insert(*hash, record, can_wait)?;
+        if !(is_awaited && admission.has_budget(request.clock, request.events)) {
+            admission.admit(request).map_err(Refusal::Lose)?;
+        }
+        flash.insert(*hash, record, can_wait || is_awaited)?;
         admission.note_accepted(record);
     }
     Ok(())

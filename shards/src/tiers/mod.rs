@@ -1,6 +1,7 @@
 //! DRAM and flash as one store: the lookup and the write that every call is built on, and the moves of
 //! items between the tiers.
 
+mod awaited;
 mod copies;
 mod hybrid;
 mod loads;
@@ -10,7 +11,7 @@ mod restore;
 mod turns;
 mod write;
 
-pub(crate) use copies::DramCopy;
+pub(crate) use copies::{DramCopy, ItemCopy};
 pub(crate) use hybrid::Tiers;
 pub use hybrid::first_serial_at;
 pub use loads::Load;

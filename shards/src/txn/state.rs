@@ -11,7 +11,7 @@ use crate::flash::{ChecksumSeed, WalkTarget};
 use crate::item::key::PoolId;
 use crate::item::record::{Meta, StoredKey};
 use crate::raw::{DraftChunk, SharedValue};
-use crate::tiers::{DramCopy, Turn};
+use crate::tiers::{DramCopy, ItemCopy, Turn};
 
 /// A call that may take several attempts: its number, and its state.
 pub struct Caller<'a> {
@@ -31,6 +31,8 @@ pub(crate) struct WalkStep {
     pub targets: Vec<WalkTarget>,
     pub read: Vec<(ChecksumSeed, Vec<StoredKey>)>,
     pub started_millis: u64,
+    /// How many jobs the small-item engines had finished then.
+    pub small_jobs: u64,
     /// Whether each key was unexpired when the step started, or `None` if its records do not tell.
     pub keys: BTreeMap<Vec<u8>, Option<bool>>,
 }
@@ -63,8 +65,7 @@ pub struct CallState {
     pub(super) draft: Option<Draft>,
     /// The call's place among the updates of its key, until it has read the value.
     pub(super) update_turn: Option<Turn>,
-    /// Once the call has changed its key's item: how many of the item's pieces it has written through.
-    pub(crate) copied_pieces: Option<u32>,
+    pub(crate) item_copy: ItemCopy,
     pub(crate) dram_copy: Option<DramCopy>,
     pub(crate) walk: Option<WalkStep>,
     /// Once the call's clear has started: whether the clear drops the items itself.

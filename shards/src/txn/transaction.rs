@@ -377,7 +377,8 @@ impl Txn<'_> {
             },
             old,
         );
-        (self.item, self.state.copied_pieces) = (None, Some(0));
+        self.state.item_copy.make_due(chain);
+        self.item = None;
     }
 
     /// Gives the key's item a new TTL, and keeps its version. False if the key has no item.
@@ -437,7 +438,8 @@ impl Txn<'_> {
         };
         let old = self.take_old_item();
         self.tiers.commit_insert(self.key, replaced, chain, old);
-        (self.item, self.state.copied_pieces) = (None, Some(0));
+        self.state.item_copy.make_due(chain);
+        self.item = None;
         Ok(true)
     }
 

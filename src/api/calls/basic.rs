@@ -98,7 +98,8 @@ calls! {
     /// serving meanwhile. An item that is written during the call may or may not be included.
     ///
     /// Neither the admission policy nor the write budget holds these writes back, although the budget is
-    /// charged for them. Without flash, this does nothing.
+    /// charged for them. Items are left out while the device has failed or stalled. Without flash, this does
+    /// nothing.
     ///
     /// # Errors
     fn flush_dram() -> () {

@@ -31,8 +31,7 @@ macro_rules! shared_errors {
     };
     (state_dir) => {
         " - [`Io`](crate::ErrorKind::Io) or [`NoSpace`](crate::ErrorKind::NoSpace) if the cache has \
-         a state directory and cannot record the change there, or cannot record a write-once pool on flash. \
-         The change is not made.\n"
+         a state directory and cannot record the change there. The change is not made.\n"
     };
     ($($entry:ident),+) => {
         concat!($(shared_errors!($entry)),+)

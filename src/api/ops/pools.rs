@@ -43,6 +43,9 @@ async fn change_and_settle<P: Port>(
     for shard in 0..port.router().shards.len() {
         on_shard(port, shard, None, |shard, _, _| shard.enforce_limits()).await?;
     }
+    if let Some(recorded) = port.router().pools.recorded() {
+        recorded.await;
+    }
     Ok(())
 }
 

@@ -94,6 +94,9 @@ pub(crate) async fn transact_in<P: Port, T: Send + 'static>(
     let (shard, key) = port.router().route(pool, key)?;
     let (writes_through, mut output) = (port.scope().writes_through, None);
     let attempt = move |shard: &mut Shard, key: Key<'_>, Caller { id, state }: Caller<'_>| {
+        if writes_through {
+            shard.prepare_write_through(key, state);
+        }
         if output.is_none() {
             output = Some(shard.transact(key, access, Caller { id, state }, &mut body)?);
         }

@@ -347,6 +347,8 @@ impl LargeEngine {
             self.lose_region(region, Loss::FlashReclaimed);
             self.regions.give_back(region);
             self.metrics.counters.extents_freed.add(1);
+            // The items that were saved from it are about to lose their old entries.
+            self.writer.summary.make_due();
             self.reclaimer.refill(&mut self.regions);
             (self.index).sweep_in_pace(self.regions.geometry().region_bytes(), &self.regions);
         }
@@ -510,7 +512,13 @@ impl LargeEngine {
     ) {
         match job {
             LargeJob::Write(write) => self.finish_write(write, outcome.write_error.is_none()),
-            LargeJob::Summary(_) => self.writer.summary.finish_write(),
+            LargeJob::Summary(_) => {
+                // A later run would not look past the page that is missing.
+                let region = self.writer.summary.finish_write();
+                if outcome.write_error.is_some() {
+                    self.lose_failed_region(region);
+                }
+            }
             LargeJob::Scan(scan) => self.reclaimer.hold_scan(scan, 0),
         }
         // A write also frees a buffer, which a held scan may have been waiting for.
@@ -525,6 +533,10 @@ impl LargeEngine {
         if is_written {
             return self.writer.confirm_writes(region, &mut self.regions);
         }
+        self.lose_failed_region(region);
+    }
+
+    fn lose_failed_region(&mut self, region: usize) {
         self.lose_region(region, Loss::FlashError);
         if region == self.writer.head() {
             self.skip_rest_of_head();

@@ -112,6 +112,11 @@ impl SummaryWriter {
         is_due
     }
 
+    /// Makes a checkpoint due now, if it has anything to write.
+    pub fn make_due(&mut self) {
+        self.due_millis = self.has_changes().then_some(0);
+    }
+
     #[inline]
     pub fn due_millis(&self) -> Option<u64> {
         self.due_millis
@@ -166,9 +171,9 @@ impl SummaryWriter {
         (page.write).take_if(|_| oldest_unwritten.is_none_or(|oldest| oldest > page.sequence))
     }
 
-    /// Ends the write that is in flight. If it failed, a later run cannot find the region's later entries.
-    pub fn finish_write(&mut self) {
-        self.sealed.pop_front();
+    /// Ends the write that is in flight, and returns its region.
+    pub fn finish_write(&mut self) -> usize {
+        self.sealed.pop_front().expect("a page has left").region
     }
 
     pub fn is_writing_to(&self, region: usize) -> bool {

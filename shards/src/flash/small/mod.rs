@@ -478,6 +478,11 @@ impl SmallEngine {
             .max(places / WALKED_PLACES_PER_STEP)
     }
 
+    /// Whether the partition of `hash` is in the middle of a merge.
+    pub fn is_half_merged(&self, hash: KeyHash) -> bool {
+        (self.log.as_ref()).is_some_and(|log| log.is_half_merged(log.partition_of(hash)))
+    }
+
     /// The staged records, buckets and log pages that may have keys whose hashes have `positions`.
     pub fn locate_range(
         &self,

@@ -72,9 +72,7 @@ impl TrialCache {
     /// Opens a cache whose flash loses none of the trial's items while they are loaded.
     pub fn for_flash_gets(builder: Builder, trial: &Trial, value_bytes: usize) -> Result<Self> {
         Self::with_flash(builder, |path| {
-            Flash::file(path, trial.flash_bytes(value_bytes))
-                .wait_when_busy(true)
-                .expected_item_bytes(KEY_BYTES + value_bytes)
+            Flash::file(path, trial.flash_bytes(value_bytes)).wait_when_busy(true)
         })
     }
 }

@@ -400,7 +400,7 @@ impl Log {
     pub fn abandon(&mut self, partition: usize, bucket_items: usize) {
         self.metrics.lose(
             self.scope_of(partition),
-            Loss::FlashBusy,
+            Loss::FlashIndex,
             self.items_of(partition) + bucket_items,
         );
         self.reopen(partition);
