@@ -121,6 +121,7 @@ impl SpaceBalance {
         let long_unneeded_bytes = max_bytes.saturating_sub(large_bytes * 3);
         Allowance {
             grows_to_bytes: fair_bytes.max(long_unneeded_bytes).min(indexed_bytes),
+            spare_bytes: max_bytes.saturating_sub(large_bytes * 2),
             tolerated_bytes: (fair_bytes + margin_bytes).max(unneeded_bytes),
             shrinks_to_bytes: (fair_bytes - margin_bytes / 2).max(long_unneeded_bytes),
         }

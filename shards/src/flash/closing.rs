@@ -26,6 +26,8 @@ pub(super) struct ClosingBudget {
     /// If closing may push old items out, the most bytes that it writes. It cannot then rely on every clean
     /// item's copy.
     pub displacing_bytes: Option<usize>,
+    /// Nothing more will be inserted.
+    pub is_finishing: bool,
     /// The most that the regions will hold at the end, which their index must grow for.
     pub final_region_bytes: usize,
 }

@@ -383,6 +383,10 @@ impl FlashIndex {
         (self.pairs.iter_mut()).for_each(|pair| pair.start_closing(incoming_bytes));
     }
 
+    pub fn finish_closing(&mut self) {
+        self.pairs.iter_mut().for_each(EnginePair::finish_closing);
+    }
+
     /// Panics if an engine's invariant is broken, or a count of items is wrong.
     pub fn validate(&self) {
         let mut sum = 0;

@@ -541,7 +541,10 @@ impl EnginePair {
                 return Some(EngineJob::Small(job));
             }
             if !self.large.give_up_owed_region() {
-                return self.large.next_scan().map(EngineJob::Large);
+                // Saving items makes more to seal, so a close that made room for later writes might never end.
+                let is_finishing =
+                    (self.closing.as_ref()).is_some_and(|closing| closing.is_finishing);
+                return self.large.next_scan(is_finishing).map(EngineJob::Large);
             }
             self.store.commit();
         }
@@ -595,6 +598,11 @@ impl EnginePair {
         ));
         self.small.start_closing();
         self.rebalance();
+    }
+
+    /// Takes note that closing has no more items to insert.
+    pub fn finish_closing(&mut self) {
+        (self.closing.iter_mut()).for_each(|closing| closing.is_finishing = true);
     }
 
     pub fn has_closing_room(&self) -> bool {

@@ -468,6 +468,7 @@ impl Flash {
 
     /// Seals all buffers. True once everything has been written, and no transfer is in flight.
     pub fn finish_writes(&mut self) -> bool {
+        self.index.finish_closing();
         self.index.seal();
         self.index.oldest_unwritten().is_none() && self.is_idle()
     }

@@ -79,6 +79,17 @@ fn space_and_index_memory_follow_a_change_of_size() {
 }
 
 #[test]
+fn the_index_can_still_grow_after_many_small_steps() {
+    let scratch = Scratch::new();
+    let cache = open(&scratch, FLASH_BYTES, |flash| flash);
+    let lengths = std::iter::successors(Some(30_000), |len| Some(len * 3 / 4));
+    for (nth, len) in lengths.take(14).enumerate() {
+        let percent = percent_filled(&cache, nth * 1_000_000, len);
+        assert!(percent >= 70, "{percent}% with values of {len}");
+    }
+}
+
+#[test]
 fn a_fixed_split_and_an_expected_size_stay_as_they_were_set() {
     let scratch = Scratch::new();
     let cache = open(&scratch, FLASH_BYTES, |flash| {

@@ -449,7 +449,9 @@ impl LargeEngine {
             sizer.resize(space, &self.regions, limits);
         }
         space.grow_step(limits.max_bytes.saturating_sub(lines * LINE_BYTES));
-        if let Some(table) = index_sizer::table_to_drop(space, &self.regions, limits) {
+        let is_making_way = self.sizer.as_ref().is_some_and(IndexSizer::is_making_way);
+        if let Some(table) = index_sizer::table_to_drop(space, &self.regions, limits, is_making_way)
+        {
             for slot in space.next_slots_to_drop(table, DROPPED_SLOTS_PER_STEP) {
                 match self.index.get(slot) {
                     EntryRef::EMPTY => {}
@@ -495,8 +497,10 @@ impl LargeEngine {
         self.writer.next_write()
     }
 
-    /// The next job that reads a region before it is reclaimed.
-    pub fn next_scan(&mut self) -> Option<LargeJob> {
+    /// The next job that reads a region before it is reclaimed. If it `is_only_if_owed`, the small-item
+    /// engine must be waiting for the region.
+    pub fn next_scan(&mut self, is_only_if_owed: bool) -> Option<LargeJob> {
+        (!is_only_if_owed || self.regions.is_region_owed()).then_some(())?;
         (self.reclaimer.next_scan(&self.regions, &self.writer)).map(LargeJob::Scan)
     }
 

@@ -34,6 +34,8 @@ pub(super) struct IndexSizer {
     load_percent: usize,
     /// Something has changed since the last decision.
     is_due: bool,
+    /// The index has to grow, and can add no table until a draining one is gone.
+    is_making_way: bool,
 }
 
 impl IndexSizer {
@@ -42,6 +44,7 @@ impl IndexSizer {
             mean_entry_bytes: f32::INFINITY,
             entries: 0,
             is_due: false,
+            is_making_way: false,
             load_percent: if has_listener {
                 LISTENER_LOAD_PERCENT
             } else {
@@ -81,6 +84,10 @@ impl IndexSizer {
         self.is_due
     }
 
+    pub fn is_making_way(&self) -> bool {
+        self.is_making_way
+    }
+
     fn lines_for(&self, items: usize) -> usize {
         items * 100 / self.load_percent / LINE_SLOTS
     }
@@ -93,7 +100,8 @@ impl IndexSizer {
     /// Starts to grow or to shrink `space`, if it does not suit the items and the `limits`.
     pub fn resize(&mut self, space: &mut IndexSpace, regions: &RegionTable, limits: IndexLimits) {
         self.is_due = false;
-        if space.is_growing() {
+        self.is_making_way &= space.has_all_tables();
+        if space.is_growing() || self.is_making_way {
             return;
         }
         let draining = space.tables().iter().filter(|table| table.is_draining);
@@ -108,13 +116,13 @@ impl IndexSizer {
             && (is_overfull || (needed > lines / 2 && needed_when_full > lines * 9 / 8))
         {
             let least = (lines / 4).max(MIN_TABLE_LINES);
-            grow(
-                space,
-                needed_when_full
-                    .saturating_sub(lines)
-                    .clamp(least, lines * MAX_GROWTH),
-                (limits.max_bytes / LINE_BYTES).saturating_sub(space.lines()),
-            );
+            let more_lines =
+                (needed_when_full.saturating_sub(lines)).clamp(least, lines * MAX_GROWTH);
+            let max_lines = (limits.max_bytes / LINE_BYTES).saturating_sub(space.lines());
+            let has_grown = grow(space, more_lines, max_lines);
+            if !has_grown && is_overfull && limits.may_shrink {
+                self.is_making_way = make_way(space, max_lines);
+            }
         } else if limits.may_shrink
             && needed_when_full < lines / 3
             && let Some(largest) = find_table(space, false, |table| table.lines as isize)
@@ -136,8 +144,8 @@ fn find_table(
 }
 
 /// Gives the index about `lines` more, from a draining table if one suits or no table can be added. A new
-/// table may have at most `max_lines`.
-fn grow(space: &mut IndexSpace, lines: usize, max_lines: usize) {
+/// table may have at most `max_lines`. False if neither is possible.
+fn grow(space: &mut IndexSpace, lines: usize, max_lines: usize) -> bool {
     let nearest = find_table(space, true, |table| -(table.lines.abs_diff(lines) as isize));
     let suits =
         nearest.is_some_and(|table| (lines / 2..=lines * 2).contains(&space.tables()[table].lines));
@@ -148,18 +156,33 @@ fn grow(space: &mut IndexSpace, lines: usize, max_lines: usize) {
     if let Some(table) = nearest.filter(|_| !has_started) {
         space.set_draining(table, false);
     }
+    has_started || nearest.is_some()
 }
 
-/// A draining table whose items must be dropped rather than waited for: its memory is needed, or the engine
-/// has lost nearly all its space and might never reclaim its last regions.
+/// Starts to drain the smallest table, if the index can have no more tables, and has the memory to replace that
+/// one by a table of at least twice its size. True if it did.
+fn make_way(space: &mut IndexSpace, max_lines: usize) -> bool {
+    let smallest = find_table(space, false, |table| -(table.lines as isize));
+    let replaced = smallest
+        .filter(|&table| space.has_all_tables() && space.tables()[table].lines <= max_lines);
+    replaced
+        .inspect(|&table| space.set_draining(table, true))
+        .is_some()
+}
+
+/// A draining table whose items must be dropped rather than waited for: its memory is needed, the index
+/// `is_making_way` for a larger table, or the engine has lost nearly all its space and might never reclaim its last
+/// regions.
 pub(super) fn table_to_drop(
     space: &IndexSpace,
     regions: &RegionTable,
     limits: IndexLimits,
+    is_making_way: bool,
 ) -> Option<usize> {
     let table = find_table(space, true, |table| table.lines as isize)?;
     let is_squeezed = regions.count_owned() <= MIN_REGIONS + 1
         && limits.capacity_bytes <= (MIN_REGIONS + 2) * regions.geometry().region_bytes();
-    (limits.may_shrink && (is_squeezed || space.lines() * LINE_BYTES > limits.max_bytes))
+    (limits.may_shrink
+        && (is_making_way || is_squeezed || space.lines() * LINE_BYTES > limits.max_bytes))
         .then_some(table)
 }

@@ -214,6 +214,11 @@ impl IndexSpace {
         self.new_table.is_some()
     }
 
+    /// Whether the index has as many tables as it can.
+    pub fn has_all_tables(&self) -> bool {
+        self.tables.len() == MAX_TABLES
+    }
+
     /// The gaps between the tables, in lines.
     fn gaps(&self) -> impl Iterator<Item = Range<usize>> {
         let starts = (self.tables.iter())
@@ -229,7 +234,7 @@ impl IndexSpace {
         let gap = self
             .gaps()
             .max_by_key(|gap| (gap.len().min(lines), std::cmp::Reverse(gap.start)));
-        let gap = gap.filter(|gap| gap.len() >= min_lines && self.tables.len() < MAX_TABLES);
+        let gap = gap.filter(|gap| gap.len() >= min_lines && !self.has_all_tables());
         self.new_table = gap.map(|gap| NewTable {
             lines: gap.start..gap.end.min(gap.start + lines),
             prepared_lines: 0,

@@ -29,6 +29,8 @@ const EVICTED_FACTOR: f64 = 3.0;
 pub(in crate::flash) struct Allowance {
     /// The engine may grow to this, even at the cost of large items.
     pub grows_to_bytes: usize,
+    /// What the large items do not need. Only this may be taken before it is needed.
+    pub spare_bytes: usize,
     /// When free extents are short, an engine that has more than this shrinks.
     pub tolerated_bytes: usize,
     /// It then shrinks to this, which is less, because each change of size rewrites it.
@@ -139,7 +141,13 @@ impl SmallSizer {
         );
         let ample_blocks = (content_blocks * AMPLE_FACTOR as f64) as usize;
         let ample = match free > total / 8 && blocks < ample_blocks / 2 && !self.is_closing {
-            true => ample_blocks.min(self.partition_blocks(total * self.extent_bytes * 4 / 5)),
+            true => ample_blocks.min(
+                self.partition_blocks(
+                    self.allowance
+                        .spare_bytes
+                        .min(total * self.extent_bytes * 4 / 5),
+                ),
+            ),
             false => 0,
         };
         let wanted = needed_blocks(content_blocks).max(ample);
