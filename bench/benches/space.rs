@@ -279,12 +279,10 @@ fn measure_hits(traces: &[String]) -> Result<()> {
                 (0..count).map(move |nth| own[nth]),
                 value_bytes,
             )?;
-            print!(
-                "{value_bytes:>10} B  {name:<20}{count:>8} gets{:>8.2}%",
-                100.0 * share(hits, count as u64)
-            );
+            #[cfg(not(feature = "peers"))]
+            let foyer = "";
             #[cfg(feature = "peers")]
-            {
+            let foyer = {
                 let runtime = tokio::runtime::Builder::new_current_thread()
                     .enable_all()
                     .build()?;
@@ -294,9 +292,12 @@ fn measure_hits(traces: &[String]) -> Result<()> {
                     DRAM_BYTES,
                     FLASH_BYTES,
                 ))?;
-                print!("  foyer{:>7.2}%", 100.0 * share(hits, count as u64));
-            }
-            println!();
+                format!("  foyer{:>7.2}%", 100.0 * share(hits, count as u64))
+            };
+            println!(
+                "{value_bytes:>10} B  {name:<20}{count:>8} gets{:>8.2}%{foyer}",
+                100.0 * share(hits, count as u64)
+            );
         }
     }
     Ok(())

@@ -330,8 +330,9 @@ impl World {
             (_, false) => Path::StartedCold,
         });
         if is_restored {
-            // A checkpoint can list what a crash has kept from the disk.
-            self.scenario.has_faults |= end == End::Crash;
+            // A checkpoint can list an entry that has been overwritten since, or that a crash has kept from the
+            // disk. To the shard that is a fault of the disk.
+            self.scenario.has_faults = true;
             self.recall_items();
         }
     }
