@@ -73,7 +73,7 @@ impl Shard {
     /// Whether a call that was `blocked` is worth repeating now.
     pub fn is_unblocked(&self, blocked: Blocked) -> bool {
         match blocked {
-            Blocked::OnTurn => self.tiers.turns.is_any_due(),
+            Blocked::OnTurn => self.tiers.turns.is_unblocked(),
             _ => self.flash().is_none_or(|flash| flash.is_unblocked(blocked)),
         }
     }

@@ -182,9 +182,38 @@ impl Turns {
         self.0.iter().any(|entry| entry.stage == Stage::Due)
     }
 
+    /// Whether a [blocked](Blocked::OnTurn) call may get further now. Its turn may also have come and expired.
+    pub fn is_unblocked(&self) -> bool {
+        self.is_any_due() || self.0.iter().all(|entry| entry.stage != Stage::Waiting)
+    }
+
     /// In how many milliseconds [`advance`](Self::advance) must be called even if no call comes.
     #[inline]
     pub fn millis_to_next_check(&self) -> Option<u64> {
         (self.0.iter().any(|entry| entry.stage != Stage::Running)).then_some(CHECK_MILLIS)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::KeyHasher;
+
+    #[test]
+    fn a_call_that_sleeps_through_its_turn_is_still_unblocked() {
+        let (mut turns, key) = (
+            Turns::default(),
+            KeyHasher::new(1).key_in(PoolId::DEFAULT, b"key"),
+        );
+        let [first, second] = [(); 2].map(|()| turns.join(key, TurnFor::Update, 0));
+        assert_eq!(
+            [turns.enter(&first, 0), turns.enter(&second, 0)],
+            [Ok(()), Err(Blocked::OnTurn)]
+        );
+        assert!(!turns.is_unblocked());
+        drop(first);
+        turns.advance(1);
+        turns.advance(1 + MAX_TURN_MILLIS);
+        assert!(turns.is_unblocked() && turns.enter(&second, 1 + MAX_TURN_MILLIS).is_ok());
     }
 }
