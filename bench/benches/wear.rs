@@ -13,7 +13,7 @@ use slabtier_bench::microbench::{
 };
 
 const SMALL_VALUE_BYTES: usize = 100;
-const DEFAULT_FLASH_MIB: u64 = 64;
+const DEFAULT_FLASH_MIB: u64 = 256;
 /// DRAM holds only this many items, so that nearly all are on flash.
 const DRAM_ITEMS: u64 = 1000;
 const PROBES: u64 = 20_000;
@@ -190,7 +190,7 @@ fn main() -> Result<()> {
         SMALL_VALUE_BYTES,
         Engines::new(),
     )?;
-    for percent in [0, 5, 10, 20, 30, 50] {
+    for percent in [0, 5, 10, 30] {
         let (name, engines) = (
             format!("100 B, {percent}% log"),
             Engines::new().log_percent(percent),

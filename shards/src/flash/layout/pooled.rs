@@ -14,7 +14,7 @@ use crate::raw::StoreSizes;
 
 /// The log's share, which gives items of 124 bytes the fewest writes that 2 bytes of index each allow. In a
 /// small pool the other tables weigh more, and leave less for the log's index.
-const LOG_PERCENT: u32 = 21;
+const LOG_PERCENT: u32 = 20;
 const SMALL_POOL_LOG_PERCENT: u32 = 16;
 const SMALL_POOL_BYTES: usize = 100 << 20;
 /// From this size on, an item costs the regions' index no more than smaller ones cost the buckets, and too
