@@ -75,6 +75,14 @@ impl World {
                         > self.machine.shards[call.shard].max_item_bytes(pool)
                 )
             }
+            // The API makes a chain of such a value. A plain insert can store it, but leaves no room for a TTL.
+            (Failure::TooLarge, Op::SetTtl(_)) => {
+                let stored = self.model.stored(call.key).expect("it had an item");
+                assert!(
+                    stored.chain_since.is_none()
+                        && key_bytes + stored.value.len() > config.max_whole_bytes()
+                )
+            }
             (Failure::TooLarge, Op::Edit(..)) => {}
             (Failure::Pinned, _) => {
                 // Drafts and transactions pin memory too.
