@@ -7,6 +7,7 @@
 //! needs fio.
 
 use std::collections::HashSet;
+use std::fs::File;
 use std::ops::Range;
 use std::path::Path;
 use std::process::Command;
@@ -15,6 +16,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use rand_distr::{Distribution, Zipf};
+use rustix::fs::{FallocateFlags, fallocate};
 use slabtier::{Builder, Cache, Flash, GIB, MIB};
 use slabtier_bench::microbench::{
     KEY_BYTES, ScratchFile, args, key, on_first_shard, read_numeric_trace, seeded_rng, share,
@@ -306,6 +308,8 @@ fn measure_hits(traces: &[String]) -> Result<()> {
 /// How long fio takes to write `bytes` in order to a new file, and to sync it.
 fn fio_seconds(bytes: u64) -> Result<f64> {
     let scratch = ScratchFile::create()?;
+    let file = File::options().write(true).open(scratch.path())?;
+    fallocate(file, FallocateFlags::empty(), 0, bytes)?;
     let flags =
         "--name=disk --ioengine=libaio --direct=1 --rw=write --bs=1M --iodepth=8 --end_fsync=1";
     let output = Command::new("fio")
@@ -314,6 +318,11 @@ fn fio_seconds(bytes: u64) -> Result<f64> {
         .arg(format!("--filename={}", scratch.path().display()))
         .output()
         .context("cannot run fio")?;
+    ensure!(
+        output.status.success(),
+        "fio failed: {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     let report: serde_json::Value = serde_json::from_slice(&output.stdout).context("fio failed")?;
     let millis = report
         .pointer("/jobs/0/write/runtime")
